@@ -12,6 +12,12 @@ settings.register_profile("quick", derandomize=True, deadline=None, database=Non
 settings.load_profile("quick")
 
 
+def pytest_make_parametrize_id(val):
+    # Archives hold the time at which they were made, and workers must agree on the tests' names.
+    if isinstance(val, bytes):
+        raise pytest.UsageError(f"Give the case {val[:12]!r} a name, with pytest.param(id=...).")
+
+
 @pytest.fixture
 def seattle():
     return pd.read_csv(ROOT / "data" / "simulated_asthma.csv", parse_dates=["date"])

@@ -275,9 +275,9 @@ def test_values(content, options, expected):
         ("a,b\n", "no rows of data"),
         ("\n\n", "is empty"),
         ("<html><body>Not found", "web page"),
-        (b"\x89PNG\r\n\x1a\n\x00\x00\x00\x0dIHDR", "not a table"),
-        (gzip.compress(b"a,b\n1,2\n" * 99)[:-9], "damaged"),
-        (b"PAR1 and no more", "as a Parquet file"),
+        pytest.param(b"\x89PNG\r\n\x1a\n\x00\x00\x00\x0dIHDR", "not a table", id="a picture"),
+        pytest.param(gzip.compress(b"a,b\n1,2\n" * 99)[:-9], "damaged", id="a truncated gzip"),
+        pytest.param(b"PAR1 and no more", "as a Parquet file", id="a truncated Parquet file"),
     ],
 )
 def test_what_cannot_be_read_safely_is_refused(content, message):
