@@ -1,0 +1,52 @@
+"""What users have pickled opens, wherever its class lives now."""
+
+import pickle
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import tsexposure as tx
+from tests.reference.freeze_objects import days, objects
+from tests.support import REFERENCE
+
+
+@pytest.fixture(scope="module")
+def fresh():
+    return objects()
+
+
+@pytest.fixture(params=["now", "format 1"])
+def opened(request, fresh):
+    if request.param == "now":
+        return pickle.loads(pickle.dumps(fresh))
+    name = f"objects-{request.param.replace(' ', '-')}.pickle"
+    return pickle.loads((REFERENCE / name).read_bytes())
+
+
+def test_settings_open_equal(opened, fresh):
+    for name in ("error", "personal", "mean lag", "distributed lag"):
+        assert opened[name] == fresh[name]
+        assert repr(opened[name]) == repr(fresh[name])
+    assert opened["refusal"].largest == 0.25
+
+
+def test_estimates_open_whole(opened, fresh):
+    for name in ("effect", "attributable"):
+        assert str(opened[name]) == str(fresh[name])
+    assert opened["summary"].as_text().startswith("Daily count model")
+    assert_allclose(opened["model"].fit().bse, fresh["result"].bse, rtol=1e-6)
+    assert_allclose(opened["result"].cov_params(), fresh["result"].cov_params(), rtol=1e-5)
+    assert_allclose(opened["result"].predict(days()), fresh["result"].fittedvalues)
+    assert_allclose(opened["cities"].tidy()["se"], fresh["cities"].tidy()["se"], rtol=1e-6)
+    assert opened["pooled"].summary() == fresh["pooled"].summary()
+
+
+@pytest.mark.skipif(pd.__version__ < "3", reason="pandas cannot open a later pandas' pickles")
+def test_objects_with_tables_open_whole(opened, fresh):
+    old, new = (pickle.loads(each["with tables"]) for each in (opened, fresh))
+    assert_allclose(old["diagnostics"].counts, new["diagnostics"].counts, rtol=1e-5)
+    assert "Ljung-Box" in old["diagnostics"].summary()
+    assert_allclose(old["exposure model"].moments, new["exposure model"].moments, atol=1e-10)
+    assert isinstance(old["city"], tx.CitySeries)
+    assert old["city"].error().variance == pytest.approx(new["city"].error().variance)
