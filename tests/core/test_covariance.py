@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 import tsexposure as tx
 from tests.support import SEATTLE, R
 from tsexposure.core import covariance, spectral
+from tsexposure.core.hat import hat_diagonals
 from tsexposure.core.lagged import lagged_gram, on_calendar
 
 
@@ -85,3 +86,18 @@ def test_absorbed_strata_have_the_power_of_their_indicators(year):
     basis = np.linalg.qr(columns * np.sqrt(fit.fitted)[:, None])[0]
     power = np.sum(np.abs(np.fft.rfft(on_calendar(basis, solved.days), axis=0)) ** 2, axis=1)
     assert_allclose(spectral._absorbed_power(fit, solved.days), power, atol=1e-7)
+
+
+@pytest.mark.parametrize("strata", [None, "month-weekday"])
+def test_a_sparse_trends_hat_diagonals_equal_a_dense_projections(seattle, strata):
+    data = seattle[:1500].drop(index=range(400, 420))
+    model = tx.DailyCountModel("asthma ~ ns(date, 150)", data, exposure="pm10", strata=strata)
+    solved = model.fit()._estimate
+    fit, groups = solved.fit, solved.fit.problem.strata
+    columns = np.column_stack([fit.confounders.toarray(), data["pm10"][solved.days]])
+    if groups:
+        columns = np.column_stack([columns, np.eye(groups.count)[groups.codes]])
+    basis = on_calendar(np.linalg.qr(columns * np.sqrt(fit.fitted)[:, None])[0], solved.days)
+    hat = basis @ basis.T
+    ours = hat_diagonals(fit.gradient, groups, fit.fitted, solved.days)
+    assert_allclose(ours, [np.trace(hat, k) for k in range(1500)], atol=1e-7)

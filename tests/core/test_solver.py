@@ -28,7 +28,7 @@ def test_log_link_equals_statsmodels(columns, rate):
         atol=1e-12, tol_criterion="params"
     )
     assert_allclose(fit.params, peer.params, atol=1e-8)
-    assert_allclose(fit.sandwich().diagonal(), peer.bse**2, rtol=1e-7)
+    assert_allclose(fit.unscaled_cov().diagonal(), peer.bse**2, rtol=1e-7)
     assert fit.scale == pytest.approx(peer.pearson_chi2 / peer.df_resid)
 
 
@@ -40,7 +40,7 @@ def test_logit_link_equals_statsmodels():
     both = np.column_stack([counts, trials - counts])
     peer = sm.GLM(both, np.hstack([design, x]), sm.families.Binomial()).fit(tol=1e-13)
     assert_allclose(fit.params, peer.params, atol=1e-9)
-    assert_allclose(fit.sandwich(), peer.cov_params(), rtol=1e-6)
+    assert_allclose(fit.unscaled_cov(), peer.cov_params(), rtol=1e-6)
 
 
 def test_absorbed_strata_equal_dummy_columns():
@@ -51,7 +51,7 @@ def test_absorbed_strata_equal_dummy_columns():
     dummies = solve(Problem(counts, np.hstack([np.eye(25)[labels], design[:, 1:]]), KnownRisk(x)))
     assert list(absorbed.basis.dropped) == [0]
     assert_allclose(absorbed.params, dummies.params[25:])
-    assert_allclose(absorbed.sandwich(), dummies.sandwich()[25:, 25:], rtol=1e-6)
+    assert_allclose(absorbed.unscaled_cov(), dummies.unscaled_cov()[25:, 25:], rtol=1e-6)
     assert absorbed.scale == pytest.approx(dummies.scale)
 
 
@@ -65,7 +65,7 @@ def test_nearly_collinear_columns_are_kept_and_accurate():
     )
     assert len(raw.params) == 5
     assert_allclose(raw.params[-2:], centred.params[-2:], rtol=1e-5)
-    assert_allclose(raw.sandwich()[-2:, -2:], centred.sandwich()[-2:, -2:], rtol=1e-5)
+    assert_allclose(raw.unscaled_cov()[-2:, -2:], centred.unscaled_cov()[-2:, -2:], rtol=1e-5)
 
 
 def test_the_scale_of_the_counts_does_not_stop_the_solver_early():

@@ -62,23 +62,37 @@ def test_designs_equal_patsy(terms):
     )
     ours, theirs = design(terms, data), patsy.dmatrix(terms, data)
     assert ours.names == theirs.design_info.column_names
-    assert_allclose(ours.matrix.values, theirs, atol=1e-12)
+    assert_allclose(ours.matrix.values.toarray(), theirs, atol=1e-12)
+
+
+@pytest.mark.parametrize("terms", ["{}", "a + {} + g", "g:{}", "lag({}, 1)", "I(2 * {})"])
+def test_a_wide_spline_is_sparse_and_equals_its_dense_form(terms):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"date": range(300), "a": rng.normal(size=300), "g": list("xyz") * 100})
+    data["x"] = data["a"].mask(data["date"] == 7)
+    wide = "ns(x, 30, boundary_knots=[-2, 2])"
+    ours, dense = (design(terms.format(each), data).matrix for each in (wide, f"I({wide})"))
+    assert list(ours.complete) == list(dense.complete)
+    assert_allclose(*(each.values.toarray()[each.complete] for each in (ours, dense)))
+    assert design(wide, data).matrix.values.sparse.nnz < 6 * 300
 
 
 def test_weekday_and_harmonic(year):
     built = design("0 + weekday(date) + harmonic(date, 2)", year)
     assert built.names[0] == "weekday(date)[Mon]"
-    assert list(built.matrix.values[:, :7].argmax(axis=1)) == list(year["date"].dt.day_of_week)
+    assert list(built.matrix.values.toarray()[:, :7].argmax(axis=1)) == list(
+        year["date"].dt.day_of_week
+    )
     angle = 2 * np.pi * (year["date"] - pd.Timestamp(0)).dt.days / 365.25
     waves = [np.sin(angle), np.sin(2 * angle), np.cos(angle), np.cos(2 * angle)]
-    assert_allclose(built.matrix.values[:, 7:], np.transpose(waves), atol=1e-12)
+    assert_allclose(built.matrix.values.toarray()[:, 7:], np.transpose(waves), atol=1e-12)
 
 
 def test_lags_go_by_the_calendar():
     data = pd.DataFrame({"date": [9, 1, 2, 3, 7, 8], "x": [90.0, 10, 20, 30, 70, 80]})
     built = design("0 + lag(x, 1) + lag_mean(x, 0, 2)", data).matrix
     assert list(built.complete) == [False, False, True, False, False, True]
-    assert_allclose(built.values[built.complete], [[20, 20], [80, 80]])
+    assert_allclose(built.values.toarray()[built.complete], [[20, 20], [80, 80]])
 
 
 @pytest.mark.parametrize(

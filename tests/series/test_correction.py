@@ -107,7 +107,7 @@ def test_the_nuisance_term_matches_refitting_with_the_true_parameters():
 )
 def test_every_covariance_includes_the_nuisance_term(year, kind):
     result = model(year, 0.2).fit(kind)
-    alone = covariance(result._estimate.fit, result._estimate.days, kind).matrix[-1, -1]
+    alone = covariance(result._estimate.fit, result._estimate.days, kind).matrix()[-1, -1]
     assert result.bse["pm10"] ** 2 - alone == pytest.approx(result.se_nuisance**2, rel=1e-6)
 
 

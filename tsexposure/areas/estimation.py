@@ -14,7 +14,8 @@ from tsexposure.areas.risks import DiscreteRisk
 from tsexposure.areas.roots import Root
 from tsexposure.areas.rows import Rows
 from tsexposure.areas.sampled import People, fit_sample
-from tsexposure.core.arrays import Array, find_basis
+from tsexposure.core.arrays import Array
+from tsexposure.core.basis import LeastSquares
 from tsexposure.core.results import fit_notes
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
@@ -132,13 +133,14 @@ class Estimate:
 def estimate(model: AreaModel) -> Estimate:
     inputs, counts, design = model._inputs
     kept, exposure = inputs.rows.kept, model.exposure
-    problem = inputs.problem(counts[kept], design.matrix.values[kept])
+    confounders = design.matrix.values.rows(kept).toarray()
+    problem = inputs.problem(counts[kept], confounders)
     if inputs.link == "logit" and (problem.counts == inputs.size).all():
         raise DataError("Everyone is a case, so there is no effect to estimate.")
     if inputs.sample and design.names[:1] != ["Intercept"]:
         raise OptionError("With a sample, the formula needs its intercept.")
     by_means = replace(problem, risk=KnownRisk(inputs.means, inputs.link))
-    collinear = _collinear(problem.design, inputs)
+    collinear = _collinear(confounders, inputs)
     root = None
     try:
         if inputs.sample:
@@ -172,14 +174,13 @@ def estimate(model: AreaModel) -> Estimate:
             "Over a tenth of the people are cases. The log link is for rare outcomes; "
             "consider link='logit'."
         )
-    names = [*design.names, *inputs.names]
     notes = [
         *inputs.rows.table.notes,
-        *fit_notes(fit, design.terms, names, "area"),
+        *fit_notes(fit, design.terms, design.names, "area"),
         *notes,
         *map(str, warnings),
     ]
-    return Estimate(inputs, fit, [names[index] for index in fit.basis.kept], root, notes, warnings)
+    return Estimate(inputs, fit, fit.names(design.names, inputs.names), root, notes, warnings)
 
 
 def _solve(problem: Problem, by_means: Problem) -> Fit:
@@ -193,18 +194,17 @@ def _solve(problem: Problem, by_means: Problem) -> Fit:
     first = solve(
         replace(by_means, risk=KnownRisk(by_means.risk.exposure[:, :1], by_means.risk.link))
     )
-    start = np.zeros(problem.design.shape[1] + size)
-    start[first.basis.kept] = first.params
-    return solve(problem, start)
+    gamma, beta = np.zeros(problem.columns.width), np.zeros(size)
+    gamma[first.basis.kept], beta[0] = first.gamma, first.beta[0]
+    return solve(problem, (gamma, beta))
 
 
 def _collinear(design: Array, inputs: Inputs) -> list[str]:
     means, found = inputs.means, []
     for index, name in enumerate(inputs.names):
         others = np.column_stack([np.ones(len(means)), design, np.delete(means, index, axis=1)])
-        basis, own = find_basis(others), means[:, index] - means[:, index].mean()
-        others = basis.working(others)
-        if own @ others @ basis.factor.solve(others.T @ own) > _COLLINEAR * (own @ own):
+        own = means[:, index] - means[:, index].mean()
+        if own @ (own - LeastSquares(others).residuals(own)) > _COLLINEAR * (own @ own):
             found.append(name)
     return found
 

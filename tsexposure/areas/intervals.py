@@ -23,20 +23,20 @@ _LARGEST_COUNT = 1e15
 
 def profile_limits(fit: Fit, index: int, scale: float, level: float) -> tuple[float, float]:
     """Where the quasi-likelihood, at its best over the other parameters, has fallen enough."""
-    size = fit.problem.risk.size
-    design = fit.problem.design[:, fit.basis.kept[:-size]]
+    design = fit.confounders.toarray()
     if not design.shape[1]:
         raise OptionError("A profile interval needs the formula's intercept.")
-    at = design.shape[1] + index
-    cov = fit.sandwich()
+    at = fit.exposure_block.start + index
+    cov = fit.unscaled_cov()
     step = np.sqrt(scale * cov[at, at])
 
     def excess(distance: float) -> float:
         params = fit.params + distance * step * cov[at] / cov[at, at]
         risk = HeldRisk(fit.problem.risk, index, params[at], design[:, 0])
         params[at] = params[0]
+        start = params[fit.confounder_block][1:], params[fit.exposure_block]
         try:
-            held = solve(replace(fit.problem, design=design[:, 1:], risk=risk), params[1:])
+            held = solve(replace(fit.problem, design=design[:, 1:], risk=risk), start)
         except (ConvergenceError, DataError):  # beyond where the risk is finite
             return 1e6
         return 2 * (fit.objective - held.objective) / scale - critical_value(level) ** 2
@@ -66,7 +66,7 @@ def bootstrap_limits(
     assert isinstance(field, Field)
     assert isinstance(kriged, DiscreteRisk)
     rng = np.random.default_rng(seed)
-    baseline = fit.problem.design[:, fit.basis.kept[:-1]] @ fit.params[:-1]
+    baseline = fit.confounders @ fit.gamma
     used, positions = np.unique(inputs.members, return_inverse=True)
 
     def counts(values: Array) -> Array:
@@ -92,4 +92,4 @@ def bootstrap_limits(
 
 
 def _se(fit: Fit) -> float:
-    return float(np.sqrt(fit.scale * fit.sandwich()[-1, -1]))
+    return float(np.sqrt(fit.scale * fit.unscaled_cov(fit.exposure_block)[0, 0]))

@@ -75,7 +75,8 @@ def ecological_bias(
             warnings.warn(f"For an effect of {beta:g}: {text}", AccuracyWarning, stacklevel=2)
         counts = inputs.size * risk
         usual = solve(inputs.problem(counts, ones, KnownRisk(means, link))).beta[0]
-        right = solve(inputs.problem(counts, ones), np.array([intercept, beta])).sandwich()[1, 1]
+        exact = solve(inputs.problem(counts, ones), (np.array([intercept]), slope))
+        right = exact.unscaled_cov(exact.exposure_block)[0, 0]
         linked = 1 / _individual_information(inputs, points, baseline, slope)
         rows.append(
             {

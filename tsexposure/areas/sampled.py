@@ -106,7 +106,7 @@ def fit_sample(
         )
     simple = solve(by_means)
     centre = float(people.risk.points.mean())
-    design = problem.design[:, simple.basis.kept[:-1]]
+    design = simple.confounders.toarray()
     uncentre = np.eye(len(simple.params))
     uncentre[0, -1] = -centre
 

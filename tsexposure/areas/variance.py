@@ -29,9 +29,9 @@ def influence(scores: Array, slopes: Array, clusters: Array, leverage: bool) -> 
 
 def fit_covariance(fit: Fit, clusters: Array, cov_type: str) -> Array:
     if cov_type in ("model", "unscaled"):
-        return fit.sandwich() * (fit.scale if cov_type == "model" else 1)
-    rows = fit.gradient * fit.root_weights[:, None]
+        return fit.unscaled_cov() * (fit.scale if cov_type == "model" else 1)
+    rows = fit.gradient.scaled(fit.root_weights).toarray()
     slopes = rows[:, :, None] * rows[:, None, :]
     pulls = influence(rows * fit.pearson[:, None], slopes, clusters, cov_type == "leverage")
-    information = rows.T @ rows
-    return fit.sandwich(information @ pulls.T @ pulls @ information)
+    pulls = pulls @ (rows.T @ rows) @ fit.bread()  # from the working columns to the design's own
+    return pulls.T @ pulls

@@ -9,7 +9,8 @@ import pandas as pd
 
 from tsexposure.areas.rows import Rows
 from tsexposure.bayes.graph import Graph
-from tsexposure.core.arrays import Array, find_basis
+from tsexposure.core.arrays import Array
+from tsexposure.core.basis import LeastSquares
 from tsexposure.errors import DataError, FormulaError, OptionError
 
 
@@ -47,8 +48,8 @@ class Areas:
             raise DataError("All counts are zero, so there is no effect to estimate.")
         if np.ptp(exposure) == 0:
             raise DataError(f"The exposure {self.exposure!r} has one level only ({exposure[0]:g}).")
-        columns = np.column_stack([design.matrix.values[kept], exposure])
-        names, basis = [*design.names, self.exposure], find_basis(columns)
+        columns = np.column_stack([design.matrix.values.rows(kept).toarray(), exposure])
+        names, basis = [*design.names, self.exposure], LeastSquares(columns).basis
         if basis.kept[-1] < len(design.names):
             raise DataError(f"The exposure {self.exposure!r} is collinear with the other terms.")
         for index in basis.dropped:

@@ -1,8 +1,7 @@
-"""Dense linear algebra for tall designs."""
+"""Dense linear algebra, and sums within groups of rows."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,6 @@ Array = NDArray[Any]
 
 # A column is aliased when the earlier ones leave less than this share of its length.
 ALIASED = 1e-9
-# Below this share the normal equations lose too many digits, and the columns are rotated first.
-_ILL_CONDITIONED = 1e-3
 _CHUNK_CELLS = 2**16  # a chunk of rows that stays in the processor's cache
 
 
@@ -41,66 +38,22 @@ class Cholesky:
         self.scale = 1 / np.sqrt(diagonal)
         self.lower = np.linalg.cholesky(matrix * self.scale * self.scale[:, None])
 
-    def solve(self, vector: Array) -> Array:
-        if not len(vector):
-            return vector
-        return lapack.dpotrs(self.lower.T, vector * self.scale)[0] * self.scale
+    def solve(self, right: Array) -> Array:
+        """The inverse times a vector, or times each column of a matrix."""
+        if not right.size:
+            return right
+        scale = self.scale if right.ndim == 1 else self.scale[:, None]
+        return lapack.dpotrs(self.lower.T, right * scale)[0] * scale
 
     def inverse_root(self) -> Array:
-        """R with ``R R'`` equal to the inverse."""
-        return np.linalg.inv(self.lower).T * self.scale[:, None]
+        """The upper triangular R with ``R R'`` equal to the inverse."""
+        if not len(self.scale):
+            return self.lower
+        return lapack.dtrtri(self.lower.T)[0] * self.scale[:, None]
 
     def inverse(self) -> Array:
         root = self.inverse_root()
         return root @ root.T
-
-
-@dataclass(frozen=True)
-class Basis:
-    """The independent columns of a design, in a form that is safe for the normal equations."""
-
-    kept: Array
-    dropped: Array
-    rotation: Array | None  # upper triangular; None where the columns are fit to use as they are
-    dependence: Array  # design[:, dropped] = design[:, kept] @ dependence
-    factor: Cholesky  # of the working columns' cross-product
-
-    def working(self, design: Array) -> Array:
-        return design if self.rotation is None else design[:, self.kept] @ self.rotation
-
-    def estimable(self, design: Array) -> Array:
-        """Which rows of a new design lie in the span of the rows that were fitted."""
-        if not len(self.dropped):
-            return np.ones(len(design), dtype=bool)
-        dropped, kept = design[:, self.dropped], design[:, self.kept]
-        size = np.abs(kept) @ np.abs(self.dependence) + np.abs(dropped)
-        return (np.abs(dropped - kept @ self.dependence) <= 1e-6 * size + 1e-9).all(axis=1)
-
-
-def find_basis(design: Array) -> Basis:
-    """Keep each column that the ones before it do not span."""
-    columns = design.shape[1]
-    try:
-        factor = Cholesky(design.T @ design)
-        if (factor.lower.diagonal() > _ILL_CONDITIONED).all():
-            return Basis(np.arange(columns), np.arange(0), None, np.zeros((columns, 0)), factor)
-    except np.linalg.LinAlgError:
-        pass
-
-    # The triangle has the design's geometry, and is small enough to sweep column by column.
-    triangle = np.asarray(np.linalg.qr(design, mode="r"))
-    axes = np.zeros((len(triangle), 0))
-    keep = np.zeros(columns, dtype=bool)
-    for index, column in enumerate(triangle.T):
-        rest = column - axes @ (axes.T @ column)
-        rest -= axes @ (axes.T @ rest)
-        if np.linalg.norm(rest) > ALIASED * np.linalg.norm(column):
-            keep[index] = True
-            axes = np.column_stack([axes, rest / np.linalg.norm(rest)])
-    rotation = np.triu(np.linalg.inv(np.triu(axes.T @ triangle[:, keep])))
-    dependence = rotation @ (axes.T @ triangle[:, ~keep])
-    identity = Cholesky(np.eye(int(keep.sum())))
-    return Basis(np.flatnonzero(keep), np.flatnonzero(~keep), rotation, dependence, identity)
 
 
 class Strata:
@@ -122,16 +75,10 @@ class Strata:
     def sum(self, values: Array) -> Array:
         return self._members @ values
 
-    def mean(self, matrix: Array, weights: Array) -> Array:
-        """Weighted column means, one row a stratum; zero where a stratum has no weight."""
-        totals = self.sum(weights)
-        return self.sum(matrix * weights[:, None]) / np.where(totals > 0, totals, 1)[:, None]
-
-    def centre(self, matrix: Array, weights: Array) -> Array:
-        centred = matrix - self.mean(matrix, weights)[self.codes]
-        # Rounding leaves noise in a column that is constant within strata; it must read as aliased.
-        flat = np.einsum("ij,ij->j", centred, centred) <= ALIASED**2 * np.einsum(
-            "ij,ij->j", matrix, matrix
+    def averaging(self, weights: Array) -> sparse.csr_array:
+        """The matrix that takes rows to weighted means; zero where a stratum has no weight."""
+        totals, members = self.sum(weights), self._members
+        shares = weights / np.where(totals > 0, totals, 1)[self.codes]
+        return sparse.csr_array(
+            (shares[members.indices], members.indices, members.indptr), shape=members.shape
         )
-        centred[:, flat] = 0
-        return centred

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -14,14 +14,31 @@ from tsexposure.core.spectral import residual_autocovariance
 from tsexposure.errors import OptionError, check_choice, check_whole, plural
 
 COV_TYPES = ("weave", "weave-smooth", "newey-west", "spectral", "sandwich", "model")
+# WEAVE's truncated weights stop where n times the squared autocorrelation falls to this.
+_WEAVE_THRESHOLD = 4
+# Its smooth weights have a long, faint tail; the lags that matter have at least this weight.
+_REAL_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
 class Covariance:
-    matrix: Array
-    kind: str
+    """A way to weigh pairs of rows, from which any block's covariance follows.
+
+    The meat is sum_(s,t) weights[|day_s - day_t|] u_s u_t', with u_t = by_row_t * gradient_t.
+    """
+
+    fit: Fit
+    days: Array
+    weights: Array | None  # None: the meat is the information times the dispersion
+    by_row: Array | None = None
     lags: int | None = None  # the last lag with a weight, where the kind has one
     notes: tuple[str, ...] = ()
+
+    def matrix(self, block: slice = slice(None)) -> Array:
+        fit = self.fit
+        if self.weights is None:
+            return fit.scale * fit.unscaled_cov(block)
+        return lagged_gram(fit.gradient, self.days, self.weights, self.by_row, fit.bread(block))
 
 
 def check_cov_type(cov_type: str, lags: int | None) -> None:
@@ -38,33 +55,42 @@ def check_cov_type(cov_type: str, lags: int | None) -> None:
 def covariance(fit: Fit, days: Array, cov_type: str, lags: int | None = None) -> Covariance:
     """The parameters' covariance. ``days`` are the rows' increasing day numbers."""
     check_cov_type(cov_type, lags)
-    rows = len(days)
     if cov_type == "model":
-        return Covariance(fit.scale * fit.sandwich(), cov_type)
+        return Covariance(fit, days, None)
     if cov_type == "spectral":
-        weights = residual_autocovariance(fit, days)
-        meat = lagged_gram(fit.gradient, days, weights, fit.root_weights)
-        return Covariance(fit.sandwich(meat), cov_type)
+        return Covariance(fit, days, residual_autocovariance(fit, days), fit.root_weights)
+
+    # Absorbed strata shrink the residuals by a share that does not vanish with more days.
+    rows = len(days)
+    by_row = fit.root_weights * fit.pearson * np.sqrt(rows / (rows - fit.absorbed))
     if cov_type == "sandwich":
-        return Covariance(_weighted(fit, days, np.ones(1)), cov_type)
+        return Covariance(fit, days, np.ones(1), by_row)
     if cov_type == "newey-west":
         # The default is the rule of Newey and West (1994).
         lags = int(4 * (rows / 100) ** (2 / 9)) if lags is None else int(lags)
         check_whole("lags", lags, 0, int(days[-1] - days[0]))
-        return Covariance(_weighted(fit, days, bartlett_weights(lags)), cov_type, lags)
+        return Covariance(fit, days, bartlett_weights(lags), by_row, lags)
 
     weights = weave_weights(fit.residuals, days, smooth=cov_type == "weave-smooth")
-    # Smooth weights have a long, faint tail; the lags that matter are those with real weight.
-    lags = int(np.flatnonzero(weights >= 0.01)[-1])
-    matrix = _weighted(fit, days, weights)
-    size = fit.problem.risk.size
-    if (matrix.diagonal() > 0).all() and np.linalg.eigvalsh(matrix[-size:, -size:])[0] > 0:
-        return Covariance(matrix, cov_type, lags)
+    lags = int(np.flatnonzero(weights >= _REAL_WEIGHT)[-1])
+    weave = Covariance(fit, days, weights, by_row, lags)
+    if _is_positive(weave):
+        return weave
     note = (
         "WEAVE's weights gave a negative variance, so Bartlett weights over the same "
         f"{plural(lags, 'lag')} were used."
     )
-    return Covariance(_weighted(fit, days, bartlett_weights(lags)), cov_type, lags, (note,))
+    return Covariance(fit, days, bartlett_weights(lags), by_row, lags, (note,))
+
+
+def _is_positive(weave: Covariance) -> bool:
+    """Whether every contrast of the exposure, and every other parameter, has a variance."""
+    if np.linalg.eigvalsh(weave.matrix(weave.fit.exposure_block))[0] <= 0:
+        return False
+    if weave.weights is None or not weave.lags:  # sums of squares
+        return True
+    without_tail = replace(weave, weights=weave.weights[: weave.lags + 1])
+    return bool((without_tail.matrix().diagonal() > 0).all())
 
 
 def bartlett_weights(lags: int) -> Array:
@@ -84,10 +110,4 @@ def weave_weights(residuals: Array, days: Array, *, smooth: bool = False) -> Arr
     evidence[0] = np.inf
     if smooth:
         return np.minimum(1, evidence[: np.flatnonzero(evidence > 1e-7)[-1] + 1])
-    return np.ones(np.flatnonzero(evidence > 4)[-1] + 1)
-
-
-def _weighted(fit: Fit, days: Array, weights: Array) -> Array:
-    meat = lagged_gram(fit.gradient, days, weights, fit.root_weights * fit.pearson)
-    # Absorbed strata shrink the residuals by a share that does not vanish with more days.
-    return fit.sandwich(meat * len(days) / (len(days) - fit.absorbed))
+    return np.ones(np.flatnonzero(evidence > _WEAVE_THRESHOLD)[-1] + 1)

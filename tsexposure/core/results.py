@@ -51,7 +51,10 @@ def text_table(table: pd.DataFrame) -> str:
 
 
 def fit_notes(fit: Fit, terms: list[str], names: list[str], row: str) -> list[str]:
-    """What the solver left out, or could not estimate. ``row`` is what a row is called."""
+    """What the solver left out, or could not estimate.
+
+    ``terms`` and ``names`` are those of the design's columns, and ``row`` is what a row is called.
+    """
     notes = []
     for term, count in Counter(terms[index] for index in fit.basis.dropped).items():
         total = terms.count(term)

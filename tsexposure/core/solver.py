@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from tsexposure.core.arrays import Array, Basis, Cholesky, Strata, find_basis, gram
+from tsexposure.core.arrays import Array, Cholesky, Strata
+from tsexposure.core.basis import Basis, LeastSquares
+from tsexposure.core.columns import Columns
 from tsexposure.core.risk import AverageRisk, RiskValue
 from tsexposure.errors import ConvergenceError, DataError, plural
 
@@ -15,8 +18,15 @@ MAX_ITERATIONS = 200
 _MAX_HALVINGS = 40
 # The squared length of a step, in standard errors, after which the estimate stands.
 _TOLERANCE = 1e-9
-_SHARP = 1e-5
+# A settled step that still moves the log risk this much is on its way to infinity.
+_RUNAWAY = 0.01
+
+# For a wide design the information is most of the work, and an old one steers as well as a new
+# one while the weights have barely moved.
 _WIDE = 30  # columns
+_MOST_DRIFT = 0.05  # in any row's weight
+_LEAST_PROGRESS = 25  # the factor by which each step's squared length must fall
+_STRICTER = 1e-5  # on the tolerance, as such steps converge more slowly
 
 
 class AliasedExposureError(DataError):
@@ -32,38 +42,64 @@ class Problem:
     """
 
     counts: Array
-    design: Array
+    design: Columns | Array
     risk: AverageRisk
     offset: Array | float = 0.0
     trials: Array | None = None
     strata: Strata | None = None
 
+    @property
+    def columns(self) -> Columns:
+        return Columns.of(self.design)
+
+    @property
+    def absorbed(self) -> int:
+        return self.strata.count if self.strata else 0
+
 
 @dataclass(frozen=True)
 class Fit:
-    """A solved problem. Parameters are the kept design columns, then the exposure's.
+    """A solved problem. Its parameters are two blocks: ``confounder_block`` and ``exposure_block``.
 
-    ``gradient`` and ``bread`` are in the basis's working columns; ``params`` and whatever
-    ``sandwich`` returns are in the design's own.
+    ``gradient`` and ``information`` are in the basis's working columns. ``params`` and every
+    covariance are in the design's own.
     """
 
     problem: Problem
-    basis: Basis
-    params: Array
+    basis: Basis  # of the design
+    gamma: Array  # for the basis's kept columns
+    beta: Array
     fitted: Array
     variance: Array  # the variance function at the fitted values
-    gradient: Array  # d log(fitted) / d params
-    bread: Array  # the inverse of the information
+    gradient: Columns  # d log(fitted) / d params, less its strata's means
+    information: Cholesky
     stratum_effects: Array | None
     objective: float  # the quasi-likelihood, up to a constant and the dispersion
 
     @property
-    def beta(self) -> Array:
-        return self.params[-self.problem.risk.size :]
+    def params(self) -> Array:
+        return np.concatenate([self.gamma, self.beta])
+
+    @property
+    def confounder_block(self) -> slice:
+        return slice(0, len(self.gamma))
+
+    @property
+    def exposure_block(self) -> slice:
+        return slice(len(self.gamma), len(self.gamma) + len(self.beta))
+
+    def names(self, design: list[str], exposure: list[str]) -> list[str]:
+        """The parameters' names, from those of the design's columns and the exposure's."""
+        return [*(design[index] for index in self.basis.kept), *exposure]
+
+    @property
+    def confounders(self) -> Columns:
+        """The columns that ``gamma`` belongs to."""
+        return self.problem.columns.select(self.basis.kept)
 
     @property
     def absorbed(self) -> int:
-        return self.problem.strata.count if self.problem.strata else 0
+        return self.problem.absorbed
 
     @property
     def df_resid(self) -> int:
@@ -73,42 +109,59 @@ class Fit:
     def residuals(self) -> Array:
         return self.problem.counts - self.fitted
 
-    @property
+    @cached_property
     def pearson(self) -> Array:
         return self.residuals / np.sqrt(self.variance)
 
     @property
     def scale(self) -> float:
-        return float(np.sum(self.pearson**2) / self.df_resid)
+        return float(self.pearson @ self.pearson / self.df_resid)
 
     @property
     def root_weights(self) -> Array:
         """A row's score is its gradient times this, times its Pearson residual."""
         return self.fitted / np.sqrt(self.variance)
 
+    def _selector(self, block: slice) -> Array:
+        """Takes the working parameters to this block of the design's own."""
+        size = len(self.params)
+        if block == self.exposure_block:  # which is the same in both
+            return np.eye(len(self.beta), size, block.start)
+        selector = np.eye(size)
+        selector[self.confounder_block] = self.basis.from_working(selector[self.confounder_block])
+        return selector[block]
+
+    def bread(self, block: slice = slice(None)) -> Array:
+        """A score, as a row, times this is the change that it makes in a block of parameters."""
+        return self.information.solve(self._selector(block).T)
+
+    def unscaled_cov(self, block: slice = slice(None)) -> Array:
+        """The inverse of the information: a block's covariance at a dispersion of 1."""
+        cov = self._selector(block) @ self.bread(block)
+        return (cov + cov.T) / 2
+
     def predict(
-        self, design: Array, risk: AverageRisk, offset: Array, strata: Array | None = None
+        self,
+        design: Columns | Array,
+        risk: AverageRisk,
+        offset: Array,
+        strata: Array | None = None,
     ) -> Array:
         """The mean on new rows, per trial; NaN where the fitted rows say nothing about it."""
-        fitted = self.problem
-        baseline = offset + design[:, self.basis.kept[: -risk.size]] @ self.params[: -risk.size]
-        if fitted.strata and strata is not None and self.stratum_effects is not None:
-            codes, known = fitted.strata.locate(strata)
+        design, own = Columns.of(design), self.problem
+        baseline = offset + design.select(self.basis.kept) @ self.gamma
+        if own.strata and strata is not None and self.stratum_effects is not None:
+            codes, known = own.strata.locate(strata)
             baseline += np.where(known, self.stratum_effects[codes], np.nan)
-            design = design - fitted.strata.mean(fitted.design, np.ones(len(self.fitted)))[codes]
-        estimable = self.basis.estimable(np.pad(design, ((0, 0), (0, risk.size))))
-        return np.where(estimable, np.exp(risk(baseline, self.beta).log_risk), np.nan)
-
-    def sandwich(self, meat: Array | None = None) -> Array:
-        """bread @ meat @ bread, or the bread alone."""
-        cov = self.bread if meat is None else self.bread @ meat @ self.bread
-        rotation = _rotation(self.basis, self.problem.risk.size)
-        if rotation is not None:
-            cov = rotation @ cov @ rotation.T
-        return (cov + cov.T) / 2
+            means = own.columns.mixed(own.strata.averaging(np.ones(len(self.fitted))))
+            design = design - means.rows(codes)
+        mean = np.exp(risk(baseline, self.beta).log_risk)
+        return np.where(self.basis.estimable(design), mean, np.nan)
 
 
 class _Point(NamedTuple):
+    gamma: Array  # for the working columns
+    beta: Array
     risk: RiskValue
     fitted: Array
     variance: Array
@@ -116,120 +169,104 @@ class _Point(NamedTuple):
     stratum_effects: Array | None
 
 
-def solve(problem: Problem, start: Array | None = None) -> Fit:
-    """Solve sum_t gradient_t (count_t - fitted_t) fitted_t / variance_t = 0."""
+def solve(problem: Problem, start: tuple[Array, Array] | None = None) -> Fit:
+    """Solve sum_t gradient_t (count_t - fitted_t) fitted_t / variance_t = 0.
+
+    ``start`` is a gamma for all of the design's columns, and a beta.
+    """
     with np.errstate(all="ignore"):  # a wild trial step is caught by its objective
-        basis, gradient, params = _start(problem, start)
-        size = problem.risk.size
-        plain = problem.trials is None and problem.strata is None
-        # Under the log link the design's columns are their own gradient, and need no second copy.
-        design = gradient[:, :-size] if plain else gradient[:, :-size].copy()
-        point = _evaluate(problem, design, params)
+        basis, gamma, beta = _start(problem, start)
+        design = basis.working(problem.columns)
+        point = _evaluate(problem, design, gamma, beta)
         if not np.isfinite(point.objective):
-            params[-size:] = 0
-            point = _evaluate(problem, design, params)
-
-        tolerance = _TOLERANCE * min(1.0, problem.counts.mean())
-        settled, length, weights = False, np.inf, np.zeros(len(point.fitted))
-        for _ in range(MAX_ITERATIONS):
-            gradient = _gradient(problem, design, point, gradient)
-            ratio = point.fitted / point.variance
-            # For a wide design the information is most of the work, and an old one steers as
-            # well while the weights have barely moved. Its steps must then get smaller to count.
-            drift = np.abs(weights / (point.fitted * ratio) - 1).max()
-            fresh = settled or len(params) < _WIDE or drift > 0.05
-            if fresh:
-                weights = point.fitted * ratio
-                information = _factor(gram(gradient, weights))
-            if settled:
-                break
-            score = gradient.T @ ((problem.counts - point.fitted) * ratio)
-            step = information.solve(score)
-            before, length = length, score @ step
-            if not fresh and length > before / 25:
-                weights = 0 * weights  # slow progress: take a new one next time
-            settled = length < tolerance * (1 if fresh else _SHARP)
-            if settled and np.ptp(point.risk.by_effect @ step[-size:]) > 0.01:
-                raise ConvergenceError(
-                    "The fit did not converge: the exposure's effect runs off to infinity. That "
-                    "happens when all events fall at one extreme of the exposure. Use more data "
-                    "or fewer terms."
-                )
-            params, point = _advance(problem, design, params, point, step, length)
-        else:
-            raise ConvergenceError(
-                f"The fit did not converge in {MAX_ITERATIONS} iterations. Look for extreme "
-                "values in the exposure and the counts, or use fewer terms."
-            )
-
-    rotation = _rotation(basis, size)
+            point = _evaluate(problem, design, gamma, np.zeros_like(beta))
+        point = _climb(problem, design, point)
+        gradient = _gradient(problem, design, point)
+        information = _factor(gradient.gram(point.fitted * (point.fitted / point.variance)))
     return Fit(
         problem,
         basis,
-        params if rotation is None else rotation @ params,
+        basis.from_working(point.gamma),
+        point.beta,
         point.fitted,
         point.variance,
         gradient,
-        information.inverse(),
+        information,
         point.stratum_effects,
         point.objective,
     )
 
 
-def _rotation(basis: Basis, size: int) -> Array | None:
-    """Working parameters to the design's. The exposure's columns are never rotated."""
-    if basis.rotation is None:
-        return None
-    rotation = np.eye(len(basis.kept))
-    rotation[:-size, :-size] = basis.rotation[:-size, :-size]
-    return rotation
+def _climb(problem: Problem, design: Columns, point: _Point) -> _Point:
+    tolerance = _TOLERANCE * min(1.0, problem.counts.mean())
+    narrow = design.width + problem.risk.size < _WIDE
+    stale, old_weights, length = True, point.fitted, np.inf
+    for _ in range(MAX_ITERATIONS):
+        gradient = _gradient(problem, design, point)
+        ratio = point.fitted / point.variance
+        weights = point.fitted * ratio
+        renewed = narrow or stale or np.abs(old_weights / weights - 1).max() > _MOST_DRIFT
+        if renewed:
+            old_weights, information = weights, _factor(gradient.gram(weights))
+        score = gradient.cross((problem.counts - point.fitted) * ratio)
+        step = information.solve(score)
+        before, length = length, float(score @ step)
+        stale = not renewed and length > before / _LEAST_PROGRESS
+        settled = length < (tolerance if renewed else tolerance * _STRICTER)
+        by_gamma, by_beta = np.split(step, [design.width])
+        if settled and np.ptp(point.risk.by_effect @ by_beta) > _RUNAWAY:
+            raise ConvergenceError(
+                "The fit did not converge: the exposure's effect runs off to infinity. That "
+                "happens when all events fall at one extreme of the exposure. Use more data "
+                "or fewer terms."
+            )
+        point = _advance(problem, design, point, by_gamma, by_beta, length)
+        if settled:
+            return point
+    raise ConvergenceError(
+        f"The fit did not converge in {MAX_ITERATIONS} iterations. Look for extreme "
+        "values in the exposure and the counts, or use fewer terms."
+    )
 
 
-def _start(problem: Problem, start: Array | None) -> tuple[Basis, Array, Array]:
+def _start(problem: Problem, start: tuple[Array, Array] | None) -> tuple[Basis, Array, Array]:
     """Drop aliased columns, and take ``start`` or else least squares on the link scale."""
-    counts, size = problem.counts, problem.risk.size
-    rows, width = problem.design.shape
+    counts, design, size = problem.counts, problem.columns, problem.risk.size
     if not counts.any():
         raise DataError("All counts in the fit are zero, so there is no effect to estimate.")
-    at = np.zeros(width + size) if start is None else start
-    null = problem.risk(problem.design @ at[:width], at[width:])
-    slope = (
-        null.by_effect if null.by_baseline is None else null.by_effect / null.by_baseline[:, None]
-    )
-    columns = np.concatenate([problem.design, slope], axis=1)
-    within = problem.strata.centre(columns, np.ones(rows)) if problem.strata else columns
-    basis = find_basis(within)
+    gamma, beta = start or (np.zeros(design.width), np.zeros(size))
+    value = problem.risk(design @ gamma, beta)
+    slopes = value.by_effect
+    if value.by_baseline is not None:
+        slopes = slopes / value.by_baseline[:, None]
+    regression = LeastSquares(Columns.join([design, slopes]).within(problem.strata))
+    basis = regression.basis.leading(design.width)
 
-    absorbed = problem.strata.count if problem.strata else 0
-    if rows <= np.sum(basis.kept < width) + size + absorbed:
+    if len(counts) <= len(basis.kept) + size + problem.absorbed:
         raise DataError(
-            f"Too few data: {plural(rows, 'usable row')} for "
-            f"{plural(width + size + absorbed, 'coefficient')}. Use fewer terms or more data."
+            f"Too few data: {plural(len(counts), 'usable row')} for "
+            f"{plural(design.width + size + problem.absorbed, 'coefficient')}. Use fewer terms or "
+            "more data."
         )
-    if (basis.dropped >= width).any():
+    if regression.rank < len(basis.kept) + size:
         raise AliasedExposureError(
             "The exposure is collinear with the other terms, so its effect cannot be estimated."
         )
 
+    if start is not None:
+        return basis, basis.to_working(gamma[basis.kept]), beta
     padding = min(1.0, counts.mean()) / 2
     target = np.log(counts + padding) - problem.offset
     if problem.trials is not None:
         target -= np.log(problem.trials - counts + padding)
-    if start is None:
-        params = basis.factor.solve(basis.working(within).T @ target)
-        params = params if basis.rotation is None else basis.rotation @ params
-    else:
-        params = start[basis.kept]
-    rotation = _rotation(basis, size)
-    if rotation is not None:
-        params = np.linalg.solve(rotation, params)
-        columns = columns[:, basis.kept] @ rotation
-    return basis, columns, params
+    params = regression.basis.from_working(regression.coefficients(target))
+    gamma, beta = np.split(params, [len(basis.kept)])
+    return basis, basis.to_working(gamma), beta
 
 
-def _evaluate(problem: Problem, design: Array, params: Array) -> _Point:
-    counts, size = problem.counts, problem.risk.size
-    risk = problem.risk(problem.offset + design @ params[:-size], params[-size:])
+def _evaluate(problem: Problem, design: Columns, gamma: Array, beta: Array) -> _Point:
+    counts = problem.counts
+    risk = problem.risk(problem.offset + design @ gamma, beta)
     log_mean, effects = risk.log_risk, None
     if problem.strata:
         # Each stratum's intercept has a closed form: its fitted total equals its observed total.
@@ -240,22 +277,18 @@ def _evaluate(problem: Problem, design: Array, params: Array) -> _Point:
         log_mean = log_mean + effects[strata.codes]
     fitted = np.maximum(np.exp(log_mean), 1e-300)
     if problem.trials is None:
-        return _Point(risk, fitted, fitted, float(counts @ log_mean - fitted.sum()), effects)
+        objective = counts @ log_mean - fitted.sum()
+        return _Point(gamma, beta, risk, fitted, fitted, float(objective), effects)
     spared = np.maximum(-np.expm1(log_mean), 1e-300)
     objective = counts @ log_mean + (problem.trials - counts) @ np.log(spared)
     fitted = problem.trials * fitted
-    return _Point(risk, fitted, fitted * spared, float(objective), None)
+    return _Point(gamma, beta, risk, fitted, fitted * spared, float(objective), None)
 
 
-def _gradient(problem: Problem, design: Array, point: _Point, out: Array) -> Array:
-    size = problem.risk.size
-    out[:, -size:] = point.risk.by_effect
+def _gradient(problem: Problem, design: Columns, point: _Point) -> Columns:
     if point.risk.by_baseline is not None:
-        out[:, :-size] = design * point.risk.by_baseline[:, None]
-    elif problem.strata:
-        out[:, :-size] = design
-        out -= problem.strata.mean(out, point.fitted)[problem.strata.codes]
-    return out
+        design = design.scaled(point.risk.by_baseline)
+    return Columns.join([design, point.risk.by_effect]).centred(problem.strata, point.fitted)
 
 
 def _factor(information: Array) -> Cholesky:
@@ -269,15 +302,16 @@ def _factor(information: Array) -> Cholesky:
 
 
 def _advance(
-    problem: Problem, design: Array, params: Array, point: _Point, step: Array, length: float
-) -> tuple[Array, _Point]:
-    """Halve the step until it gains a fair part of what it promised, so that none overshoots."""
+    problem: Problem, design: Columns, point: _Point, by_gamma: Array, by_beta: Array, gain: float
+) -> _Point:
+    """Halve the step until it makes a fair part of the ``gain`` that it promised."""
     slack = 1e-12 * (abs(point.objective) + problem.counts.sum())
-    for _ in range(_MAX_HALVINGS):
-        trial = _evaluate(problem, design, params + step)
-        if trial.objective >= point.objective + length / 4 - slack:
-            return params + step, trial
-        step, length = step / 2, length / 2
+    for halvings in range(_MAX_HALVINGS):
+        share = 0.5**halvings
+        gamma, beta = point.gamma + share * by_gamma, point.beta + share * by_beta
+        trial = _evaluate(problem, design, gamma, beta)
+        if trial.objective >= point.objective + share * gain / 4 - slack:
+            return trial
     raise ConvergenceError(
         "The fit did not converge: no step improves it. Look for extreme values in the exposure "
         "and the counts, or use fewer terms."

@@ -13,7 +13,8 @@ import itertools
 import numpy as np
 from scipy import fft, optimize
 
-from tsexposure.core.arrays import Array, Cholesky, Strata
+from tsexposure.core.arrays import Array
+from tsexposure.core.hat import hat_diagonals
 from tsexposure.core.lagged import on_calendar
 from tsexposure.core.solver import Fit
 
@@ -68,25 +69,5 @@ def _power(values: Array, days: Array) -> Array:
 
 def _absorbed_power(fit: Fit, days: Array) -> Array:
     """The summed power of an orthonormal basis of everything that was fitted."""
-    factor = Cholesky(fit.bread)
-    orthonormal = (fit.gradient * fit.root_weights[:, None]) @ (
-        factor.lower / factor.scale[:, None]
-    )
-    power = _power(orthonormal, days).sum(axis=1)
-    if fit.problem.strata:
-        power += _strata_power(fit.problem.strata, fit.fitted, days)
-    return power
-
-
-def _strata_power(strata: Strata, weights: Array, days: Array) -> Array:
-    """The same for the strata's indicators, through their few pairs instead of an FFT each."""
-    order = np.argsort(strata.codes, kind="stable")
-    codes, days = strata.codes[order], days[order]
-    unit = np.sqrt(weights[order] / strata.sum(weights)[codes])
-    span = int(np.ptp(days) + 1)
-    products = np.zeros(span)
-    for apart in range(1, np.bincount(codes).max()):
-        same = codes[apart:] == codes[:-apart]
-        lags = (days[apart:] - days[:-apart])[same]
-        products += np.bincount(lags, (unit[apart:] * unit[:-apart])[same], span)
-    return strata.count + 2 * fft.rfft(products).real
+    diagonals = hat_diagonals(fit.gradient, fit.problem.strata, fit.root_weights**2, days)
+    return 2 * fft.rfft(diagonals).real - diagonals[0]

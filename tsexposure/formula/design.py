@@ -13,10 +13,12 @@ import pandas as pd
 import patsy
 import patsy.builtins
 import patsy.parse_formula
+from scipy.sparse import csr_array
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, FormulaError, plural
-from tsexposure.formula.expression import Expression
+from tsexposure.formula.expression import Expression, Factor
 from tsexposure.formula.table import Table
 from tsexposure.formula.terms import Categories
 
@@ -68,7 +70,7 @@ def _refuse_self_products(node: Any) -> None:
 class Matrix:
     """A design's values on a table. Incomplete rows hold nothing of use."""
 
-    values: Array
+    values: Columns
     complete: Array
     missing: dict[str, Array]  # by factor
 
@@ -111,36 +113,42 @@ class Design:
     def apply(self, table: Table) -> Matrix:
         return self._assemble(self._evaluate(table), len(table))
 
-    def _evaluate(self, table: Table) -> dict[str, tuple[Array | Categories, Array]]:
+    def _evaluate(self, table: Table) -> dict[str, tuple[Factor, Array]]:
         return {code: factor.evaluate(table) for code, factor in self._factors.items()}
 
-    def _assemble(self, values: dict[str, tuple[Array | Categories, Array]], rows: int) -> Matrix:
+    def _assemble(self, values: dict[str, tuple[Factor, Array]], rows: int) -> Matrix:
         # patsy's own builder goes column by column, and took most of a fit's time.
-        out = np.empty((rows, len(self.names)))
-        start = 0
-        for subterms in self._info.term_codings.values():
-            for subterm in subterms:
-                block: Array | None = None
-                for factor in subterm.factors:
-                    value = values[factor.name()][0]
-                    if isinstance(value, Categories):
-                        value = subterm.contrast_matrices[factor].matrix[value.codes]
-                    with np.errstate(invalid="ignore"):
-                        block = value if block is None else _interact(block, value)
-                out[:, start : start + subterm.num_columns] = 1 if block is None else block
-                start += subterm.num_columns
+        blocks = [
+            _block(subterm, values, rows)
+            for subterms in self._info.term_codings.values()
+            for subterm in subterms
+        ]
+        columns = Columns.join(blocks or [np.empty((rows, 0))])
         missing = {code: gaps for code, (_, gaps) in values.items() if gaps.any()}
         complete = ~np.logical_or.reduce([np.zeros(rows, dtype=bool), *missing.values()])
-        out[~complete] = 0
-        return Matrix(out, complete, missing)
+        columns.dense[~complete] = 0
+        return Matrix(columns, complete, missing)
 
 
-def _interact(left: Array, right: Array) -> Array:
-    """All products of columns, the left factor varying fastest, as patsy names them."""
-    return (right[:, :, None] * left[:, None, :]).reshape(len(left), -1)
+def _block(subterm: Any, values: dict[str, tuple[Factor, Array]], rows: int) -> Array | csr_array:
+    """The columns of one product of factors. With no factor, that is the intercept."""
+    factors = []
+    for factor in subterm.factors:
+        value = values[factor.name()][0]
+        if isinstance(value, Categories):
+            value = subterm.contrast_matrices[factor].matrix.take(value.codes, axis=0)
+        factors.append(value)
+    return functools.reduce(_interact, factors) if factors else np.ones((rows, 1))
 
 
-def _shape(value: Array | Categories) -> Any:
+def _interact(*factors: Array | csr_array) -> Array:
+    """All products of two factors' columns, the first varying fastest, as patsy names them."""
+    left, right = (each.toarray() if isinstance(each, csr_array) else each for each in factors)
+    with np.errstate(invalid="ignore"):
+        return (right[:, :, None] * left[:, None, :]).reshape(len(left), -1)
+
+
+def _shape(value: Factor) -> Any:
     return (value.levels, value.contrast) if isinstance(value, Categories) else value.shape[1]
 
 

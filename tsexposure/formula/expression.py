@@ -10,15 +10,24 @@ from __future__ import annotations
 import ast
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, FormulaError, OptionError, suggestion
 from tsexposure.formula.table import Table
-from tsexposure.formula.terms import CONTRASTS, TERMS, Categories, Site, as_numbers, categorical
+from tsexposure.formula.terms import (
+    CONTRASTS,
+    TERMS,
+    Categories,
+    Context,
+    SparseBasis,
+    as_numbers,
+    categorical,
+)
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
@@ -49,6 +58,9 @@ _FROM_R = {
 }
 
 
+Factor: TypeAlias = Array | csr_array | Categories
+
+
 class Value(NamedTuple):
     data: Any
     missing: Array | None = None  # None: the value is not one per row
@@ -66,16 +78,18 @@ class Expression:
         except SyntaxError:
             raise FormulaError(f"Cannot read the term {code!r}.") from None
 
-    def evaluate(self, table: Table) -> tuple[Array | Categories, Array]:
+    def evaluate(self, table: Table) -> tuple[Factor, Array]:
         """A matrix or categories, and the rows that lack a value."""
         try:
             with np.errstate(all="ignore"):  # log(0) is reported as a dropped day
                 value = self._walk(self._tree, table)
                 if value.missing is None:
                     raise OptionError("it does not give one value a row")
+                if isinstance(value.data, SparseBasis):
+                    return value.data.values, value.data.missing
                 data = _masked(value)
                 if isinstance(data, pd.Series) and data.dtype.kind not in "iufM":
-                    data = categorical(self._site(None, table), data)
+                    data = categorical(self._context(None, table), data)
                 if isinstance(data, Categories):
                     return data, data.codes < 0
                 matrix = as_numbers(data).reshape(len(table), -1)
@@ -94,8 +108,8 @@ class Expression:
         words = [getattr(node, "id", getattr(node, "value", None)) for node in nodes]
         return [w for w in words if isinstance(w, str) and w in table.columns and w != table.date]
 
-    def _site(self, node: ast.AST | None, table: Table) -> Site:
-        return Site(table, self._memory.setdefault(node, {}), self.code)
+    def _context(self, node: ast.AST | None, table: Table) -> Context:
+        return Context(table, self._memory.setdefault(node, {}), self.code)
 
     def _column(self, name: str, table: Table, as_labels: bool = False) -> Value:
         column = table.variable(name, as_labels=as_labels)
@@ -148,13 +162,13 @@ class Expression:
             raise OptionError(f"there is no function {name!r}. {_FROM_R.get(name, hint)}".strip())
         args = [self._walk(arg, table, as_labels=name == "C") for arg in node.args]
         options = {str(key.arg): self._walk(key.value, table) for key in node.keywords}
-        site = self._site(node, table)
+        context = self._context(node, table)
         if name in TERMS:
             given = {key: _masked(value) for key, value in options.items()}
-            data = TERMS[name](site, *map(_masked, args), **given)
+            data = TERMS[name](context, *map(_masked, args), **given)
             return Value(data, _gaps(data) if _per_row(data, table) else None)
-        if "constant" in site.memory:
-            return Value(site.memory["constant"])
+        if "constant" in context.memory:
+            return Value(context.memory["constant"])
 
         function = Value(CONTRASTS[name]) if name else self._walk(node.func, table)
         data, missing = _combine(
@@ -167,7 +181,7 @@ class Expression:
             # A summary such as a mean: predictions must use the fitted table's, not their own.
             if np.any(pd.isna(data)):
                 raise OptionError(f"{ast.unparse(node)} is NaN. Use its np.nan... form")
-            site.memory["constant"] = data
+            context.memory["constant"] = data
             return Value(data)
         if missing is not None and getattr(node.func, "attr", None) in _FILLERS:
             missing = _gaps(data)
@@ -182,6 +196,8 @@ def _combine(function: Callable[..., Any], values: list[Value]) -> Value:
 
 
 def _plain(data: Any) -> Any:
+    if isinstance(data, SparseBasis):
+        return data.toarray()
     if isinstance(data, Categories):
         return pd.Series(pd.Categorical.from_codes(data.codes, list(data.levels)))
     return data
@@ -194,10 +210,12 @@ def _counted(value: Value) -> Value:
 
 
 def _per_row(data: Any, table: Table) -> bool:
-    return isinstance(data, Categories) or np.shape(data)[:1] == (len(table),)
+    return isinstance(data, Categories | SparseBasis) or np.shape(data)[:1] == (len(table),)
 
 
 def _gaps(data: Any) -> Array:
+    if isinstance(data, SparseBasis):
+        return data.missing
     if isinstance(data, Categories):
         return data.codes < 0
     if data.dtype.kind == "f" and isinstance(data.dtype, np.dtype):
@@ -209,6 +227,8 @@ def _gaps(data: Any) -> Array:
 def _masked(value: Value) -> Any:
     """The data, with their missing rows marked in the data themselves."""
     data, missing = value
+    if isinstance(data, SparseBasis):
+        return data.toarray()
     if missing is None or not isinstance(data, pd.Series | np.ndarray):
         return data
     if data.ndim == 1 and not isinstance(data, pd.Series):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
+from scipy.sparse import csr_array
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_whole
@@ -64,25 +65,51 @@ class NaturalSpline:
         return len(self.knots) + 1 + self.intercept
 
     def __call__(self, x: Array) -> Array:
-        known = np.isfinite(x)
-        if self.low == self.high:  # a constant: the solver reports the column as aliased
-            return np.where(known, 0.0, np.nan)[:, None]
-        knots = np.concatenate([[self.low] * 4, self.knots, [self.high] * 4])
-        skip = int(not self.intercept)
-        every = BSpline.construct_fast(knots, np.eye(len(knots) - 4), 3)
-        ends = np.array([self.low, self.high])
-        # The combinations of B-splines without curvature at either end.
-        natural = np.zeros((len(knots) - 4, self.df))
-        natural[skip:] = np.linalg.qr(every(ends, nu=2)[:, skip:].T, mode="complete")[0][:, 2:]
-
-        inside = np.clip(np.where(known, x, self.low), self.low, self.high)
-        basis = BSpline.design_matrix(inside, knots, 3, extrapolate=True) @ natural
-        beyond = np.flatnonzero(known & (x != inside))
-        if len(beyond):
-            slopes = (every(ends, nu=1) @ natural)[(x[beyond] > self.high).astype(int)]
-            basis[beyond] += (x - inside)[beyond, None] * slopes
-        basis[~known] = np.nan
+        basis = self.sparse(x).toarray()
+        basis[~np.isfinite(x)] = np.nan
         return basis
+
+    def sparse(self, x: Array) -> csr_array:
+        """The basis, with a few values in each row. Where x is missing, they mean nothing."""
+        if self.low == self.high:  # a constant: the solver reports the column as aliased
+            return csr_array((len(x), 1))
+        x = np.where(np.isfinite(x), x, self.low)
+        inside = np.clip(x, self.low, self.high)
+        knots = np.concatenate([[self.low] * 4, self.knots, [self.high] * 4])
+        splines = BSpline.design_matrix(inside, knots, 3, extrapolate=True)
+        at_ends, slopes, curvatures = _at_ends(knots)
+        beyond = np.flatnonzero(x != inside)
+        if len(beyond):
+            sides = (x[beyond] > self.high).astype(int)
+            distances = csr_array(((x - inside)[beyond], (beyond, sides)), shape=(len(x), 2))
+            lines = np.zeros((2, splines.shape[1]))
+            lines[:, at_ends] = slopes
+            splines = splines + distances @ csr_array(lines)
+        return csr_array(splines @ self._natural(at_ends, curvatures))
+
+    def _natural(self, at_ends: Array, curvatures: Array) -> csr_array:
+        """The combinations of B-splines without curvature at either end.
+
+        R takes them from a QR decomposition, whose reflections mix only the B-splines at the
+        ends. The others pass through as they are, which keeps the basis sparse.
+        """
+        skip, count = int(not self.intercept), at_ends[-1] + 1
+        mixed, plain = at_ends[skip:], np.setdiff1d(np.arange(count), at_ends)
+        mixing = np.linalg.qr(curvatures[:, skip:].T, mode="complete")[0][:, 2:]
+        rows = np.concatenate([plain, np.repeat(mixed, len(mixed) - 2)])
+        columns = np.concatenate([plain, np.tile(mixed[2:], len(mixed))]) - skip - 2
+        values = np.concatenate([np.ones(len(plain)), mixing.ravel()])
+        return csr_array((values, (rows, columns)), shape=(count, self.df))
+
+
+def _at_ends(knots: Array) -> tuple[Array, Array, Array]:
+    """The B-splines that reach either end, and their first and second derivatives at both."""
+    count = len(knots) - 4
+    at_ends = np.union1d(np.arange(3), np.arange(count - 3, count))
+    coefficients = np.zeros((count, len(at_ends)))
+    coefficients[at_ends] = np.eye(len(at_ends))
+    splines = BSpline.construct_fast(knots, coefficients, 3)
+    return at_ends, splines(knots[[0, -1]], nu=1), splines(knots[[0, -1]], nu=2)
 
 
 def lag_basis(first: int, last: int, df: int | None, knots: ArrayLike | None = None) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,13 @@ def require_frame(frame: object) -> pd.DataFrame:
 def _require_name(name: object) -> None:
     if not isinstance(name, Hashable):
         raise OptionError(f"Give one column by its name; found a {type(name).__name__}.")
+
+
+class Lookup(NamedTuple):
+    """The rows that hold some days. Where a day was not ``found``, its row means nothing."""
+
+    rows: Array
+    found: Array
 
 
 class Table:
@@ -59,7 +67,7 @@ class Table:
         number, label = cleaning.row_number(self.order[row]), self.label(row)
         return number if number == label else f"{number} ({label})"
 
-    def rows_before(self, lag: int) -> Array:
+    def rows_before(self, lag: int) -> Lookup:
         raise OptionError("lags need a daily series")
 
     def raw(self, name: str) -> pd.Series:
@@ -158,10 +166,14 @@ class DailyTable(Table):
         out[self.positions] = values
         return out
 
-    def rows_before(self, lag: int) -> Array:
-        """Each row's row ``lag`` calendar days earlier, or -1 where the table lacks that day."""
-        found = np.minimum(np.searchsorted(self.days, self.days - lag), len(self) - 1)
-        return np.where(self.days[found] == self.days - lag, found, -1)
+    def rows_at(self, positions: Array) -> Lookup:
+        """The rows at these positions on the calendar."""
+        rows = np.minimum(np.searchsorted(self.positions, positions), len(self) - 1)
+        return Lookup(rows, self.positions[rows] == positions)
+
+    def rows_before(self, lag: int) -> Lookup:
+        """Each row's row ``lag`` calendar days earlier."""
+        return self.rows_at(self.positions - lag)
 
     def _variable(self, name: str, as_labels: bool) -> pd.Series:
         if name == self.date:

@@ -1,6 +1,6 @@
 """The functions that a formula may call.
 
-Each takes a ``Site`` first: the table being evaluated, and a memory of its own, so that what a
+Each takes a ``Context`` first: the table being evaluated, and a memory of its own, so that what a
 term learnt from the fitted table (knots, levels, means) is applied to every later one.
 """
 
@@ -13,20 +13,22 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 import patsy
+from scipy.sparse import csr_array
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_number, check_whole
 from tsexposure.formula.splines import NaturalSpline, lag_basis
-from tsexposure.formula.table import Table
+from tsexposure.formula.table import Lookup, Table
 
 YEAR = 365.25
 MAX_LAG = 3660
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 T = TypeVar("T")
+_SPARSE_FROM = 20  # columns
 
 
 @dataclass(frozen=True)
-class Site:
+class Context:
     table: Table
     memory: dict[str, Any]
     source: str  # the call as the user wrote it
@@ -44,6 +46,17 @@ class Categories:
     codes: Array
     levels: tuple[Any, ...]
     contrast: Any = None
+
+
+@dataclass(frozen=True)
+class SparseBasis:
+    """A basis with many columns, and few values in each row."""
+
+    values: csr_array
+    missing: Array
+
+    def toarray(self) -> Array:
+        return np.where(self.missing[:, None], np.nan, self.values.toarray())
 
 
 def as_numbers(value: Any) -> Array:
@@ -73,16 +86,29 @@ def _positions(value: Any) -> Any:
 
 
 def ns(
-    site: Site,
+    context: Context,
     x: Any,
     df: int | None = None,
     *,
     per_year: float | None = None,
     knots: Any = None,
     boundary_knots: Any = None,
-) -> Array:
+) -> Array | SparseBasis:
     values = _series(x)
+    spline = _spline(context, values, df, per_year, knots, boundary_knots)
+    if spline.df < _SPARSE_FROM:
+        return spline(values)
+    return SparseBasis(spline.sparse(values), ~np.isfinite(values))
 
+
+def _spline(
+    context: Context,
+    values: Array,
+    df: int | None,
+    per_year: float | None = None,
+    knots: Any = None,
+    boundary_knots: Any = None,
+) -> NaturalSpline:
     def learn() -> NaturalSpline:
         wanted = df
         if per_year is not None:
@@ -94,37 +120,42 @@ def ns(
             values, wanted, knots=_positions(knots), boundary=_positions(boundary_knots)
         )
         if wanted and spline.df < wanted:
-            site.table.notes.append(
-                f"{site.source} has {spline.df} of its {wanted} degrees of freedom, because tied "
-                "values put knots together."
+            context.table.notes.append(
+                f"{context.source} has {spline.df} of its {wanted} degrees of freedom, because "
+                "tied values put knots together."
             )
         return spline
 
-    return site.learnt("spline", learn)(values)
+    return context.learnt("spline", learn)
 
 
-def weekday(site: Site, date: Any) -> Categories:
+def weekday(context: Context, date: Any) -> Categories:
     days = np.floor(_series(date))
     dated = date.dtype.kind == "M"
     codes = np.where(np.isnan(days), -1, (days + 3 * dated) % 7)  # 1970 began on a Thursday
     return Categories(codes.astype(int), WEEKDAYS if dated else tuple(range(7)))
 
 
-def harmonic(site: Site, date: Any, pairs: int, period: float = YEAR) -> Array:
+def harmonic(context: Context, date: Any, pairs: int, period: float = YEAR) -> Array:
     cycles = np.arange(1, check_whole("pairs", pairs, 1, 183) + 1)
     angles = np.outer(_series(date), 2 * np.pi * cycles / check_number("period", period, above=0))
     return np.concatenate([np.sin(angles), np.cos(angles)], axis=1)
 
 
-def lag(site: Site, x: Any, k: int = 1) -> Any:
-    rows = site.table.rows_before(check_whole("the lag", k, -MAX_LAG, MAX_LAG))
+def lag(context: Context, x: Any, k: int = 1) -> Any:
+    before = context.table.rows_before(check_whole("the lag", k, -MAX_LAG, MAX_LAG))
     if isinstance(x, Categories):
-        return Categories(np.where(rows < 0, -1, x.codes[rows]), x.levels, x.contrast)
+        return Categories(np.where(before.found, x.codes[before.rows], -1), x.levels, x.contrast)
     if isinstance(x, pd.Series) and x.dtype.kind not in "iufb":
-        return pd.Series(x.array.take(rows, allow_fill=True))
-    values = as_numbers(x)[rows]
-    values[rows < 0] = np.nan
+        return pd.Series(x.array.take(before.rows)).where(before.found)
+    values = _moved(as_numbers(x), before)
     return pd.Series(values) if values.ndim == 1 else values
+
+
+def _moved(values: Array, before: Lookup) -> Array:
+    moved = values[before.rows]
+    moved[~before.found] = np.nan
+    return moved
 
 
 def _lag_range(first: Any, last: Any) -> range:
@@ -132,13 +163,13 @@ def _lag_range(first: Any, last: Any) -> range:
     return range(first, check_whole("the last lag", last, first, MAX_LAG) + 1)
 
 
-def lag_mean(site: Site, x: Any, first: int, last: int) -> pd.Series:
+def lag_mean(context: Context, x: Any, first: int, last: int) -> pd.Series:
     lags = _lag_range(first, last)
-    return pd.Series(sum(np.asarray(lag(site, _series(x), k)) for k in lags) / len(lags))
+    return pd.Series(sum(np.asarray(lag(context, _series(x), k)) for k in lags) / len(lags))
 
 
 def crossbasis(
-    site: Site,
+    context: Context,
     x: Any,
     lag: int | tuple[int, int],
     df: int | None = None,
@@ -151,25 +182,26 @@ def crossbasis(
     lags = _lag_range(*(lag if isinstance(lag, tuple | list) else (0, lag)))
     if lag_df is None and lag_knots is None:
         raise OptionError("give lag_df or lag_knots")
-    by_value = ns(site, x, df, knots=knots)
-    by_value = np.vstack([by_value, np.full(by_value.shape[1], np.nan)])  # row -1: an absent day
+    by_value = _spline(context, _series(x), df, knots=knots)(_series(x))
     by_lag = lag_basis(lags[0], lags[-1], lag_df, lag_knots)
-    history = by_value[np.column_stack([site.table.rows_before(k) for k in lags])]
-    return (history.transpose(0, 2, 1) @ by_lag).reshape(len(history), -1)
+    history = np.stack([_moved(by_value, context.table.rows_before(k)) for k in lags], axis=2)
+    return (history @ by_lag).reshape(len(history), -1)
 
 
-def categorical(site: Site, data: Any, contrast: Any = None, levels: Any = None) -> Categories:
+def categorical(
+    context: Context, data: Any, contrast: Any = None, levels: Any = None
+) -> Categories:
     """patsy's C(), made to pass missing values through."""
     if isinstance(data, Categories):
         contrast = data.contrast if contrast is None else contrast
         data = pd.Categorical.from_codes(data.codes, list(data.levels))
     codes, found = pd.factorize(pd.Series(data), sort=True)
     labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in found.tolist()]
-    known = site.learnt("levels", lambda: tuple(labels if levels is None else levels))
+    known = context.learnt("levels", lambda: tuple(labels if levels is None else levels))
     place = {level: code for code, level in enumerate(known)}
     for code, label in enumerate(labels):
         if label not in place:
-            where = site.table.place(int(np.argmax(codes == code)))
+            where = context.table.place(int(np.argmax(codes == code)))
             raise OptionError(f"{where} has {label!r}, which is not one of its levels")
     if not known:
         raise OptionError("its variable has no values")
@@ -180,8 +212,8 @@ def _complete_rows(transform: Any) -> Callable[..., Any]:
     """One of patsy's stateful transforms, which one missing value would spoil, on the other
     rows."""
 
-    def term(site: Site, *args: Any, **options: Any) -> Any:
-        rows = len(site.table)
+    def term(context: Context, *args: Any, **options: Any) -> Any:
+        rows = len(context.table)
         data = {i: as_numbers(a) for i, a in enumerate(args) if np.shape(a)[:1] == (rows,)}
         keep = np.ones(rows, dtype=bool)
         for values in data.values():
@@ -194,7 +226,7 @@ def _complete_rows(transform: Any) -> Callable[..., Any]:
             state.memorize_finish()
             return state
 
-        values = np.asarray(site.learnt("state", learn).transform(*given, **options))
+        values = np.asarray(context.learnt("state", learn).transform(*given, **options))
         out = np.full((rows, *values.shape[1:]), np.nan)
         out[keep] = values
         return pd.Series(out) if out.ndim == 1 else out
@@ -210,7 +242,7 @@ TERMS: dict[str, Callable[..., Any]] = {
     "lag_mean": lag_mean,
     "crossbasis": crossbasis,
     "C": categorical,
-    "I": lambda site, value: value,
+    "I": lambda context, value: value,
     **{
         name: _complete_rows(getattr(patsy, name))
         for name in ("bs", "cr", "cc", "te", "center", "standardize", "scale")

@@ -99,12 +99,12 @@ def diagnose(result: DailyCountResults, lags: int) -> Diagnostics:
 def _influence(result: DailyCountResults, solved: Estimate) -> pd.DataFrame:
     """One-step deletion diagnostics (Pregibon 1981), with the exposure model held fixed."""
     fit = solved.fit
-    pull = fit.gradient @ fit.bread
-    leverage = fit.fitted * np.einsum("ij,ij->i", pull, fit.gradient)
+    leverage = fit.fitted * fit.gradient.quadratic(fit.information.inverse())
+    pull = fit.gradient @ fit.bread(fit.exposure_block)
     if strata := fit.problem.strata:
         leverage += fit.fitted / strata.sum(fit.fitted)[strata.codes]
     free = np.where(leverage < 1 - 1e-8, 1 - leverage, np.inf)  # a day with a term of its own
-    change = pull[:, -len(fit.beta) :] @ solved.exposure.basis.sum(axis=0) * fit.residuals / free
+    change = pull @ solved.exposure.basis.sum(axis=0) * fit.residuals / free
     size = len(fit.params) + fit.absorbed
     table = pd.DataFrame(
         {

@@ -59,7 +59,7 @@ def estimate(layout: Layout, settings: Settings) -> Estimate:
     skip = int(inputs.strata is not None and layout.design.names[:1] == ["Intercept"])
     problem = Problem(
         layout.counts[rows],
-        inputs.confounders.values[rows, skip:],
+        inputs.confounders.values.rows(rows).select(np.arange(skip, len(layout.design.names))),
         exposure.risk(days),
         inputs.offset[rows],
         strata=None if inputs.strata is None else Strata(inputs.strata[rows]),
@@ -83,14 +83,16 @@ def estimate(layout: Layout, settings: Settings) -> Estimate:
         warnings.append(AccuracyWarning(inaccuracy))
     nuisance_cov = None
     if exposure_fit:
-        nuisance_cov = fit.sandwich(nuisance_meat(fit, days, exposure, exposure_fit, settings))
+        nuisance_cov = (
+            fit.bread().T @ nuisance_meat(fit, days, exposure, exposure_fit, settings) @ fit.bread()
+        )
         notes += exposure_fit.notes
         warnings += map(TsExposureWarning, exposure_fit.warnings)
         imputed = ~exposure_fit.series.observed[days[:, None] - exposure.lags].all(axis=1)
         if imputed.any():
             notes.append(f"{name} was imputed for {plural(int(imputed.sum()), 'day')} in the fit.")
     notes += map(str, warnings)
-    kept_names = [names[index] for index in fit.basis.kept]
+    kept_names = fit.names(names, settings.lag.names(name))
     return Estimate(
         inputs,
         fit,

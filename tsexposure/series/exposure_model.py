@@ -82,7 +82,7 @@ class ExposureFit:
                 f"({listing(inputs.predictors.missing)})."
             )
         self.regression = MeanRegression(
-            inputs.predictors.values[self.rows],
+            inputs.predictors.values.rows(self.rows),
             np.log(inputs.readings[self.rows]),
             None if inputs.strata is None else inputs.strata[self.rows],
         )
@@ -116,7 +116,7 @@ class ExposureFit:
 
         def predict(rows: Array, guard: bool) -> None:
             strata = None if inputs.strata is None else inputs.strata[rows]
-            mean[rows] = self.regression.predict(design.values[rows], strata, guard=guard)
+            mean[rows] = self.regression.predict(design.values.rows(rows), strata, guard=guard)
 
         if inputs is self.inputs:
             mean[self.rows] = logs[self.rows] - self.regression.residuals

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, FormulaError, OptionError
 from tsexposure.formula.design import (
     Design,
@@ -107,7 +108,7 @@ class Layout:
         if extra and self._extra and settings.error and settings.error.formula is None:
             new = [name not in self.design.names for name in self._extra.names]
             predictors = Matrix(
-                np.concatenate([confounders.values, extra.values[:, new]], axis=1),
+                Columns.join([confounders.values, extra.values.select(np.flatnonzero(new))]),
                 confounders.complete & extra.complete,
                 confounders.missing | extra.missing,
             )

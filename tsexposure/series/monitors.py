@@ -10,7 +10,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from tsexposure.core.arrays import Array, find_basis
+from tsexposure.core.arrays import Array
+from tsexposure.core.basis import LeastSquares
+from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, listing, plural
 from tsexposure.formula.splines import NaturalSpline
 from tsexposure.formula.table import require_frame
@@ -204,8 +206,6 @@ def _detrend(days: Array, values: Array) -> tuple[Array, int]:
     # Long gaps hold no data, and earn no degrees of freedom.
     covered = np.minimum(np.diff(days), 12).sum() + 1
     df = int(np.clip(round(_TREND_DF_PER_YEAR * covered / YEAR), 1, len(days) // 5))
-    trend = NaturalSpline.learn(days.astype(float), df)(days.astype(float))
-    design = np.column_stack([np.eye(7)[days % 7], trend])
-    basis = find_basis(design)
-    design = basis.working(design)
-    return values - design @ basis.factor.solve(design.T @ values), len(basis.kept)
+    trend = NaturalSpline.learn(days.astype(float), df).sparse(days.astype(float))
+    regression = LeastSquares(Columns.join([np.eye(7)[days % 7], trend]))
+    return regression.residuals(values), regression.rank

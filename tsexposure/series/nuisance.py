@@ -44,18 +44,18 @@ def _mean_part(
     sources = (days[:, None] - exposure.lags).ravel()
     starts = np.arange(0, slopes.size + 1, len(exposure.lags))
     shape = (inputs.table.span, len(days))
-    pull = sparse.csc_array((slopes.ravel(), sources, starts), shape=shape) @ fit.gradient
+    pull = sparse.csc_array((slopes.ravel(), sources, starts), shape=shape) @ fit.gradient.toarray()
     # ...and so with its regression mean m, as the log level is m + G (log reading - m)...
     pull -= process.posterior().adjoint(pull)
     # ...and so with each reading's residual.
     observed = positions[model.rows]
     imputed = (~np.isnan(model.series.mean) & ~model.series.observed)[positions]
-    influence = model.regression.adjoint(
-        pull[observed],
-        inputs.predictors.values[imputed],
+    columns, coefficients = model.regression.adjoint(
+        [(pull[observed], pull[positions[imputed]])],
+        inputs.predictors.values.rows(imputed),
         None if inputs.strata is None else inputs.strata[imputed],
-        pull[positions[imputed]],
     )
+    influence = columns @ coefficients
     error_sd = np.sqrt(process.error_variance[observed])
     if np.ptp(error_sd) == 0:
         return lagged_gram(influence, observed, autocovariance)
@@ -90,7 +90,7 @@ def _covariance_part(
             columns.append(derivative(index, step))
         except ErrorFractionError:  # at the edge of what is possible, look the other way
             columns.append(derivative(index, -step))
-    slopes = fit.gradient.T @ (np.column_stack(columns) * fit.fitted[:, None])
+    slopes = fit.gradient.cross(np.column_stack(columns) * fit.fitted[:, None])
 
     nobs = model.regression.nobs
     pairs = pair_counts(np.flatnonzero(model.series.observed))

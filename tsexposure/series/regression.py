@@ -2,52 +2,53 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from tsexposure.core.arrays import Array, Strata, find_basis
+from tsexposure.core.arrays import Array, Strata
+from tsexposure.core.basis import LeastSquares
+from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, plural
 
 
 class MeanRegression:
-    """Fitted on the rows where ``log_readings`` is known; any strata are absorbed."""
+    """Fitted on the rows that have a reading; any strata are absorbed."""
 
-    def __init__(self, design: Array, log_readings: Array, strata: Array | None) -> None:
-        self.nobs = len(log_readings)
+    def __init__(self, design: Columns, readings: Array, strata: Array | None) -> None:
+        self.nobs = len(readings)
         self.strata = None if strata is None else Strata(strata)
-        values = log_readings
+        values = readings
         if self.strata:
-            ones = np.ones(self.nobs)
-            self._sizes = self.strata.sum(ones)
-            self._design_means = self.strata.mean(design, ones)
-            self._levels = self.strata.sum(values) / self._sizes
-            design = self.strata.centre(design, ones)
-            values = values - self._levels[self.strata.codes]
-        self.basis = find_basis(design)
-        self._design = self.basis.working(design)
-        rank = len(self.basis.kept) + (self.strata.count if self.strata else 0)
+            averaging = self.strata.averaging(np.ones(self.nobs))
+            self._design_means, self._levels = design.mixed(averaging), averaging @ readings
+            values = readings - self._levels[self.strata.codes]
+        self._fit = LeastSquares(design.within(self.strata))
+        rank = self._fit.rank + (self.strata.count if self.strata else 0)
         if self.nobs <= rank:
             raise DataError(
                 f"The exposure model has {plural(self.nobs, 'positive reading')} for "
                 f"{plural(rank, 'coefficient')}. Use fewer terms or more data."
             )
-        self._coefficients = self.basis.factor.solve(self._design.T @ values)
-        self.residuals = values - self._design @ self._coefficients
+        self._coefficients = self._fit.coefficients(values)
+        self.residuals = values - self._fit.columns @ self._coefficients
         self.variance = float(self.residuals @ self.residuals) / (self.nobs - rank)
-        if self.variance <= 1e-16 * np.mean(log_readings**2):
+        if self.variance <= 1e-16 * np.mean(readings**2):
             raise DataError(
                 "The exposure model's terms explain the readings exactly, which leaves no room "
                 "for error. Is the exposure, or a copy of it, among them?"
             )
 
-    def _locate(self, design: Array, strata: Array | None) -> tuple[Array, Array, Array]:
+    def _locate(self, design: Columns, strata: Array | None) -> tuple[Columns, Array, Array]:
         """New rows in working columns, their strata, and whether the fit says anything of them."""
         codes, known = np.zeros(len(design), dtype=int), np.ones(len(design), dtype=bool)
         if self.strata and strata is not None:
             codes, known = self.strata.locate(strata)
-            design = design - self._design_means[codes]
-        return self.basis.working(design), codes, known & self.basis.estimable(design)
+            design = design - self._design_means.rows(codes)
+        basis = self._fit.basis
+        return basis.working(design), codes, known & basis.estimable(design)
 
-    def predict(self, design: Array, strata: Array | None, *, guard: bool = False) -> Array:
+    def predict(self, design: Columns, strata: Array | None, *, guard: bool = False) -> Array:
         """The mean on new rows; NaN where it is not estimable.
 
         With ``guard``, also NaN where it is less certain than one reading, as where a spline
@@ -55,20 +56,30 @@ class MeanRegression:
         """
         working, codes, known = self._locate(design, strata)
         if guard:
-            known &= np.sum((working @ self.basis.factor.inverse_root()) ** 2, axis=1) <= 1
-        mean = working @ self._coefficients + (self._levels[codes] if self.strata else 0)
+            known &= working.quadratic(self._fit.factor.inverse()) <= 1
+        mean = working @ self._coefficients
+        if self.strata:
+            mean += self._levels[codes]
         return np.where(known, mean, np.nan)
 
-    def adjoint(self, values: Array, design: Array, strata: Array | None, more: Array) -> Array:
-        """H' V, where H maps the log readings to the means.
+    def adjoint(
+        self, parts: Iterable[tuple[Array, Array]], design: Columns, strata: Array | None
+    ) -> tuple[Columns, Array]:
+        """H' V as columns and their coefficients, where H maps the readings to the means.
 
-        V is ``values`` on the fitted rows, and ``more`` on the new rows in ``design``.
+        V comes a few columns at a time: each part has their values on the fitted rows, and then
+        on the new rows in ``design``.
         """
         working, codes, _ = self._locate(design, strata)
-        moments = self._design.T @ values + working.T @ more
-        out = self._design @ (self.basis.factor.inverse() @ moments)
-        if self.strata:
-            totals = self.strata.sum(values)
-            np.add.at(totals, codes, more)
-            out += (totals / self._sizes[:, None])[self.strata.codes]
-        return out
+        moments, totals = [], []
+        for on_fitted, on_new in parts:
+            moments.append(self._fit.columns.cross(on_fitted) + working.cross(on_new))
+            if self.strata:
+                totals.append(self.strata.sum(on_fitted))
+                np.add.at(totals[-1], codes, on_new)
+        coefficients = self._fit.factor.solve(np.hstack(moments))
+        if not self.strata:
+            return self._fit.columns, coefficients
+        means = np.hstack(totals) / np.bincount(self.strata.codes)[:, None]
+        columns = Columns.join([self._fit.columns, means[self.strata.codes]])
+        return columns, np.vstack([coefficients, np.eye(means.shape[1])])

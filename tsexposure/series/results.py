@@ -95,7 +95,7 @@ class DailyCountResults(Results):
     ) -> DailyCountResults:
         fit, table, exposure = solved.fit, solved.selection.table, solved.exposure
         cov = covariance(fit, solved.days, cov_type, lags)
-        matrix, se_nuisance = cov.matrix, 0.0
+        matrix, se_nuisance = cov.matrix(), 0.0
         if solved.nuisance_cov is not None:
             matrix = matrix + solved.nuisance_cov
             total, size = exposure.basis.sum(axis=0), len(fit.beta)
@@ -245,9 +245,9 @@ class DailyCountResults(Results):
         table = inputs.table
         exposure = exposure_on(inputs, settings, solved.exposure_fit)
         rows = Selection(inputs, exposure, settings, None).kept
-        design = inputs.confounders.values[rows][
-            :, len(layout.design.names) - fit.problem.design.shape[1] :
-        ]
+        width = len(layout.design.names)
+        design = inputs.confounders.values.rows(rows)
+        design = design.select(np.arange(width - fit.problem.columns.width, width))
         with np.errstate(invalid="ignore", over="ignore"):
             risk = exposure.risk(table.positions[rows])
             strata = None if inputs.strata is None else inputs.strata[rows]

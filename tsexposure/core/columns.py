@@ -1,0 +1,188 @@
+"""A design matrix as an operator: products and Gram matrices, whatever its columns' storage.
+
+A long series' trend has hundreds of columns, and a day touches four of them. Those are held
+sparse and the rest dense, so that no array is days by trend columns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, hstack, issparse
+
+from tsexposure.core.arrays import ALIASED, Array, Strata, gram
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A ``dense`` and a ``sparse`` block, and where each block's columns stand in the whole."""
+
+    dense: Array
+    dense_at: Array
+    sparse: csr_array | None = None
+    sparse_at: Array = field(default_factory=lambda: np.arange(0))
+
+    @classmethod
+    def of(cls, values: Columns | Array | csr_array) -> Columns:
+        if isinstance(values, Columns):
+            return values
+        places = np.arange(values.shape[1])
+        if issparse(values):
+            return cls(np.empty((values.shape[0], 0)), np.arange(0), values, places)
+        return cls(values, places)
+
+    @classmethod
+    def join(cls, blocks: Sequence[Columns | Array | csr_array]) -> Columns:
+        """The blocks side by side."""
+        parts = [cls.of(block) for block in blocks]
+        starts = np.cumsum([0, *(part.width for part in parts[:-1])])
+        placed = list(zip(parts, starts, strict=True))
+        sparse = [part.sparse for part in parts if part.sparse is not None]
+        if len(sparse) > 1:
+            sparse = [csr_array(hstack(sparse, format="csr"))]
+        return cls(
+            np.concatenate([part.dense for part in parts], axis=1),
+            np.concatenate([part.dense_at + start for part, start in placed]),
+            sparse[0] if sparse else None,
+            np.concatenate([part.sparse_at + start for part, start in placed]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.dense)
+
+    @property
+    def width(self) -> int:
+        return len(self.dense_at) + len(self.sparse_at)
+
+    def toarray(self) -> Array:
+        out = np.empty((len(self), self.width))
+        out[:, self.dense_at] = self.dense
+        if self.sparse is not None:
+            out[:, self.sparse_at] = self.sparse.toarray()
+        return out
+
+    def _each(self, change: Any) -> Columns:
+        """The same change of rows or values, made to both blocks."""
+        sparse = None if self.sparse is None else csr_array(change(self.sparse))
+        return Columns(change(self.dense), self.dense_at, sparse, self.sparse_at)
+
+    def rows(self, chosen: Array | slice) -> Columns:
+        """The rows in a slice, at these positions, or under this mask."""
+        if isinstance(chosen, np.ndarray) and chosen.dtype == bool:
+            if chosen.all():
+                return self
+            chosen = np.flatnonzero(chosen)
+        return self._each(lambda block: block[chosen])
+
+    def select(self, chosen: Array) -> Columns:
+        """The columns at these positions, in this order."""
+        if np.array_equal(chosen, np.arange(self.width)):
+            return self
+        places = np.full(self.width, -1)
+        places[chosen] = np.arange(len(chosen))
+        dense_at, sparse_at = places[self.dense_at], places[self.sparse_at]
+        dense, kept = np.flatnonzero(dense_at >= 0), np.flatnonzero(sparse_at >= 0)
+        sparse = self.sparse if len(kept) else None
+        if sparse is not None and len(kept) < len(sparse_at):
+            sparse = sparse[:, kept]
+        return Columns(self.dense.take(dense, axis=1), dense_at[dense], sparse, sparse_at[kept])
+
+    def scaled(self, by_row: Array) -> Columns:
+        sparse = None if self.sparse is None else _scaled(self.sparse, by_row)
+        return Columns(self.dense * by_row[:, None], self.dense_at, sparse, self.sparse_at)
+
+    def mixed(self, mixing: csr_array) -> Columns:
+        """``mixing @ X``: each new row is a sum of a few of these."""
+        return self._each(lambda block: mixing @ block)
+
+    def __abs__(self) -> Columns:
+        return self._each(abs)
+
+    def __sub__(self, other: Columns) -> Columns:
+        """For other rows of the same columns."""
+        sparse = None if self.sparse is None else self.sparse - other.sparse
+        return Columns(self.dense - other.dense, self.dense_at, sparse, self.sparse_at)
+
+    def __matmul__(self, coefficients: Array) -> Array:
+        out = self.dense @ coefficients[self.dense_at]
+        if self.sparse is not None:
+            out += self.sparse @ coefficients[self.sparse_at]
+        return out
+
+    def cross(self, values: Array) -> Array:
+        """``X' values``."""
+        out = np.empty((self.width, *values.shape[1:]))
+        out[self.dense_at] = self.dense.T @ values
+        if self.sparse is not None:
+            out[self.sparse_at] = self.sparse.T @ values
+        return out
+
+    def gram(self, weights: Array | None = None) -> Array:
+        """``X' diag(weights) X``."""
+        blocks = self.dense.T @ self.dense if weights is None else gram(self.dense, weights)
+        if self.sparse is not None:
+            weighted = (self.sparse if weights is None else _scaled(self.sparse, weights)).T
+            between = weighted @ self.dense
+            within = (weighted.tocsr() @ self.sparse).toarray()
+            blocks = np.block([[blocks, between.T], [between, within]])
+        order = np.argsort(np.concatenate([self.dense_at, self.sparse_at]))
+        return blocks.take(order, axis=0).take(order, axis=1)
+
+    def window(self, start: int, stop: int) -> tuple[Array, Array]:
+        """The positions of the columns that these rows touch, and their values, dense."""
+        dense = self.dense[start:stop]
+        if self.sparse is None:
+            return self.dense_at, dense
+        bounds = self.sparse.indptr[start : stop + 1]
+        stored = slice(bounds[0], bounds[-1])
+        indices = self.sparse.indices[stored]
+        touched = np.bincount(indices, minlength=len(self.sparse_at)) > 0
+        values = np.zeros((len(dense), dense.shape[1] + touched.sum()))
+        values[:, : dense.shape[1]] = dense
+        rows = np.repeat(np.arange(len(dense)), np.diff(bounds))
+        values[rows, (dense.shape[1] - 1 + np.cumsum(touched))[indices]] = self.sparse.data[stored]
+        return np.concatenate([self.dense_at, self.sparse_at[touched]]), values
+
+    def quadratic(self, matrix: Array) -> Array:
+        """``x' matrix x`` for each row x."""
+        out, step = np.empty(len(self)), 1024
+        for start in range(0, len(self), step):
+            at, values = self.window(start, start + step)
+            weighted = values @ matrix[np.ix_(at, at)]
+            out[start : start + step] = np.einsum("ij,ij->i", weighted, values)
+        return out
+
+    def squares(self) -> Array:
+        """Each column's sum of squares."""
+        out = np.empty(self.width)
+        out[self.dense_at] = np.einsum("ij,ij->j", self.dense, self.dense)
+        if self.sparse is not None:
+            stored = self.sparse
+            out[self.sparse_at] = np.bincount(stored.indices, stored.data**2, stored.shape[1])
+        return out
+
+    def centred(self, strata: Strata | None, weights: Array) -> Columns:
+        """Less each stratum's weighted mean."""
+        if strata is None:
+            return self
+        return self - self.mixed(strata.averaging(weights)).rows(strata.codes)
+
+    def within(self, strata: Strata | None) -> Columns:
+        """Less each stratum's plain mean, for telling which columns the strata span."""
+        if strata is None:
+            return self
+        centred = self.centred(strata, np.ones(len(self)))
+        # Rounding leaves noise in a column that is constant within strata; it must read as aliased.
+        flat = centred.squares() <= ALIASED**2 * self.squares()
+        centred.dense[:, flat[self.dense_at]] = 0
+        if centred.sparse is not None:
+            centred.sparse.data[flat[self.sparse_at][centred.sparse.indices]] = 0
+        return centred
+
+
+def _scaled(block: csr_array, by_row: Array) -> csr_array:
+    data = block.data * np.repeat(by_row, np.diff(block.indptr))
+    return csr_array((data, block.indices, block.indptr), shape=block.shape)

@@ -1,0 +1,59 @@
+"""What a fit absorbs of a series at each lag: the sums of its hat matrix's diagonals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tsexposure.core.arrays import Array, Cholesky, Strata
+from tsexposure.core.columns import Columns
+from tsexposure.core.lagged import lagged_products
+
+_CHUNK = 16  # columns
+_NEGLIGIBLE = 1e-10
+
+
+def hat_diagonals(columns: Columns, strata: Strata | None, weights: Array, days: Array) -> Array:
+    """sum_t H[t, t + k] for each calendar lag k, where H projects on the weighted columns.
+
+    The columns are independent, and have had their strata's weighted means taken out.
+    """
+    # H is Q Q' for orthonormal columns Q. Made from the trend's columns first, each fades within
+    # a few years of its own knot, so only those years need be looked at.
+    columns = columns.select(np.concatenate([columns.sparse_at, columns.dense_at]))
+    factor = Cholesky(columns.gram(weights))
+    root, (first, last) = factor.inverse_root(), _extents(columns)
+    total = np.zeros(days[-1] - days[0] + 1)
+    for start in range(0, columns.width, _CHUNK):
+        part = root[:, start : start + _CHUNK]
+        used = np.abs(part).max(axis=1) > _NEGLIGIBLE * factor.scale
+        rows = slice(first[used].min(), last[used].max() + 1)
+        orthonormal = (columns.rows(rows) @ part) * np.sqrt(weights[rows, None])
+        products = lagged_products(orthonormal, days[rows])
+        total[: len(products)] += products
+    if strata:
+        total += _strata_diagonals(strata, weights, days)
+    return total
+
+
+def _extents(columns: Columns) -> tuple[Array, Array]:
+    """Each column's first and last row with a value."""
+    first, last = np.zeros(columns.width, dtype=int), np.full(columns.width, len(columns) - 1)
+    if columns.sparse is not None:
+        by_column = columns.sparse.tocsc()
+        first[columns.sparse_at] = by_column.indices[by_column.indptr[:-1]]
+        last[columns.sparse_at] = by_column.indices[by_column.indptr[1:] - 1]
+    return first, last
+
+
+def _strata_diagonals(strata: Strata, weights: Array, days: Array) -> Array:
+    """The same for the strata's indicators, through their few pairs of days."""
+    order = np.argsort(strata.codes, kind="stable")
+    codes, days = strata.codes[order], days[order]
+    unit = np.sqrt(weights[order] / strata.sum(weights)[codes])
+    total = np.zeros(np.ptp(days) + 1)
+    total[0] = strata.count
+    for apart in range(1, np.bincount(codes).max()):
+        same = codes[apart:] == codes[:-apart]
+        lags = (days[apart:] - days[:-apart])[same]
+        total += np.bincount(lags, (unit[apart:] * unit[:-apart])[same], len(total))
+    return total
