@@ -20,11 +20,13 @@ from tsexposure.errors import (
     TsExposureError,
     TsExposureWarning,
 )
+from tsexposure.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from tsexposure import bayes as bayes  # not in __all__, since it needs an extra
     from tsexposure import report, studies
     from tsexposure.areas.distributions import Gamma, LogNormal, Normal, Uniform
+    from tsexposure.areas.expected import expected_counts
     from tsexposure.areas.kriging import Field
     from tsexposure.areas.members import Sample, SubAreas
     from tsexposure.areas.model import AreaModel
@@ -34,20 +36,21 @@ if TYPE_CHECKING:
     from tsexposure.io.daily import count_events
     from tsexposure.io.monitors.reader import read_monitors
     from tsexposure.io.table import read_table
+    from tsexposure.multi.cities import CityResults, fit_many
+    from tsexposure.multi.pooling import PooledResults, pool
+    from tsexposure.multi.sensitivity import pooled_sensitivity
     from tsexposure.series.attributable import Attributable
-    from tsexposure.series.checks import Diagnostics, qaic
-    from tsexposure.series.error import MonitorError
-    from tsexposure.series.exposure_model import ExposureModel
-    from tsexposure.series.lags import DistributedLag, MeanLag
-    from tsexposure.series.many import CityResults, fit_many
+    from tsexposure.series.checks import Diagnostics
+    from tsexposure.series.error.city import CitySeries, combine_monitors
+    from tsexposure.series.error.exposure_model import ExposureModel
+    from tsexposure.series.error.monitor import MonitorError
     from tsexposure.series.model import DailyCountModel
-    from tsexposure.series.monitors import CitySeries, combine_monitors
-    from tsexposure.series.personal import PersonalExposure
-    from tsexposure.series.pooling import PooledResults, pool
+    from tsexposure.series.prepare import default_formula, join_readings
+    from tsexposure.series.qaic import qaic
     from tsexposure.series.results import DailyCountResults
     from tsexposure.series.simulate import simulate_series
-
-__version__ = "0.1.0"
+    from tsexposure.series.terms.lags import DistributedLag, MeanLag
+    from tsexposure.series.terms.personal import PersonalExposure
 
 __all__ = [
     "AccuracyWarning",
@@ -84,9 +87,13 @@ __all__ = [
     "combine_monitors",
     "compare_radii",
     "count_events",
+    "default_formula",
     "ecological_bias",
+    "expected_counts",
     "fit_many",
+    "join_readings",
     "pool",
+    "pooled_sensitivity",
     "qaic",
     "read_monitors",
     "read_table",
@@ -97,6 +104,7 @@ __all__ = [
 
 _HOMES = {
     "areas.distributions": ["Normal", "LogNormal", "Gamma", "Uniform"],
+    "areas.expected": ["expected_counts"],
     "areas.kriging": ["Field"],
     "areas.members": ["SubAreas", "Sample"],
     "areas.model": ["AreaModel"],
@@ -106,18 +114,21 @@ _HOMES = {
     "io.daily": ["count_events"],
     "io.monitors.reader": ["read_monitors"],
     "io.table": ["read_table"],
+    "multi.cities": ["fit_many", "CityResults"],
+    "multi.pooling": ["pool", "PooledResults"],
+    "multi.sensitivity": ["pooled_sensitivity"],
     "series.attributable": ["Attributable"],
-    "series.checks": ["qaic", "Diagnostics"],
-    "series.error": ["MonitorError"],
-    "series.exposure_model": ["ExposureModel"],
-    "series.lags": ["MeanLag", "DistributedLag"],
-    "series.many": ["fit_many", "CityResults"],
+    "series.checks": ["Diagnostics"],
+    "series.error.city": ["combine_monitors", "CitySeries"],
+    "series.error.exposure_model": ["ExposureModel"],
+    "series.error.monitor": ["MonitorError"],
     "series.model": ["DailyCountModel"],
-    "series.monitors": ["combine_monitors", "CitySeries"],
-    "series.personal": ["PersonalExposure"],
-    "series.pooling": ["pool", "PooledResults"],
+    "series.prepare": ["default_formula", "join_readings"],
+    "series.qaic": ["qaic"],
     "series.results": ["DailyCountResults"],
     "series.simulate": ["simulate_series"],
+    "series.terms.lags": ["MeanLag", "DistributedLag"],
+    "series.terms.personal": ["PersonalExposure"],
 }
 _SUBPACKAGES = ["studies", "report", "bayes"]
 

@@ -44,7 +44,7 @@ def spatial():
 
 
 def test_without_extra_variation_the_posterior_is_the_glms(spatial):
-    glm = tx.AreaModel(spatial._facts["Formula"], TRUTH, **COMMON).fit("unscaled")
+    glm = tx.AreaModel(spatial.description.formula, TRUTH, **COMMON).fit("unscaled")
     assert_allclose(spatial.params / glm.bse, glm.params / glm.bse, atol=0.3)
     assert_allclose(spatial.bse, glm.bse, rtol=0.2)
     effect, draws = spatial.effect(per=2), spatial.idata.posterior["x"].to_numpy()
@@ -59,7 +59,7 @@ def test_without_extra_variation_the_posterior_is_the_glms(spatial):
 
 
 def test_a_seed_repeats_a_run_and_a_short_one_warns_in_its_summary(spatial):
-    model = bayes.SpatialModel(spatial._facts["Formula"], TRUTH, neighbours=PAIRS, **COMMON)
+    model = bayes.SpatialModel(spatial.description.formula, TRUTH, neighbours=PAIRS, **COMMON)
     with pytest.warns(tx.TsExposureWarning, match="effective sample size is small"):
         short = model.fit(chains=2, warmup=300, draws=30)
     assert "WARNING: The run is not reliable" in short.summary()

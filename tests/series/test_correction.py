@@ -127,8 +127,8 @@ def test_the_risk_over_several_lags_matches_monte_carlo(year):
     total = person * (
         np.exp(rng.multivariate_normal(mean[days], cov[np.ix_(days, days)], draws)) @ beta
     )
-    ours = solved.exposure.log_risk(np.array([30]), beta)[0]
-    first_order = solved.exposure.mean[days] @ beta
+    ours = solved.exposure.value(beta).log_risk[list(solved.days).index(30)]
+    first_order = solved.exposure.breathed.mean[days] @ beta
     assert first_order == pytest.approx(total.mean(), rel=1e-3)
     assert ours - first_order == pytest.approx(
         np.log(np.exp(total).mean()) - total.mean(), rel=0.03

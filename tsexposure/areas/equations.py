@@ -58,7 +58,8 @@ class Equations:
             counts = counts - m * sample.average(self.outcomes)
             size, unsampled = size * (1 - m / self.population), np.ones(len(m))
         g = (1 - prior_share) ** 2 * unsampled / m
-        correction = size * g / (1 - g) if self.method.startswith("corrected") else 0 * size
+        corrected = self.method.startswith("corrected")
+        correction = size * g / (1 - g) if corrected else np.zeros_like(size)
         form = self._log if sample.link == "log" else self._logit
         aggregate = form(beta, counts, size, correction, prior_share)
         outcomes = self.outcomes

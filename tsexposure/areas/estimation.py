@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,9 +19,7 @@ from tsexposure.core.results import fit_notes
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
 from tsexposure.errors import AccuracyWarning, DataError, OptionError, TsExposureWarning, listing
-
-if TYPE_CHECKING:
-    from tsexposure.areas.model import AreaModel
+from tsexposure.formula.design import Design
 
 Exposure = str | Distribution | SubAreas | Sample
 KRIGED = (
@@ -68,6 +65,7 @@ class Inputs:
         expected: str | None,
     ) -> None:
         self.rows, self.link, self.names = rows, link, exposure_names(exposure)
+        self.exposure, self.sized_by_people = exposure, expected is None
         people = None if population is None else rows.values(population)
         size = people if expected is None else rows.values(expected)
         if expected is not None and size is not None:
@@ -130,14 +128,13 @@ class Estimate:
     warnings: list[TsExposureWarning] = field(default_factory=list)
 
 
-def estimate(model: AreaModel) -> Estimate:
-    inputs, counts, design = model._inputs
-    kept, exposure = inputs.rows.kept, model.exposure
+def estimate(inputs: Inputs, counts: Array, design: Design) -> Estimate:
+    kept, exposure = inputs.rows.kept, inputs.exposure
     confounders = design.matrix.values.rows(kept).toarray()
     problem = inputs.problem(counts[kept], confounders)
     if inputs.link == "logit" and (problem.counts == inputs.size).all():
         raise DataError("Everyone is a case, so there is no effect to estimate.")
-    if inputs.sample and design.names[:1] != ["Intercept"]:
+    if inputs.sample and not design.has_intercept:
         raise OptionError("With a sample, the formula needs its intercept.")
     by_means = replace(problem, risk=KnownRisk(inputs.means, inputs.link))
     collinear = _collinear(confounders, inputs)
@@ -165,11 +162,8 @@ def estimate(model: AreaModel) -> Estimate:
     warnings = list(map(TsExposureWarning, cautions))
     if inaccuracy := _inaccuracy(exposure, inputs, fit):
         warnings.append(AccuracyWarning(inaccuracy))
-    if (
-        inputs.link == "log"
-        and model.expected is None
-        and problem.counts.sum() > 0.1 * inputs.size.sum()
-    ):
+    common = inputs.sized_by_people and problem.counts.sum() > 0.1 * inputs.size.sum()
+    if common and inputs.link == "log":
         notes.append(
             "Over a tenth of the people are cases. The log link is for rare outcomes; "
             "consider link='logit'."
@@ -215,7 +209,8 @@ def _inaccuracy(exposure: Exposure, inputs: Inputs, fit: Fit) -> str | None:
     nodes = getattr(exposure, "nodes", None)
     if inputs.link == "log" or nodes is None or isinstance(exposure, str | SubAreas | Sample):
         return None
-    finer = replace(exposure, nodes=min(2 * nodes, 300) - (nodes == 300))  # type: ignore[call-arg]
+    other = 299 if nodes == 300 else min(2 * nodes, 300)  # 300 is the most that is allowed
+    finer = replace(exposure, nodes=other)  # type: ignore[arg-type]
     risk = finer._risk(inputs.parameters[0], inputs.parameters[1], "logit")
     again = fit.predict(fit.problem.design, risk, np.zeros(len(inputs.size)))
     error = np.abs(again - fit.fitted / inputs.size).max()

@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from tsexposure.core.arrays import Array
-from tsexposure.core.storage import Stored
+from tsexposure.core.storage import Stored, stored_as
 from tsexposure.errors import DataError, OptionError, as_list, check_number, plural
 from tsexposure.formula.table import Table, require_frame
 
@@ -40,6 +40,8 @@ class Field(Stored):
     cap
         The highest exposure that is thought possible.
     """
+
+    _STORED_AS = stored_as(_logs="_logs", _points="_points", _decays="_decays", _fits="_fits")
 
     def __init__(
         self,

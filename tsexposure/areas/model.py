@@ -15,11 +15,11 @@ import pandas as pd
 from tsexposure.areas.distributions import Distribution, Normal, Uniform
 from tsexposure.areas.estimation import Exposure, Inputs, estimate, exposure_names
 from tsexposure.areas.members import Sample, SubAreas
-from tsexposure.areas.results import AreaResults
+from tsexposure.areas.results import AreaResults, result_row
 from tsexposure.areas.rows import Rows
 from tsexposure.areas.variance import COV_TYPES
 from tsexposure.core.arrays import Array
-from tsexposure.core.storage import Stored
+from tsexposure.core.storage import Stored, stored_as
 from tsexposure.errors import ConvergenceError, OptionError, as_list, check_choice, check_number
 from tsexposure.formula.design import Design, quote
 from tsexposure.formula.table import require_frame
@@ -57,6 +57,8 @@ class AreaModel(Stored):
     strata
         Columns such as age and sex. Each enters as a factor.
     """
+
+    _STORED_AS = stored_as(_data="_data")
 
     def __init__(
         self,
@@ -110,7 +112,7 @@ class AreaModel(Stored):
     def _fit(self, cov_type: str | None = None) -> AreaResults:
         cov_type = cov_type or ("leverage" if isinstance(self.exposure, Sample) else "model")
         check_choice("cov_type", cov_type, COV_TYPES)
-        return AreaResults(self, estimate(self), cov_type)
+        return AreaResults(self, estimate(*self._inputs), cov_type)
 
     def _with(
         self, exposure: Exposure, data: pd.DataFrame | None = None, **changes: Any
@@ -176,7 +178,7 @@ class AreaModel(Stored):
             except ConvergenceError as problem:
                 rows.append(assumed | {"note": str(problem)})
             else:
-                rows.append(assumed | result._row(result.effect(per, level=level)))
+                rows.append(assumed | result_row(result, per, level))
         return pd.DataFrame(rows)
 
     def __repr__(self) -> str:

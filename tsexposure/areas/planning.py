@@ -16,6 +16,7 @@ from tsexposure.areas.estimation import KRIGED, Inputs
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.model import AreaModel, check_exposure
+from tsexposure.areas.results import result_row
 from tsexposure.areas.risks import DiscreteRisk
 from tsexposure.areas.rows import Rows
 from tsexposure.core.arrays import Array
@@ -154,7 +155,7 @@ def compare_radii(
                 result = AreaModel(
                     "cases ~ 1", areas, area="monitor", population="people", exposure=exposure
                 )._fit()
-                found = result._row(result.effect(per, level=level))
+                found = result_row(result, per, level)
                 if model == "convolution":
                     found["note"] = " ".join([*result.warnings, KRIGED])
             except (DataError, ConvergenceError) as problem:

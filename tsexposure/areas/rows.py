@@ -51,7 +51,8 @@ def _by_value(names: pd.Index) -> dict[Decimal, int]:
     return {value: at for at, value in values.items() if counts[value] == 1}
 
 
-def _keys(table: Table, columns: Sequence[str], what: str) -> tuple[Array, pd.Index]:
+def keys(table: Table, columns: Sequence[str], what: str) -> tuple[Array, pd.Index]:
+    """Codes into the distinct combinations of some columns, and those combinations' names."""
     codes, names = identifiers(table.raw(columns[0]), what)
     for column in columns[1:]:
         more, levels = identifiers(table.raw(column), what)
@@ -100,9 +101,9 @@ class Rows:
             if strata:
                 raise OptionError("strata= lie within areas, so name the areas' column in area=.")
             return
-        self.clusters, self.names = _keys(self.table, [area], "the table of areas")
+        self.clusters, self.names = keys(self.table, [area], "the table of areas")
         cells = (
-            _keys(self.table, [area, *strata], "the table of areas")[0] if strata else self.clusters
+            keys(self.table, [area, *strata], "the table of areas")[0] if strata else self.clusters
         )
         self.refuse(
             pd.Series(cells).duplicated().to_numpy(),
@@ -173,8 +174,8 @@ class Rows:
                 f"There is no column {listing(absent)} in {what}, so those strata share its rows."
             )
         table.notes.extend(frame.attrs.get("notes", []))
-        own, names = _keys(self.table, columns, "the table of areas")
-        codes, found = _keys(table, columns, what)
+        own, names = keys(self.table, columns, "the table of areas")
+        codes, found = keys(table, columns, what)
         group = positions(names, found)
         if (group < 0).any():
             raise DataError(

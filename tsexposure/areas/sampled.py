@@ -90,7 +90,7 @@ class People:
 def _smoothed(mean: Array, variance: Array) -> Array:
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
-    delta = np.ptp(mean) / 1000 * (len(mean) > 1000)
+    delta = np.ptp(mean) / 1000 if len(mean) > 1000 else 0
     return np.maximum(lowess(variance, mean, frac=0.75, it=0, delta=delta, return_sorted=False), 0)
 
 
@@ -148,11 +148,12 @@ def fit_sample(
                 doubts.append(
                     "the estimate differs from the one that only uses it as an instrument"
                 )
-    warning = (
-        f"The prior looks systematically wrong: {'; '.join(doubts)}. That biases this method; "
-        "prefer method='prior-instrument'."
-    )
-    return simple, root, notes, cautions + [warning] * bool(doubts)
+    if doubts:
+        cautions.append(
+            f"The prior looks systematically wrong: {'; '.join(doubts)}. That biases this method; "
+            "prefer method='prior-instrument'."
+        )
+    return simple, root, notes, cautions
 
 
 def _prior_misfit(people: People) -> list[str]:

@@ -33,7 +33,7 @@ class Areas:
         self.rows = rows = Rows(frame, area)
         self.exposure = exposure
         self._counts, self._design = rows.read_formula(formula, [exposure])
-        if self._design.names[:1] != ["Intercept"]:
+        if not self._design.has_intercept:
             raise FormulaError("A Bayesian model's formula needs its intercept.")
         self._expected = rows.values(expected)
         rows.refuse(self._expected <= 0, f"The expected count {expected!r} is not positive in")

@@ -20,6 +20,7 @@ from tsexposure.bayes.score import confounder_draws, propensity_score
 from tsexposure.bayes.spatial import BayesModel, graph_words
 from tsexposure.bayes.survey import Survey
 from tsexposure.core.arrays import Array
+from tsexposure.core.effects import effect_columns
 from tsexposure.errors import (
     DataError,
     OptionError,
@@ -286,7 +287,7 @@ class PropensityModel(BayesModel):
                 rows.append(
                     labels
                     | {"areas": which, "adjusted": adjusted}
-                    | result.effect(per, level=level)._row()
+                    | effect_columns(result.effect(per, level=level))
                     | {"nobs": result.nobs, "note": " ".join(result.warnings)}
                 )
         return pd.DataFrame(rows)

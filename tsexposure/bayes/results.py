@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure.areas.summary import AreaFit, Description
 from tsexposure.bayes.outcome import Areas
 from tsexposure.bayes.sampler import arviz, mixing
+from tsexposure.bayes.summary import MEANINGS, parameter_table
 from tsexposure.core.arrays import Array
-from tsexposure.core.effects import Effect
-from tsexposure.core.results import Results, Summary, summary_text, text_table
-from tsexposure.core.storage import Stored
+from tsexposure.core.effects import Effect, increment, interquartile_range, with_limits
+from tsexposure.core.results import Summary, summary_text
+from tsexposure.core.storage import Stored, stored_as
+from tsexposure.core.tables import text_table
 from tsexposure.errors import OptionError, TsExposureWarning, check_number, listing, plural
 
 _MOST_RHAT, _LEAST_ESS, _LEAST_EFFECT_ESS = 1.01, 100, 400
-_MEANINGS = {"sigma": "sigma (area SD)", "rho": "rho (spatial share)"}
 
 
 def faults(
@@ -33,31 +35,35 @@ def faults(
         for name, (_, ess) in found.items()
         if not ess >= (_LEAST_EFFECT_ESS if name == effect else _LEAST_ESS)
     ]
-    problems = [f"R-hat is over {_MOST_RHAT} for {listing(apart)}"] * bool(apart)
-    problems += [f"the effective sample size is small for {listing(few)}"] * bool(few)
-    problems += [f"{plural(int(diverging.sum()), 'draw')} diverged"] * bool(diverging.any())
+    problems = []
+    if apart:
+        problems.append(f"R-hat is over {_MOST_RHAT} for {listing(apart)}")
+    if few:
+        problems.append(f"the effective sample size is small for {listing(few)}")
+    if diverging.any():
+        problems.append(f"{plural(int(diverging.sum()), 'draw')} diverged")
+    if not problems:
+        return []
     remedy = "a target_accept= nearer 1" if diverging.any() else "more draws="
-    return [f"The run{stage} is not reliable: {'; '.join(problems)}. Try {remedy}."] * bool(
-        problems
-    )
+    return [f"The run{stage} is not reliable: {'; '.join(problems)}. Try {remedy}."]
 
 
 def hyperparameters(draws: Mapping[str, Array]) -> dict[str, Array]:
     """Each variance and smoothing parameter, one at a time."""
     found: dict[str, Array] = {}
     for name, values in draws.items():
-        if name in (*_MEANINGS, "bend") or name.endswith("_sd"):
+        if name in (*MEANINGS, "bend") or name.endswith("_sd"):
             flat = values.reshape(*values.shape[:2], -1)
             labels = (
                 [f"{name}[{index}]" for index in range(flat.shape[2])]
                 if values.ndim > 2
-                else [_MEANINGS.get(name, name)]
+                else [MEANINGS.get(name, name)]
             )
             found |= dict(zip(labels, np.moveaxis(flat, 2, 0), strict=True))
     return found
 
 
-class BayesResults(Results, Stored):
+class BayesResults(AreaFit, Stored):
     """A posterior. ``params`` and ``bse`` are its means and SDs, and intervals are its quantiles.
 
     Attributes
@@ -67,6 +73,21 @@ class BayesResults(Results, Stored):
     divergences, warnings
         A run with any divergence, an R-hat over 1.01 or too few effective draws has a warning.
     """
+
+    _STORED_AS = stored_as(
+        _names="_names",
+        _params="_params",
+        _cov="_cov",
+        _facts="_facts",
+        _title="_title",
+        _curve="_curve",
+        _was_cut="_was_cut",
+        _diverging="_diverging",
+        _log_risk="_log_risk",
+        _area="_area",
+        _areas="_areas",
+        _design="_design",
+    )
 
     _was_cut = False
 
@@ -86,7 +107,8 @@ class BayesResults(Results, Stored):
         self.draws = coefficients | hyperparameters(draws)
         self.warnings = faults(self.draws, draws["diverging"], areas.exposure) + cautions
         notes = dict.fromkeys([*areas.rows.table.notes, *self.warnings])
-        super().__init__(list(coefficients), flat.mean(axis=1), np.cov(flat), notes)
+        super().__init__(list(coefficients), flat.mean(axis=1), notes)
+        self._cov = np.cov(flat)
         self.exposure, self.nobs = areas.exposure, len(areas.smr)
         self.divergences = int(draws["diverging"].sum())
         chains, length = draws["diverging"].shape
@@ -104,6 +126,35 @@ class BayesResults(Results, Stored):
             {self._area: rows.table.raw(self._area)[rows.kept], "smr": areas.smr, **(columns or {})}
         )
         self._design = pd.DataFrame(areas.columns[:, 1:], columns=areas.names[1:])
+
+    @property
+    def description(self) -> Description:
+        facts = self._facts  # its keys are part of the stored format
+        return Description(
+            title=self._title,
+            formula=facts["Formula"],
+            exposure=facts["Exposure"],
+            used=facts["Areas used"],
+            surveyed_confounders=facts.get("Surveyed confounders"),
+            area_effects=facts["Area effects"],
+            sampling=facts["Sampling"],
+        )
+
+    @property
+    def area(self) -> str:
+        """The column that names the areas."""
+        return self._area
+
+    @property
+    def design(self) -> pd.DataFrame:
+        """The fitted areas' confounders and exposure."""
+        return self._design.copy()
+
+    @property
+    def score_curve(self) -> pd.DataFrame | None:
+        """Under ``method="score"``, the ``score``'s part in the log relative risk: its ``mean``
+        and its 95% band from ``lower`` to ``upper``."""
+        return None if self._curve is None else self._curve.copy()
 
     def _warned(self) -> BayesResults:
         for text in self.warnings:
@@ -141,12 +192,10 @@ class BayesResults(Results, Stored):
         name = self.exposure
         if self._was_cut and per != 1:
             raise OptionError(f"The exposure is {name}, yes or no, so per= (--per) does not apply.")
-        if per == "iqr":
-            per = float(np.ptp(np.quantile(self._design[name], [0.25, 0.75])))
-        per = check_number("per", per)
+        per = increment(per, lambda: interquartile_range(self._design[name].to_numpy()))
         effect = Effect.wald(self.params[name], self.bse[name], per=per, exposure=name, level=level)
         low, high = self._limits(level)
-        return effect._with_limits(low[name], high[name], "credible interval")
+        return with_limits(effect, low[name], high[name], "credible interval")
 
     def areas(self, *, threshold: float = 1, level: float = 0.95) -> pd.DataFrame:
         """Each area's ``relative_risk`` against its expected count, and the probability of its
@@ -169,44 +218,15 @@ class BayesResults(Results, Stored):
             dims={"relative_risk": ["area"]},
         )
 
-    def _json(self, effect: Effect) -> dict[str, Any]:
-        run = dict(self.diagnostics.loc[self.exposure, ["r_hat", "ess"]]) | {
-            "divergences": self.divergences
-        }
-        about = {"interval": effect.interval, "nobs": self.nobs, "notes": self.notes}
-        return {"model": self._title} | effect._row() | about | run
-
-    def _parameter_table(self) -> pd.DataFrame:
-        rows = []
-        for name, row in self.diagnostics.iterrows():
-            if name in self._names or name in _MEANINGS.values():
-                values = (row["mean"], row["sd"], *np.quantile(self.draws[name], [0.025, 0.975]))
-                rows.append(
-                    [
-                        name,
-                        *(f"{each:.4g}" for each in values),
-                        f"{row['r_hat']:.3f}",
-                        f"{row['ess']:.0f}",
-                    ]
-                )
-        rows.sort(key=lambda row: row[0] != self.exposure)
-        return pd.DataFrame(
-            rows, columns=["Parameter", "Mean", "SD", "2.5%", "97.5%", "R-hat", "ESS"]
-        )
-
     def summary(self, per: float | str = 1) -> Summary:
         blocks = [
             *(f"WARNING: {text}" for text in self.warnings),
             str(self.effect(per)),
-            text_table(self._parameter_table()),
+            text_table(parameter_table(self.diagnostics, self.draws, self._names, self.exposure)),
         ]
         notes = [note for note in self.notes if note not in self.warnings]
-        return summary_text(
-            self._title,
-            self._facts,
-            blocks,
-            notes,
-        )
+        return summary_text(self._title, self.description.facts(), blocks, notes)
 
     def __repr__(self) -> str:
-        return f"<BayesResults: {self.effect()}{'; SEE .warnings' * bool(self.warnings)}>"
+        caution = "; SEE .warnings" if self.warnings else ""
+        return f"<BayesResults: {self.effect()}{caution}>"

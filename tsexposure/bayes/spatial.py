@@ -12,14 +12,14 @@ import pandas as pd
 from tsexposure.areas.estimation import Inputs, exposure_names
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import SubAreas
-from tsexposure.areas.results import exposure_words
 from tsexposure.areas.risks import DiscreteRisk
+from tsexposure.areas.summary import exposure_words
 from tsexposure.bayes import densities
 from tsexposure.bayes.graph import read_pairs
 from tsexposure.bayes.outcome import Areas
 from tsexposure.bayes.results import BayesResults
 from tsexposure.bayes.sampler import Settings, sample
-from tsexposure.core.storage import Stored
+from tsexposure.core.storage import Stored, stored_as
 from tsexposure.errors import OptionError
 from tsexposure.formula.table import require_frame
 
@@ -35,6 +35,8 @@ _AS_TRUE = (
 
 class BayesModel(Stored, abc.ABC):
     """What the Bayesian models share: how they are run."""
+
+    _STORED_AS = stored_as(_data="_data", _pairs="_pairs", _people="_people")
 
     @abc.abstractmethod
     def _fit(self, settings: Settings) -> BayesResults: ...

@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from tsexposure import __version__
 from tsexposure.cli import areas, demo, fit, monitors, reproduce
 from tsexposure.cli.options import register
 from tsexposure.errors import TsExposureError, TsExposureWarning
+from tsexposure.version import __version__
 
 app = typer.Typer(
     add_completion=False,

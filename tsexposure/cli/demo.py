@@ -11,8 +11,8 @@ def run() -> None:
     import pandas as pd
 
     from tsexposure.core.effects import critical_value
-    from tsexposure.core.results import text_table
-    from tsexposure.series.error import MonitorError
+    from tsexposure.core.tables import text_table
+    from tsexposure.series.error.monitor import MonitorError
     from tsexposure.series.model import DailyCountModel
     from tsexposure.series.simulate import simulate_series
 

@@ -90,7 +90,7 @@ def run(options: MonitorOptions) -> None:
             + "."
         )
     if options.combine:
-        from tsexposure.series.monitors import combine_monitors
+        from tsexposure.series.error.city import combine_monitors
 
         city = combine_monitors(table)
         notes += city.notes

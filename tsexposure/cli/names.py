@@ -41,18 +41,12 @@ def terms(columns: Sequence[str], text: str) -> str:
     return _TOKEN.sub(respell, text)
 
 
-def formula(
-    columns: Sequence[str],
-    count: str | None,
-    given: str | None,
-    usual: list[str],
-    adjust: list[str],
-) -> str:
-    """From --count with the ``usual`` terms, or from --formula; and then --adjust."""
-    left = quote(column(columns, count)) if count else ""
+def formula(columns: Sequence[str], count: str | None, given: str | None, adjust: list[str]) -> str:
+    """From --count, --formula and --adjust."""
+    left, right = quote(column(columns, count)) if count else "", []
     if given:
-        own, right = split_formula(terms(columns, given))
+        own, own_terms = split_formula(terms(columns, given))
         if own and left and own != left:
             raise OptionError(f"--count names {left}, but --formula has {own} on its left.")
-        left, usual = own or left, [right]
-    return f"{left} ~ {' + '.join(usual + [terms(columns, each) for each in adjust]) or 1}"
+        left, right = own or left, [own_terms]
+    return f"{left} ~ {' + '.join(right + [terms(columns, each) for each in adjust]) or 1}"

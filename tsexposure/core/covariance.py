@@ -27,6 +27,7 @@ class Covariance:
     The meat is sum_(s,t) weights[|day_s - day_t|] u_s u_t', with u_t = by_row_t * gradient_t.
     """
 
+    kind: str
     fit: Fit
     days: Array
     weights: Array | None  # None: the meat is the information times the dispersion
@@ -56,31 +57,31 @@ def covariance(fit: Fit, days: Array, cov_type: str, lags: int | None = None) ->
     """The parameters' covariance. ``days`` are the rows' increasing day numbers."""
     check_cov_type(cov_type, lags)
     if cov_type == "model":
-        return Covariance(fit, days, None)
+        return Covariance(cov_type, fit, days, None)
     if cov_type == "spectral":
-        return Covariance(fit, days, residual_autocovariance(fit, days), fit.root_weights)
+        return Covariance(cov_type, fit, days, residual_autocovariance(fit, days), fit.root_weights)
 
     # Absorbed strata shrink the residuals by a share that does not vanish with more days.
     rows = len(days)
     by_row = fit.root_weights * fit.pearson * np.sqrt(rows / (rows - fit.absorbed))
     if cov_type == "sandwich":
-        return Covariance(fit, days, np.ones(1), by_row)
+        return Covariance(cov_type, fit, days, np.ones(1), by_row)
     if cov_type == "newey-west":
         # The default is the rule of Newey and West (1994).
         lags = int(4 * (rows / 100) ** (2 / 9)) if lags is None else int(lags)
         check_whole("lags", lags, 0, int(days[-1] - days[0]))
-        return Covariance(fit, days, bartlett_weights(lags), by_row, lags)
+        return Covariance(cov_type, fit, days, bartlett_weights(lags), by_row, lags)
 
     weights = weave_weights(fit.residuals, days, smooth=cov_type == "weave-smooth")
     lags = int(np.flatnonzero(weights >= _REAL_WEIGHT)[-1])
-    weave = Covariance(fit, days, weights, by_row, lags)
+    weave = Covariance(cov_type, fit, days, weights, by_row, lags)
     if _is_positive(weave):
         return weave
     note = (
         "WEAVE's weights gave a negative variance, so Bartlett weights over the same "
         f"{plural(lags, 'lag')} were used."
     )
-    return Covariance(fit, days, bartlett_weights(lags), by_row, lags, (note,))
+    return Covariance(cov_type, fit, days, bartlett_weights(lags), by_row, lags, (note,))
 
 
 def _is_positive(weave: Covariance) -> bool:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from tsexposure.errors import check_number
+from tsexposure.core.arrays import Array
+from tsexposure.errors import DataError, OptionError, check_number
 
 
 def critical_value(level: float, df: float | None = None) -> float:
@@ -19,6 +21,28 @@ def critical_value(level: float, df: float | None = None) -> float:
 
 def two_sided(statistic: Any, df: float | None = None) -> Any:
     return 2 * (ndtr(-np.abs(statistic)) if df is None else stdtr(df, -np.abs(statistic)))
+
+
+def increment(per: float | str, iqr: Callable[[], float] | None) -> float:
+    """``per`` as a number of units. Several cities have no one ``iqr``."""
+    if not isinstance(per, str):
+        return check_number("per", per, above=0)
+    if per.lower() != "iqr":
+        raise OptionError(f"per must be a number or 'iqr'; found {per!r}.")
+    if iqr is None:
+        raise OptionError(
+            "Cities differ in their interquartile ranges, so per= (--per) must be a number."
+        )
+    if not (units := iqr()) > 0:
+        raise DataError("The exposure's interquartile range is zero; give per= (--per) a number.")
+    return units
+
+
+def interquartile_range(values: Array) -> float:
+    """Of the values that are not missing."""
+    ordered = np.sort(values[~np.isnan(values)])
+    low, high = np.interp([0.25, 0.75], np.linspace(0, 1, len(ordered)), ordered)
+    return float(high - low)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,12 +89,6 @@ class Effect:
             pvalue=float(two_sided(estimate / se, df)) if se else float("nan"),
         )  # fmt: skip
 
-    def _with_limits(self, lower: float, upper: float, interval: str) -> Effect:
-        """With other limits for the coefficient per unit, to which the Wald test does not
-        belong."""
-        lower, upper = _exp(lower * self.per), _exp(upper * self.per)
-        return replace(self, lower=lower, upper=upper, interval=interval, pvalue=float("nan"))
-
     @property
     def ratio(self) -> float:
         return _exp(self.estimate)
@@ -90,11 +108,6 @@ class Effect:
         """Enough decimal places to show the interval's width."""
         return int(np.clip(1 - np.floor(np.log10(max(self.se, 1e-9))), 4, 9))
 
-    def _row(self) -> dict[str, Any]:
-        """The columns that every table of effects has. ``beta`` and ``se`` are per unit."""
-        unit = {"beta": self.estimate / self.per, "se": self.se / self.per}
-        return unit | {name: getattr(self, name) for name in ("ratio", "lower", "upper", "per")}
-
     def __str__(self) -> str:
         places = self.decimals
         return (
@@ -104,6 +117,18 @@ class Effect:
 
     def __repr__(self) -> str:
         return f"<{self}>"
+
+
+def with_limits(effect: Effect, lower: float, upper: float, interval: str) -> Effect:
+    """With other limits for the coefficient per unit, to which the Wald test does not belong."""
+    lower, upper = _exp(lower * effect.per), _exp(upper * effect.per)
+    return replace(effect, lower=lower, upper=upper, interval=interval, pvalue=float("nan"))
+
+
+def effect_columns(effect: Effect) -> dict[str, Any]:
+    """The columns that every table of effects has. ``beta`` and ``se`` are per unit."""
+    unit = {"beta": effect.estimate / effect.per, "se": effect.se / effect.per}
+    return unit | {name: getattr(effect, name) for name in ("ratio", "lower", "upper", "per")}
 
 
 def _exp(value: float) -> float:

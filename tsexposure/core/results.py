@@ -42,12 +42,10 @@ def summary_text(
     return Summary("\n".join(lines))
 
 
-def text_table(table: pd.DataFrame) -> str:
-    """Cells that are text already, aligned under their headings."""
-    rows = [list(map(str, row)) for row in (table.columns, *table.to_numpy())]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+def positions(names: Sequence[str], block: Iterable[str]) -> list[int]:
+    """Where a named block of coefficients stands among them all."""
+    place = {name: index for index, name in enumerate(names)}
+    return [place[name] for name in block]
 
 
 def fit_notes(fit: Fit, terms: list[str], names: list[str], row: str) -> list[str]:
@@ -77,14 +75,16 @@ class Results:
     """Named estimates with their covariance. Tests and intervals are normal, or t with ``_df``."""
 
     _df: float | None = None
+    _cov: Array
 
-    def __init__(
-        self, names: Sequence[str], params: Array, cov: Array, notes: Iterable[str] = ()
-    ) -> None:
+    def __init__(self, names: Sequence[str], params: Array, notes: Iterable[str] = ()) -> None:
         self._names = list(names)
         self._params = params
-        self._cov = cov
         self.notes: list[str] = list(notes)
+
+    def _cov_matrix(self) -> Array:
+        """A subclass sets ``_cov``, or computes the matrix here when it is first asked for."""
+        return self._cov
 
     def _named(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._names, copy=True)
@@ -95,7 +95,7 @@ class Results:
 
     @property
     def bse(self) -> pd.Series:
-        return self._named(np.sqrt(np.maximum(self._cov.diagonal(), 0)))
+        return self._named(np.sqrt(np.maximum(self._cov_matrix().diagonal(), 0)))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -106,7 +106,7 @@ class Results:
         return self._named(two_sided(self.tvalues.to_numpy(), self._df))
 
     def cov_params(self) -> pd.DataFrame:
-        return pd.DataFrame(self._cov, index=self._names, columns=self._names, copy=True)
+        return pd.DataFrame(self._cov_matrix(), index=self._names, columns=self._names, copy=True)
 
     def _limits(self, level: float) -> tuple[pd.Series, pd.Series]:
         margin = critical_value(level, self._df) * self.bse
@@ -130,15 +130,3 @@ class Results:
             "upper": upper,
         }
         return pd.DataFrame(columns).rename_axis("term").reset_index()
-
-    def _coefficient_table(self, names: Sequence[str]) -> str:
-        from statsmodels.iolib.table import SimpleTable  # slow to import, and seldom needed
-
-        rows = [
-            [f"{r.estimate:.4g}", f"{r.se:.4g}", f"{r.z:.2f}", f"{r.pvalue:.3f}",
-             f"{r.lower:.4g}", f"{r.upper:.4g}"]
-            for r in self.tidy().set_index("term").loc[list(names)].itertuples()
-        ]  # fmt: skip
-        headers = ["estimate", "se", "z", "p", "2.5%", "97.5%"]
-        style = {"data_aligns": "r", "colsep": "  ", "table_dec_above": "-", "table_dec_below": "-"}
-        return SimpleTable(rows, headers, list(names), txt_fmt=style).as_text()

@@ -48,6 +48,13 @@ class KnownRisk:
         return RiskValue(log_expit(predictor), self.exposure * slope[:, None], slope)
 
 
+class Polynomial(NamedTuple):
+    """How many moments stand for E[exp(beta X)], and what they are taken about."""
+
+    moments: int = 6
+    expansion: str = "centred"
+
+
 class MomentRisk:
     """E[exp(beta X)] as a polynomial in X's moments, under the log link.
 
@@ -86,8 +93,10 @@ class MomentRisk:
         scaled = beta[0] * self.mean
         value, slope = self._series(scaled)
         value = np.where(value > 0, value, np.nan)
-        log_risk = baseline + np.log(value) + self.centred * scaled
-        return RiskValue(log_risk, (self.mean * (slope / value + self.centred))[:, None])
+        log_risk, log_slope = np.log(value), slope / value
+        if self.centred:
+            log_risk, log_slope = log_risk + scaled, log_slope + 1
+        return RiskValue(baseline + log_risk, (self.mean * log_slope)[:, None])
 
     def inaccuracy(self, beta: Array, row: str) -> str | None:
         """A warning, if the last term shows that the series has not settled."""

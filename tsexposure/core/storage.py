@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,31 +14,46 @@ from tsexposure.errors import DataError
 FORMAT = 1
 
 
-def check_format(state: dict[str, Any]) -> None:
-    if state.get("format") != FORMAT:
+def check_format(state: dict[str, Any], newest: int = FORMAT) -> None:
+    if state.get("format") not in range(1, newest + 1):
         raise DataError(
             f"This object was stored in format {state.get('format')}, and this release of "
-            f"tsexposure reads format {FORMAT}. Upgrade tsexposure to open it."
+            f"tsexposure reads up to format {newest}. Upgrade tsexposure to open it."
         )
 
 
 class Stored:
-    """Pickles an object's attributes, less its cached ones, with any tables as plain values."""
+    """Pickles an object, with any tables as plain values.
+
+    A public attribute is stored under its own name, which never changes. A private one is stored
+    only if ``_STORED_AS`` gives it a key, so that it can be renamed without changing the format.
+    """
+
+    _STORED_AS: ClassVar[Mapping[str, str]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
-        }
+        kept = {}
+        for name, value in vars(self).items():
+            cached = isinstance(getattr(type(self), name, None), cached_property)
+            if name in self._STORED_AS:
+                kept[self._STORED_AS[name]] = value
+            elif not (cached or name.startswith("_")):
+                kept[name] = value
         tables = {n: pack_frame(v) for n, v in kept.items() if isinstance(v, pd.DataFrame)}
         values = {name: value for name, value in kept.items() if name not in tables}
         return {"format": FORMAT, "values": values, "tables": tables}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state)
-        vars(self).update(state["values"])
-        vars(self).update({name: unpack_frame(each) for name, each in state["tables"].items()})
+        attributes = {key: name for name, key in self._STORED_AS.items()}
+        tables = {key: unpack_frame(each) for key, each in state["tables"].items()}
+        for key, value in (state["values"] | tables).items():
+            vars(self)[attributes.get(key, key)] = value
+
+
+def stored_as(**keys: str) -> Mapping[str, str]:
+    """Private attributes, each with its key in the stored format."""
+    return keys
 
 
 def pack_frame(frame: pd.DataFrame, columns: Collection[str] | None = None) -> dict[str, Any]:

@@ -108,9 +108,15 @@ class Design:
                 f"{terms!r} has {len(self.names):,} columns, too many for {len(table):,} rows. "
                 "Is a column of text or identifiers being used as a factor?"
             )
-        self.matrix = self._assemble(values, len(table))
+        self._table, self.matrix = table, self._assemble(values, len(table))
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.names[:1] == ["Intercept"]
 
     def apply(self, table: Table) -> Matrix:
+        if table is self._table:
+            return self.matrix
         return self._assemble(self._evaluate(table), len(table))
 
     def _evaluate(self, table: Table) -> dict[str, tuple[Factor, Array]]:

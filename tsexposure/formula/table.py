@@ -11,7 +11,7 @@ import pandas as pd
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, plural
 from tsexposure.io import columns as cleaning
-from tsexposure.io.dates import day_label, day_numbers
+from tsexposure.io.dates import day_label, day_numbers, day_values
 
 
 def require_frame(frame: object) -> pd.DataFrame:
@@ -157,8 +157,7 @@ class DailyTable(Table):
         return [self.label(row) for row in range(len(self))]
 
     def calendar_index(self, days: Array) -> pd.Index:
-        values = days.astype("datetime64[D]").astype("datetime64[s]") if self.dated else days
-        return pd.Index(values, name=self.date)
+        return pd.Index(day_values(days, self.dated), name=self.date)
 
     def spread(self, values: Array) -> Array:
         """Rows laid out on the whole calendar, NaN on absent days."""

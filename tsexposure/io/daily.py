@@ -1,4 +1,4 @@
-"""Making one daily table: counting events, and joining readings to counts."""
+"""Daily counts from a list of events."""
 
 from __future__ import annotations
 
@@ -7,11 +7,7 @@ import pandas as pd
 
 from tsexposure.errors import DataError, plural
 from tsexposure.io.columns import find_column
-from tsexposure.io.dates import day_label, day_numbers
-
-
-def _calendar(days: np.ndarray, dated: bool) -> np.ndarray:
-    return days.astype("datetime64[D]").astype("datetime64[s]") if dated else days
+from tsexposure.io.dates import day_label, day_numbers, day_values
 
 
 def count_events(
@@ -40,7 +36,7 @@ def count_events(
     for group, own in pd.Series(days).groupby(groups.to_numpy()):
         counts = np.bincount(own - own.min())
         frame = pd.DataFrame(
-            {date: _calendar(own.min() + np.arange(len(counts)), dated), count: counts}
+            {date: day_values(own.min() + np.arange(len(counts)), dated), count: counts}
         )
         frames.append(frame if by is None else frame.assign(**{by: group}))
         eventful = np.flatnonzero(counts)
@@ -62,37 +58,3 @@ def count_events(
         )
     daily.attrs["notes"] = notes
     return daily
-
-
-def join_readings(
-    counts: pd.DataFrame, date: str, daily: pd.DataFrame, name: str, reach: int
-) -> pd.DataFrame:
-    """The counts' table with a column of readings, matched by date.
-
-    Readings up to ``reach`` days before a count are kept too, in rows of their own, for the lags.
-    """
-    notes = list(counts.attrs.get("notes", []))
-    days, dated = day_numbers(counts[date], [])
-    if not dated:
-        raise DataError(f"Readings are joined by date, but column {date!r} holds day numbers.")
-    values = pd.Series(daily["value"].to_numpy(), day_numbers(daily["date"], [])[0])
-    matched = int(np.isin(np.unique(days), values.index).sum())
-    if not matched:
-        raise DataError(
-            f"No day matches: the counts run from {day_label(days.min(), True)} to "
-            f"{day_label(days.max(), True)}, and the readings from "
-            f"{day_label(values.index.min(), True)} to {day_label(values.index.max(), True)}."
-        )
-    joined = counts.assign(**{date: _calendar(days, True), name: values.reindex(days).to_numpy()})
-    before = np.setdiff1d(
-        np.intersect1d(days[:, None] - np.arange(1, reach + 1), values.index), days
-    )
-    if len(before):
-        extra = pd.DataFrame({date: _calendar(before, True), name: values[before].to_numpy()})
-        joined = pd.concat([joined, extra], ignore_index=True)
-    notes.append(
-        f"Joined by date: {matched:,} of the {len(np.unique(days)):,} days with counts matched a "
-        f"reading; the monitors cover {len(values):,} days."
-    )
-    joined.attrs["notes"] = notes
-    return joined

@@ -263,6 +263,11 @@ def day_numbers(column: pd.Series, notes: list[str]) -> tuple[NDArray, bool]:
     return days, dated
 
 
+def day_values(days: NDArray, dated: bool) -> NDArray:
+    """Day numbers as a table holds them."""
+    return days.astype("datetime64[D]").astype("datetime64[s]") if dated else days
+
+
 def day_label(day: int, dated: bool) -> str:
     return str(np.datetime64(int(day), "D")) if dated else f"day {day}"
 

@@ -60,9 +60,8 @@ def _stata(source: Source) -> pd.DataFrame:
             codes = (
                 f"{numbers[name][labelled[name] == each].iloc[0]:g} as {each!r}" for each in labels
             )
-            notes += [
-                f"Column {name!r} was read as numbers; Stata labels {listing(codes)}."
-            ] * bool(labels)
+            if labels:
+                notes.append(f"Column {name!r} was read as numbers; Stata labels {listing(codes)}.")
             labelled[name] = numbers[name]
     labelled.attrs["notes"] = notes
     return labelled

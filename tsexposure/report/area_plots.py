@@ -16,23 +16,14 @@ _COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#000000")
 def plot_areas(result: AreaResults, *, ax: Axes | None = None) -> Axes:
     """Each area's observed and fitted rate against its mean exposure. Larger areas have
     larger dots."""
-    solved = result._estimate
-    inputs, ax = solved.inputs, axes(ax)
-    size, mean = inputs.size, inputs.means[:, 0]
+    rows, ax = result.by_row(), axes(ax)
+    size, mean = rows["size"], rows["exposure"]
     dots = 60 * size / size.max() / max(1, len(size) / 100) ** 0.5 + 2
-    ax.scatter(
-        mean,
-        solved.fit.problem.counts / size,
-        dots,
-        GREY,
-        alpha=0.6,
-        linewidths=0,
-        label="Observed",
-    )
-    ax.plot(mean, result.fittedvalues / size, ".", color=BLUE, markersize=4, label="Fitted")
+    ax.scatter(mean, rows["count"] / size, dots, GREY, alpha=0.6, linewidths=0, label="Observed")
+    ax.plot(mean, rows["fitted"] / size, ".", color=BLUE, markersize=4, label="Fitted")
     legend(ax)
     rate = "Cases over expected" if result.model.expected else "Cases a person"
-    return label(ax, f"Area's mean {inputs.names[0]}", rate)
+    return label(ax, f"Area's mean {result.effect().exposure}", rate)
 
 
 def plot_ecological_bias(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:

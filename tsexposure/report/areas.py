@@ -9,42 +9,42 @@ from typing import Any
 
 import pandas as pd
 
-from tsexposure import __version__
-from tsexposure.areas.results import AreaResults, effects_table
+from tsexposure.areas.results import AreaResults
+from tsexposure.areas.summary import AreaFit, effects_table
 from tsexposure.core.effects import Effect
 from tsexposure.formula.design import split_formula
 from tsexposure.report import bayes_plots
 from tsexposure.report.area_plots import plot_areas
 from tsexposure.report.page import picture, write_page
+from tsexposure.version import __version__
 
 
-def area_methods(result: Any, effect: Effect) -> str:
-    facts = result._facts
-    counts, terms = split_formula(facts["Formula"])
+def area_methods(result: AreaFit, effect: Effect) -> str:
+    about = result.description
+    counts, terms = split_formula(about.formula)
     adjusted = "without other terms" if terms == "1" else f"adjusted for {terms}"
-    rows = "strata within areas" if "Rows used" in facts else "areas"
+    rows = "strata within areas" if about.stratified else "areas"
     sentences = [
-        f"Counts ({counts}) in {result.nobs:,} {rows} were related to "
-        f"{facts['Exposure']}, {adjusted}."
+        f"Counts ({counts}) in {result.nobs:,} {rows} were related to {about.exposure}, {adjusted}."
     ]
     if isinstance(result, AreaResults):
         size = result.model.expected or result.model.population or "the sub-areas' people"
         sentences.append(
-            f"A person's risk had the {facts['Link']} link, and an area's expected count was its "
-            f"mean risk times {size}. The covariance was {facts['Covariance']}."
+            f"A person's risk had the {about.link} link, and an area's expected count was its "
+            f"mean risk times {size}. The covariance was {about.covariance}."
         )
     else:
         sentences.append(
-            f"The model was a Bayesian Poisson regression ({result._title.lower()}); the areas' "
-            f"random effects were {facts['Area effects']}."
+            f"The model was a Bayesian Poisson regression ({about.title.lower()}); the areas' "
+            f"random effects were {about.area_effects}."
         )
-        if "Surveyed confounders" in facts:
+        if about.surveyed_confounders:
             sentences.append(
-                f"It also adjusted for {facts['Surveyed confounders']}, known in some areas only."
+                f"It also adjusted for {about.surveyed_confounders}, known in some areas only."
             )
         sentences.append(
             "Standardised coefficients had unit normal priors, and the effects' standard deviation "
-            f"a half-normal(0.5). Sampling was by NUTS ({facts['Sampling']})."
+            f"a half-normal(0.5). Sampling was by NUTS ({about.sampling})."
         )
     sentences.append(
         f"The {effect.measure.lower()} is {effect.increment}, with a {100 * effect.level:g}% "
@@ -68,25 +68,29 @@ def write_area_report(
         )
         drawings = {"Each area's rate, and the model's.": partial(plot_areas, last)}
     else:
-        tables["Posterior"] = last._parameter_table()
+        from tsexposure.bayes.summary import parameter_table  # which needs the extra
+
+        tables["Posterior"] = parameter_table(
+            last.diagnostics, last.draws, last.params.index, last.exposure
+        )
         highest = last.areas(level=effect.level).nlargest(10, "relative_risk")
         shown = highest[["smr", "relative_risk", "lower", "upper", "exceedance"]].map(
             "{:.2f}".format
         )
         shown.columns = ["Observed / expected", "Relative risk", "Lower", "Upper", "P(above 1)"]
-        tables["Areas of highest risk"] = pd.concat([highest[last._area].map(str), shown], axis=1)
+        tables["Areas of highest risk"] = pd.concat([highest[last.area].map(str), shown], axis=1)
         drawings = {
             "The chains' draws of the effect, which should overlap.": partial(
                 bayes_plots.plot_trace, last
             )
         }
-        if last._curve is not None:
+        if last.score_curve is not None:
             drawings["The smooth function of the score."] = partial(bayes_plots.plot_score, last)
-        if "surveyed" in last._areas:
+        if last.description.surveyed_confounders:
             drawings["Surveyed and unsurveyed areas."] = partial(bayes_plots.plot_surveyed, last)
     write_page(
         path,
-        title=f"{split_formula(last._facts['Formula'])[0]} and {effect.exposure}",
+        title=f"{split_formula(last.description.formula)[0]} and {effect.exposure}",
         lead=" ".join([f"{effect}.", *last.warnings]),
         tables=tables,
         methods=area_methods(last, effect),

@@ -30,7 +30,7 @@ def plot_trace(
 
 def plot_score(result: BayesResults, *, ax: Axes | None = None) -> Axes:
     """The smooth function of the propensity score, with its 95% band and the areas' scores."""
-    curve, areas = result._curve, result._areas
+    curve, areas = result.score_curve, result.areas()
     if curve is None:
         raise OptionError("This figure needs a fit with method='score'.")
     ax = axes(ax)
@@ -47,11 +47,12 @@ def plot_score(result: BayesResults, *, ax: Axes | None = None) -> Axes:
 
 def plot_surveyed(result: BayesResults, column: str = "smr", *, ax: Axes | None = None) -> Axes:
     """Surveyed against unsurveyed areas, in their ``"smr"``, exposure or any area confounder."""
-    if "surveyed" not in result._areas:
+    if result.description.surveyed_confounders is None:
         raise OptionError("This figure needs a fit of PropensityModel.")
-    check_choice("column", column, ["smr", *result._design])
-    values = (result._areas if column == "smr" else result._design)[column].to_numpy()
-    surveyed, ax = result._areas["surveyed"].to_numpy(), axes(ax)
+    areas, design = result.areas(), result.design
+    check_choice("column", column, ["smr", *design])
+    values = (areas if column == "smr" else design)[column].to_numpy()
+    surveyed, ax = areas["surveyed"].to_numpy(), axes(ax)
     bins = np.histogram_bin_edges(values, 20).tolist()
     for name, rows, colour in (("Surveyed", surveyed, BLUE), ("Unsurveyed", ~surveyed, ORANGE)):
         if rows.any():
@@ -75,8 +76,8 @@ def plot_map(
         raise OptionError("shapes must be a geopandas GeoDataFrame, with the model's area column.")
     table = result.areas()
     check_choice("column", column, list(table.columns[1:]))
-    codes, names = identifiers(shapes[find_column(shapes.columns, result._area)], "the shapes")
-    fitted = identifiers(table[result._area], "the results")[1]
+    codes, names = identifiers(shapes[find_column(shapes.columns, result.area)], "the shapes")
+    fitted = identifiers(table[result.area], "the results")[1]
     if len(lacking := fitted.difference(names)):
         raise DataError(f"These areas have no shape: {listing(lacking)}.")
     values = np.append(table[column].to_numpy(float), np.nan)[fitted.get_indexer(names)[codes]]

@@ -8,17 +8,22 @@ from pathlib import Path
 
 import pandas as pd
 
-from tsexposure import __version__
+from tsexposure.core.effects import increment
+from tsexposure.core.tables import ratio_columns
 from tsexposure.errors import OptionError
 from tsexposure.formula.design import split_formula
+from tsexposure.multi.cities import CityResults
+from tsexposure.multi.pooling import METHODS, cities_text
+from tsexposure.multi.sensitivity import pool_each
 from tsexposure.report import plots
 from tsexposure.report.page import Picture, picture, write_page
-from tsexposure.series.lags import DistributedLag
-from tsexposure.series.many import CityResults
-from tsexposure.series.model import effect_row
-from tsexposure.series.pooling import METHODS, pool
+from tsexposure.series.error.readings import predictor_terms
+from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.summary import covariance_words, period_words, quotable, ratio_columns
+from tsexposure.series.sensitivity import quotable, result_row
+from tsexposure.series.summary import covariance_words, period_words
+from tsexposure.series.terms.lags import DistributedLag
+from tsexposure.version import __version__
 
 
 def write_daily_report(
@@ -37,25 +42,17 @@ def write_daily_report(
     last = examples[-1]
     if singles:
         per = singles[0].effect(per).per
-        effects = [each.effect(per, level=level) for each in singles]
-        sizes = [each.nobs for each in singles]
+        effect = last.effect(per, level=level)
+        table = pd.DataFrame(result_row(each, per, level) for each in singles)
         tables, pictures = _one_city(singles[-1], per, level)
         told = [note for each in singles for note in each.notes]
         methods = daily_methods(last, per, level)
     else:
-        if isinstance(per, str):
-            raise OptionError(
-                "Cities differ in their interquartile ranges, so per must be a number."
-            )
-        pools = [pool(each, method=pooling) for each in cities]
-        effects = [each.effect(per, level=level) for each in pools]
-        sizes = [sum(result.nobs for result in each.values()) for each in cities]
-        own = pools[-1].cities(per, level=level)
-        shown = pd.DataFrame(
-            {cities[-1].by: own["city"].map(str)} | ratio_columns(own, effects[-1])
-        )
-        shown["Shrunken"] = [f"{ratio:.{effects[-1].decimals}f}" for ratio in own["shrunken_ratio"]]
-        shown["Weight"] = own["weight"].map("{:.1%}".format)
+        per, runs = increment(per, None), pool_each(cities, pooling)
+        pools = [run.pooled for run in runs]
+        effect, own = pools[-1].effect(per, level=level), pools[-1].cities(per, level=level)
+        table = pd.DataFrame(run.row(per, level) for run in runs)
+        shown = cities_text(own, effect, cities[-1].by)
         tables = {f"Cities, at the last error fraction (I-squared {pools[-1].i2:.0%})": shown}
         draw = partial(plots.plot_forest, pools[-1], per=per, level=level)
         pictures = [
@@ -69,10 +66,6 @@ def write_daily_report(
             + daily_methods(last, per, level)
         )
 
-    table = pd.DataFrame(
-        effect_row(example, per, level, e) | {"nobs": size}
-        for example, e, size in zip(examples, effects, sizes, strict=True)
-    )
     if len(table) > 1:
         caption = "The effect under each error fraction."
         pictures.insert(0, picture(caption, partial(plots.plot_sensitivity, table)))
@@ -84,8 +77,8 @@ def write_daily_report(
     write_page(
         path,
         title=f"{split_formula(last.model.formula)[0]} and {last.model.exposure}",
-        lead=f"{effects[-1]}; {correction}.",
-        tables={f"Relative risk {effects[-1].increment}": quotable(table, effects[-1])} | tables,
+        lead=f"{effect}; {correction}.",
+        tables={f"Relative risk {effect.increment}": quotable(table, effect)} | tables,
         methods=methods,
         pictures=pictures,
         notes=[*notes, *told],
@@ -95,7 +88,7 @@ def write_daily_report(
 def _one_city(
     result: DailyCountResults, per: float, level: float
 ) -> tuple[dict[str, pd.DataFrame], list[Picture]]:
-    settings = result.model._settings
+    model: DailyCountModel = result.model
     checks = result.diagnostics()
     last = checks.counts.iloc[-1]
     facts = {
@@ -108,7 +101,7 @@ def _one_city(
     }
     tables = {"Checks": pd.DataFrame({"Check": list(facts), "Result": list(facts.values())})}
     drawings = {"Daily counts and the fitted means.": partial(plots.plot_series, result)}
-    if isinstance(settings.lag, DistributedLag):
+    if isinstance(model.lag, DistributedLag):
         by_lag = result.lag_effects(per, level=level)
         columns = {"Lag": by_lag["lag"]} | ratio_columns(by_lag, result.effect(per, level=level))
         tables = {"By lag": pd.DataFrame(columns)} | tables
@@ -116,13 +109,12 @@ def _one_city(
     drawings["Autocorrelation left in the counts. Dotted lines bound noise."] = partial(
         plots.plot_residual_acf, result
     )
-    if error := settings.correction:
+    if model.error and result.error_fraction:
         drawings["The first readings, and the true level that they imply."] = partial(
             plots.plot_exposure, result
         )
-        names = [error.predictors] if isinstance(error.predictors, str) else error.predictors or ()
-        data = result.model._data
-        for name in names:
+        data = model.data
+        for name in predictor_terms(model.error):
             if name in data and data[name].dtype.kind in "iuf" and data[name].nunique() > 1:
                 drawings[f"Log readings against {name}."] = partial(
                     plots.plot_predictor, result, name
@@ -134,53 +126,52 @@ def _one_city(
 
 
 def daily_methods(result: DailyCountResults, per: float | str, level: float) -> str:
-    settings, effect = result.model._settings, result.effect(per, level=level)
-    counts, terms = split_formula(settings.formula)
+    model: DailyCountModel = result.model
+    effect = result.effect(per, level=level)
+    counts, terms = split_formula(model.formula)
     kind = "quasi-Poisson regression"
-    if settings.strata:
+    if model.strata:
         kind = "conditional quasi-Poisson regression, within strata of year, month and weekday"
     adjusted = "without other terms" if terms == "1" else f"adjusted for {terms}"
     sentences = [
-        f"Daily counts ({counts}) on {result.nobs:,} days from {period_words(result)} were related "
-        f"to {settings.exposure} ({settings.lag}) by {kind}, {adjusted}"
-        + (f", with the offset {settings.offset}." if settings.offset else ".")
+        f"Daily counts ({counts}) on {result.nobs:,} days from {period_words(result.dates)} were "
+        f"related to {model.exposure} ({model.lag}) by {kind}, {adjusted}"
+        + (f", with the offset {model.offset}." if model.offset else ".")
     ]
-    if isinstance(settings.lag, DistributedLag):
+    if isinstance(model.lag, DistributedLag):
         sentences.append(
             "Each lag had its own coefficient."
-            if settings.lag.df is None
+            if model.lag.df is None
             else "The lags' coefficients followed a natural spline with "
-            f"{settings.lag.df} degrees of freedom."
+            f"{model.lag.df} degrees of freedom."
         )
     sentences += _error_sentences(result)
-    if personal := settings.personal:
+    if personal := model.personal:
         given = ", ".join(
             f"{name.replace('_', ' ')} {value}" for name, value in vars(personal).items() if value
         )
         sentences.append(
             f"Personal exposure was a share of the ambient level ({given or 'all of it'})."
         )
-    nuisance = ", with Liang and Liu's term for the estimated exposure model" * bool(
-        settings.correction
-    )
+    covariance = covariance_words(result.cov_type, result.cov_lags)
+    if result.error_fraction:
+        covariance += ", with Liang and Liu's term for the estimated exposure model"
     sentences += [
         f"Relative risks are {effect.increment}, with {100 * level:g}% Wald intervals (covariance: "
-        f"{covariance_words(result)}{nuisance}).",
+        f"{covariance}).",
         f"The analysis used tsexposure {__version__}.",
     ]
     return " ".join(sentences)
 
 
 def _error_sentences(result: DailyCountResults) -> list[str]:
-    settings = result.model._settings
-    error = settings.correction
-    if error is None:
+    model: DailyCountModel = result.model
+    error = model.error
+    if error is None or not error.corrects:
         return ["The readings were taken as the true exposure."]
     terms = error.formula or "the same terms"
     if error.predictors:
-        terms += " and " + (
-            error.predictors if isinstance(error.predictors, str) else ", ".join(error.predictors)
-        )
+        terms += " and " + ", ".join(predictor_terms(error))
     noise = "independent from day to day"
     if error.autocorrelation:
         noise = f"AR(1) with autocorrelation {error.autocorrelation:.2f}"
@@ -190,7 +181,7 @@ def _error_sentences(result: DailyCountResults) -> list[str]:
     if error.correlation == "banded":
         signal = f"was correlated up to lag {error.order}"
     expansion = f"{error.moments} {error.expansion} conditional moments"
-    if len(settings.lag.lags) > 1:
+    if len(model.lag.lags) > 1:
         expansion = "its conditional means and covariances between days"
     return [
         f"To correct for monitor error, log readings were regressed on {terms}, and "
@@ -198,5 +189,5 @@ def _error_sentences(result: DailyCountResults) -> list[str]:
         f"the remainder {signal}.",
         f"Risk was averaged over the true exposure given the whole series, using {expansion}.",
         "Days without a positive reading were "
-        + ("imputed from this model." if settings.missing == "impute" else "left out."),
+        + ("imputed from this model." if model.missing == "impute" else "left out."),
     ]

@@ -16,8 +16,8 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from tsexposure import __version__
 from tsexposure.io.output import write_text
+from tsexposure.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "matplotlib")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +12,12 @@ from matplotlib import dates as mdates
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from tsexposure.errors import OptionError
+from tsexposure.errors import OptionError, TsExposureWarning
 from tsexposure.formula.design import split_formula
 from tsexposure.formula.table import DailyTable
+from tsexposure.multi.pooling import PooledResults
 from tsexposure.report.style import BLUE, GREY, ORANGE, axes, intervals, label, legend, short
-from tsexposure.series.exposure_model import ExposureModel
-from tsexposure.series.pooling import PooledResults
+from tsexposure.series.error.exposure_model import ExposureModel
 from tsexposure.series.results import DailyCountResults
 
 
@@ -43,9 +44,10 @@ def _exposure_model(result: DailyCountResults) -> ExposureModel:
 
 def plot_series(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
     """The daily counts and the fitted means."""
-    record = result._record
-    table = pd.DataFrame({"count": record.counts, "fitted": record.fitted}, pd.Index(result.dates))
-    sparse = np.median(np.diff(record.days)) > 1
+    table = pd.DataFrame({"count": result.counts, "fitted": result.fittedvalues})
+    table.index = pd.Index(result.dates)
+    one_day = np.timedelta64(1, "D") if result.dates.dtype.kind == "M" else 1
+    sparse = result.dates.diff().median() > one_day
     table = table if sparse else _whole_calendar(table)
     ax = axes(ax)
     ax.plot(table.index, table["count"], ".", color=GREY, markersize=2.5, label="Observed")
@@ -94,7 +96,7 @@ def plot_predictor(result: DailyCountResults, predictor: str, *, ax: Axes | None
     """The log readings against one column, such as stagnation, with a lowess curve."""
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
-    table = DailyTable(result.model._data, result.model._settings.date)
+    table = DailyTable(result.model.data, result.model.date)
     x, readings = table.numbers(predictor), table.numbers(result.model.exposure, "exposure")
     shown = (readings > 0) & ~np.isnan(x)
     x, y = x[shown], np.log(readings[shown])
@@ -127,13 +129,10 @@ def plot_exposure_acf(result: DailyCountResults, *, lags: int = 21, ax: Axes | N
         plain = result.model.with_error(
             replace(error, fraction=1e-6, variance=None, sites=None, predictors=None)
         )
-        _bars(
-            ax,
-            plain._fit("model").diagnostics(lags).exposure,
-            -0.2,
-            color=ORANGE,
-            label="Confounders only",
-        )
+        with warnings.catch_warnings():  # only this fit's exposure model is of interest
+            warnings.simplefilter("ignore", TsExposureWarning)
+            without = plain.fit("model").diagnostics(lags).exposure
+        _bars(ax, without, -0.2, color=ORANGE, label="Confounders only")
         _bars(ax, own, 0.2, label="With the predictors")
         legend(ax)
     else:

@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from tsexposure.areas.summary import AreaFit
 from tsexposure.errors import OptionError
 from tsexposure.io.output import check_output
 from tsexposure.io.source import PathLike
+from tsexposure.multi.cities import CityResults
 from tsexposure.report.areas import area_methods, write_area_report
 from tsexposure.report.daily import daily_methods, write_daily_report
-from tsexposure.series.many import CityResults
 from tsexposure.series.results import DailyCountResults
 
 
@@ -32,7 +33,7 @@ def write_report(
     """
     check_output(Path(path), [])
     listed = list(fits) if isinstance(fits, list | tuple) else [fits]
-    if listed and all(hasattr(each, "_facts") for each in listed):
+    if listed and all(isinstance(each, AreaFit) for each in listed):
         effects = [each.effect(1 if per is None else per, level=level) for each in listed]
         if len({(each.measure, each.increment) for each in effects}) > 1:
             raise OptionError("A report's fits must share their exposure, increment and link.")
@@ -51,6 +52,6 @@ def methods_paragraph(result: Any, *, per: float | str | None = None, level: flo
     """A paragraph for a paper's methods, made from the fit's own settings."""
     if isinstance(result, DailyCountResults):
         return daily_methods(result, 10 if per is None else per, level)
-    if not hasattr(result, "_facts"):
+    if not isinstance(result, AreaFit):
         raise OptionError(f"methods_paragraph takes one fit; found {type(result).__name__}.")
     return area_methods(result, result.effect(1 if per is None else per, level=level))

@@ -6,18 +6,14 @@ of Gasparrini and Leone (2014), with the average risk R in place of exp(beta x).
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import critical_value
 from tsexposure.errors import check_number
 from tsexposure.series.estimation import Estimate
-from tsexposure.series.exposure import Exposure
-from tsexposure.series.exposure_model import Level
-from tsexposure.series.inputs import Settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,17 +50,14 @@ class Attributable:
         )
 
 
-def attributable(
-    solved: Estimate, settings: Settings, cov: Array, reference: float, level: float
-) -> Attributable:
+def attributable(solved: Estimate, cov: Array, reference: float, level: float) -> Attributable:
     reference = check_number("reference", reference, at_least=0)
-    fit, days, exposure = solved.fit, solved.days, solved.exposure
-    capped = Exposure(_capped(exposure.level, reference), solved.inputs.personal, settings)
-    actual, counterfactual = exposure.risk(days), capped.risk(days)
-    counts, zero = fit.problem.counts, np.zeros(len(days))
+    fit, actual, term = solved.fit, solved.exposure, solved.exposure.term
+    capped = replace(actual, ambient=solved.level.capped(reference))
+    counts = fit.problem.counts
 
     def cases(beta: Array) -> tuple[float, Array]:
-        high, low = actual(zero, beta), counterfactual(zero, beta)
+        high, low = actual.value(beta), capped.value(beta)
         remaining = counts * np.exp(low.log_risk - high.log_risk)
         return float(np.sum(counts - remaining)), remaining @ (high.by_effect - low.by_effect)
 
@@ -75,20 +68,12 @@ def attributable(
     shift = critical_value(level) * cov @ slope / (spread or 1)
     lower, upper = cases(fit.beta - shift)[0], cases(fit.beta + shift)[0]
     return Attributable(
-        cases=estimate, cases_lower=lower, cases_upper=upper,
-        total=float(counts.sum()), reference=reference, exposure=settings.exposure,
-        lags=str(settings.lag), level=level,
-    )  # fmt: skip
-
-
-def _capped(level: Level, reference: float) -> Level:
-    """min(A, reference): its mean exactly, and its small covariances to first order."""
-    if level.log_cov is None or not reference:
-        return Level(np.minimum(level.mean, reference))
-    sd = np.sqrt(np.maximum(level.log_cov[0], 1e-300))
-    z = np.log(reference / level.mean) / sd + sd / 2
-    below = level.mean * ndtr(z - sd)
-    mean = below + reference * ndtr(-z)
-    share = below / mean  # d log(mean) / d log(level)
-    later = np.array([np.roll(share, -k) for k in range(len(level.log_cov))])
-    return Level(mean, level.log_cov * share * later)
+        cases=estimate,
+        cases_lower=lower,
+        cases_upper=upper,
+        total=float(counts.sum()),
+        reference=reference,
+        exposure=term.pollutant,
+        lags=str(term.lag),
+        level=level,
+    )

@@ -1,23 +1,19 @@
-"""Checks on a fitted daily model: autocorrelation, influential days, and QAIC."""
+"""Checks on a fitted daily model: autocorrelation, and influential days."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, gammaln, xlogy
+from scipy.special import chdtrc
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.lagged import lagged_products, pair_counts
-from tsexposure.core.results import Summary, summary_text, text_table
-from tsexposure.errors import DataError, as_list, check_number, check_whole
+from tsexposure.core.results import Summary, summary_text
+from tsexposure.core.tables import text_table
+from tsexposure.errors import check_whole
 from tsexposure.series.estimation import Estimate
-
-if TYPE_CHECKING:
-    from tsexposure.series.results import DailyCountResults
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,20 +79,19 @@ def autocorrelations(residuals: Array, days: Array, lags: int) -> pd.DataFrame:
     )
 
 
-def diagnose(result: DailyCountResults, lags: int) -> Diagnostics:
+def diagnose(solved: Estimate, dates: pd.Series, se: float, lags: int) -> Diagnostics:
+    """``se`` is the effect's standard error for one unit."""
     lags = check_whole("lags", lags, 1)
-    solved = result._estimate
     exposure = None
     if solved.exposure_fit:
-        series = solved.exposure_fit.series
-        exposure = autocorrelations(
-            series.residuals[series.observed], np.flatnonzero(series.observed), lags
-        )
+        split = solved.exposure_fit.split
+        days = np.flatnonzero(split.observed)
+        exposure = autocorrelations(split.residuals[days], days, lags)
     counts = autocorrelations(solved.fit.pearson, solved.days, lags)
-    return Diagnostics(result.scale, counts, exposure, _influence(result, solved))
+    return Diagnostics(solved.fit.scale, counts, exposure, _influence(solved, dates, se))
 
 
-def _influence(result: DailyCountResults, solved: Estimate) -> pd.DataFrame:
+def _influence(solved: Estimate, dates: pd.Series, se: float) -> pd.DataFrame:
     """One-step deletion diagnostics (Pregibon 1981), with the exposure model held fixed."""
     fit = solved.fit
     leverage = fit.fitted * fit.gradient.quadratic(fit.information.inverse())
@@ -104,61 +99,17 @@ def _influence(result: DailyCountResults, solved: Estimate) -> pd.DataFrame:
     if strata := fit.problem.strata:
         leverage += fit.fitted / strata.sum(fit.fitted)[strata.codes]
     free = np.where(leverage < 1 - 1e-8, 1 - leverage, np.inf)  # a day with a term of its own
-    change = pull @ solved.exposure.basis.sum(axis=0) * fit.residuals / free
+    change = pull @ solved.exposure.term.contrast() * fit.residuals / free
     size = len(fit.params) + fit.absorbed
     table = pd.DataFrame(
         {
-            "date": result.dates,
+            "date": dates,
             "count": fit.problem.counts,
             "fitted": fit.fitted,
             "resid_pearson": fit.pearson,
             "leverage": leverage,
             "cooks_distance": (fit.pearson / free) ** 2 * leverage / (fit.scale * size),
-            "dfbetas": change / result.effect(per=1).se,
+            "dfbetas": change / se,
         }
     )
     return table.iloc[np.argsort(-np.abs(change), kind="stable")]
-
-
-def qaic(
-    fits: Mapping[Any, DailyCountResults] | Iterable[DailyCountResults],
-    *,
-    dispersion: float | None = None,
-) -> pd.DataFrame:
-    """Compare fits to the same counts by -2 loglik / dispersion + 2 parameters.
-
-    One dispersion serves for all: by default that of the model with the most parameters.
-    """
-    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(as_list(fits)))
-    if not named:
-        raise DataError("There are no fits to compare.")
-    first_name, first = next(iter(named.items()))
-    for name, result in named.items():
-        ours, theirs = result._record, first._record
-        if not (
-            np.array_equal(ours.days, theirs.days) and np.array_equal(ours.counts, theirs.counts)
-        ):
-            raise DataError(
-                f"QAIC compares fits to the same counts on the same days, but fit {first_name!r} "
-                f"({first.nobs:,} days) and fit {name!r} ({result.nobs:,} days) differ. Blank the "
-                "counts on days that any of them drops (see .dropped), and refit."
-            )
-    if dispersion is None:
-        dispersion = min(named.values(), key=lambda result: result.df_resid).scale
-    check_number("dispersion", dispersion, above=0)
-    rows = []
-    for name, result in named.items():
-        counts, fitted = result._record.counts, result._record.fitted
-        loglik = float(np.sum(xlogy(counts, fitted) - fitted - gammaln(counts + 1)))
-        size = result.nobs - result.df_resid
-        rows.append(
-            {
-                "model": name,
-                "parameters": size,
-                "loglik": loglik,
-                "dispersion": dispersion,
-                "qaic": -2 * loglik / dispersion + 2 * size,
-            }
-        )
-    table = pd.DataFrame(rows)
-    return table.assign(delta=table["qaic"] - table["qaic"].min())

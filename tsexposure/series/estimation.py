@@ -1,117 +1,148 @@
-"""One fit of the daily model, by pseudo-likelihood: the exposure model first, then the counts."""
+"""One fit of the daily model, by pseudo-likelihood. Each step hands a plain value to the next:
+
+rows -> true level -> days fitted -> exposure -> solver
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.results import fit_notes
+from tsexposure.core.risk import Polynomial
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
 from tsexposure.errors import AccuracyWarning, DataError, TsExposureWarning, plural
-from tsexposure.series.exposure import Exposure
-from tsexposure.series.exposure_model import ExposureFit, Level
-from tsexposure.series.inputs import Inputs, Layout, Settings
-from tsexposure.series.nuisance import nuisance_meat
+from tsexposure.series.error.exposure_model import ExposureFit
+from tsexposure.series.error.levels import ExactLevel, LognormalLevel
+from tsexposure.series.error.readings import Readings
+from tsexposure.series.nuisance import Nuisance
+from tsexposure.series.rows import Layout, Rows
 from tsexposure.series.selection import Selection
+from tsexposure.series.settings import Settings
+from tsexposure.series.terms.exposure import Exposure
+from tsexposure.series.terms.term import ExposureTerm
 
 
 @dataclass(frozen=True)
 class Estimate:
     """A fit with all its working arrays. Results rebuild it rather than store it."""
 
-    inputs: Inputs
-    fit: Fit
-    names: list[str]
-    selection: Selection
-    days: Array  # calendar positions of the fitted rows
-    exposure: Exposure
+    rows: Rows
     exposure_fit: ExposureFit | None
-    nuisance_cov: Array | None
+    level: ExactLevel | LognormalLevel
+    selection: Selection
+    exposure: Exposure
+    fit: Fit
+    nuisance: Nuisance | None
+    names: list[str]
     notes: list[str]
     warnings: list[TsExposureWarning]
 
+    @property
+    def days(self) -> Array:
+        """The fitted rows' positions on the calendar."""
+        return self.exposure.days
 
-def exposure_on(inputs: Inputs, settings: Settings, exposure_fit: ExposureFit | None) -> Exposure:
-    """The exposure on the fitted table, or on a new one."""
-    if exposure_fit is None:
-        level = Level(inputs.table.spread(inputs.readings))
-    else:
-        series = None if inputs is exposure_fit.inputs else exposure_fit.split(inputs)
-        level = exposure_fit.level(len(settings.lag.lags) - 1, series=series)
-    return Exposure(level, inputs.personal, settings)
+    def predict(self, rows: Rows) -> Array:
+        """Expected counts in a table's date order; NaN where a day lacks what the model needs."""
+        term = self.exposure.term
+        level = _true_level(rows.readings, term, self.exposure_fit)
+        selection = Selection(rows, term, level, None)
+        kept = selection.kept
+        exposure = replace(
+            self.exposure, ambient=level, personal=rows.personal, days=selection.days
+        )
+        expected = np.full(len(rows.table), np.nan)
+        with np.errstate(invalid="ignore", over="ignore"):
+            expected[kept] = self.fit.predict(
+                rows.confounders.values.rows(kept),
+                exposure.risk,
+                rows.offset[kept],
+                None if rows.strata is None else rows.strata[kept],
+            )
+        return expected
 
 
 def estimate(layout: Layout, settings: Settings) -> Estimate:
-    inputs, name = layout.inputs, settings.exposure
-    _check_variation(inputs.readings, name)
+    rows, term, error = layout.rows, settings.term, settings.error
+    _check_variation(rows.readings)
     exposure_fit = None
     if settings.correction:
-        exposure_fit = ExposureFit(inputs, settings.correction, name, settings.missing == "impute")
-    exposure = exposure_on(inputs, settings, exposure_fit)
-    selection = Selection(inputs, exposure, settings, layout.counts)
+        exposure_fit = ExposureFit(rows.readings, settings.correction, settings.missing == "impute")
+    level = _true_level(rows.readings, term, exposure_fit)
+    selection = Selection(rows, term, level, layout.counts)
     selection.require_days()
-    rows = slice(None) if selection.kept.all() else np.flatnonzero(selection.kept)
-    days = inputs.table.positions[rows]
+    polynomial = Polynomial(error.moments, error.expansion) if error else Polynomial()
+    exposure = Exposure(term, level, rows.personal, polynomial, selection.days)
+    fit = _solve(rows, layout.counts, selection.kept, exposure)
 
-    # Strata bring their own intercepts.
-    skip = int(inputs.strata is not None and layout.design.names[:1] == ["Intercept"])
-    problem = Problem(
-        layout.counts[rows],
-        inputs.confounders.values.rows(rows).select(np.arange(skip, len(layout.design.names))),
-        exposure.risk(days),
-        inputs.offset[rows],
-        strata=None if inputs.strata is None else Strata(inputs.strata[rows]),
-    )
-    try:
-        fit = solve(problem)
-    except AliasedExposureError:
-        raise DataError(
-            f"On the {plural(len(days), 'usable day')}, {name!r} ({settings.lag}) is constant or "
-            "collinear with the other terms, so its effect cannot be estimated."
-        ) from None
-
-    names = [*layout.design.names[skip:], *settings.lag.names(name)]
     notes = [
-        *inputs.table.notes,
+        *rows.table.notes,
         *selection.notes(),
-        *fit_notes(fit, layout.design.terms[skip:], names, "day"),
+        *fit_notes(fit, layout.terms, layout.names, "day"),
     ]
     warnings: list[TsExposureWarning] = []
-    if inaccuracy := exposure.inaccuracy(problem.risk, days, fit.beta):
+    if inaccuracy := exposure.inaccuracy(fit.beta):
         warnings.append(AccuracyWarning(inaccuracy))
-    nuisance_cov = None
     if exposure_fit:
-        nuisance_cov = (
-            fit.bread().T @ nuisance_meat(fit, days, exposure, exposure_fit, settings) @ fit.bread()
-        )
-        notes += exposure_fit.notes
+        notes += exposure_fit.notes + _imputation_notes(exposure_fit, exposure)
         warnings += map(TsExposureWarning, exposure_fit.warnings)
-        imputed = ~exposure_fit.series.observed[days[:, None] - exposure.lags].all(axis=1)
-        if imputed.any():
-            notes.append(f"{name} was imputed for {plural(int(imputed.sum()), 'day')} in the fit.")
-    notes += map(str, warnings)
-    kept_names = fit.names(names, settings.lag.names(name))
     return Estimate(
-        inputs,
-        fit,
-        kept_names,
-        selection,
-        days,
-        exposure,
-        exposure_fit,
-        nuisance_cov,
-        notes,
-        warnings,
+        rows=rows,
+        exposure_fit=exposure_fit,
+        level=level,
+        selection=selection,
+        exposure=exposure,
+        fit=fit,
+        nuisance=Nuisance(fit, exposure, exposure_fit) if exposure_fit else None,
+        names=fit.names(layout.names, term.names),
+        notes=[*notes, *map(str, warnings)],
+        warnings=warnings,
     )
 
 
-def _check_variation(readings: Array, name: str) -> None:
-    known = readings[~np.isnan(readings)]
+def _true_level(
+    readings: Readings, term: ExposureTerm, exposure_fit: ExposureFit | None
+) -> ExactLevel | LognormalLevel:
+    if exposure_fit is None:
+        return ExactLevel(readings.table.spread(readings.values))
+    return exposure_fit.level(readings, term.reach)
+
+
+def _solve(rows: Rows, counts: Array, kept: Array, exposure: Exposure) -> Fit:
+    problem = Problem(
+        counts[kept],
+        rows.confounders.values.rows(kept),
+        exposure.risk,
+        rows.offset[kept],
+        strata=None if rows.strata is None else Strata(rows.strata[kept]),
+    )
+    try:
+        return solve(problem)
+    except AliasedExposureError:
+        term = exposure.term
+        raise DataError(
+            f"On the {plural(len(exposure.days), 'usable day')}, {term.pollutant!r} ({term.lag}) "
+            "is constant or collinear with the other terms, so its effect cannot be estimated."
+        ) from None
+
+
+def _imputation_notes(exposure_fit: ExposureFit, exposure: Exposure) -> list[str]:
+    read = exposure_fit.split.observed[exposure.term.sources(exposure.days)]
+    imputed = int(np.sum(~read.all(axis=1)))
+    if not imputed:
+        return []
+    return [f"{exposure.term.pollutant} was imputed for {plural(imputed, 'day')} in the fit."]
+
+
+def _check_variation(readings: Readings) -> None:
+    known = readings.values[~np.isnan(readings.values)]
     if not len(known):
-        raise DataError(f"Column {name!r} has no readings.")
+        raise DataError(f"Column {readings.name!r} has no readings.")
     if known.min() == known.max():
         raise DataError(
-            f"The exposure {name!r} is constant ({known[0]:g}), so its effect cannot be estimated."
+            f"The exposure {readings.name!r} is constant ({known[0]:g}), so its effect cannot be "
+            "estimated."
         )

@@ -4,28 +4,26 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from tsexposure.core.covariance import check_cov_type
-from tsexposure.core.effects import Effect
-from tsexposure.errors import ErrorFractionError, OptionError, as_list, check_choice, check_number
+from tsexposure.errors import OptionError, as_list, check_choice, check_number
 from tsexposure.formula.design import replace_trend
-from tsexposure.formula.table import DailyTable, require_frame
-from tsexposure.series import storage
-from tsexposure.series.error import MonitorError
+from tsexposure.formula.table import require_frame
+from tsexposure.series import sensitivity
+from tsexposure.series.error.monitor import MonitorError, changed_error
 from tsexposure.series.estimation import estimate
-from tsexposure.series.inputs import MONTH_WEEKDAY, Layout, Settings
-from tsexposure.series.lags import DistributedLag, LagRange, MeanLag, as_lag_range
-from tsexposure.series.personal import PersonalExposure
-from tsexposure.series.results import OFFSET_COLUMN, DailyCountResults, with_offset
+from tsexposure.series.results import DailyCountResults
+from tsexposure.series.rows import OFFSET_COLUMN, with_offset
+from tsexposure.series.settings import MONTH_WEEKDAY, Settings
+from tsexposure.series.specification import Specification
+from tsexposure.series.terms.lags import DistributedLag, MeanLag, as_lag_range
+from tsexposure.series.terms.personal import PersonalExposure
 
 
-class DailyCountModel:
+class DailyCountModel(Specification):
     """Quasi-Poisson regression of daily counts on an exposure that may be measured with error.
 
         E[count_t] = exp(offset_t + z_t' gamma) * E[exp(beta X_t) | all readings]
@@ -77,29 +75,13 @@ class DailyCountModel:
             raise OptionError("exposure and date must each be the name of one column.")
         if not isinstance(personal, PersonalExposure | None):
             personal = PersonalExposure(personal)
-        self._data = require_frame(data).copy()  # later changes to the user's table stay out
+        data = require_frame(data).copy()  # later changes to the user's table stay out
         if not isinstance(offset, str | None):
-            self._data, offset = with_offset(self._data, offset), OFFSET_COLUMN
-        self._settings = Settings(
+            data, offset = with_offset(data, offset), OFFSET_COLUMN
+        settings = Settings(
             formula, exposure, date, as_lag_range(lag), error, offset, strata, personal, missing
         )
-        self._columns = list(self._layout.inputs.table.used)
-
-    @cached_property
-    def _layout(self) -> Layout:
-        return Layout(self._settings, DailyTable(self._data, self._settings.date))
-
-    @property
-    def formula(self) -> str:
-        return self._settings.formula
-
-    @property
-    def exposure(self) -> str:
-        return self._settings.exposure
-
-    @property
-    def error(self) -> MonitorError | None:
-        return self._settings.error
+        super().__init__(settings, data)
 
     def fit(self, cov_type: str = "weave", *, lags: int | None = None) -> DailyCountResults:
         """Estimate the model.
@@ -115,7 +97,7 @@ class DailyCountModel:
     def _fit(self, cov_type: str, lags: int | None = None) -> DailyCountResults:
         """The same without warning, for workers, whose warnings nobody would see."""
         check_cov_type(cov_type, lags)
-        if self._settings.missing == "impute" and self.error is None:
+        if self.missing == "impute" and self.error is None:
             raise OptionError(
                 "missing='impute' fills days in from the exposure model, so it needs "
                 "error=tx.MonitorError(...) (--error-fraction)."
@@ -125,24 +107,16 @@ class DailyCountModel:
 
     def with_error(self, error: MonitorError | float) -> DailyCountModel:
         """This model under another error. A number changes the fraction and keeps the rest."""
-        if not isinstance(error, MonitorError):
-            error = replace(
-                self.error or MonitorError(0), fraction=error, variance=None, sites=None
-            )
+        error, before = changed_error(self.error, error), self.error or MonitorError(0)
         model = self._changed(error=error)
-        before = self.error or MonitorError(0)
-        same = all(
-            getattr(error, n) == getattr(before, n) for n in ("predictors", "formula", "sites")
+        reads_alike = all(
+            getattr(error, name) == getattr(before, name)
+            for name in ("predictors", "formula", "sites")
         )
-        if same and (self.error or "Intercept" in self._layout.design.names):
+        # Without an error, a model without an intercept has made none for the exposure model.
+        if reads_alike and (self.error or self._layout.design.has_intercept):
             model._layout = self._layout
-        model._columns = list(model._layout.inputs.table.used)
-        return model
-
-    def _changed(self, **changes: Any) -> DailyCountModel:
-        model = object.__new__(DailyCountModel)
-        model._data, model._columns = self._data, self._columns
-        model._settings = replace(self._settings, **changes)
+        model._columns = list(model._layout.rows.table.used)
         return model
 
     def sensitivity(
@@ -160,17 +134,12 @@ class DailyCountModel:
         ``per`` units. A fraction that the readings rule out has NaNs, and the reason in ``note``.
         """
         check_number("level", level, above=0, below=1)
-        rows = []
-        for model in [self.with_error(fraction) for fraction in as_list(fractions)]:
-            try:
-                result = model.fit(cov_type, lags=lags)
-            except ErrorFractionError as problem:
-                rows.append(ruled_out_row(model.error, self._settings.lag, problem))
-            else:
-                per = result.effect(per=per).per  # one increment for the whole table
-                rows.append(effect_row(result, per, level))
-        table = pd.DataFrame(rows, columns=SENSITIVITY_COLUMNS)
-        return table.astype({"error_fraction": float, "nobs": int})
+        errors = [changed_error(self.error, fraction) for fraction in as_list(fractions)]
+        trials = sensitivity.try_errors(
+            errors, lambda error: self.with_error(error).fit(cov_type, lags=lags)
+        )
+        rows = sensitivity.trial_rows(trials, str(self.lag), per, level)
+        return sensitivity.sensitivity_table(rows)
 
     def trend_sensitivity(
         self,
@@ -185,37 +154,10 @@ class DailyCountModel:
         rows = []
         for df in as_list(per_year):
             check_number("per_year", df, above=0)
-            formula = replace_trend(self.formula, self._settings.date, df)
+            formula = replace_trend(self.formula, self.date, df)
             result = self._changed(formula=formula).fit(cov_type, lags=lags)
-            rows.append({"per_year": df} | effect_row(result, per, level))
-        return pd.DataFrame(rows, columns=["per_year", *SENSITIVITY_COLUMNS])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return storage.pack_model(self._settings, self._data, self._columns)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._settings, self._data, self._columns = storage.unpack_model(state)
+            rows.append({"per_year": df} | sensitivity.result_row(result, per, level))
+        return pd.DataFrame(rows, columns=["per_year", *sensitivity.COLUMNS])
 
     def __repr__(self) -> str:
-        return f"<DailyCountModel {self.formula!r}, {self.exposure}, {self._settings.lag}>"
-
-
-SENSITIVITY_COLUMNS = [
-    "error_fraction", "beta", "se", "ratio", "lower", "upper", "per", "lags", "nobs", "note",
-]  # fmt: skip
-
-
-def effect_row(
-    result: DailyCountResults, per: float | str, level: float, pooled: Effect | None = None
-) -> dict[str, Any]:
-    """A row of a sensitivity table: the result's own effect, or one pooled over its like."""
-    effect = pooled or result.effect(per=per, level=level)
-    rest = {"lags": effect.lags, "nobs": result.nobs, "note": " ".join(result.warnings)}
-    return {"error_fraction": result.error_fraction} | effect._row() | rest
-
-
-def ruled_out_row(error: MonitorError | None, lag: LagRange, problem: Exception) -> dict[str, Any]:
-    row: dict[str, Any] = dict.fromkeys(SENSITIVITY_COLUMNS, np.nan)
-    if error and error.fraction is not None:
-        row["error_fraction"] = error.fraction
-    return row | {"lags": str(lag), "nobs": 0, "note": str(problem)}
+        return f"<DailyCountModel {self.formula!r}, {self.exposure}, {self.lag}>"

@@ -7,104 +7,61 @@ squares map; 2 tr(S^2) / n^2 for s2; and Bartlett's formula for the autocorrelat
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from tsexposure.core.arrays import Array
-from tsexposure.core.lagged import lagged_gram, pair_counts
 from tsexposure.core.solver import Fit
 from tsexposure.errors import ErrorFractionError
-from tsexposure.series.exposure import Exposure
-from tsexposure.series.exposure_model import ExposureFit
-from tsexposure.series.inputs import Settings
+from tsexposure.series.error.exposure_model import ExposureFit
+from tsexposure.series.terms.exposure import Exposure
 
 _STEP = 1e-7
+_CHUNK_CELLS = 2**17
 
 
-def nuisance_meat(
-    fit: Fit, days: Array, exposure: Exposure, model: ExposureFit, settings: Settings
-) -> Array:
-    signal = model.process.signal_autocovariance()
-    error = model.process.error_acf()
-    autocovariance = np.zeros(max(len(signal), len(error)))
-    autocovariance[: len(signal)] += signal
-    autocovariance[: len(error)] += model.error_variance * error
-    return _mean_part(fit, days, exposure, model, autocovariance) + _covariance_part(
-        fit, days, exposure, model, settings, autocovariance
-    )
+@dataclass(frozen=True)
+class Nuisance:
+    fit: Fit
+    exposure: Exposure
+    model: ExposureFit
 
+    def matrix(self, block: slice = slice(None)) -> Array:
+        """What a block of parameters' covariance gains."""
+        bread = self.fit.bread(block)
+        slopes = bread.T @ self._process_slopes
+        through_process = slopes @ self.model.parameter_covariance() @ slopes.T
+        return self.model.mean_covariance(self._pulls(bread)) + through_process
 
-def _mean_part(
-    fit: Fit, days: Array, exposure: Exposure, model: ExposureFit, autocovariance: Array
-) -> Array:
-    inputs, process = model.inputs, model.process
-    positions = inputs.table.positions
-    # How the score moves with each day's log level...
-    slopes = exposure.level_slopes(days, fit.beta) * fit.fitted[:, None]
-    sources = (days[:, None] - exposure.lags).ravel()
-    starts = np.arange(0, slopes.size + 1, len(exposure.lags))
-    shape = (inputs.table.span, len(days))
-    pull = sparse.csc_array((slopes.ravel(), sources, starts), shape=shape) @ fit.gradient.toarray()
-    # ...and so with its regression mean m, as the log level is m + G (log reading - m)...
-    pull -= process.posterior().adjoint(pull)
-    # ...and so with each reading's residual.
-    observed = positions[model.rows]
-    imputed = (~np.isnan(model.series.mean) & ~model.series.observed)[positions]
-    columns, coefficients = model.regression.adjoint(
-        [(pull[observed], pull[positions[imputed]])],
-        inputs.predictors.values.rows(imputed),
-        None if inputs.strata is None else inputs.strata[imputed],
-    )
-    influence = columns @ coefficients
-    error_sd = np.sqrt(process.error_variance[observed])
-    if np.ptp(error_sd) == 0:
-        return lagged_gram(influence, observed, autocovariance)
-    return lagged_gram(influence, observed, process.signal_autocovariance()) + lagged_gram(
-        influence, observed, process.error_acf(), error_sd
-    )
+    def _pulls(self, bread: Array) -> Iterator[Array]:
+        """How the estimates move with each day's conditional mean, a few estimates at a time."""
+        fit, exposure = self.fit, self.exposure
+        slopes = exposure.level_slopes(fit.beta) * fit.fitted[:, None]
+        sources, span = exposure.term.sources(exposure.days), len(exposure.ambient.mean)
+        starts = np.arange(0, slopes.size + 1, slopes.shape[1])
+        to_days = sparse.csc_array((slopes.ravel(), sources.ravel(), starts), (span, len(slopes)))
+        step = max(8, _CHUNK_CELLS // span)
+        for start in range(0, bread.shape[1], step):
+            yield to_days @ (fit.gradient @ bread[:, start : start + step])
 
+    @cached_property
+    def _process_slopes(self) -> Array:
+        """How the score moves with s2 and each c."""
+        fit, exposure, model = self.fit, self.exposure, self.model
+        base = exposure.value(fit.beta).log_risk
 
-def _covariance_part(
-    fit: Fit,
-    days: Array,
-    exposure: Exposure,
-    model: ExposureFit,
-    settings: Settings,
-    autocovariance: Array,
-) -> Array:
-    lags = np.flatnonzero(~np.isnan(model.acf)) + 1
-    tau = np.append(model.variance, model.acf)
-    base = exposure.log_risk(days, fit.beta)
+        def derivative(index: int, step: float) -> Array:
+            level = model.moved_level(index, step, exposure.term.reach)
+            return (replace(exposure, ambient=level).value(fit.beta).log_risk - base) / step
 
-    def derivative(index: int, step: float) -> Array:
-        moved = tau.copy()
-        moved[index] += step
-        level = model.level(len(exposure.lags) - 1, variance=moved[0], acf=moved[1:])
-        return (
-            Exposure(level, model.inputs.personal, settings).log_risk(days, fit.beta) - base
-        ) / step
-
-    columns = []
-    for index, step in zip([0, *lags], [_STEP * tau[0], *[_STEP] * len(lags)], strict=True):
-        try:
-            columns.append(derivative(index, step))
-        except ErrorFractionError:  # at the edge of what is possible, look the other way
-            columns.append(derivative(index, -step))
-    slopes = fit.gradient.cross(np.column_stack(columns) * fit.fitted[:, None])
-
-    nobs = model.regression.nobs
-    pairs = pair_counts(np.flatnonzero(model.series.observed))
-    squares = autocovariance[: len(pairs)] ** 2
-    cov = np.zeros((len(columns), len(columns)))
-    cov[0, 0] = 2 * (2 * pairs[: len(squares)] @ squares - nobs * squares[0]) / nobs**2
-    cov[1:, 1:] = bartlett(autocovariance / autocovariance[0], lags) / nobs
-    return slopes @ cov @ slopes.T
-
-
-def bartlett(acf: Array, lags: Array) -> Array:
-    """n times the covariance of sample autocorrelations at ``lags``; ``acf`` starts at lag 0."""
-    reach = int(lags.max(initial=0))
-    rho = np.append(acf, np.zeros(2 * reach + 1))
-    k = np.arange(1, len(acf) + reach + 1)[:, None]
-    terms = rho[k + lags] + rho[np.abs(k - lags)] - 2 * rho[lags] * rho[k]
-    return terms.T @ terms
+        columns = []
+        for index in range(len(model.parameter_covariance())):
+            try:
+                columns.append(derivative(index, _STEP))
+            except ErrorFractionError:  # at the edge of what is possible, look the other way
+                columns.append(derivative(index, -_STEP))
+        return fit.gradient.cross(np.column_stack(columns) * fit.fitted[:, None])

@@ -2,64 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tsexposure.core.arrays import Array
-from tsexposure.core.covariance import covariance
-from tsexposure.core.effects import Effect
-from tsexposure.core.results import Results, Summary
-from tsexposure.core.storage import FORMAT, check_format
+from tsexposure.core.covariance import Covariance, covariance
+from tsexposure.core.effects import Effect, increment
+from tsexposure.core.results import Results, Summary, positions
 from tsexposure.errors import DataError, OptionError
 from tsexposure.formula.table import DailyTable, require_frame
+from tsexposure.series import storage
 from tsexposure.series.attributable import Attributable, attributable
 from tsexposure.series.checks import Diagnostics, diagnose
-from tsexposure.series.estimation import Estimate, estimate, exposure_on
-from tsexposure.series.exposure_model import ExposureModel
-from tsexposure.series.selection import Selection
+from tsexposure.series.error.exposure_model import ExposureModel
+from tsexposure.series.estimation import Estimate, estimate
+from tsexposure.series.record import Record, make_record, whole_covariance
+from tsexposure.series.rows import OFFSET_COLUMN, with_offset
+from tsexposure.series.specification import Specification
 from tsexposure.series.summary import summarise
-
-if TYPE_CHECKING:
-    from tsexposure.series.model import DailyCountModel
-
-OFFSET_COLUMN = "(offset)"
-
-
-def with_offset(data: pd.DataFrame, offset: Any) -> pd.DataFrame:
-    """The data with an offset array as a column. A Series is matched by its index."""
-    try:
-        return data.assign(**{OFFSET_COLUMN: offset})
-    except (ValueError, TypeError):
-        raise OptionError(
-            f"offset must be a column's name, or one value for each of the {len(data):,} rows."
-        ) from None
-
-
-@dataclass(frozen=True)
-class Record:
-    """All that a result stores. Its field names are the stored format's keys."""
-
-    names: list[str]
-    params: Array
-    cov: Array
-    cov_type: str
-    cov_lags: int | None
-    notes: list[str]
-    warnings: list[str]
-    error_fraction: float
-    se_nuisance: float
-    scale: float
-    df_resid: int
-    iqr: float
-    dated: bool
-    rows: Array  # positions in the user's table, in date order
-    days: Array
-    counts: Array
-    fitted: Array
 
 
 class DailyCountResults(Results):
@@ -67,6 +31,8 @@ class DailyCountResults(Results):
 
     Attributes
     ----------
+    model
+        The ``DailyCountModel`` that was fitted.
     nobs, df_resid, scale
         Days fitted, their degrees of freedom, and Pearson's dispersion.
     error_fraction
@@ -80,10 +46,12 @@ class DailyCountResults(Results):
         Days dropped and why, and all else worth knowing; and the part that was also warned of.
     """
 
-    def __init__(self, model: DailyCountModel, record: Record) -> None:
-        super().__init__(record.names, record.params, record.cov, record.notes)
-        self.model = model
-        self._record = record
+    _covariance: Covariance  # only while the record lacks the whole matrix
+
+    def __init__(self, model: Specification, record: Record) -> None:
+        super().__init__(record.names, record.params, record.notes)
+        self.model: Any = model  # its class is defined above this one
+        self._specification, self._record, self._term = model, record, model._settings.term
         self.warnings = list(record.warnings)
         self.cov_type, self.cov_lags = record.cov_type, record.cov_lags
         self.error_fraction, self.se_nuisance = record.error_fraction, record.se_nuisance
@@ -91,62 +59,43 @@ class DailyCountResults(Results):
 
     @classmethod
     def _from_estimate(
-        cls, model: DailyCountModel, solved: Estimate, cov_type: str, lags: int | None
+        cls, model: Specification, solved: Estimate, cov_type: str, lags: int | None
     ) -> DailyCountResults:
-        fit, table, exposure = solved.fit, solved.selection.table, solved.exposure
-        cov = covariance(fit, solved.days, cov_type, lags)
-        matrix, se_nuisance = cov.matrix(), 0.0
-        if solved.nuisance_cov is not None:
-            matrix = matrix + solved.nuisance_cov
-            total, size = exposure.basis.sum(axis=0), len(fit.beta)
-            se_nuisance = float(np.sqrt(abs(total @ solved.nuisance_cov[-size:, -size:] @ total)))
-        used = np.zeros(table.span, dtype=bool)
-        used[solved.days[:, None] - exposure.lags] = True
-        readings = np.sort(table.spread(model._layout.inputs.readings)[used])
-        readings = readings[~np.isnan(readings)]
-        quartiles = np.interp([0.25, 0.75], np.linspace(0, 1, len(readings)), readings)
-        kept = solved.selection.kept
-        record = Record(
-            names=solved.names,
-            params=fit.params,
-            cov=matrix,
-            cov_type=cov_type,
-            cov_lags=cov.lags,
-            notes=[*model._data.attrs.get("notes", []), *solved.notes, *cov.notes],
-            warnings=[str(warning) for warning in solved.warnings],
-            error_fraction=float(solved.exposure_fit.fraction if solved.exposure_fit else 0),
-            se_nuisance=se_nuisance,
-            scale=fit.scale,
-            df_resid=fit.df_resid,
-            iqr=float(quartiles[1] - quartiles[0]),
-            dated=table.dated,
-            rows=table.order[kept],
-            days=table.days[kept],
-            counts=fit.problem.counts,
-            fitted=fit.fitted,
-        )
-        result = cls(model, record)
-        result._estimate = solved
+        weighing = covariance(solved.fit, solved.days, cov_type, lags)
+        result = cls(model, make_record(solved, weighing, model._data.attrs.get("notes", [])))
+        result._estimate, result._covariance = solved, weighing
         return result
 
     @cached_property
     def _estimate(self) -> Estimate:
         """A stored result has no working arrays; the same fit brings them back."""
-        return estimate(self.model._layout, self.model._settings)
+        return estimate(self._specification._layout, self._specification._settings)
+
+    def _cov_matrix(self) -> Array:
+        cov = self._record.cov
+        if cov is None:
+            cov = whole_covariance(self._estimate, self._covariance)
+            self._record = replace(self._record, cov=cov)
+        return cov
 
     def _without_workspace(self) -> DailyCountResults:
-        model = self.model._changed()
-        model._data = model._data[[name for name in model._data if name in model._columns]].copy()
-        return DailyCountResults(model, self._record)
+        record = replace(self._record, cov=self._cov_matrix())
+        return DailyCountResults(self._specification._trimmed(), record)
 
     def _by_row(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self.model._data.index[self._record.rows], copy=True)
+        index = self._specification._data.index[self._record.rows]
+        return pd.Series(values, index=index, copy=True)
 
     @property
     def dates(self) -> pd.Series:
         """The days fitted, in order. Like the other series, it has the data's own index."""
         days = self._record.days
         return self._by_row(days.astype("datetime64[D]") if self._record.dated else days)
+
+    @property
+    def counts(self) -> pd.Series:
+        """The counts on the days fitted."""
+        return self._by_row(self._record.counts)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -168,59 +117,56 @@ class DailyCountResults(Results):
         columns = {"date": table.calendar_index(table.days[out]), "reason": selection.reasons[out]}
         return pd.DataFrame(columns).set_axis(table.index[table.order[out]])
 
+    @property
+    def day_notes(self) -> list[str]:
+        """Those of the ``notes`` that account for absent and dropped days."""
+        return self._estimate.selection.notes()
+
     @cached_property
     def exposure_model(self) -> ExposureModel | None:
         """The model for the readings; None in an uncorrected fit."""
         exposure_fit = self._estimate.exposure_fit
         return exposure_fit.describe() if exposure_fit else None
 
-    def _contrast(self, weights: Array, per: float | str, lags: str, level: float) -> Effect:
-        if isinstance(per, str):
-            if per.lower() != "iqr":
-                raise OptionError(f"per must be a number or 'iqr'; found {per!r}.")
-            if not self._record.iqr > 0:
-                raise DataError("The exposure's interquartile range is zero; give per= a number.")
-            per = self._record.iqr
-        settings, size = self.model._settings, len(weights)
-        variance = weights @ self._cov[-size:, -size:] @ weights
-        name = (
-            f"personal exposure to {settings.exposure}" if settings.personal else settings.exposure
-        )
+    def _effect(self, contrast: Array, per: float | str, lags: str, level: float) -> Effect:
+        beta = self._params[positions(self._names, self._term.names)]
+        variance = contrast @ self._record.exposure_cov @ contrast
         return Effect.wald(
-            float(weights @ self._params[-size:]), np.sqrt(max(variance, 0)),
-            per=per, exposure=name, lags=lags, level=level,
-        )  # fmt: skip
+            float(contrast @ beta),
+            np.sqrt(max(variance, 0)),
+            per=increment(per, lambda: self._record.iqr),
+            exposure=self._term.label,
+            lags=lags,
+            level=level,
+        )
 
     def effect(self, per: float | str = 10, *, level: float = 0.95) -> Effect:
         """The relative risk for ``per`` more units, or ``"iqr"``; cumulative over several lags."""
-        lag = self.model._settings.lag
-        return self._contrast(lag.basis().sum(axis=0), per, str(lag), level)
+        return self._effect(self._term.contrast(), per, str(self._term.lag), level)
 
     def lag_effects(
         self, per: float | str = 10, *, level: float = 0.95, cumulative: bool = False
     ) -> pd.DataFrame:
         """The effect at each lag or, with ``cumulative``, up to each lag."""
-        lag = self.model._settings.lag
-        basis = lag.basis().cumsum(axis=0) if cumulative else lag.basis()
-        effects = [self._contrast(weights, per, "", level) for weights in basis]
-        fields = ("estimate", "se", "ratio", "lower", "upper", "per")
-        return pd.DataFrame(
-            {"lag": lag.lags, **{f: [getattr(e, f) for e in effects] for f in fields}}
-        )
+        contrasts = self._term.lag_contrasts(cumulative)
+        effects = [self._effect(contrast, per, "", level) for contrast in contrasts]
+        columns = {
+            field: [getattr(effect, field) for effect in effects]
+            for field in ("estimate", "se", "ratio", "lower", "upper", "per")
+        }
+        return pd.DataFrame({"lag": self._term.lag.lags} | columns)
 
     def attributable(self, reference: float = 0, *, level: float = 0.95) -> Attributable:
         """Cases due to ambient exposure above ``reference``, such as a guideline level."""
-        size = len(self._estimate.fit.beta)
-        cov = self._cov[-size:, -size:]
-        return attributable(self._estimate, self.model._settings, cov, reference, level)
+        return attributable(self._estimate, self._record.exposure_cov, reference, level)
 
     def diagnostics(self, lags: int = 14) -> Diagnostics:
         """Dispersion, residual autocorrelation up to ``lags`` days, and influential days."""
-        return diagnose(self, lags)
+        return diagnose(self._estimate, self.dates, self.effect(per=1).se, lags)
 
     def with_cov(self, cov_type: str, *, lags: int | None = None) -> DailyCountResults:
         """The same estimates with another covariance."""
-        return self._from_estimate(self.model, self._estimate, cov_type, lags)
+        return self._from_estimate(self._specification, self._estimate, cov_type, lags)
 
     def predict(self, new: pd.DataFrame | None = None, *, offset: Any = None) -> pd.Series:
         """Expected counts for a table of days; NaN where a day lacks what the model needs.
@@ -228,44 +174,35 @@ class DailyCountResults(Results):
         A corrected model takes the new exposures as readings with the same error. ``offset`` is
         needed only if the model was given its offset as an array.
         """
-        settings, layout, solved = self.model._settings, self.model._layout, self._estimate
-        inputs, fit = layout.inputs, solved.fit
+        model, rows = self._specification, self._estimate.rows
         if new is not None:
-            if (offset is not None) != (settings.offset == OFFSET_COLUMN):
+            if (offset is not None) != (model.offset == OFFSET_COLUMN):
                 raise OptionError(
                     "predict takes offset= if, and only if, the model's offset was an array."
                 )
             new = require_frame(new) if offset is None else with_offset(require_frame(new), offset)
-            table = DailyTable(new, settings.date)
-            if table.dated != inputs.table.dated:
+            table = DailyTable(new, model.date)
+            if table.dated != self._record.dated:
                 raise DataError(
                     "One table has dates and the other day numbers; use the same in both."
                 )
-            inputs = layout.apply(table)
-        table = inputs.table
-        exposure = exposure_on(inputs, settings, solved.exposure_fit)
-        rows = Selection(inputs, exposure, settings, None).kept
-        width = len(layout.design.names)
-        design = inputs.confounders.values.rows(rows)
-        design = design.select(np.arange(width - fit.problem.columns.width, width))
-        with np.errstate(invalid="ignore", over="ignore"):
-            risk = exposure.risk(table.positions[rows])
-            strata = None if inputs.strata is None else inputs.strata[rows]
-            expected = fit.predict(design, risk, inputs.offset[rows], strata)
-        out = np.full(len(table), np.nan)
-        out[table.order[rows]] = expected
-        return pd.Series(out, index=table.index)
+            rows = model._layout.read(table)
+        expected = np.empty(len(rows.table))
+        expected[rows.table.order] = self._estimate.predict(rows)
+        return pd.Series(expected, index=rows.table.index)
 
     def summary(self, per: float | str = 10, *, full: bool = False) -> Summary:
         """The effect, the model and the notes. ``full`` lists long terms' coefficients too."""
-        return summarise(self, per, full)
+        model = self._specification
+        return summarise(
+            model._settings, self._record, len(model._data), self.effect(per), self, full
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": FORMAT, "model": self.model, "record": vars(self._record)}
+        return storage.pack_results(self.model, self._record, self._cov_matrix())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state)
-        DailyCountResults.__init__(self, state["model"], Record(**state["record"]))
+        DailyCountResults.__init__(self, *storage.unpack_results(state))
 
     def __repr__(self) -> str:
         return f"<DailyCountResults: {self.effect()}; error fraction {self.error_fraction:.3g}>"

@@ -8,53 +8,58 @@ import numpy as np
 
 from tsexposure.core.arrays import Array, Strata
 from tsexposure.errors import DataError, plural
-from tsexposure.series.exposure import Exposure
-from tsexposure.series.inputs import Inputs, Settings
+from tsexposure.series.error.levels import Level
+from tsexposure.series.rows import Rows
+from tsexposure.series.terms.term import ExposureTerm
 
 
 class Selection:
     """Each dropped row has one reason: the first that applies."""
 
-    def __init__(
-        self, inputs: Inputs, exposure: Exposure, settings: Settings, counts: Array | None
-    ) -> None:
-        self.table = inputs.table
+    def __init__(self, rows: Rows, term: ExposureTerm, level: Level, counts: Array | None) -> None:
+        self.table = rows.table
         self.kept = np.ones(len(self.table), dtype=bool)
         self.reasons = np.full(len(self.table), "", dtype=object)
         if counts is not None:
             self._drop(np.isnan(counts), "no count")
-        self._drop(np.isnan(inputs.offset), "no offset")
-        for term, missing in inputs.confounders.missing.items():
-            self._drop(missing, f"no value for {term}")
-        self._drop_unexposed(inputs, exposure, settings)
-        if counts is not None and inputs.strata is not None and counts[self.kept].any():
-            strata = Strata(inputs.strata)
+        self._drop(np.isnan(rows.offset), "no offset")
+        for name, missing in rows.confounders.missing.items():
+            self._drop(missing, f"no value for {name}")
+        self._drop_unexposed(rows, term, level)
+        if counts is not None and rows.strata is not None and counts[self.kept].any():
+            strata = Strata(rows.strata)
             empty = strata.sum(np.where(self.kept, counts, 0)) == 0
             self._drop(empty[strata.codes], "no event in the day's stratum")
+
+    @property
+    def days(self) -> Array:
+        """The kept rows' positions on the calendar."""
+        return self.table.positions[self.kept]
 
     def _drop(self, rows: Array, reason: str) -> None:
         rows = rows & self.kept
         self.reasons[rows] = reason
         self.kept &= ~rows
 
-    def _drop_unexposed(self, inputs: Inputs, exposure: Exposure, settings: Settings) -> None:
-        table, name = self.table, settings.exposure
-        source = exposure.lacking(table.positions)
-        lacks = source < table.span
+    def _drop_unexposed(self, rows: Rows, term: ExposureTerm, level: Level) -> None:
+        table, name = self.table, term.pollutant
+        unknown = np.isnan(level.mean)
+        if rows.personal:
+            unknown |= np.isnan(rows.personal.mean)
+        lacks, day = _first_lacking(unknown, term.sources(table.positions))
         if not lacks.any():
             return
-        self._drop(source < 0, f"the lag of {name} reaches before the first day")
-        row = np.minimum(np.searchsorted(table.positions, source), len(table) - 1)
-        self._drop(
-            lacks & (table.positions[row] != source), f"the lag of {name} falls on an absent day"
-        )
-        when = " on a lagged day" if settings.lag.last else ""
-        readings = inputs.readings[row]
+        self._drop(lacks & (day < 0), f"the lag of {name} reaches before the first day")
+        row, found = table.rows_at(day)
+        self._drop(lacks & ~found, f"the lag of {name} falls on an absent day")
+        when = " on a lagged day" if term.lag.last else ""
+        readings = rows.readings.values[row]
         self._drop(lacks & np.isnan(readings), f"no reading of {name}{when}")
-        if settings.correction:
+        if not level.exact:
             self._drop(lacks & (readings <= 0), f"{name} at or below zero{when}")
-            for term, missing in inputs.predictors.missing.items():
-                self._drop(lacks & missing[row], f"no value for {term} in the exposure model{when}")
+            for factor, missing in rows.readings.predictors.missing.items():
+                reason = f"no value for {factor} in the exposure model{when}"
+                self._drop(lacks & missing[row], reason)
         self._drop(lacks, f"no ambient fraction{when}")
 
     def notes(self) -> list[str]:
@@ -77,3 +82,9 @@ class Selection:
     def require_days(self) -> None:
         if not self.kept.any():
             raise DataError(f"No day is left to fit. {' '.join(self.notes())}")
+
+
+def _first_lacking(unknown: Array, sources: Array) -> tuple[Array, Array]:
+    """Whether each row needs a day that is unknown, and the day of the shortest such lag."""
+    lacking = (sources < 0) | unknown[np.maximum(sources, 0)]
+    return np.any(lacking, axis=1), sources[np.arange(len(sources)), lacking.argmax(axis=1)]

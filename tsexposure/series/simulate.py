@@ -15,8 +15,8 @@ from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, check_number, check_whole
 from tsexposure.formula.terms import YEAR
 from tsexposure.io.dates import MAX_SPAN_DAYS
-from tsexposure.series.banded import BandedCholesky, autoregressive_precision
-from tsexposure.series.posterior import yule_walker
+from tsexposure.series.error.banded import BandedCholesky, autoregressive_precision
+from tsexposure.series.error.posterior import yule_walker
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 

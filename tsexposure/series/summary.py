@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from tsexposure.core.effects import Effect
-from tsexposure.core.results import Summary, summary_text
+from tsexposure.core.results import Results, Summary, summary_text
+from tsexposure.core.tables import coefficient_table
 from tsexposure.errors import plural
 from tsexposure.io.dates import day_label
-
-if TYPE_CHECKING:
-    from tsexposure.series.results import DailyCountResults
+from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.record import Record
+from tsexposure.series.settings import Settings
 
 _LONGEST_LISTED = 8
 _COVARIANCES = {
@@ -26,72 +26,50 @@ _COVARIANCES = {
 }
 
 
-def covariance_words(result: DailyCountResults) -> str:
-    lags = "" if result.cov_lags is None else f", {plural(result.cov_lags, 'lag')}"
-    return _COVARIANCES[result.cov_type] + lags
+def covariance_words(cov_type: str, lags: int | None) -> str:
+    if lags is None:
+        return _COVARIANCES[cov_type]
+    return f"{_COVARIANCES[cov_type]}, {plural(lags, 'lag')}"
 
 
-def period_words(result: DailyCountResults) -> str:
-    record = result._record
-    return " to ".join(day_label(day, record.dated) for day in record.days[[0, -1]])
+def period_words(dates: pd.Series) -> str:
+    """From the first of a result's ``dates`` to the last."""
+    ends, dated = dates.to_numpy()[[0, -1]], dates.dtype.kind == "M"
+    days = ends.astype("datetime64[D]").astype(int) if dated else ends
+    return " to ".join(day_label(day, dated) for day in days)
 
 
-def error_words(result: DailyCountResults) -> str:
-    error = result.model._settings.correction
+def error_words(error: MonitorError | None, fraction: float) -> str:
     if error is None:
         return "none (readings taken as true)"
-    words = f"fraction {result.error_fraction:.3g}"
+    words = f"fraction {fraction:.3g}"
     if error.autocorrelation:
         words += f", autocorrelation {error.autocorrelation:.2f}"
     signal = f"AR({error.order})" if error.correlation == "ar" else f"banded to lag {error.order}"
     return f"{words}; signal {signal}"
 
 
-def ratio_columns(table: pd.DataFrame, like: Effect) -> dict[str, list[str]]:
-    """Relative risks and their intervals as text, to the precision that ``like`` needs."""
-    show = f"{{:.{like.decimals}f}}".format
-    limits = zip(table["lower"], table["upper"], strict=True)
-    return {
-        "RR": [show(ratio) if ratio == ratio else "ruled out" for ratio in table["ratio"]],
-        f"{100 * like.level:g}% CI": [
-            f"{show(a)} to {show(b)}" if a == a else "" for a, b in limits
-        ],
-    }
-
-
-def quotable(table: pd.DataFrame, like: Effect) -> pd.DataFrame:
-    """A sensitivity table as text."""
-    fractions = [
-        f"{f:.3g}".replace("nan", "?") if f else "0 (uncorrected)" for f in table["error_fraction"]
-    ]
-    rest = {"Beta": ("beta", "{:.3g}"), "SE": ("se", "{:.3g}"), "Days": ("nobs", "{:,}")}
-    fitted = table["ratio"].notna()
-    columns = {
-        title: table[name].map(style.format).where(fitted, "")
-        for title, (name, style) in rest.items()
-    }
-    return pd.DataFrame({"Error fraction": fractions} | ratio_columns(table, like) | columns)
-
-
-def summarise(result: DailyCountResults, per: float | str, full: bool) -> Summary:
-    settings = result.model._settings
+def summarise(
+    settings: Settings, record: Record, rows: int, effect: Effect, result: Results, full: bool
+) -> Summary:
+    period = " to ".join(day_label(day, record.dated) for day in record.days[[0, -1]])
     facts = {
         "Formula": settings.formula,
         "Exposure": f"{settings.exposure}, {settings.lag}",
-        "Monitor error": error_words(result),
+        "Monitor error": error_words(settings.correction, record.error_fraction),
         "Strata": settings.strata,
         "Offset": settings.offset,
-        "Days used": f"{result.nobs:,} of {len(result.model._data):,}, {period_words(result)}",
-        "Dispersion": f"{result.scale:.3f}",
-        "Covariance": covariance_words(result),
+        "Days used": f"{len(record.days):,} of {rows:,}, {period}",
+        "Dispersion": f"{record.scale:.3f}",
+        "Covariance": covariance_words(record.cov_type, record.cov_lags),
     }
-    names = list(result.params.index)
-    size = len(settings.lag.names(settings.exposure))
-    terms = [name.rpartition("[")[0] or name for name in names[:-size]]
-    long = {} if full else {t: n for t, n in Counter(terms).items() if n > _LONGEST_LISTED}
-    listed = [name for name, term in zip(names, terms, strict=False) if term not in long]
-    table = result._coefficient_table(names[-size:] + listed)
-    for term, count in long.items():
-        table += f"\nNot listed: the {count} coefficients of {term}; see tidy()."
+    exposure = settings.term.names
+    terms = {name: name.rpartition("[")[0] or name for name in record.names if name not in exposure}
+    sizes = Counter(terms.values())
+    long = [] if full else [term for term, size in sizes.items() if size > _LONGEST_LISTED]
+    listed = [name for name, term in terms.items() if term not in long]
+    table = coefficient_table(result.tidy(), exposure + listed)
+    for term in long:
+        table += f"\nNot listed: the {sizes[term]} coefficients of {term}; see tidy()."
     shown = {name: value for name, value in facts.items() if value is not None}
-    return summary_text("Daily count model", shown, [str(result.effect(per)), table], result.notes)
+    return summary_text("Daily count model", shown, [str(effect), table], result.notes)

@@ -195,5 +195,6 @@ def _replicate(study_seed: int, bootstrap: int, seed: np.random.SeedSequence) ->
         return outcome(result.effect(**options), EFFECT, dispersion=result.scale)
 
     cells = [(radius, *model) for radius in RADII for model in MODELS]
-    cells += [(1.0, "convolution, bootstrap", "kriged mean")] * bool(bootstrap)
+    if bootstrap:
+        cells.append((1.0, "convolution, bootstrap", "kriged mean"))
     return [attempt(_labels(*cell), functools.partial(fit, *cell)) for cell in cells]

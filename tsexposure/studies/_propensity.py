@@ -70,7 +70,7 @@ def propensity(
     sizes = [check_whole("people", each, 1, 1000) for each in as_list(people)]
     for model in as_list(models):
         check_choice("models", model, MODELS)
-    rows = [cell for cell in PUBLISHED if "people" not in cell[0]] * bool(area_level)
+    rows = [cell for cell in PUBLISHED if area_level and "people" not in cell[0]]
     rows += [(f"{size} people", model) for size in dict.fromkeys(sizes) for model in MODELS[2:]]
     rows = [cell for cell in rows if cell[1] in as_list(models)]
     cells = []

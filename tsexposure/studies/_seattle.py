@@ -17,7 +17,7 @@ from tsexposure.errors import OptionError, check_whole
 from tsexposure.formula.terms import YEAR
 from tsexposure.io.source import PathLike
 from tsexposure.parallel.replicates import Rows
-from tsexposure.series.error import MonitorError
+from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.simulate import BASELINE, simulate_series
 from tsexposure.studies.study import Plan, Study, attempt, run_study
@@ -215,6 +215,7 @@ def _show(table: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for row in table.to_dict("records"):
         k = {name: 1000 * value for name, value in row.items() if isinstance(value, float)}
+        difference = f"{k['paired_difference']:+.3f} ({k['paired_difference_mcse']:.3f})"
         shown = {
             "rho": row["rho"],
             "f": f"{row['error_fraction']:g}",
@@ -223,8 +224,7 @@ def _show(table: pd.DataFrame) -> pd.DataFrame:
             "SD": f"{k['sd']:.2f}",
             "SE": f"{k['se']:.2f}",
             "Coverage %": f"{100 * row['coverage']:.1f} ({100 * row['coverage_mcse']:.1f})",
-            "Difference": f"{k['paired_difference']:+.3f} ({k['paired_difference_mcse']:.3f})"
-            * (row["exposure"] != "true"),
+            "Difference": "" if row["exposure"] == "true" else difference,
             "Power %": f"{100 * row['power']:.1f}",
             "Failed": str(row["failed"]),
         }

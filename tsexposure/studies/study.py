@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,14 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from tsexposure.core.results import Summary, summary_text, text_table
+from tsexposure.core.results import Summary, summary_text
+from tsexposure.core.tables import latex_table, markdown_table, text_table
 from tsexposure.errors import TsExposureError, check_whole, plural
 from tsexposure.io.output import csv_text, write_text
 from tsexposure.io.source import PathLike
 from tsexposure.parallel.replicates import Replicate, run_replicates
 from tsexposure.studies.folder import TABLES, Folder
-
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,31 +51,12 @@ class Study:
         return summary_text(self.title, {}, blocks, self.notes)
 
     def to_markdown(self) -> str:
-        rows = [list(self._shown.columns), ["---"] * self._shown.shape[1], *self._shown.to_numpy()]
-        lines = ["| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |" for row in rows]
-        return "\n".join([f"**{self.title}**", "", *lines, "", *(f"- {n}" for n in self.notes), ""])
+        notes = [f"- {note}" for note in self.notes]
+        return "\n".join([f"**{self.title}**", "", markdown_table(self._shown), "", *notes, ""])
 
     def to_latex(self) -> str:
-        def line(cells: Any) -> str:
-            escaped = (
-                re.sub(r"[&%$#_{}\\~^]", lambda m: _LATEX.get(m[0], "\\" + m[0]), cell)
-                for cell in cells
-            )
-            return " & ".join(escaped) + r" \\"
-
-        return "\n".join(
-            [
-                *(f"% {text}" for text in (self.title, *self.notes)),
-                rf"\begin{{tabular}}{{{'l' * self._shown.shape[1]}}}",
-                r"\hline",
-                line(self._shown.columns),
-                r"\hline",
-                *map(line, self._shown.to_numpy()),
-                r"\hline",
-                r"\end{tabular}",
-                "",
-            ]
-        )
+        comments = [f"% {text}" for text in (self.title, *self.notes)]
+        return "\n".join([*comments, latex_table(self._shown), ""])
 
     def __repr__(self) -> str:
         return str(self.summary())

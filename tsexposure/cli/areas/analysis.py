@@ -4,24 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from tsexposure.areas.distributions import Gamma, LogNormal, Normal, Uniform
 from tsexposure.areas.estimation import Exposure
+from tsexposure.areas.expected import expected_counts
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.model import AreaModel
-from tsexposure.areas.results import effects_table
+from tsexposure.areas.results import AreaResults
+from tsexposure.areas.summary import effects_table
 from tsexposure.cli import names
-from tsexposure.cli.area_tables import AreaTables
-from tsexposure.cli.areas import AreaOptions
+from tsexposure.cli.areas.options import AreaOptions
+from tsexposure.cli.areas.tables import AreaTables
 from tsexposure.cli.options import json_text, number, tell
-from tsexposure.core.effects import critical_value
-from tsexposure.core.results import text_table
+from tsexposure.core.effects import Effect, critical_value, effect_columns
+from tsexposure.core.tables import text_table
 from tsexposure.errors import OptionError, check_choice, check_number
-from tsexposure.formula.design import read_counts, split_formula
-from tsexposure.formula.table import Table
+from tsexposure.formula.design import split_formula
 from tsexposure.io.output import check_output
 
 _FAMILIES: dict[str, Any] = {"normal": Normal, "lognormal": LogNormal, "gamma": Gamma}
@@ -58,7 +56,7 @@ def run_areas(options: AreaOptions) -> None:
         "population": options.population and names.column(columns, options.population),
         "expected": options.expected and names.column(columns, options.expected),
     }
-    formula = names.formula(columns, options.count, options.formula, [], options.adjust or [])
+    formula = names.formula(columns, options.count, options.formula, options.adjust or [])
     exposure = _exposure(options, tables)
     stated: dict[str, Any] = {"per": options.per, "level": options.level}
 
@@ -87,7 +85,7 @@ def run_areas(options: AreaOptions) -> None:
 
         write_area_report(options.report, fits, effects)
     if options.json:
-        rows = [fit._json(effect) for fit, effect in zip(fits, effects, strict=True)]
+        rows = [_json_entry(fit, effect) for fit, effect in zip(fits, effects, strict=True)]
         text = json_text(
             {
                 "formula": formula,
@@ -98,15 +96,24 @@ def run_areas(options: AreaOptions) -> None:
             }
         )
     else:
-        facts = [
-            f"{name}: {value}" for name, value in fits[-1]._facts.items() if name != "Exposure"
-        ]
+        about = fits[-1].description.facts(exposure=False)  # the table has the exposure
+        facts = [f"{heading}: {words}" for heading, words in about.items()]
         title = f"{effects[-1].measure} {effects[-1].increment}"
         text = "\n\n".join(
             [title, text_table(effects_table(fits, effects)), "\n".join(facts + fits[-1].warnings)]
         )
     tell(note for note in fits[-1].notes if options.json or note not in text)
     print(text)
+
+
+def _json_entry(fit: Any, effect: Effect) -> dict[str, Any]:
+    shared = effect_columns(effect) | {"interval": effect.interval, "nobs": fit.nobs}
+    if isinstance(fit, AreaResults):
+        own = {"dispersion": fit.scale, "cov_type": fit.cov_type, "notes": fit.notes}
+        return {"model": fit.description.exposure} | shared | own
+    mixing = fit.diagnostics.loc[fit.exposure, ["r_hat", "ess"]]
+    run = {"notes": fit.notes, **mixing, "divergences": fit.divergences}
+    return {"model": fit.description.title} | shared | run
 
 
 def _check(options: AreaOptions) -> None:
@@ -205,19 +212,6 @@ def _exposure(options: AreaOptions, tables: AreaTables) -> Exposure:
     return mean
 
 
-def _at_overall_rate(data: pd.DataFrame, formula: str, population: str) -> pd.DataFrame:
-    """Expected counts in place of people, so that an area's relative risk is near 1."""
-    table = Table(data)
-    people = table.numbers(population)
-    counts = read_counts(split_formula(formula)[0] or population, table)[0]
-    known = (counts >= 0) & (people > 0)
-    rate = counts[known].sum() / people[known].sum() if counts[known].any() else 1
-    data = data.assign(**{_EXPECTED: np.where(people == 0, np.nan, people * rate)})
-    note = f"Expected counts are {population} times the overall rate, {rate:.4g}."
-    data.attrs["notes"] = [*data.attrs["notes"], *table.notes, note]
-    return data
-
-
 def _bayesian(
     options: AreaOptions, formula: str, tables: AreaTables, exposure: Any, shared: dict[str, Any]
 ) -> Any:
@@ -232,7 +226,11 @@ def _bayesian(
         )
     data, pairs = tables.areas, None
     if not shared["expected"]:
-        data, size = _at_overall_rate(data, formula, size), _EXPECTED
+        count = split_formula(formula)[0] or size  # a formula without counts is refused below
+        data = expected_counts(
+            data, count=count, population=size, area=shared["area"], name=_EXPECTED
+        )
+        size = _EXPECTED
     if options.neighbours:
         pairs = read_pairs(options.neighbours)
         ends = [tables.excluded(end, options.neighbours.name) for _, end in pairs.items()]

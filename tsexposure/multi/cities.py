@@ -16,11 +16,12 @@ from tsexposure.errors import DataError, OptionError, TsExposureError, TsExposur
 from tsexposure.formula.table import require_frame
 from tsexposure.io.columns import find_column
 from tsexposure.parallel.workers import map_unordered, progress_bar, worker_count
-from tsexposure.series.error import MonitorError
-from tsexposure.series.lags import DistributedLag, MeanLag
-from tsexposure.series.model import DailyCountModel, effect_row
-from tsexposure.series.personal import PersonalExposure
+from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
+from tsexposure.series.sensitivity import result_row
+from tsexposure.series.terms.lags import DistributedLag, MeanLag
+from tsexposure.series.terms.personal import PersonalExposure
 
 
 class CityResults(Mapping[Hashable, DailyCountResults]):
@@ -46,7 +47,7 @@ class CityResults(Mapping[Hashable, DailyCountResults]):
 
     def tidy(self, per: float = 10, *, level: float = 0.95) -> pd.DataFrame:
         """One row a city, as in ``sensitivity()``; a failed city has its reason in ``note``."""
-        rows = [{"city": city, **effect_row(result, per, level)} for city, result in self.items()]
+        rows = [{"city": city, **result_row(result, per, level)} for city, result in self.items()]
         rows += [
             {"city": city, "nobs": 0, "note": reason} for city, reason in self.failures.items()
         ]

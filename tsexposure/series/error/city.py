@@ -18,9 +18,9 @@ from tsexposure.formula.splines import NaturalSpline
 from tsexposure.formula.table import require_frame
 from tsexposure.formula.terms import YEAR
 from tsexposure.io.columns import find_column, mask_sentinels, to_numbers
-from tsexposure.io.dates import day_label, day_numbers
-from tsexposure.series.error import MonitorError
-from tsexposure.series.exposure_model import MIN_PAIRS
+from tsexposure.io.dates import day_label, day_numbers, day_values
+from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.process import MIN_PAIRS
 
 _TREND_DF_PER_YEAR = 7
 _MIN_SHARED_DAYS = 30
@@ -85,9 +85,7 @@ class CitySeries:
         self.site_levels = pd.Series(levels, index=pd.Index(names, name="site"))
         self.daily = pd.DataFrame(
             {
-                "date": calendar.astype("datetime64[D]").astype("datetime64[s]")
-                if dated
-                else calendar,
+                "date": day_values(calendar, dated),
                 "value": city,
                 "sites": np.where(sites > 0, sites, reporting),
             }
@@ -147,9 +145,8 @@ class CitySeries:
                 weights.append(len(pairs))
         if not freedom:
             return np.nan, np.nan
-        return squares / freedom, float(
-            np.average(correlations, weights=weights)
-        ) if weights else np.nan
+        autocorrelation = np.average(correlations, weights=weights) if weights else np.nan
+        return squares / freedom, float(autocorrelation)
 
     @property
     def site_variance(self) -> float:

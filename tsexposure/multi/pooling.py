@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 from scipy.special import chdtrc
 
 from tsexposure.core.arrays import Array
-from tsexposure.core.effects import Effect
-from tsexposure.core.results import Results, Summary, summary_text, text_table
+from tsexposure.core.effects import Effect, increment
+from tsexposure.core.pooling import reml_variance
+from tsexposure.core.results import Results, Summary, summary_text
 from tsexposure.core.storage import FORMAT, check_format
+from tsexposure.core.tables import ratio_columns, ratios_text, text_table
 from tsexposure.errors import DataError, OptionError, check_choice, listing
-from tsexposure.series.many import CityResults
+from tsexposure.multi.cities import CityResults
 from tsexposure.series.results import DailyCountResults
 
 METHODS = {"reml": "random effects (REML)", "fixed": "fixed effects"}
@@ -42,32 +43,28 @@ class PooledResults(Results):
         method: str,
         notes: list[str],
     ) -> None:
-        self._stored = {
-            "cities": cities, "beta": beta, "se": se, "exposure": exposure, "lags": lags,
-            "method": method, "notes": notes,
-        }  # fmt: skip
-        self._cities, self._beta, self._variance = cities, beta, se**2
+        self._cities, self._beta, self._se = cities, beta, se
+        self._variance = se**2
         self._exposure, self._lags, self.method = exposure, lags, method
         self.nobs, df = len(beta), len(beta) - 1
         fixed = 1 / self._variance
         self.q = float(fixed @ (beta - np.average(beta, weights=fixed)) ** 2)
         self.q_pvalue = float(chdtrc(df, self.q)) if df else np.nan
-        self.tau2 = _reml(beta, self._variance) if method == "reml" and df else 0.0
-        self.i2 = (self.q - df) / self.q if df and self.q > df else 0.0
+        self.tau2 = self.i2 = 0.0
         if method == "reml" and df:
-            typical = df / (
-                fixed.sum() - fixed @ fixed / fixed.sum()
-            )  # Higgins and Thompson (2002)
+            self.tau2 = reml_variance(beta, self._variance)
+            # Higgins and Thompson's (2002) typical variance within a city.
+            typical = df / (fixed.sum() - fixed @ fixed / fixed.sum())
             self.i2 = float(self.tau2 / (self.tau2 + typical))
+        elif df and self.q > df:
+            self.i2 = (self.q - df) / self.q
         self._weights = 1 / (self._variance + self.tau2)
         mean = np.average(beta, weights=self._weights)
-        super().__init__([exposure], np.array([mean]), np.array([[1 / self._weights.sum()]]), notes)
+        super().__init__([exposure], np.array([mean]), notes)
+        self._cov = np.array([[1 / self._weights.sum()]])
 
     def _effect(self, beta: float, variance: float, per: float, level: float) -> Effect:
-        if isinstance(per, str):
-            raise OptionError(
-                "Cities differ in their interquartile ranges, so per must be a number."
-            )
+        per = increment(per, None)
         return Effect.wald(
             beta, np.sqrt(variance), per=per, exposure=self._exposure, lags=self._lags, level=level
         )
@@ -112,21 +109,20 @@ class PooledResults(Results):
         }
         if self.method == "reml":
             facts["95% prediction interval"] = f"{new.lower:.{places}f} to {new.upper:.{places}f}"
-        cities = self.cities(per)
-        shown = pd.DataFrame(
-            {"City": cities["city"].map(str), "Weight": cities["weight"].map("{:.1%}".format)}
-        )
-        for title, name in (
-            ("RR", "ratio"),
-            ("Lower", "lower"),
-            ("Upper", "upper"),
-            ("Shrunken RR", "shrunken_ratio"),
-        ):
-            shown[title] = cities[name].map(f"{{:.{places}f}}".format)
-        return summary_text("Pooled effect", facts, [str(effect), text_table(shown)], self.notes)
+        table = text_table(cities_text(self.cities(per), effect, "City"))
+        return summary_text("Pooled effect", facts, [str(effect), table], self.notes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": FORMAT, "inputs": self._stored}
+        arguments = {
+            "cities": self._cities,
+            "beta": self._beta,
+            "se": self._se,
+            "exposure": self._exposure,
+            "lags": self._lags,
+            "method": self.method,
+            "notes": self.notes,
+        }
+        return {"format": FORMAT, "inputs": arguments}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state)
@@ -134,6 +130,14 @@ class PooledResults(Results):
 
     def __repr__(self) -> str:
         return f"<PooledResults: {self.effect()}; {self.nobs} cities>"
+
+
+def cities_text(cities: pd.DataFrame, like: Effect, heading: str) -> pd.DataFrame:
+    """``PooledResults.cities()`` as a reader sees it."""
+    shown = pd.DataFrame({heading: cities["city"].map(str)} | ratio_columns(cities, like))
+    shown["Shrunken"] = ratios_text(cities["shrunken_ratio"], like)
+    shown["Weight"] = cities["weight"].map("{:.1%}".format)
+    return shown
 
 
 def pool(
@@ -169,24 +173,15 @@ def pool(
             )
     beta = np.array([effect.estimate / effect.per for effect in effects.values()])
     se = np.array([effect.se / effect.per for effect in effects.values()])
-    if bad := [
-        city for city, ok in zip(named, np.isfinite(beta + se) & (se > 0), strict=True) if not ok
-    ]:
+    usable = np.isfinite(beta + se) & (se > 0)
+    if bad := [city for city, ok in zip(named, usable, strict=True) if not ok]:
         raise DataError(
             f"Pooling needs an estimate and a positive standard error; see {listing(bad)}."
         )
 
     notes = list(fits.notes) if isinstance(fits, CityResults) else []
-    if (
-        len(
-            {
-                each.error_fraction > 0
-                for each in named.values()
-                if isinstance(each, DailyCountResults)
-            }
-        )
-        > 1
-    ):
+    results = [each for each in named.values() if isinstance(each, DailyCountResults)]
+    if len({each.error_fraction > 0 for each in results}) > 1:
         notes.append("Some of these effects are corrected for monitor error and some are not.")
     if len(named) < 5 and method == "reml":
         notes.append(
@@ -195,28 +190,3 @@ def pool(
         )
     first = next(iter(effects.values()))
     return PooledResults(list(named), beta, se, first.exposure, first.lags, method, notes)
-
-
-def _reml(beta: Array, variance: Array) -> float:
-    """The restricted likelihood can have two peaks, so a grid finds the higher before the root."""
-
-    def parts(tau2: float) -> tuple[Array, Array]:
-        weights = 1 / (variance + tau2)
-        return weights, beta - np.average(beta, weights=weights)
-
-    def deviance(tau2: float) -> float:
-        weights, residuals = parts(tau2)
-        return np.log(weights.sum()) - np.log(weights).sum() + weights @ residuals**2
-
-    def score(tau2: float) -> float:
-        weights, residuals = parts(tau2)
-        return weights**2 @ (residuals**2 + 1 / weights.sum()) - weights.sum()
-
-    top = 10 * (np.ptp(beta) ** 2 + variance.max())
-    grid = np.append(0, np.geomspace(1e-4 * variance.min(), top, 100))
-    rising = np.array([score(each) > 0 for each in grid])
-    peaks = [
-        optimize.brentq(score, grid[at], grid[at + 1], xtol=1e-14 * variance.min())
-        for at in np.flatnonzero(rising[:-1] & ~rising[1:])
-    ]
-    return float(min([0.0, *peaks], key=deviance))

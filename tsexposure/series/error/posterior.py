@@ -9,7 +9,11 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from tsexposure.core.arrays import Array
-from tsexposure.series.banded import BandedCholesky, autoregressive_precision, toeplitz_product
+from tsexposure.series.error.banded import (
+    BandedCholesky,
+    autoregressive_precision,
+    toeplitz_product,
+)
 
 _NEGLIGIBLE = 1e-9
 
@@ -32,6 +36,7 @@ class Process:
         coefficients = yule_walker(acf)
         return coefficients, self.signal_variance * float(1 - coefficients @ acf)
 
+    @cached_property
     def signal_autocovariance(self) -> Array:
         """From lag 0 until it is negligible."""
         acf = [1.0, *self.signal_acf.tolist()]
@@ -42,11 +47,13 @@ class Process:
                 acf.append(sum(a * b for a, b in zip(backwards, acf[-order:], strict=True)))
         return self.signal_variance * np.array(acf)
 
+    @cached_property
     def error_acf(self) -> Array:
         phi = self.error_autocorrelation
         lags = int(np.log(_NEGLIGIBLE) / np.log(abs(phi))) if phi else 0
         return phi ** np.arange(min(lags + 1, len(self.observed)), dtype=float)
 
+    @cached_property
     def posterior(self) -> AutoregressivePosterior | BandedPosterior:
         return AutoregressivePosterior(self) if self.correlation == "ar" else BandedPosterior(self)
 
@@ -127,7 +134,7 @@ class BandedPosterior:
 
     def __init__(self, process: Process) -> None:
         self._observed = observed = process.observed
-        self._signal = process.signal_autocovariance()
+        self._signal = process.signal_autocovariance
         # A missing day gets a row of the identity, which cuts it off from the rest.
         self._pairs = _pair_mask(observed, len(self._signal) - 1)
         band = self._signal[:, None] * self._pairs

@@ -9,6 +9,7 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, check_number
 from tsexposure.formula.table import DailyTable
+from tsexposure.series.error.levels import Level
 
 _PARTS = ("outdoors", "penetration", "air_exchange", "deposition")
 _RATES = ("air_exchange", "deposition")
@@ -58,34 +59,38 @@ class PersonalExposure:
         check_number("sd", self.sd, at_least=0, below=0.5)
         check_number("spatial_variance", self.spatial_variance, at_least=0)
 
-    def _values(self, name: str, table: DailyTable) -> Array:
-        value = getattr(self, name)
-        if not isinstance(value, str):
-            return np.full(len(table), 1.0 if value is None else value)
-        values = table.numbers(value)
-        bad = (values < 0) | (values > (np.inf if name in _RATES else 1))
-        if bad.any():
-            wanted = "at least 0" if name in _RATES else "from 0 to 1"
-            raise DataError(
-                f"{name} must be {wanted}, but in column {value!r}, "
-                f"{table.place(int(bad.argmax()))} has {values[bad][0]:g}."
-            )
-        return values
 
-    def _by_day(self, table: DailyTable) -> PersonalFactor:
-        if self.outdoors is None:
-            mean = self._values("fraction", table)
-        else:
-            outdoors, penetration, exchange, deposition = (self._values(p, table) for p in _PARTS)
-            indoors = penetration * exchange / np.where(exchange == 0, 1, deposition + exchange)
-            mean = outdoors + (1 - outdoors) * indoors + 0 * deposition
-        bad = (mean == 0) | ((self.sd > 0) & (self.sd**2 >= mean * (1 - mean)))
-        if bad.any():
-            raise DataError(
-                f"At {table.place(int(bad.argmax()))} the ambient fraction is {mean[bad][0]:g}. It "
-                f"must be above 0, and fraction * (1 - fraction) must exceed sd**2 where sd is set."
-            )
-        return PersonalFactor(table.spread(mean), self.sd, self.spatial_variance)
+def personal_factor(personal: PersonalExposure, table: DailyTable) -> PersonalFactor:
+    if personal.outdoors is None:
+        mean = _values(personal, "fraction", table)
+    else:
+        outdoors, penetration, exchange, deposition = (_values(personal, p, table) for p in _PARTS)
+        indoors = penetration * exchange / np.where(exchange == 0, 1, deposition + exchange)
+        mean = np.where(np.isnan(deposition), np.nan, outdoors + (1 - outdoors) * indoors)
+    bad = mean == 0
+    if personal.sd:
+        bad |= personal.sd**2 >= mean * (1 - mean)
+    if bad.any():
+        raise DataError(
+            f"At {table.place(int(bad.argmax()))} the ambient fraction is {mean[bad][0]:g}. It "
+            "must be above 0, and fraction * (1 - fraction) must exceed sd**2 where sd is set."
+        )
+    return PersonalFactor(table.spread(mean), personal.sd, personal.spatial_variance)
+
+
+def _values(personal: PersonalExposure, name: str, table: DailyTable) -> Array:
+    value = getattr(personal, name)
+    if not isinstance(value, str):
+        return np.full(len(table), 1.0 if value is None else value)
+    values = table.numbers(value)
+    bad = (values < 0) | (values > (np.inf if name in _RATES else 1))
+    if bad.any():
+        wanted = "at least 0" if name in _RATES else "from 0 to 1"
+        raise DataError(
+            f"{name} must be {wanted}, but in column {value!r}, "
+            f"{table.place(int(bad.argmax()))} has {values[bad][0]:g}."
+        )
+    return values
 
 
 @dataclass(frozen=True)
@@ -110,7 +115,38 @@ class PersonalFactor:
             growth += np.log((size + steps / mean) / (size + steps))
         return np.vstack([np.zeros(len(days)), np.cumsum(growth, axis=0)])
 
-    def log_cross_ratio(self, days: Array, later: Array) -> Array:
-        """log(E[factor_s factor_t] / (mean_s mean_t)). A person keeps their rank from day
-        to day."""
-        return self.spatial_variance + np.log1p(self.sd**2 / (self.mean[days] * self.mean[later]))
+    def relative_covariance(self, apart: int) -> Array:
+        """cov(factor_s, factor_t) / (mean_s mean_t). A person keeps their rank from day to day."""
+        later = self.mean[apart:]
+        between_people = np.log1p(self.sd**2 / (self.mean[: len(later)] * later))
+        return np.expm1(self.spatial_variance + between_people)
+
+    def times(self, ambient: Level) -> Level:
+        return _Breathed(ambient, self, ambient.mean * self.mean)
+
+
+@dataclass(frozen=True)
+class _Breathed:
+    """The ambient level times a factor that is independent of it."""
+
+    ambient: Level
+    factor: PersonalFactor
+    mean: Array
+
+    @property
+    def exact(self) -> bool:
+        return self.ambient.exact and not self.factor.varies
+
+    def covariance(self, apart: int) -> Array:
+        def products(by_day: Array) -> Array:
+            return by_day[: len(by_day[apart:])] * by_day[apart:]
+
+        ambient = self.ambient.covariance(apart) * products(self.factor.mean)
+        return ambient + (ambient + products(self.mean)) * self.factor.relative_covariance(apart)
+
+    def log_moment_ratios(self, days: Array, moments: int) -> Array:
+        return self.ambient.log_moment_ratios(days, moments) + self.factor.log_ratios(days, moments)
+
+    def slopes(self, days: Array, tilt: Array) -> Array:
+        share = self.factor.mean[days]
+        return share * self.ambient.slopes(days, tilt / share)

@@ -9,20 +9,19 @@ from typing import Any
 import pandas as pd
 
 from tsexposure.cli import names
-from tsexposure.cli.fit import FitOptions
+from tsexposure.cli.fit.options import FitOptions
 from tsexposure.cli.options import number
-from tsexposure.errors import DataError, OptionError, check_number, listing, plural
-from tsexposure.formula.design import quote, split_formula
+from tsexposure.errors import DataError, OptionError, check_number, listing
+from tsexposure.formula.design import split_formula
 from tsexposure.io.calendars import BIRTH
-from tsexposure.io.daily import count_events, join_readings
+from tsexposure.io.daily import count_events
 from tsexposure.io.monitors.reader import read_monitors
 from tsexposure.io.monitors.vocabulary import is_pollutant, pollutant_name
 from tsexposure.io.table import read_table
-from tsexposure.series.error import MonitorError
-from tsexposure.series.lags import DistributedLag, MeanLag
-from tsexposure.series.monitors import CitySeries, combine_monitors
-
-_DF_PER_YEAR = 7
+from tsexposure.series.error.city import CitySeries, combine_monitors
+from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.prepare import DF_PER_YEAR, default_formula, join_readings
+from tsexposure.series.terms.lags import DistributedLag, MeanLag
 
 
 @dataclass(frozen=True)
@@ -59,18 +58,12 @@ def prepare(options: FitOptions) -> Analysis:
         readings = read_monitors(options.monitors, pollutant=pollutant, sites=options.site or ())
         city = combine_monitors(readings)
         exposure = exposure or city.pollutant or "value"
-        notes = [*data.attrs["notes"], *(f"Monitors: {note}" for note in city.notes)]
-        notes.append(
-            f"Monitors: combined {plural(len(city.site_levels), 'site')}: "
-            f"{listing(city.site_levels.index, 8)}."
-        )
         if names.has(data.columns, exposure):
-            notes.append(
+            data.attrs["notes"].append(
                 f"The file's own column {exposure!r} is not the exposure; the monitors' series is."
             )
             exposure = f"{exposure} (monitors)"
-        data.attrs["notes"] = notes
-        data = join_readings(data, date, city.daily, exposure, lag.last)
+        data = join_readings(data, city, date=date, name=exposure, lag=lag)
 
     columns = list(data.columns)
     personal: Any = options.ambient_fraction
@@ -97,34 +90,30 @@ def prepare(options: FitOptions) -> Analysis:
 
 def _check(options: FitOptions) -> None:
     """Refuse options that are incomplete, or that would be ignored."""
-    mistakes = {
-        "Name the column of counts with --count, or give --formula.": not (
-            options.count or options.formula or options.events
-        ),
-        "Name the column of readings with --exposure, or give a download with --monitors.": not (
-            options.exposure or options.monitors
-        ),
-        "--pollutant and --site choose from a download; give it with --monitors.": (
-            (options.pollutant or options.site) and not options.monitors
-        ),
-        "--monitors makes one city's series, so it cannot go with --by.": options.monitors
-        and options.by,
-        "--df-per-year sets the trend that --count builds; --formula and --strata have none.": (
-            options.df_per_year is not None and (options.formula or options.strata)
-        ),
-        "--predictors, --error-autocorrelation and --missing impute need --error-fraction.": (
-            not options.error_fraction
-            and (options.predictors or options.error_autocorrelation or options.missing == "impute")
-        ),
-        "--scheduler spreads cities over a cluster, so it needs --by.": options.scheduler
-        and not options.by,
-    }
-    for message, made in mistakes.items():
-        if made:
-            raise OptionError(message)
+    if not (options.count or options.formula or options.events):
+        raise OptionError("Name the column of counts with --count, or give --formula.")
+    if not (options.exposure or options.monitors):
+        raise OptionError(
+            "Name the column of readings with --exposure, or give a download with --monitors."
+        )
+    if (options.pollutant or options.site) and not options.monitors:
+        raise OptionError("--pollutant and --site choose from a download; give it with --monitors.")
+    if options.monitors and options.by:
+        raise OptionError("--monitors makes one city's series, so it cannot go with --by.")
+    if options.df_per_year is not None and (options.formula or options.strata):
+        raise OptionError(
+            "--df-per-year sets the trend that --count builds; --formula and --strata have none."
+        )
+    about_error = options.predictors or options.error_autocorrelation or options.missing == "impute"
+    if about_error and not options.error_fraction:
+        raise OptionError(
+            "--predictors, --error-autocorrelation and --missing impute need --error-fraction."
+        )
+    if options.scheduler and not options.by:
+        raise OptionError("--scheduler spreads cities over a cluster, so it needs --by.")
 
 
-def increment(text: str) -> float | str:
+def parse_per(text: str) -> float | str:
     if text.lower() == "iqr":
         return "iqr"
     return check_number("--per", number(text, "--per takes a number or 'iqr'"), above=0)
@@ -157,11 +146,15 @@ def _date_column(data: pd.DataFrame, given: str | None) -> str:
 
 
 def _formula(options: FitOptions, columns: list[str], count: str | None, date: str) -> str:
-    df = _DF_PER_YEAR if options.df_per_year is None else options.df_per_year
-    check_number("--df-per-year", df, at_least=0)
-    usual = [f"ns({quote(date)}, per_year={df:g})"] * (df > 0) + [f"weekday({quote(date)})"]
-    return names.formula(
-        columns, count, options.formula, [] if options.strata else usual, options.adjust or []
+    if options.formula or not count:
+        return names.formula(columns, count, options.formula, options.adjust or [])
+    df = DF_PER_YEAR if options.df_per_year is None else options.df_per_year
+    return default_formula(
+        names.column(columns, count),
+        date=date,
+        df_per_year=check_number("--df-per-year", df, at_least=0),
+        adjust=[names.terms(columns, each) for each in options.adjust or ()],
+        strata=options.strata,
     )
 
 

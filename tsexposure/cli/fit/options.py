@@ -99,10 +99,3 @@ class FitOptions(Reading):
     report: Annotated[Path | None, option("Also write an HTML report.", metavar="FILE")] = None
     json: Json = False
     footer: Annotated[int | None, option("File: rows to leave out at the end.", metavar="N")] = None
-
-
-def run(options: FitOptions) -> None:
-    """Fit daily counts on a pollutant, without and with a correction for monitor error."""
-    from tsexposure.cli.fit_run import run_fit
-
-    run_fit(options)

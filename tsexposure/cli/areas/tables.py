@@ -11,7 +11,7 @@ import pandas as pd
 
 from tsexposure.areas.rows import identifiers, positions
 from tsexposure.cli import names
-from tsexposure.cli.areas import AreaOptions
+from tsexposure.cli.areas.options import AreaOptions
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, listing
 from tsexposure.io.table import read_table

@@ -128,10 +128,3 @@ class AreaOptions(Reading):
     report: Annotated[Path | None, option("Also write an HTML report.", metavar="FILE")] = None
     json: Json = False
     footer: Annotated[int | None, option("File: rows to leave out at the end.", metavar="N")] = None
-
-
-def run(options: AreaOptions) -> None:
-    """Fit counts by area, allowing for how exposure varies within areas."""
-    from tsexposure.cli.areas_run import run_areas
-
-    run_areas(options)

@@ -90,3 +90,16 @@ def test_pool_refuses_fits_at_different_lags(year):
     with pytest.raises(tx.DataError, match="lag 0.*lag 1"):
         tx.pool(fits)
     assert tx.pool(fits[:1]).effect().se == pytest.approx(fits[0].effect().se)
+
+
+def test_pooled_sensitivity_pools_each_fraction(cities):
+    options = {"by": "city", "exposure": "pm10", "lag": 1}
+    template = tx.MonitorError(0.5, predictors="stagnation")
+    table = tx.pooled_sensitivity(FORMULA, cities, [0, 0.1, 0.99], error=template, per=5, **options)
+    error = tx.MonitorError(0.1, predictors="stagnation")
+    pooled = tx.pool(tx.fit_many(FORMULA, cities, error=error, **options))
+    assert list(table["cities"]) == [3, 3, 0]
+    assert table["lower"][1] == pytest.approx(pooled.effect(5).lower)
+    assert "rule out" in table["note"][2]
+    with pytest.raises(tx.OptionError, match="interquartile"):
+        tx.pooled_sensitivity(FORMULA, cities, per="IQR", **options)

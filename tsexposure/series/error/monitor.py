@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,13 @@ class MonitorError:
     def corrects(self) -> bool:
         """Whether there is any error to correct for."""
         return bool(self.fraction or self.variance)
+
+
+def changed_error(error: MonitorError | None, change: MonitorError | float) -> MonitorError:
+    """Another error. A number changes the fraction, and keeps the other settings."""
+    if isinstance(change, MonitorError):
+        return change
+    return replace(error or MonitorError(0), fraction=change, variance=None, sites=None)
 
 
 def _by_day(sites: pd.Series) -> dict[str, float]:

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 
 from tests.support import dense_posterior, signal_acf
-from tsexposure.series.posterior import Process
+from tsexposure.series.error.posterior import Process
 
 SIGNALS = [(), (0.4,), (0.45, 0.24, 0.15), (0.6, 0.4, 0.05), (0.3, 0.2, 0.1, 0.1, 0.05, 0.1, 0.15)]
 
@@ -24,7 +24,7 @@ def test_the_banded_algebra_equals_a_dense_solve(days, rho, model, gaps, width):
     observed = rng.random(days) >= gaps
     observed[rng.integers(days)] = True
     variance = 0.03 / rng.integers(1, 5, days)
-    posterior = Process(0.1, np.array(rho), correlation, variance, phi, observed).posterior()
+    posterior = Process(0.1, np.array(rho), correlation, variance, phi, observed).posterior
 
     signal = 0.1 * toeplitz(signal_acf(np.array(rho), correlation, days))
     error = np.sqrt(np.outer(variance, variance)) * toeplitz(phi ** np.arange(days))

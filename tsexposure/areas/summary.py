@@ -1,0 +1,104 @@
+"""Fits of areas in words, whether by quasi-likelihood or Bayesian."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from tsexposure.areas.distributions import Normal
+from tsexposure.areas.estimation import Exposure, exposure_names
+from tsexposure.areas.kriging import Field
+from tsexposure.areas.members import Sample, SubAreas
+from tsexposure.core.effects import Effect
+from tsexposure.core.results import Results
+from tsexposure.core.tables import ratios_text
+from tsexposure.errors import listing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """What was fitted, in words. A field that does not apply to the model is None."""
+
+    title: str
+    formula: str
+    exposure: str
+    used: str
+    stratified: bool = False
+    link: str | None = None
+    dispersion: str | None = None
+    covariance: str | None = None
+    surveyed_confounders: str | None = None
+    area_effects: str | None = None
+    sampling: str | None = None
+
+    def facts(self, *, exposure: bool = True) -> dict[str, str]:
+        """Under their headings, for a reader."""
+        facts = {
+            "Formula": self.formula,
+            "Exposure": self.exposure if exposure else None,
+            "Link": self.link,
+            "Surveyed confounders": self.surveyed_confounders,
+            "Area effects": self.area_effects,
+            "Rows used" if self.stratified else "Areas used": self.used,
+            "Dispersion": self.dispersion,
+            "Covariance": self.covariance,
+            "Sampling": self.sampling,
+        }
+        return {heading: text for heading, text in facts.items() if text is not None}
+
+
+class AreaFit(Results, abc.ABC):
+    """What every fit of areas offers."""
+
+    nobs: int
+    warnings: list[str]
+
+    @property
+    @abc.abstractmethod
+    def description(self) -> Description:
+        """What was fitted, in words."""
+
+    @abc.abstractmethod
+    def effect(self, per: float | str = 1, *, level: float = 0.95) -> Effect: ...
+
+
+def exposure_words(exposure: Exposure, link: str) -> str:
+    names = listing(exposure_names(exposure))
+    if isinstance(exposure, str):
+        return f"{names}, one value an area (ecological)"
+    if isinstance(exposure, SubAreas):
+        kriged = ", kriged from monitors" if isinstance(exposure.value, Field) else ""
+        return f"{names} in {len(exposure.frame):,} sub-areas{kriged} (convolution)"
+    if isinstance(exposure, Sample):
+        kind = "aggregate"
+        if exposure.prior:
+            kind = f"hybrid, prior worth {exposure.prior_size:g} people"
+        people = f"{len(exposure.frame):,} sampled people"
+        if exposure.outcome:
+            people += ", with their outcomes"
+        return f"{names} in {people} ({kind}; {exposure._method(link)})"
+    words = f"{names}, {type(exposure).__name__.lower()} within areas"
+    if isinstance(exposure, Normal) and exposure.approximation:
+        words += " (probit approximation)"
+    return words
+
+
+def effects_table(fits: Sequence[AreaFit], effects: Sequence[Effect]) -> pd.DataFrame:
+    """Fits of areas side by side, as text."""
+    finest, rows = max(effects, key=lambda effect: effect.decimals), []
+    for fit, effect in zip(fits, effects, strict=True):
+        ratio, lower, upper = ratios_text([effect.ratio, effect.lower, effect.upper], finest)
+        kind = "" if effect.interval == "CI" else f" ({effect.interval.split()[0]})"
+        rows.append(
+            {
+                "Exposure": fit.description.exposure,
+                "OR" if effect.measure == "Odds ratio" else "RR": ratio,
+                f"{100 * effect.level:g}% interval": f"{lower} to {upper}{kind}",
+                "Beta": f"{effect.estimate / effect.per:.3g}",
+                "SE": f"{effect.se / effect.per:.3g}",
+            }
+        )
+    return pd.DataFrame(rows)

@@ -1,0 +1,114 @@
+"""``tsexposure fit``: fitting under each error, and printing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsexposure.cli.fit import output
+from tsexposure.cli.fit.inputs import Analysis, parse_per, prepare
+from tsexposure.cli.fit.options import FitOptions
+from tsexposure.cli.options import tell
+from tsexposure.core.effects import critical_value, increment
+from tsexposure.errors import check_choice
+from tsexposure.io.output import check_output
+from tsexposure.multi.cities import CityResults, fit_many
+from tsexposure.multi.pooling import METHODS
+from tsexposure.multi.sensitivity import pool_trials
+from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.model import DailyCountModel
+from tsexposure.series.results import DailyCountResults
+from tsexposure.series.sensitivity import Trial, try_errors
+
+
+def run_fit(options: FitOptions) -> None:
+    per = parse_per(options.per)
+    critical_value(options.level)
+    check_choice("--pooling", options.pooling, METHODS)
+    if options.by:
+        per = increment(per, None)
+    if options.report:
+        check_output(options.report, [options.file, *(options.monitors or ())])
+    analysis = prepare(options)
+
+    trials: Sequence[Trial[Any]]
+    if analysis.by:
+        trials = _many_cities(analysis, analysis.by, options)
+        pooled = pool_trials(trials, options.pooling)
+        printed = output.many_cities(analysis, pooled, float(per), options)
+    else:
+        trials = _one_city(analysis, options)
+        printed = output.one_city(analysis, trials, per, options)
+
+    if options.report:
+        from tsexposure.report import write_report
+
+        write_report(
+            options.report,
+            [trial.fit for trial in trials if trial.fit is not None],
+            per=printed.per,
+            level=options.level,
+            pooling=options.pooling,
+            notes=[str(trial.refusal) for trial in trials if trial.refusal],
+        )
+    notes = [*analysis.data.attrs["notes"], *printed.notes, *_hints(analysis, printed.per)]
+    if options.json:
+        tell(notes)
+        print(output.as_json(analysis, printed, options))
+    else:
+        tell(note for note in notes if note not in printed.text)
+        print(printed.text)
+
+
+def _one_city(analysis: Analysis, options: FitOptions) -> list[Trial[DailyCountResults]]:
+    model = DailyCountModel(
+        analysis.formula, analysis.data, error=analysis.errors[0], **analysis.arguments
+    )
+
+    def fit(error: MonitorError) -> DailyCountResults:
+        return model.with_error(error).fit(options.cov_type, lags=options.cov_lags)
+
+    return _some_corrected(try_errors(analysis.errors, fit))
+
+
+def _many_cities(analysis: Analysis, by: str, options: FitOptions) -> list[Trial[CityResults]]:
+    def fit(error: MonitorError) -> CityResults:
+        return fit_many(
+            analysis.formula,
+            analysis.data,
+            by=by,
+            error=error,
+            cov_type=options.cov_type,
+            lags=options.cov_lags,
+            jobs=options.jobs,
+            scheduler=options.scheduler,
+            **analysis.arguments,
+        )
+
+    return _some_corrected(try_errors(analysis.errors, fit))
+
+
+def _some_corrected(trials: list[Trial[Any]]) -> list[Trial[Any]]:
+    """A run whose every correction is ruled out has not done what was asked."""
+    refusals = [trial.refusal for trial in trials if trial.refusal]
+    if refusals and len(refusals) == len(trials) - 1:
+        raise refusals[0]
+    return trials
+
+
+def _hints(analysis: Analysis, per: float) -> list[str]:
+    hints = []
+    if len(analysis.errors) == 1:
+        hints.append(
+            "This estimate is not corrected. To correct it, add --error-fraction, such as 0.1."
+        )
+    readings = pd.to_numeric(analysis.data[analysis.arguments["exposure"]], errors="coerce")
+    spread = np.ptp(readings.dropna())
+    if per > spread:
+        hints.append(
+            f"{per:g} units is more than the readings' whole range ({spread:.3g}); consider --per."
+        )
+    return hints

@@ -1,0 +1,1 @@
+"""Many fits at once: cities, and their pooled effects."""

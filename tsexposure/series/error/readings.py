@@ -1,0 +1,92 @@
+"""What the exposure model reads from a table: the readings, their predictors and their sites."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tsexposure.core.arrays import Array
+from tsexposure.core.columns import Columns
+from tsexposure.errors import DataError
+from tsexposure.formula.design import Design, Matrix, quote, split_formula
+from tsexposure.formula.table import DailyTable
+from tsexposure.series.error.monitor import MonitorError
+
+
+@dataclass(frozen=True)
+class Readings:
+    """One pollutant, with a value of each array for each of the table's rows."""
+
+    name: str
+    table: DailyTable
+    values: Array
+    predictors: Matrix  # the exposure model's design
+    strata: Array | None
+    sites: Array
+
+
+class ReadingsLayout:
+    """Learns the exposure model's terms from the fitted table, and reads any table by them."""
+
+    def __init__(
+        self, name: str, error: MonitorError | None, confounders: Design, table: DailyTable
+    ) -> None:
+        self.name, self._error, self._confounders = name, error, confounders
+        self.own_terms = _own_terms(error, confounders, table)
+
+    def read(self, table: DailyTable, confounders: Matrix, strata: Array | None) -> Readings:
+        values = table.numbers(self.name, "exposure")
+        predictors = self._predictors(table, confounders)
+        sites = _sites(self._error, table, values)
+        return Readings(self.name, table, values, predictors, strata, sites)
+
+    def _predictors(self, table: DailyTable, confounders: Matrix) -> Matrix:
+        if self.own_terms is None or self._error is None:
+            return confounders
+        own = self.own_terms.apply(table)
+        if self._error.formula is not None:
+            return own
+        new = [name not in self._confounders.names for name in self.own_terms.names]
+        return Matrix(
+            Columns.join([confounders.values, own.values.select(np.flatnonzero(new))]),
+            confounders.complete & own.complete,
+            confounders.missing | own.missing,
+        )
+
+
+def _own_terms(error: MonitorError | None, confounders: Design, table: DailyTable) -> Design | None:
+    """The terms that replace the confounders or join them; None if the confounders will do."""
+    if error is None:
+        return None
+    if error.formula is not None:
+        return Design(split_formula(error.formula)[1], table)
+    terms = [
+        quote(term) if term in table.columns else split_formula(term)[1]
+        for term in predictor_terms(error)
+    ]
+    if not terms and confounders.has_intercept:
+        return None
+    return Design(" + ".join(["1", *terms]), table)
+
+
+def predictor_terms(error: MonitorError) -> list[str]:
+    if isinstance(error.predictors, str):
+        return [error.predictors]
+    return list(error.predictors or ())
+
+
+def _sites(error: MonitorError | None, table: DailyTable, readings: Array) -> Array:
+    if error is None or error.sites is None:
+        return np.ones(len(table))
+    if isinstance(error.sites, str):
+        sites = table.numbers(error.sites)
+    else:
+        sites = np.array([error.sites.get(label, np.nan) for label in table.labels()])
+    bad = (readings > 0) & ~(sites >= 1)
+    if bad.any():
+        raise DataError(
+            f"{table.place(int(bad.argmax()))} has a reading, but the error's sites= gives no "
+            "monitor for that day. Do the readings and the error come from the same monitors?"
+        )
+    return np.where(readings > 0, sites, 1)

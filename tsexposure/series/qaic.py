@@ -1,0 +1,55 @@
+"""Comparing fits to the same counts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln, xlogy
+
+from tsexposure.errors import DataError, as_list, check_number
+from tsexposure.series.results import DailyCountResults
+
+
+def qaic(
+    fits: Mapping[Any, DailyCountResults] | Iterable[DailyCountResults],
+    *,
+    dispersion: float | None = None,
+) -> pd.DataFrame:
+    """Compare fits to the same counts by -2 loglik / dispersion + 2 parameters.
+
+    One dispersion serves for all: by default that of the model with the most parameters.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(as_list(fits)))
+    if not named:
+        raise DataError("There are no fits to compare.")
+    first_name, first = next(iter(named.items()))
+    for name, result in named.items():
+        same_days = np.array_equal(result.dates, first.dates)
+        if not (same_days and np.array_equal(result.counts, first.counts)):
+            raise DataError(
+                f"QAIC compares fits to the same counts on the same days, but fit {first_name!r} "
+                f"({first.nobs:,} days) and fit {name!r} ({result.nobs:,} days) differ. Blank the "
+                "counts on days that any of them drops (see .dropped), and refit."
+            )
+    if dispersion is None:
+        dispersion = min(named.values(), key=lambda result: result.df_resid).scale
+    check_number("dispersion", dispersion, above=0)
+    rows = []
+    for name, result in named.items():
+        counts, fitted = result.counts, result.fittedvalues
+        loglik = float(np.sum(xlogy(counts, fitted) - fitted - gammaln(counts + 1)))
+        size = result.nobs - result.df_resid
+        rows.append(
+            {
+                "model": name,
+                "parameters": size,
+                "loglik": loglik,
+                "dispersion": dispersion,
+                "qaic": -2 * loglik / dispersion + 2 * size,
+            }
+        )
+    table = pd.DataFrame(rows)
+    return table.assign(delta=table["qaic"] - table["qaic"].min())

@@ -1,0 +1,114 @@
+"""From the true level by day to each fitted day's average risk, over its lags and its people."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from tsexposure.core.arrays import Array
+from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk, Polynomial, RiskValue
+from tsexposure.series.error.levels import Level
+from tsexposure.series.terms.personal import PersonalFactor
+from tsexposure.series.terms.term import ExposureTerm
+
+_CUMULANT_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """A term, given the ambient level, on some ``days`` of that level's calendar."""
+
+    term: ExposureTerm
+    ambient: Level
+    personal: PersonalFactor | None
+    polynomial: Polynomial
+    days: Array
+
+    @cached_property
+    def breathed(self) -> Level:
+        return self.personal.times(self.ambient) if self.personal else self.ambient
+
+    @cached_property
+    def risk(self) -> AverageRisk:
+        level = self.breathed
+        if level.exact:
+            return KnownRisk(self.term.columns(level.mean, self.days))
+        if self.term.reach:
+            return LaggedRisk(self.term, level, self.days)
+        sources = self.term.sources(self.days)[:, 0]
+        ratios = level.log_moment_ratios(sources, self.polynomial.moments)
+        return MomentRisk(level.mean[sources], ratios, self.polynomial.expansion)
+
+    def value(self, beta: Array) -> RiskValue:
+        """The risk relative to no exposure."""
+        return self.risk(np.zeros(len(self.days)), beta)
+
+    def level_slopes(self, beta: Array) -> Array:
+        """d log risk / d the level's conditional mean on the error's scale; one column a lag."""
+        by_lag, sources = self.term.basis @ beta, self.term.sources(self.days)
+        if isinstance(self.risk, LaggedRisk):
+            tilt = self.risk.tilt(by_lag)
+        else:
+            tilt = self.value(beta).by_effect - self.breathed.mean[sources]
+        return self.breathed.slopes(sources, tilt) * by_lag
+
+    def inaccuracy(self, beta: Array) -> str | None:
+        """A warning, if the series that stands for the average risk was cut off too early."""
+        if isinstance(self.risk, MomentRisk):
+            return self.risk.inaccuracy(beta, "day")
+        if isinstance(self.risk, LaggedRisk):
+            return self.risk.inaccuracy(beta)
+        return None
+
+
+class LaggedRisk:
+    """log E[exp(L)] = E[L] + var(L) / 2, for the lagged sum L = sum_l b_l X_(t-l).
+
+    The covariances are held once for each pair of days, not once for each row that needs them.
+    """
+
+    def __init__(self, term: ExposureTerm, level: Level, days: Array) -> None:
+        self.size = len(term.names)
+        self._basis, self._sources = term.basis, term.sources(days)
+        self._means = level.mean[self._sources]
+        self._band = two_sided_band(level, term.reach)
+
+    def tilt(self, by_lag: Array) -> Array:
+        """cov(X_(t-l), L_t), with one row a day t and one column a lag l."""
+        # Seen from day s = t - l, the day of lag m lies l - m days on.
+        lags = len(by_lag)
+        weights = toeplitz(np.append(by_lag[::-1], np.zeros(lags - 1)), np.zeros(lags))
+        by_source = weights.T @ self._band
+        return by_source[np.arange(lags), self._sources]
+
+    def __call__(self, baseline: Array, beta: Array) -> RiskValue:
+        by_lag = self._basis @ beta
+        tilt = self.tilt(by_lag)
+        log_risk = baseline + (self._means + tilt / 2) @ by_lag
+        return RiskValue(log_risk, (self._means + tilt) @ self._basis)
+
+    def inaccuracy(self, beta: Array) -> str | None:
+        # A lognormal's third cumulant is about 3 var^2 / mean; lags cannot offset each other.
+        sizes = np.abs(self._basis @ beta)
+        mean, variance = np.abs(self._means @ sizes), self.tilt(sizes) @ sizes
+        largest = np.max(variance**2 / np.maximum(mean, 1e-300) / 2)
+        if largest <= _CUMULANT_TOLERANCE:
+            return None
+        return (
+            "With several lags the average risk is taken to second order, and the next term may "
+            f"reach {largest:.2g} of it, so the estimate may be inaccurate. Compare with a "
+            "single lag."
+        )
+
+
+def two_sided_band(level: Level, reach: int) -> Array:
+    """``out[reach + d, s]`` is the covariance of days s and s + d; zero where either is unknown."""
+    band = np.zeros((2 * reach + 1, len(level.mean)))
+    for apart in range(reach + 1):
+        between = level.covariance(apart)
+        band[reach + apart, : len(between)] = band[reach - apart, apart:] = between
+    band[np.isnan(band)] = 0
+    return band
