@@ -15,6 +15,7 @@ test: .venv/.installed-test
 
 # The two variables force old, slow BLAS kernels on some machines.
 bench: .venv/.installed-test
+	$(BIN)/pip install --quiet --editable ".[bench]"
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/speed.py $(PARTS)
 
 $(BIN)/pip:

@@ -1,7 +1,11 @@
-"""The same fits in statsmodels, from DataFrame to standard error."""
+"""The same fits in statsmodels and glum, from DataFrame to standard error."""
 
+import glum
+import numpy as np
+import patsy
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from threadpoolctl import ThreadpoolController
 
 
 def hac(formula, data, exposure):
@@ -10,13 +14,33 @@ def hac(formula, data, exposure):
     return result.params[exposure], result.bse[exposure]
 
 
-def chicago(data):
-    # With these knots and this constraint, patsy's cr spans the same space as ns. On consecutive
-    # days its own knots are those already.
+def chicago_formula(data):
+    # With these knots and this constraint, cr spans the same space as ns. On consecutive days its
+    # own knots are those already.
     knots = data["temp"].quantile([k / 6 for k in range(1, 6)]).tolist()
     trend = "cr(time, df=98, constraints='center')"
     weather = f"cr(temp, knots={knots}, constraints='center')"
-    return hac(f"death ~ {trend} + {weather} + C(dow) + pm10", data, "pm10")
+    return f"death ~ {trend} + {weather} + C(dow) + pm10"
+
+
+def chicago(data):
+    return hac(chicago_formula(data), data, "pm10")
+
+
+def chicago_in_glum(data):
+    """The fit to time. glum is at its best on one thread with its design made beforehand, and it
+    has no HAC covariance."""
+    counts, design = patsy.dmatrices(chicago_formula(data), data)
+    counts, design = np.ravel(counts), np.asfortranarray(design[:, 1:])
+    threads = ThreadpoolController()
+
+    def fit():
+        with threads.limit(limits=1):
+            model = glum.GeneralizedLinearRegressor(family="poisson", alpha=0)
+            model.fit(design, counts, store_covariance_matrix=True)
+        return model.coef_[-1], np.sqrt(model.covariance_matrix_[-1, -1])
+
+    return fit
 
 
 def linked(parts):

@@ -18,24 +18,33 @@ from timing import CHICAGO, chicago, medians, peak_megabytes, row
 import tsexposure as tx
 from tsexposure.studies import _seattle
 
+USUAL = "asthma ~ ns(date, per_year=7) + ns(temperature, 4) + weekday(date)"
 
-def ours(formula, data, error=None):
-    result = tx.DailyCountModel(formula, data, exposure="pm10", error=error).fit()
-    return result.params["pm10"], result.bse["pm10"]
+
+def ours(formula, data, error=None, cov_type="weave", **options):
+    model = tx.DailyCountModel(formula, data, exposure="pm10", error=error, **options)
+    effect = model.fit(cov_type).effect(per=1)
+    return effect.estimate, effect.se
 
 
 def fits():
-    data = chicago()
+    data, error = chicago(), tx.MonitorError(0.1)
     beta = ours(CHICAGO, data)[0]
     np.testing.assert_allclose(peers.chicago(data)[0], beta, rtol=1e-6)
-    plain, corrected, peer = medians(
+    in_glum = peers.chicago_in_glum(data)
+    np.testing.assert_allclose(in_glum()[0], beta, rtol=1e-4)
+    plain, corrected, whole, peer, glum = medians(
         lambda: ours(CHICAGO, data),
-        lambda: ours(CHICAGO, data, tx.MonitorError(0.1)),
+        lambda: ours(CHICAGO, data, error),
+        lambda: tx.DailyCountModel(CHICAGO, data, exposure="pm10", error=error).fit().bse,
         lambda: peers.chicago(data),
+        in_glum,
         calls=5,
     )
     row("Chicago, uncorrected, WEAVE", plain, "statsmodels GLM, HAC", peer)
     row("Chicago, corrected", corrected, "statsmodels GLM, HAC, uncorrected", peer)
+    row("Chicago, corrected", corrected, "glum, sandwich, uncorrected", glum)
+    row("The same, with all 112 standard errors", whole, "statsmodels GLM, HAC, uncorrected", peer)
     if not shutil.which("Rscript"):
         return print("R is not installed, so it was not timed.", file=sys.stderr)
     with tempfile.TemporaryDirectory() as folder:
@@ -60,21 +69,27 @@ def replicate():
     row("Seattle: simulation and three fits", own, "three statsmodels fits", peer)
 
 
+def simulated(years):
+    return tx.simulate_series(round(365.25 * years), correlation="ar", confounded=True, seed=1)
+
+
 def scaling():
-    formula = "asthma ~ ns(date, 20) + ns(temperature, 4) + weekday(date)"
-    long, short = (
-        functools.partial(ours, formula, tx.simulate_series(days, seed=1), tx.MonitorError(0.1))
-        for days in (50_000, 5_000)
-    )
-    small, large = medians(short, long, calls=5)
-    row("Corrected, 5,000 days", small, "ours, 50,000 days", large)
-    row(
-        "The same, peak memory",
-        peak_megabytes(short),
-        "ours, 50,000 days",
-        peak_megabytes(long),
-        "MB",
-    )
+    for cov_type in ("weave", "spectral"):
+        short, long = (
+            functools.partial(ours, USUAL, simulated(years), tx.MonitorError(0.1), cov_type)
+            for years in (5, 50)
+        )
+        small, large = medians(short, long, calls=5)
+        row(f"Corrected, 5 years, {cov_type}", small, "ours, 50 years", large)
+        small, large = peak_megabytes(short), peak_megabytes(long)
+        row("The same, peak memory", small, "ours, 50 years", large, "MB")
+
+
+def lags():
+    free = functools.partial(ours, USUAL, simulated(8), lag=tx.DistributedLag(0, 200))
+    corrected = peak_megabytes(lambda: free(error=tx.MonitorError(0.1)))
+    work = "Eight years, corrected, free lags 0-200: peak memory"
+    row(work, corrected, "ours, uncorrected", peak_megabytes(free), "MB")
 
 
 def startup():
@@ -196,7 +211,8 @@ def areas():
 
 
 PARTS = {
-    part.__name__: part for part in (fits, replicate, scaling, startup, reading, cities, areas)
+    part.__name__: part
+    for part in (fits, replicate, scaling, lags, startup, reading, cities, areas)
 }
 
 if __name__ == "__main__":

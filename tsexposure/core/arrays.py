@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,15 @@ Array = NDArray[Any]
 
 # A column is aliased when the earlier ones leave less than this share of its length.
 ALIASED = 1e-9
-_CHUNK_CELLS = 2**16  # a chunk of rows that stays in the processor's cache
-
-
-def gram(matrix: Array, weights: Array) -> Array:
-    """``matrix' diag(weights) matrix``, without a weighted copy of the whole matrix."""
-    rows, columns = matrix.shape
-    step = max(512, _CHUNK_CELLS // max(columns, 1))
-    roots = np.sqrt(weights)[:, None]
-    total = np.zeros((columns, columns))
-    for start in range(0, rows, step):
-        chunk = matrix[start : start + step] * roots[start : start + step]
-        total += chunk.T @ chunk
-    return total
+_FEW_COLUMNS = 8
 
 
 class Cholesky:
-    """The factor of a positive definite matrix, equilibrated so that units do not matter."""
+    """The factor of a positive definite matrix, equilibrated so that units do not matter.
+
+    NumPy and SciPy each bring their own BLAS threads, which slow each other severalfold when both
+    are awake. So SciPy gets single vectors only, and NumPy all that is large enough for threads.
+    """
 
     def __init__(self, matrix: Array) -> None:
         diagonal = matrix.diagonal()
@@ -42,18 +35,31 @@ class Cholesky:
         """The inverse times a vector, or times each column of a matrix."""
         if not right.size:
             return right
-        scale = self.scale if right.ndim == 1 else self.scale[:, None]
-        return lapack.dpotrs(self.lower.T, right * scale)[0] * scale
+        if right.ndim == 1:
+            return lapack.dpotrs(self.lower.T, right * self.scale)[0] * self.scale
+        if right.shape[1] <= _FEW_COLUMNS:
+            return np.column_stack([self.solve(column) for column in right.T])
+        return self.inverse_root @ (self.inverse_root.T @ right)
 
+    @cached_property
     def inverse_root(self) -> Array:
         """The upper triangular R with ``R R'`` equal to the inverse."""
-        if not len(self.scale):
-            return self.lower
-        return lapack.dtrtri(self.lower.T)[0] * self.scale[:, None]
+        return _triangular_inverse(self.lower.T) * self.scale[:, None]
 
     def inverse(self) -> Array:
-        root = self.inverse_root()
-        return root @ root.T
+        return self.inverse_root @ self.inverse_root.T
+
+
+def _triangular_inverse(upper: Array) -> Array:
+    """By halves, as NumPy has no triangular routine and its general one does six times the work."""
+    if len(upper) <= 32:
+        return np.linalg.inv(upper)
+    top, bottom = slice(len(upper) // 2), slice(len(upper) // 2, None)
+    out = np.zeros(upper.shape)
+    out[top, top] = _triangular_inverse(upper[top, top])
+    out[bottom, bottom] = _triangular_inverse(upper[bottom, bottom])
+    out[top, bottom] = -out[top, top] @ upper[top, bottom] @ out[bottom, bottom]
+    return out
 
 
 class Strata:

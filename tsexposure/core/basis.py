@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from tsexposure.core.arrays import ALIASED, Array, Cholesky
 from tsexposure.core.columns import Columns
@@ -71,13 +71,17 @@ class LeastSquares:
     def __init__(self, design: Columns | Array) -> None:
         design = Columns.of(design)
         products = design.gram()
-        self.basis = _find_basis(design, products)
+        if factor := _clear_factor(products):
+            none = np.zeros((design.width, 0))
+            self.basis = Basis(np.arange(design.width), np.arange(0), none, np.arange(0), none)
+            self.columns, self.factor = design, factor
+            return
+        self.basis = _sweep(design, products)
         self.columns = self.basis.working(design)
         if len(self.basis.replaced):
-            products = self.columns.gram()
-        elif len(self.basis.dropped):
-            products = products[np.ix_(self.basis.kept, self.basis.kept)]
-        self.factor = Cholesky(products)
+            self.factor = Cholesky(self.columns.gram())
+        else:
+            self.factor = Cholesky(products[np.ix_(self.basis.kept, self.basis.kept)])
 
     @property
     def rank(self) -> int:
@@ -91,17 +95,25 @@ class LeastSquares:
         return values - self.columns @ self.coefficients(values)
 
 
-def _find_basis(design: Columns, products: Array) -> Basis:
+def _clear_factor(products: Array) -> Cholesky | None:
+    """The factor, if each column stands well clear of the ones before it."""
+    try:
+        factor = Cholesky(products)
+    except np.linalg.LinAlgError:
+        return None
+    return factor if (factor.lower.diagonal() > _ILL_CONDITIONED).all() else None
+
+
+def _sweep(design: Columns, products: Array) -> Basis:
     """Gram and Schmidt's sweep, on the columns' ``products`` wherever those are precise enough."""
     width, lengths = design.width, np.sqrt(products.diagonal())
-    clear = _clear_columns(products, lengths)
-    if clear == width:
-        none = np.zeros((width, 0))
-        return Basis(np.arange(width), np.arange(0), none, np.arange(0), none)
-
+    # Bisection finds how many columns, from the first, need no sweeping.
+    clear = bisect.bisect_left(
+        range(width), True, key=lambda last: not _clear_factor(products[: last + 1, : last + 1])
+    )
     # design @ axes is orthonormal, and spans the columns swept so far.
     axes = np.zeros((width, width), order="F")
-    axes[:clear, :clear] = Cholesky(products[:clear, :clear]).inverse_root()
+    axes[:clear, :clear] = Cholesky(products[:clear, :clear]).inverse_root
     kept, dropped, null, replaced = list(range(clear)), [], [], []
     for index in range(clear, width):
         earlier = axes[:, : len(kept)]
@@ -128,14 +140,3 @@ def _find_basis(design: Columns, products: Array) -> Basis:
         np.array(replaced, dtype=int),
         axes[:, replaced][kept],
     )
-
-
-def _clear_columns(products: Array, lengths: Array) -> int:
-    """How many columns, from the first, each stand well clear of the ones before."""
-    if not len(lengths):
-        return 0
-    scale = 1 / np.where(lengths > 0, lengths, 1)
-    factor, failed = lapack.dpotrf(products * scale * scale[:, None], lower=True)
-    shares = factor.diagonal()[: failed - 1] if failed else factor.diagonal()
-    doubtful = np.flatnonzero(~(shares > _ILL_CONDITIONED))
-    return int(doubtful[0]) if len(doubtful) else len(shares)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, hstack, issparse
 
-from tsexposure.core.arrays import ALIASED, Array, Strata, gram
+from tsexposure.core.arrays import ALIASED, Array, Strata
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,10 @@ class Columns:
         sparse = [part.sparse for part in parts if part.sparse is not None]
         if len(sparse) > 1:
             sparse = [csr_array(hstack(sparse, format="csr"))]
+        # Stored column by column, so that scaling the rows and joining again are long, quick runs.
+        dense = np.empty((len(parts[0]), sum(len(part.dense_at) for part in parts)), order="F")
         return cls(
-            np.concatenate([part.dense for part in parts], axis=1),
+            np.concatenate([part.dense for part in parts], axis=1, out=dense),
             np.concatenate([part.dense_at + start for part, start in placed]),
             sparse[0] if sparse else None,
             np.concatenate([part.sparse_at + start for part, start in placed]),
@@ -71,11 +73,14 @@ class Columns:
 
     def rows(self, chosen: Array | slice) -> Columns:
         """The rows in a slice, at these positions, or under this mask."""
-        if isinstance(chosen, np.ndarray) and chosen.dtype == bool:
+        if isinstance(chosen, slice):
+            return self._each(lambda block: block[chosen])
+        if chosen.dtype == bool:
             if chosen.all():
                 return self
             chosen = np.flatnonzero(chosen)
-        return self._each(lambda block: block[chosen])
+        sparse = None if self.sparse is None else self.sparse[chosen]
+        return Columns(self.dense.T.take(chosen, axis=1).T, self.dense_at, sparse, self.sparse_at)
 
     def select(self, chosen: Array) -> Columns:
         """The columns at these positions, in this order."""
@@ -88,7 +93,7 @@ class Columns:
         sparse = self.sparse if len(kept) else None
         if sparse is not None and len(kept) < len(sparse_at):
             sparse = sparse[:, kept]
-        return Columns(self.dense.take(dense, axis=1), dense_at[dense], sparse, sparse_at[kept])
+        return Columns(self.dense.T[dense].T, dense_at[dense], sparse, sparse_at[kept])
 
     def scaled(self, by_row: Array) -> Columns:
         sparse = None if self.sparse is None else _scaled(self.sparse, by_row)
@@ -122,14 +127,15 @@ class Columns:
 
     def gram(self, weights: Array | None = None) -> Array:
         """``X' diag(weights) X``."""
-        blocks = self.dense.T @ self.dense if weights is None else gram(self.dense, weights)
-        if self.sparse is not None:
-            weighted = (self.sparse if weights is None else _scaled(self.sparse, weights)).T
-            between = weighted @ self.dense
-            within = (weighted.tocsr() @ self.sparse).toarray()
-            blocks = np.block([[blocks, between.T], [between, within]])
-        order = np.argsort(np.concatenate([self.dense_at, self.sparse_at]))
-        return blocks.take(order, axis=0).take(order, axis=1)
+        weighted = self if weights is None else self.scaled(weights)
+        dense, sparse = self.dense_at[:, None], self.sparse_at[:, None]
+        out = np.empty((self.width, self.width))
+        out[dense, dense.T] = self.dense.T @ weighted.dense
+        if self.sparse is not None and weighted.sparse is not None:
+            across = weighted.sparse.T.tocsr()
+            out[sparse, dense.T] = out[dense.T, sparse] = across @ self.dense
+            out[sparse, sparse.T] = (across @ self.sparse).toarray()
+        return out
 
     def window(self, start: int, stop: int) -> tuple[Array, Array]:
         """The positions of the columns that these rows touch, and their values, dense."""

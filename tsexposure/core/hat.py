@@ -21,7 +21,7 @@ def hat_diagonals(columns: Columns, strata: Strata | None, weights: Array, days:
     # a few years of its own knot, so only those years need be looked at.
     columns = columns.select(np.concatenate([columns.sparse_at, columns.dense_at]))
     factor = Cholesky(columns.gram(weights))
-    root, (first, last) = factor.inverse_root(), _extents(columns)
+    root, (first, last) = factor.inverse_root, _extents(columns)
     total = np.zeros(days[-1] - days[0] + 1)
     for start in range(0, columns.width, _CHUNK):
         part = root[:, start : start + _CHUNK]

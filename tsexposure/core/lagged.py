@@ -56,43 +56,38 @@ def lagged_gram(
         return _by_transform(columns.scaled(scale), days, weights)
 
     # A window of rows touches few of a trend's columns. It takes the pairs whose later day it
-    # holds: all those among itself and its lead-in, less those within the lead-in.
-    total = np.zeros((columns.width, columns.width))
-    step = len(days) if columns.sparse is None else _WINDOW_ROWS
+    # holds, and so needs a lead-in of earlier days.
+    half, lags = np.zeros((columns.width, columns.width)), len(weights) - 1
+    kernel = _lower_blocks(weights)
+    step = _WINDOW_ROWS if columns.width > _FEW_DIRECTIONS else len(days)
     for start in range(0, len(days), step):
-        first = int(np.searchsorted(days, days[start] - (len(weights) - 1)))
+        first = int(np.searchsorted(days, days[start] - lags))
         rows = slice(first, start + step)
         at, values = columns.window(first, start + step)
-        scores, lead = values * scale[rows, None], start - first
-        part = _directly(scores, days[rows], weights)
-        if lead:
-            part -= _directly(scores[:lead], days[first:start], weights)
-        total[np.ix_(at, at)] += part
-    return total
+        scores = values * scale[rows, None]
+        past = _past(scores, days[rows], kernel) if lags else scores * (weights[0] / 2)
+        half[at[:, None], at] += scores[start - first :].T @ past[start - first :]
+    return half + half.T
 
 
-def _directly(scores: Array, days: Array, weights: Array) -> Array:
-    lags, width = len(weights) - 1, scores.shape[1]
-    if lags == 0 or width == 0:
-        return weights[0] * (scores.T @ scores)
-    # Cut into blocks no shorter than the lags, the lower half of the weight matrix has just two
-    # distinct blocks, so its product with the scores is two batched matrix products.
-    block = max(lags, 8)
+def _lower_blocks(weights: Array) -> Array:
+    """Cut into blocks no shorter than the lags, the lower half of the weight matrix has just two
+    distinct ones: that on the diagonal, and that below it. Here they are, one above the other."""
+    block = max(len(weights) - 1, 8)
+    column = np.zeros(2 * block)
+    column[: len(weights)] = weights
+    column[0] /= 2
+    return linalg.toeplitz(column, np.zeros(block))
+
+
+def _past(scores: Array, days: Array, kernel: Array) -> Array:
+    """For each row, the weighted sum of the rows before it and half of itself."""
+    block, width = kernel.shape[1], scores.shape[1]
     blocks = (days[-1] - days[0]) // block + 1
     stacked = on_calendar(scores, days, blocks * block).reshape(blocks, block, width)
-    column = np.zeros(2 * block)
-    column[: lags + 1] = weights
-    column[0] /= 2
-    lower = linalg.toeplitz(column, np.zeros(block))
-    half = np.zeros((width, width))
-    step = max(1, 512 // block, 2**16 // (block * width))
-    for start in range(0, blocks, step):
-        chunk = stacked[start : start + step]
-        past = lower[:block] @ chunk
-        before = stacked[max(start - 1, 0) : start + len(chunk) - 1]
-        past[len(chunk) - len(before) :] += lower[block:] @ before
-        half += chunk.reshape(-1, width).T @ past.reshape(-1, width)
-    return half + half.T
+    past = kernel[:block] @ stacked
+    past[1:] += kernel[block:] @ stacked[:-1]
+    return past.reshape(blocks * block, width).take(days - days[0], axis=0)
 
 
 def _by_transform(scores: Columns, days: Array, weights: Array) -> Array:

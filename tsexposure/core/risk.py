@@ -83,10 +83,12 @@ class MomentRisk:
 
     def _series(self, scaled: Array) -> tuple[Array, Array]:
         """The polynomial in beta * m and its derivative, by Horner's rule."""
-        value, slope = self.coefficients[-1], np.zeros_like(scaled)
+        value, slope = self.coefficients[-1].copy(), np.zeros_like(scaled)
         for coefficient in self.coefficients[-2::-1]:
-            slope = slope * scaled + value
-            value = value * scaled + coefficient
+            slope *= scaled
+            slope += value
+            value *= scaled
+            value += coefficient
         return value, slope
 
     def __call__(self, baseline: Array, beta: Array) -> RiskValue:

@@ -221,7 +221,8 @@ def _gaps(data: Any) -> Array:
     if data.dtype.kind == "f" and isinstance(data.dtype, np.dtype):
         values = np.asarray(data)
         return ~np.isfinite(values if values.ndim == 1 else values @ np.ones(values.shape[1]))
-    return np.asarray(pd.isna(data)).reshape(len(data), -1).sum(axis=1) > 0
+    missing = np.asarray(pd.isna(data))
+    return missing if missing.ndim == 1 else np.any(missing, axis=1)
 
 
 def _masked(value: Value) -> Any:

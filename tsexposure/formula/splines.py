@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,51 +66,62 @@ class NaturalSpline:
         return len(self.knots) + 1 + self.intercept
 
     def __call__(self, x: Array) -> Array:
-        basis = self.sparse(x).toarray()
-        basis[~np.isfinite(x)] = np.nan
+        known = np.isfinite(x)
+        if self.low == self.high:  # a constant: the solver reports the column as aliased
+            return np.where(known, 0.0, np.nan)[:, None]
+        basis = self._splines(x) @ self._natural.toarray()
+        basis[~known] = np.nan
         return basis
 
     def sparse(self, x: Array) -> csr_array:
         """The basis, with a few values in each row. Where x is missing, they mean nothing."""
-        if self.low == self.high:  # a constant: the solver reports the column as aliased
+        if self.low == self.high:
             return csr_array((len(x), 1))
+        return csr_array(self._splines(x) @ self._natural)
+
+    @cached_property
+    def _sequence(self) -> Array:
+        return np.concatenate([[self.low] * 4, self.knots, [self.high] * 4])
+
+    @cached_property
+    def _at_ends(self) -> Array:
+        """Which B-splines reach either end."""
+        order = np.arange(len(self.knots) + 4)
+        return (order < 3) | (order[::-1] < 3)
+
+    def _derivatives(self, order: int) -> Array:
+        """Of each B-spline (columns) at each end (rows)."""
+        coefficients = np.zeros((len(self._at_ends), self._at_ends.sum()))
+        coefficients[self._at_ends] = np.eye(coefficients.shape[1])
+        splines = BSpline.construct_fast(self._sequence, coefficients, 3)
+        return splines([self.low, self.high], nu=order) @ coefficients.T
+
+    def _splines(self, x: Array) -> csr_array:
+        """The B-splines, going on in straight lines beyond the ends."""
         x = np.where(np.isfinite(x), x, self.low)
         inside = np.clip(x, self.low, self.high)
-        knots = np.concatenate([[self.low] * 4, self.knots, [self.high] * 4])
-        splines = BSpline.design_matrix(inside, knots, 3, extrapolate=True)
-        at_ends, slopes, curvatures = _at_ends(knots)
+        splines = BSpline.design_matrix(inside, self._sequence, 3, extrapolate=True)
         beyond = np.flatnonzero(x != inside)
-        if len(beyond):
-            sides = (x[beyond] > self.high).astype(int)
-            distances = csr_array(((x - inside)[beyond], (beyond, sides)), shape=(len(x), 2))
-            lines = np.zeros((2, splines.shape[1]))
-            lines[:, at_ends] = slopes
-            splines = splines + distances @ csr_array(lines)
-        return csr_array(splines @ self._natural(at_ends, curvatures))
+        if not len(beyond):
+            return splines
+        sides = (x[beyond] > self.high).astype(int)
+        distances = csr_array(((x - inside)[beyond], (beyond, sides)), shape=(len(x), 2))
+        return splines + distances @ csr_array(self._derivatives(1))
 
-    def _natural(self, at_ends: Array, curvatures: Array) -> csr_array:
+    @cached_property
+    def _natural(self) -> csr_array:
         """The combinations of B-splines without curvature at either end.
 
         R takes them from a QR decomposition, whose reflections mix only the B-splines at the
         ends. The others pass through as they are, which keeps the basis sparse.
         """
-        skip, count = int(not self.intercept), at_ends[-1] + 1
-        mixed, plain = at_ends[skip:], np.setdiff1d(np.arange(count), at_ends)
-        mixing = np.linalg.qr(curvatures[:, skip:].T, mode="complete")[0][:, 2:]
+        skip = 0 if self.intercept else 1
+        mixed, plain = np.flatnonzero(self._at_ends)[skip:], np.flatnonzero(~self._at_ends)
+        mixing = np.linalg.qr(self._derivatives(2)[:, mixed].T, mode="complete")[0][:, 2:]
         rows = np.concatenate([plain, np.repeat(mixed, len(mixed) - 2)])
         columns = np.concatenate([plain, np.tile(mixed[2:], len(mixed))]) - skip - 2
         values = np.concatenate([np.ones(len(plain)), mixing.ravel()])
-        return csr_array((values, (rows, columns)), shape=(count, self.df))
-
-
-def _at_ends(knots: Array) -> tuple[Array, Array, Array]:
-    """The B-splines that reach either end, and their first and second derivatives at both."""
-    count = len(knots) - 4
-    at_ends = np.union1d(np.arange(3), np.arange(count - 3, count))
-    coefficients = np.zeros((count, len(at_ends)))
-    coefficients[at_ends] = np.eye(len(at_ends))
-    splines = BSpline.construct_fast(knots, coefficients, 3)
-    return at_ends, splines(knots[[0, -1]], nu=1), splines(knots[[0, -1]], nu=2)
+        return csr_array((values, (rows, columns)), shape=(len(self._at_ends), self.df))
 
 
 def lag_basis(first: int, last: int, df: int | None, knots: ArrayLike | None = None) -> Array:

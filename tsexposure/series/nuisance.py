@@ -34,7 +34,7 @@ class Nuisance:
         """What a block of parameters' covariance gains."""
         bread = self.fit.bread(block)
         slopes = bread.T @ self._process_slopes
-        through_process = slopes @ self.model.parameter_covariance() @ slopes.T
+        through_process = slopes @ self.model.parameter_covariance @ slopes.T
         return self.model.mean_covariance(self._pulls(bread)) + through_process
 
     def _pulls(self, bread: Array) -> Iterator[Array]:
@@ -59,7 +59,7 @@ class Nuisance:
             return (replace(exposure, ambient=level).value(fit.beta).log_risk - base) / step
 
         columns = []
-        for index in range(len(model.parameter_covariance())):
+        for index in range(len(model.parameter_covariance)):
             try:
                 columns.append(derivative(index, _STEP))
             except ErrorFractionError:  # at the edge of what is possible, look the other way

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from tsexposure.core.arrays import Array
 
-_CHUNK_CELLS = 2**17
+_CHUNK_CELLS = 2**18
 
 
 class BandedCholesky:

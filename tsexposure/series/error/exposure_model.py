@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -170,6 +171,7 @@ class ExposureFit:
         log_mean = split.mean + process.posterior.mean(split.residuals) + site_variance / 2
         return LognormalLevel(np.exp(log_mean + log_cov[0] / 2), log_cov)
 
+    @cached_property
     def parameter_covariance(self) -> Array:
         """Of log s2 and the estimated c, in the order that ``moved_level`` counts them."""
         lags = np.flatnonzero(~np.isnan(self.acf)) + 1
