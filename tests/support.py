@@ -120,6 +120,12 @@ def jacobian(function, at, step=1e-6):
 
 def dense_fit(counts, design, exposure, basis, rows):
     """The exposure's coefficients and their Liang-Liu covariance, by generic numerical methods."""
+    size, (theta, pull) = basis.shape[1], dense_pull(counts, design, exposure, basis, rows)
+    return theta[-size:], (pull @ exposure.tau_covariance() @ pull.T)[-size:, -size:]
+
+
+def dense_pull(counts, design, exposure, basis, rows):
+    """All the coefficients, and how they move with the exposure model's parameters."""
     size, level = basis.shape[1], exposure.log_level()
 
     def log_mean(theta, level=level):
@@ -140,5 +146,4 @@ def dense_fit(counts, design, exposure, basis, rows):
     moves = jacobian(
         lambda tau: np.exp(log_mean(theta, exposure.log_level(tau))), exposure.tau, 1e-5
     )
-    pull = bread @ jacobian(log_mean, theta).T @ moves
-    return theta[-size:], (pull @ exposure.tau_covariance() @ pull.T)[-size:, -size:]
+    return theta, bread @ jacobian(log_mean, theta).T @ moves

@@ -84,6 +84,17 @@ def test_a_kriged_fit_says_so_and_its_bootstrap_is_wider(london):
     assert "bootstrap CI" in str(carried)
 
 
+def test_the_bootstraps_exposures_scatter_as_the_kriging_errors_do():
+    rng = np.random.default_rng(1)
+    points = rng.uniform(0, 20, (205, 2))
+    logs = rng.multivariate_normal(np.ones(205), 0.3 * np.exp(-0.3 * cdist(points, points)))
+    frame = pd.DataFrame(points, columns=["x", "y"]).assign(no2=np.exp(logs))
+    field = tx.Field(frame[:200], value="no2")
+    draws, kriged = np.log(list(field._draws(frame[200:], 4000, rng))), field.predict(frame[200:])
+    assert_allclose(draws.mean(axis=0), kriged["log_mean"], atol=0.03)
+    assert_allclose(draws.var(axis=0), kriged["log_variance"], rtol=0.1)
+
+
 def test_each_radius_fits_the_people_within_it(london):
     monitors, districts = london
     table = tx.compare_radii(

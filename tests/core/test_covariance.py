@@ -101,3 +101,48 @@ def test_a_sparse_trends_hat_diagonals_equal_a_dense_projections(seattle, strata
     hat = basis @ basis.T
     ours = hat_diagonals(fit.gradient, groups, fit.fitted, solved.days)
     assert_allclose(ours, [np.trace(hat, k) for k in range(1500)], atol=1e-7)
+
+
+def test_weave_stops_where_the_evidence_for_a_correlation_falls_to_four():
+    residuals = lfilter([1], [1, -0.85], np.random.default_rng(3).normal(size=120))
+    centred = residuals - residuals.mean()
+    acf = np.append(np.correlate(centred, centred, "full")[120:-1] / (centred @ centred), 0)
+    # A decreasing fit, from its min-max formula.
+    sums, last = np.append(0, np.cumsum(acf)), len(acf)
+    decreasing = [
+        min(
+            max((sums[b] - sums[a]) / (b - a) for b in range(k + 1, last + 1)) for a in range(k + 1)
+        )
+        for k in range(20)
+    ]
+    evidence = 120 * np.square(decreasing)
+    lags = [int(np.sum(evidence > threshold)) for threshold in (2, 4, 8)]
+    assert lags[0] > lags[1] > lags[2]
+    assert list(covariance.weave_weights(residuals, np.arange(120))) == [1] * (lags[1] + 1)
+
+
+def test_the_spectral_standard_error_is_the_true_one_under_a_known_autoregression():
+    rng, days = np.random.default_rng(1), 6000
+    x, latent = (lfilter([0.6], [1, -0.8], rng.normal(size=days)) for _ in range(2))
+    data = pd.DataFrame({"date": range(days), "x": x, "y": 1e4 + 100 * latent})
+    result = tx.DailyCountModel("y ~ 1", data, exposure="x").fit("spectral")
+    x -= x.mean()
+    products = np.correlate(x, x, "full") @ 0.8 ** np.abs(np.arange(1 - days, days))
+    assert result.effect(1).se == pytest.approx(0.01 * np.sqrt(products) / (x @ x), rel=0.08)
+
+
+@pytest.mark.parametrize(("days", "lags"), [(100, 4), (365, 5), (2922, 8)])
+def test_newey_wests_default_is_their_rule(seattle, days, lags):
+    result = tx.DailyCountModel("asthma ~ 1", seattle[:days], exposure="pm10").fit("newey-west")
+    assert result.cov_lags == lags
+    assert_allclose(result.bse, result.with_cov("newey-west", lags=lags).bse)
+
+
+def test_a_confounders_negative_variance_also_falls_back(monkeypatch):
+    x = np.sin(np.arange(200) / 9)
+    data = pd.DataFrame({"date": range(200), "x": x, "z": [1, 0, 0, 1] * 50, "y": 100.0})
+    data["y"] += 5 * np.sin(np.arange(200) / 5)
+    monkeypatch.setattr(covariance, "weave_weights", lambda *args, **options: np.ones(3))
+    result = tx.DailyCountModel("y ~ z", data, exposure="x").fit()
+    assert "Bartlett weights" in result.notes[-1]
+    assert (result.bse > 0).all()

@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import null_space
+from scipy.signal import argrelmax
+from scipy.stats import multivariate_normal
 
 import tsexposure as tx
 from tests.support import R
@@ -103,3 +106,19 @@ def test_pooled_sensitivity_pools_each_fraction(cities):
     assert "rule out" in table["note"][2]
     with pytest.raises(tx.OptionError, match="interquartile"):
         tx.pooled_sensitivity(FORMULA, cities, per="IQR", **options)
+
+
+@pytest.mark.parametrize("far", [10, 30], ids=["the first peak", "the last"])
+def test_reml_takes_the_higher_of_two_peaks(far):
+    beta, se = np.array([-0.1, 0.1, -0.1, 0.1, far]), np.array([0.01, 0.01, 0.01, 0.01, 2.2])
+    contrasts, grid = null_space(np.ones((1, 5))), np.geomspace(1e-4, 1e4, 1500)
+    likelihood = np.array(
+        [
+            multivariate_normal.logpdf(beta @ contrasts, cov=contrasts.T * (se**2 + t) @ contrasts)
+            for t in grid
+        ]
+    )
+    peaks = grid[argrelmax(likelihood)]
+    assert len(peaks) == 2
+    assert grid[likelihood.argmax()] == peaks[int(far == 30)]
+    assert tx.pool(effects(beta, se)).tau2 == pytest.approx(grid[likelihood.argmax()], rel=0.02)

@@ -42,6 +42,14 @@ def test_influence_approximates_refitting_without_the_day(year, strata):
     assert influence["leverage"].sum() == pytest.approx(result.nobs - result.df_resid)
 
 
+def test_leverage_and_cooks_distance_equal_statsmodels(year):
+    ours = model(year).fit().diagnostics().influence.sort_index()
+    design = sm.add_constant(year[["temperature", "pm10"]])
+    peer = sm.GLM(year["asthma"], design, sm.families.Poisson()).fit(scale="X2").get_influence()
+    assert_allclose(ours["leverage"], peer.hat_matrix_diag, rtol=1e-5)
+    assert_allclose(ours["cooks_distance"], peer.cooks_distance[0], rtol=1e-4)
+
+
 def test_qaic_shares_the_largest_models_dispersion(year):
     fits = {
         "small": model(year, "asthma ~ 1").fit(),

@@ -1,6 +1,7 @@
 """The corrected fit, against dense matrices, simulation and its own invariances."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import cholesky, toeplitz
 
 import tsexposure as tx
-from tests.support import DenseExposure, dense_fit, signal_acf
+from tests.support import DenseExposure, dense_fit, dense_pull, signal_acf
 from tsexposure.core.covariance import covariance
 from tsexposure.core.risk import MomentRisk
 from tsexposure.core.solver import Problem, solve
@@ -77,6 +78,47 @@ def test_estimate_and_nuisance_variance_equal_dense_matrices(name):
     assert_allclose(moments["log_mean"][known], mean[known])
     assert_allclose(moments["log_variance"][known], np.diag(cov)[known])
     assert_allclose(result.predict(data)[rows], result.fittedvalues)
+
+
+def test_the_regressions_share_of_every_variance_equals_dense_matrices_with_unequal_sites():
+    data = tx.simulate_series(150, effect=0.012, baseline=200, correlation="ar", seed=5)
+    data["sites"] = np.where(data["stagnation"] > data["stagnation"].median(), 1, 20)
+    terms, lag = "ns(date, 26)", tx.MeanLag(0, 1)
+    error = tx.MonitorError(variance=0.04, sites="sites", formula=f"stagnation + {terms}")
+    solved = model(data, error, f"asthma ~ {terms}", lag=lag)._fit("model")._estimate
+
+    design = solved.rows.confounders.values.toarray()
+    exposure = DenseExposure(
+        data["pm10"], np.column_stack([design, data["stagnation"]]),
+        variance=0.04, sites=data["sites"].to_numpy(),
+    )  # fmt: skip
+    counts, rows = data["asthma"].to_numpy(), data.index > 0
+    pull = dense_pull(counts, design, exposure, lag.basis(), rows)[1][:, :-4]
+    expected = pull @ exposure.tau_covariance()[:-4, :-4] @ pull.T
+    ours = solved.exposure_fit.mean_covariance(solved.nuisance._pulls(solved.fit.bread()))
+    scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+    assert_allclose(ours / scale, expected / scale, atol=1e-4)
+
+
+@pytest.mark.parametrize("lag", [1, tx.DistributedLag(1, 3)])
+def test_level_slopes_are_the_log_risks_derivatives(year, lag):
+    personal = tx.PersonalExposure(0.6, sd=0.15)
+    exposure = model(year, 0.2, lag=lag, personal=personal)._fit("model")._estimate.exposure
+    beta = np.array([0.02, 0.01, 0.015])[: len(exposure.term.names)]
+
+    def log_risk(shift):
+        mean = exposure.ambient.mean * np.exp(shift * (np.arange(365) == 100))
+        return replace(exposure, ambient=replace(exposure.ambient, mean=mean)).value(beta).log_risk
+
+    numerical = (log_risk(1e-6) - log_risk(-1e-6)) / 2e-6
+    on_that_day = exposure.term.sources(exposure.days) == 100
+    assert_allclose((exposure.level_slopes(beta) * on_that_day).sum(axis=1), numerical, atol=1e-8)
+
+
+def test_a_large_effect_over_several_lags_warns():
+    data = tx.simulate_series(400, effect=0.05, error_fraction=0.2, correlation="ar", seed=1)
+    with pytest.warns(tx.AccuracyWarning, match="taken to second order"):
+        model(data, 0.2, "asthma ~ 1", lag=tx.DistributedLag(0, 1)).fit()
 
 
 def test_the_nuisance_term_matches_refitting_with_the_true_parameters():
@@ -253,11 +295,17 @@ def test_formula_replaces_the_exposure_design_and_predictors_extend_it(year):
     assert bare.exposure_model.residual_variance == pytest.approx(np.log(year["pm10"]).var())
 
 
-def test_fifty_thousand_days_need_little_memory():
-    data = tx.simulate_series(50_000, correlation="ar", seed=1)
+@pytest.mark.parametrize(
+    ("days", "options"),
+    [(50_000, {}), (18_262, {"cov_type": "spectral"}), (2922, {"lag": tx.DistributedLag(0, 200)})],
+    ids=["137 years", "spectral", "201 lags"],
+)
+def test_no_array_is_days_by_trend_columns_or_by_lags_twice(days, options):
+    data = tx.simulate_series(days, correlation="ar", seed=1)
+    unfitted = model(data, 0.1, "asthma ~ ns(date, per_year=7)", lag=options.get("lag", 0))
     tracemalloc.start()
-    result = model(data, 0.1).fit()
+    result = unfitted.fit(options.get("cov_type", "weave"))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert result.nobs == 50_000
-    assert peak < 100e6
+    lags = len(result.lag_effects())
+    assert peak < 8 * days * max(7 * days / 365, lags**2 / 5)

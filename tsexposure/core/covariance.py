@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -40,6 +41,10 @@ class Covariance:
         if self.weights is None:
             return fit.scale * fit.unscaled_cov(block)
         return lagged_gram(fit.gradient, self.days, self.weights, self.by_row, fit.bread(block))
+
+    @cached_property
+    def of_exposure(self) -> Array:
+        return self.matrix(self.fit.exposure_block)
 
 
 def check_cov_type(cov_type: str, lags: int | None) -> None:
@@ -86,7 +91,7 @@ def covariance(fit: Fit, days: Array, cov_type: str, lags: int | None = None) ->
 
 def _is_positive(weave: Covariance) -> bool:
     """Whether every contrast of the exposure, and every other parameter, has a variance."""
-    if np.linalg.eigvalsh(weave.matrix(weave.fit.exposure_block))[0] <= 0:
+    if np.linalg.eigvalsh(weave.of_exposure)[0] <= 0:
         return False
     if weave.weights is None or not weave.lags:  # sums of squares
         return True

@@ -37,7 +37,7 @@ class Record:
 def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]) -> Record:
     fit, table, kept = solved.fit, solved.rows.table, solved.selection.kept
     term = solved.exposure.term
-    cov, se_nuisance = covariance.matrix(fit.exposure_block), 0.0
+    cov, se_nuisance = covariance.of_exposure, 0.0
     if solved.nuisance:
         added = solved.nuisance.matrix(fit.exposure_block)
         cov, se_nuisance = cov + added, np.sqrt(abs(term.contrast() @ added @ term.contrast()))
