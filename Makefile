@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench
+.PHONY: demo test test-oldest bench
 
 demo: .venv/.installed
 	@$(BIN)/tsexposure demo
@@ -12,6 +12,14 @@ test: .venv/.installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
+
+# Every package that users get, at its lower bound. Those releases need PYTHON=python3.10.
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	sed '/^test = /,$$d' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' \
+		| grep -vE 'hatchling|glum' | sed 's/>=/==/' > build/oldest/bounds.txt
+	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds.txt --editable ".[test]"
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 build/oldest/bin/pytest -q -n 2 --dist loadgroup
 
 # The two variables force old, slow BLAS kernels on some machines.
 bench: .venv/.installed-test

@@ -69,7 +69,9 @@ def agree(model, data, transformed, image, plain):
     """``image`` maps a trace's values to the plain model's variables, for the
     ``transformed`` sites."""
     gaps = []
-    with jax.enable_x64(True):
+    # The JAX releases for Python 3.10 have it among their experiments.
+    enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+    with enable_x64(True):
         data = jax.tree.map(jax.numpy.asarray, data)
         shapes = sampler._shapes(model, data)
 

@@ -285,6 +285,13 @@ def test_what_cannot_be_read_safely_is_refused(content, message):
         read(content)
 
 
+@pytest.mark.parametrize("style", ["DATE9.", "DATE7.", "MMDDYY10.", "DDMMYY10.", "E8601DA10."])
+def test_sas_dates_are_dates_in_the_common_formats(style, tmp_path):
+    days = pd.DataFrame({"day": [21915.0, 21916.0], "n": [1.0, 2.0]})
+    pyreadstat.write_xport(days, str(tmp_path / "a.xpt"), variable_format={"day": style})
+    assert tx.read_table(tmp_path / "a.xpt")["day"][0] == pd.Timestamp("2020-01-01")
+
+
 def test_a_stray_value_spoils_only_a_model_that_uses_its_column(clean):
     data = read(plain(clean.astype({"asthma": object}).replace({"asthma": {7: "<5"}})))
     assert "holds numbers but for" in data.attrs["notes"][0]
