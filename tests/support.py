@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import linalg, optimize
+from scipy.signal import lfilter
 from statsmodels.tsa.arima_process import arma_acf
 
 ROOT = Path(__file__).parents[1]
@@ -30,6 +31,21 @@ def chicago():
     return pd.read_csv(path, parse_dates=["date"])
 
 
+def autoregression(rng, days, correlation=0.6):
+    """A stationary Gaussian AR(1) series of variance 1."""
+    noise = rng.normal(size=days + 100)
+    return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise)[100:]
+
+
+def with_error(rng, truth, variance=0.04):
+    return truth * rng.lognormal(-variance / 2, np.sqrt(variance), len(truth))
+
+
+def lag_mean(values, first, last):
+    """The first days borrow from the last; no fit uses them."""
+    return np.mean([np.roll(values, lag) for lag in range(first, last + 1)], axis=0)
+
+
 def signal_acf(rho, correlation, days):
     if correlation == "banded" or not len(rho):
         return np.concatenate([[1], rho, np.zeros(days)])[:days]
@@ -43,12 +59,27 @@ def dense_posterior(signal, error, observed, residuals):
     return gain @ residuals[observed], signal - gain @ signal[observed]
 
 
+def later_columns(confounders, shifts):
+    """Each later day's row; where that row is lacking, an interpolated one and an indicator."""
+    blocks = [np.zeros((len(confounders), 0))]
+    for shift in shifts:
+        filled = confounders.interpolate(limit_direction="both").shift(-shift).ffill()
+        blocks += [filled, confounders.shift(-shift).isna().any(axis=1)]
+    return np.column_stack(blocks).astype(float)
+
+
 class DenseExposure:
     """The exposure model on a full calendar, where NaN marks a day without a reading."""
 
     def __init__(
-        self, readings, design, *, fraction=None, variance=None, sites=1, phi=0, correlation="ar"
-    ):
+        self, readings, design, *, fraction=None, variance=None, sites=1, phi=0, correlation="ar",
+        later=None,
+    ):  # fmt: skip
+        if later is not None and later.size:
+            same_day = DenseExposure(readings, design).tau[-4]
+            design = np.column_stack([design, later])
+            if fraction:
+                fraction *= same_day / DenseExposure(readings, design).tau[-4]
         self.logs, self.design = np.log(np.asarray(readings)), design
         self.observed = seen = ~np.isnan(self.logs)
         self.fraction, self.variance = fraction, variance

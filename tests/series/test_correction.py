@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import cholesky, toeplitz
 
 import tsexposure as tx
-from tests.support import DenseExposure, dense_fit, dense_pull, signal_acf
+from tests.support import DenseExposure, dense_fit, dense_pull, later_columns, signal_acf
 from tsexposure.core.covariance import covariance
 from tsexposure.core.risk import MomentRisk
 from tsexposure.core.solver import Problem, solve
@@ -58,11 +58,12 @@ def test_estimate_and_nuisance_variance_equal_dense_matrices(name):
 
     groups = pd.get_dummies(data["date"].dt.strftime("%m%a") if "strata" in case else np.zeros(151))
     design = np.column_stack([groups, data["temperature"]]).astype(float)
+    basis = case.get("lag", tx.MeanLag(0, 0)).basis()
     exposure = DenseExposure(
         data["pm10"], np.column_stack([design, data["stagnation"]]),
         **size, sites=data["sites"].to_numpy(), phi=phi, correlation=correlation,
+        later=later_columns(data[["temperature"]], range(1, len(basis))),
     )  # fmt: skip
-    basis = case.get("lag", tx.MeanLag(0, 0)).basis()
     usable = data["pm10"].fillna(1) if "missing" in case else data["pm10"]
     rows = usable.rolling(len(basis)).sum().notna().to_numpy()
     beta, nuisance = dense_fit(data["asthma"].to_numpy(), design, exposure, basis, rows)

@@ -281,10 +281,9 @@ def stored_example():
     return data, fit(data, formula, lag=tx.DistributedLag(0, 2, df=2), error=error, personal=0.7)
 
 
-@pytest.mark.parametrize("frozen", [False, True], ids=["now", "format 1"])
-def test_a_stored_result_opens_whole_and_still_predicts(frozen):
+def test_a_stored_result_opens_whole_and_still_predicts():
     data, result = stored_example()
-    stored = (REFERENCE / "result-format-1.pickle").read_bytes() if frozen else pickle.dumps(result)
+    stored = pickle.dumps(result)
     assert b"pandas" not in stored
     assert b"patsy" not in stored
     opened = pickle.loads(stored)
@@ -294,7 +293,18 @@ def test_a_stored_result_opens_whole_and_still_predicts(frozen):
     assert_allclose(opened.exposure_model.moments, result.exposure_model.moments, atol=1e-10)
 
 
+def test_a_lagged_result_in_format_1_agrees_with_itself_and_a_refit_is_todays():
+    data, result = stored_example()
+    opened = pickle.loads((REFERENCE / "result-format-1.pickle").read_bytes())
+    again = pickle.loads(pickle.dumps(opened.with_cov("sandwich"))).with_cov("weave")
+    for each in (opened, again):
+        assert_allclose(each.predict(data)[2:], opened.fittedvalues, rtol=1e-7)
+        assert_allclose(each.with_cov("weave").bse, opened.bse, rtol=1e-6)
+    assert not np.allclose(opened.params, result.params, rtol=1e-3)
+    assert_allclose(opened.model.fit().params, result.params)
+
+
 def test_a_later_format_is_refused(year):
     result = fit(year)
     with pytest.raises(tx.DataError, match="Upgrade tsexposure"):
-        result.__setstate__(result.__getstate__() | {"format": 2})
+        result.__setstate__(result.__getstate__() | {"format": 99})

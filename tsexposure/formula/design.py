@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import keyword
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,7 +103,12 @@ class Design:
                 table.notes.append(
                     f"Left out {name}: it has one level only, or other terms cover it."
                 )
-        self.columns = {name for factor in self._factors.values() for name in factor.columns}
+        # The table's columns that each term reads, and that any does.
+        self.sources: dict[str, set[str]] = {
+            term.name(): {name for f in term.factors for name in self._factors[f.name()].columns}
+            for term in self._info.terms
+        }
+        self.columns = set().union(*self.sources.values())
         if len(self.names) * len(table) > _MAX_CELLS:
             raise FormulaError(
                 f"{terms!r} has {len(self.names):,} columns, too many for {len(table):,} rows. "
@@ -113,6 +119,10 @@ class Design:
     @property
     def has_intercept(self) -> bool:
         return self.names[:1] == ["Intercept"]
+
+    def positions(self, terms: Collection[str]) -> Array:
+        """Of these terms' columns."""
+        return np.flatnonzero([term in terms for term in self.terms])
 
     def apply(self, table: Table) -> Matrix:
         if table is self._table:

@@ -13,9 +13,10 @@ from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.results import fit_notes
 from tsexposure.core.risk import Polynomial
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
-from tsexposure.errors import AccuracyWarning, DataError, TsExposureWarning, plural
+from tsexposure.errors import AccuracyWarning, DataError, TsExposureWarning, listing, plural
 from tsexposure.series.error.exposure_model import ExposureFit
 from tsexposure.series.error.levels import ExactLevel, LognormalLevel
+from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.nuisance import Nuisance
 from tsexposure.series.rows import Layout, Rows
@@ -29,7 +30,7 @@ from tsexposure.series.terms.term import ExposureTerm
 class Estimate:
     """A fit with all its working arrays. Results rebuild it rather than store it."""
 
-    rows: Rows
+    layout: Layout
     exposure_fit: ExposureFit | None
     level: ExactLevel | LognormalLevel
     selection: Selection
@@ -39,6 +40,10 @@ class Estimate:
     names: list[str]
     notes: list[str]
     warnings: list[TsExposureWarning]
+
+    @property
+    def rows(self) -> Rows:
+        return self.layout.rows
 
     @property
     def days(self) -> Array:
@@ -70,7 +75,9 @@ def estimate(layout: Layout, settings: Settings) -> Estimate:
     _check_variation(rows.readings)
     exposure_fit = None
     if settings.correction:
-        exposure_fit = ExposureFit(rows.readings, settings.correction, settings.missing == "impute")
+        later = layout.later_days if settings.correction.formula is None else None
+        impute = settings.missing == "impute"
+        exposure_fit = ExposureFit(rows.readings, settings.correction, impute, later)
     level = _true_level(rows.readings, term, exposure_fit)
     selection = Selection(rows, term, level, layout.counts)
     selection.require_days()
@@ -86,11 +93,12 @@ def estimate(layout: Layout, settings: Settings) -> Estimate:
     warnings: list[TsExposureWarning] = []
     if inaccuracy := exposure.inaccuracy(fit.beta):
         warnings.append(AccuracyWarning(inaccuracy))
-    if exposure_fit:
+    if exposure_fit and error:
+        notes += _count_term_notes(layout, error)
         notes += exposure_fit.notes + _imputation_notes(exposure_fit, exposure)
         warnings += map(TsExposureWarning, exposure_fit.warnings)
     return Estimate(
-        rows=rows,
+        layout=layout,
         exposure_fit=exposure_fit,
         level=level,
         selection=selection,
@@ -101,6 +109,14 @@ def estimate(layout: Layout, settings: Settings) -> Estimate:
         notes=[*notes, *map(str, warnings)],
         warnings=warnings,
     )
+
+
+def _count_term_notes(layout: Layout, error: MonitorError) -> list[str]:
+    if not layout.count_terms or error.formula is not None:
+        return []
+    return [
+        f"Left out of the exposure model, as made from the counts: {listing(layout.count_terms)}."
+    ]
 
 
 def _true_level(

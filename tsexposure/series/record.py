@@ -32,6 +32,7 @@ class Record:
     days: Array
     counts: Array
     fitted: Array
+    as_format_1: bool  # the working arrays must be rebuilt as that format's release made them
 
 
 def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]) -> Record:
@@ -62,6 +63,7 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
         days=table.days[kept],
         counts=fit.problem.counts,
         fitted=fit.fitted,
+        as_format_1=solved.layout.as_format_1,
     )
 
 

@@ -21,7 +21,7 @@ from tsexposure.series.checks import Diagnostics, diagnose
 from tsexposure.series.error.exposure_model import ExposureModel
 from tsexposure.series.estimation import Estimate, estimate
 from tsexposure.series.record import Record, make_record, whole_covariance
-from tsexposure.series.rows import OFFSET_COLUMN, with_offset
+from tsexposure.series.rows import OFFSET_COLUMN, Layout, with_offset
 from tsexposure.series.specification import Specification
 from tsexposure.series.summary import summarise
 
@@ -69,7 +69,11 @@ class DailyCountResults(Results):
     @cached_property
     def _estimate(self) -> Estimate:
         """A stored result has no working arrays; the same fit brings them back."""
-        return estimate(self._specification._layout, self._specification._settings)
+        model = self._specification
+        if not self._record.as_format_1:
+            return estimate(model._layout, model._settings)
+        table = DailyTable(model._data, model.date)
+        return estimate(Layout(model._settings, table, as_format_1=True), model._settings)
 
     def _cov_matrix(self) -> Array:
         cov = self._record.cov
@@ -186,7 +190,7 @@ class DailyCountResults(Results):
                 raise DataError(
                     "One table has dates and the other day numbers; use the same in both."
                 )
-            rows = model._layout.read(table)
+            rows = self._estimate.layout.read(table)
         expected = np.empty(len(rows.table))
         expected[rows.table.order] = self._estimate.predict(rows)
         return pd.Series(expected, index=rows.table.index)

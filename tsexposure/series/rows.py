@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ from tsexposure.formula.design import (
 )
 from tsexposure.formula.table import DailyTable
 from tsexposure.io.columns import find_column
+from tsexposure.series.error.later import LaterDays
 from tsexposure.series.error.readings import Readings, ReadingsLayout
+from tsexposure.series.error.response import made_from_counts
 from tsexposure.series.settings import MONTH_WEEKDAY, Settings
 from tsexposure.series.terms.personal import PersonalFactor, personal_factor
 
@@ -43,10 +46,13 @@ class Rows:
 class Layout:
     """Reads the fitted table, and later reads new ones in the same way.
 
-    ``names`` and ``terms`` are those of the confounders' columns.
+    ``names`` and ``terms`` are those of the confounders' columns. ``as_format_1`` repeats a fit
+    that was stored in that format, whose exposure model had all of the same day's confounders and
+    none of the later days'.
     """
 
-    def __init__(self, settings: Settings, table: DailyTable) -> None:
+    def __init__(self, settings: Settings, table: DailyTable, *, as_format_1: bool = False) -> None:
+        self.as_format_1, self._lag = as_format_1, settings.lag
         self._offset, self._personal = settings.offset, settings.personal
         self._stratified = settings.strata is not None
         find_column(table.columns, settings.exposure)
@@ -55,11 +61,15 @@ class Layout:
             raise FormulaError(
                 f"The formula needs the counts on its left, as in 'admissions ~ {terms or 1}'."
             )
-        self.counts, sources = read_counts(response, table)
-        if settings.exposure in sources:
+        self.counts, count_columns = read_counts(response, table)
+        if settings.exposure in count_columns:
             raise OptionError(f"{settings.exposure!r} cannot be both the counts and the exposure.")
         self.design = Design(terms, table)
-        self._readings = ReadingsLayout(settings.exposure, settings.error, self.design, table)
+        self.count_terms = [] if as_format_1 else self._count_terms(table, count_columns)
+        self._shared = [term for term in self.design.sources if term not in self.count_terms]
+        self._readings = ReadingsLayout(
+            settings.exposure, settings.error, self.design, self._shared, table
+        )
         for design in (self.design, self._readings.own_terms):
             if design:
                 _check_terms(design, response, settings.exposure)
@@ -67,6 +77,23 @@ class Layout:
         self._first = 1 if self._stratified and self.design.has_intercept else 0
         self.names, self.terms = self.design.names[self._first :], self.design.terms[self._first :]
         self.rows = self.read(table)
+
+    def _count_terms(self, table: DailyTable, count_columns: set[str]) -> list[str]:
+        made = count_columns | {
+            name
+            for name in self.design.columns
+            if made_from_counts(table, name, self.counts, self._lag.last)
+        }
+        return [term for term, sources in self.design.sources.items() if sources & made]
+
+    @cached_property
+    def later_days(self) -> LaterDays | None:
+        """What a lag adds to the exposure model, if anything."""
+        if self.as_format_1 or not self._lag.last:
+            return None
+        blank = np.isnan(self.counts) & np.isnan(self.rows.readings.values)
+        later = LaterDays(self.design, self._shared, self.rows.table, self._lag.lags, blank)
+        return later if later.needed else None
 
     def read(self, table: DailyTable) -> Rows:
         matrix = self.design.apply(table)

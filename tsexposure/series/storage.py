@@ -3,6 +3,8 @@
 Designs and working arrays are rebuilt on demand, which keeps a pickle small, and free of patsy's
 objects and of pandas' internals. A change to these keys needs a new FORMAT and a migration. The
 lag, error and personal exposure are stored as the public arguments that make them.
+
+Format 2 adds a result's ``as_format_1``.
 """
 
 from __future__ import annotations
@@ -22,7 +24,7 @@ from tsexposure.series.settings import Settings
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
 from tsexposure.series.terms.personal import PersonalExposure
 
-FORMAT = 1
+FORMAT = 2
 
 
 def pack_model(settings: Settings, data: pd.DataFrame, columns: list[str]) -> dict[str, Any]:
@@ -77,6 +79,7 @@ def pack_results(model: object, record: Record, cov: Array) -> dict[str, Any]:
         "days": record.days,
         "counts": record.counts,
         "fitted": record.fitted,
+        "as_format_1": record.as_format_1,
     }
     return {"format": FORMAT, "model": model, "record": packed}
 
@@ -104,5 +107,6 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record]:
         days=packed["days"],
         counts=packed["counts"],
         fitted=packed["fitted"],
+        as_format_1=state["format"] == 1 or packed["as_format_1"],
     )
     return model, record

@@ -11,11 +11,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.columns import Columns
 from tsexposure.core.lagged import lagged_gram
 from tsexposure.errors import DataError, ErrorFractionError, listing, plural
 from tsexposure.series.error import process as processes
+from tsexposure.series.error.later import LaterDays
 from tsexposure.series.error.levels import LognormalLevel
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.monitor import MonitorError, ruled_out
 from tsexposure.series.error.posterior import Process
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.error.regression import MeanRegression
@@ -64,8 +66,10 @@ class ExposureModel:
 class ExposureFit:
     """Estimates the model's parameters tau = (alpha, s2, c_1..c_q), and conditions on a series."""
 
-    def __init__(self, readings: Readings, error: MonitorError, impute: bool) -> None:
-        self._readings, self._error, self._impute = readings, error, impute
+    def __init__(
+        self, readings: Readings, error: MonitorError, impute: bool, later: LaterDays | None
+    ) -> None:
+        self._readings, self._error, self._impute, self._later = readings, error, impute, later
         self.notes = _check_signs(readings)
         self._fitted = (readings.values > 0) & readings.predictors.complete
         if not self._fitted.any():
@@ -73,99 +77,144 @@ class ExposureFit:
                 f"No day has both a reading of {readings.name!r} and all of the exposure model's "
                 f"terms ({listing(readings.predictors.missing)})."
             )
-        self._regression = MeanRegression(
-            readings.predictors.values.rows(self._fitted),
-            np.log(readings.values[self._fitted]),
-            _strata_of(readings, self._fitted),
-        )
+        # A fraction is a share of the variance about the same day's terms, so that it is the
+        # same error at every lag.
+        self._regression = same_day = self._regress(readings.predictors.values)
+        self._site_variance = error.variance or (error.fraction or 0) * same_day.variance
+        self._design = self._with_later(readings)
+        if later:
+            self._regression = self._regress(self._design)
         self.split = self._split(readings)
         self.variance = self._regression.variance
+        self.error_variance = float(
+            np.mean(self._site_variance / self.split.sites[self.split.observed])
+        )
+        self.fraction = error.fraction or self.error_variance / same_day.variance
         self.acf = processes.autocorrelations(
             self.split.residuals, self.split.observed, error.order
         )
         self.notes += processes.lacking_lags(self.acf)
-        self._process = self._process_at(self.variance, self.acf)
-        self.error_variance = float(self._process.error_variance[self.split.observed].mean())
-        self.fraction = error.fraction or self.error_variance / self.variance
-        self.warnings = processes.check_fraction(self.acf, self.fraction, error)
+        self.warnings = self._check_size()
+        self._process = self._process_at(self._site_variance, self.variance, self.acf)
+
+    def _regress(self, design: Columns) -> MeanRegression:
+        readings, rows = self._readings, self._fitted
+        return MeanRegression(
+            design.rows(rows),
+            np.log(readings.values[rows]),
+            _strata_of(readings, rows),
+            essential=readings.predictors.values.width,
+        )
+
+    def _with_later(self, readings: Readings) -> Columns:
+        if self._later is None:
+            return readings.predictors.values
+        later = self._later.columns(readings.table, readings.confounders)
+        return Columns.join([readings.predictors.values, later])
 
     def _split(self, readings: Readings) -> Split:
-        table, design = readings.table, readings.predictors
+        table, complete = readings.table, readings.predictors.complete
+        design = self._design if readings is self._readings else self._with_later(readings)
         read = readings.values > 0
         logs = np.log(np.where(read, readings.values, 1))
         mean = np.full(len(table), np.nan)
 
         def predict(rows: Array, guard: bool) -> None:
             strata = _strata_of(readings, rows)
-            mean[rows] = self._regression.predict(design.values.rows(rows), strata, guard=guard)
+            mean[rows] = self._regression.predict(design.rows(rows), strata, guard=guard)
 
         if readings is self._readings:
             mean[self._fitted] = logs[self._fitted] - self._regression.residuals
         else:
-            predict(read & design.complete, guard=False)
+            predict(read & complete, guard=False)
         if self._impute:
-            predict(~read & design.complete, guard=True)
+            predict(~read & complete, guard=True)
         residuals = table.spread(np.where(read, logs - mean, np.nan))
         observed = ~np.isnan(residuals)
         sites = np.where(observed, table.spread(readings.sites), 1)
         return Split(table.spread(mean), np.where(observed, residuals, 0), observed, sites)
 
-    def _site_variance(self, variance: float) -> float:
-        return self._error.variance or (self._error.fraction or 0) * variance
-
-    def _process_at(self, variance: float, acf: Array) -> Process:
-        """The process that these values of s2 and c imply."""
-        error, observed = self._error, self.split.observed
-        by_day = self._site_variance(variance) / self.split.sites
-        fraction = float(by_day[observed].mean()) / variance
-        if fraction >= 1:
-            raise ErrorFractionError(
-                f"The error variance ({fraction * variance:.4g}) is not below the variance of the "
-                f"log readings about their regression ({variance:.4g}), so no signal is left."
-            )
+    def _process_at(self, site_variance: float, variance: float, acf: Array) -> Process:
+        """The process that one monitor's error, s2 and c imply."""
+        by_day = site_variance / self.split.sites
+        share = float(by_day[self.split.observed].mean()) / variance
         return Process(
-            signal_variance=variance * (1 - fraction),
-            signal_acf=processes.signal_acf(acf, fraction, error),
-            correlation=error.correlation,
+            signal_variance=variance * (1 - share),
+            signal_acf=processes.signal_acf(acf, share, self._error),
+            correlation=self._error.correlation,
             error_variance=by_day,
-            error_autocorrelation=error.autocorrelation,
-            observed=observed,
+            error_autocorrelation=self._error.autocorrelation,
+            observed=self.split.observed,
         )
+
+    def _check_size(self) -> list[str]:
+        """Refuse an error that leaves no possible signal; or warn, where a fit can go on."""
+        error, share = self._error, self.error_variance / self.variance
+        if share >= 1:
+            raise self._refusal(
+                f"its variance ({self.error_variance:.4g}) is not below that of the log readings "
+                f"about their regression ({self.variance:.4g}), so no signal is left"
+            )
+        if processes.has_signal(self.acf, share, error):
+            return []
+        if error.correlation == "ar":
+            raise self._refusal("they are too strongly autocorrelated to hold that much noise")
+        return [
+            f"At an error fraction of {self.fraction:.3g}, no stationary signal has these banded "
+            "autocorrelations (its spectrum dips below zero). The conditional moments still "
+            "exist, but correlation='ar' is safer."
+        ]
+
+    def _allows(self, multiple: float) -> bool:
+        """Whether the readings can hold this multiple of the assumed error."""
+        share = multiple * self.error_variance / self.variance
+        if share >= 1:
+            return False
+        if self._error.correlation == "ar":
+            return processes.has_signal(self.acf, share, self._error)
+        process = self._process_at(multiple * self._site_variance, self.variance, self.acf)
+        return self._covariance(self.split, process, 0) is not None
+
+    def _refusal(self, reason: str) -> ErrorFractionError:
+        multiple = processes.largest_multiple(self._allows)
+        return ruled_out(self._error, self.fraction, multiple, reason)
 
     def level(self, readings: Readings, reach: int) -> LognormalLevel:
         """The true level given a whole series, with covariances up to ``reach`` days apart."""
         split, process = self.split, self._process
-        site_variance = self._site_variance(self.variance)
         if readings is not self._readings:
             split = self._split(readings)
-            by_day = site_variance / split.sites
+            by_day = self._site_variance / split.sites
             process = replace(process, error_variance=by_day, observed=split.observed)
-        return self._condition(split, process, site_variance, reach)
+        return self._condition(split, process, self._site_variance, reach)
 
     def moved_level(self, index: int, step: float, reach: int) -> LognormalLevel:
         """The fitted series' level, had one of log s2 and the estimated c been ``step`` larger."""
-        variance, acf = self.variance, self.acf.copy()
-        if index == 0:
-            variance *= 1 + step
-        else:
+        site_variance, variance, acf = self._site_variance, self.variance, self.acf.copy()
+        if index:
             acf[np.flatnonzero(~np.isnan(acf))[index - 1]] += step
-        process = self._process_at(variance, acf)
-        return self._condition(self.split, process, self._site_variance(variance), reach)
+        else:
+            variance *= 1 + step
+            if self._error.fraction:
+                site_variance *= 1 + step
+        process = self._process_at(site_variance, variance, acf)
+        return self._condition(self.split, process, site_variance, reach)
+
+    def _covariance(self, split: Split, process: Process, reach: int) -> Array | None:
+        """The posterior's band; None if the process is impossible."""
+        try:
+            cov = process.posterior.covariance(reach)
+        except np.linalg.LinAlgError:
+            return None
+        return cov if (cov[0][~np.isnan(split.mean)] > -1e-12 * self.variance).all() else None
 
     def _condition(
         self, split: Split, process: Process, site_variance: float, reach: int
     ) -> LognormalLevel:
-        try:
-            log_cov = process.posterior.covariance(reach)
-            valid = (log_cov[0][~np.isnan(split.mean)] > -1e-12 * self.variance).all()
-        except np.linalg.LinAlgError:
-            valid = False
-        if not valid:
-            raise ErrorFractionError(
-                f"The readings rule out an error fraction of {self.fraction:.3g} under "
-                f"correlation={self._error.correlation!r}: it implies a negative variance. Try a "
-                "smaller fraction, or correlation='ar'."
-            )
+        log_cov = self._covariance(split, process, reach)
+        if log_cov is None:
+            correlation = self._error.correlation
+            raise self._refusal(f"under correlation={correlation!r} it implies a negative variance")
         # Each monitor is right on average, so its log, and a mean of such logs, is low by half
         # of one monitor's variance.
         log_mean = split.mean + process.posterior.mean(split.residuals) + site_variance / 2
@@ -191,7 +240,7 @@ class ExposureFit:
         # ...and so of each reading's residual...
         columns, coefficients = self._regression.adjoint(
             ((pull[read_days], pull[imputed_days]) for pull in by_mean),
-            readings.predictors.values.rows(imputed),
+            self._design.rows(imputed),
             _strata_of(readings, imputed),
         )
         # ...which is signal plus error. The error's size changes with the sites reporting.

@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsexposure.errors import OptionError, as_list, check_choice, check_number, check_whole
+from tsexposure.errors import (
+    ErrorFractionError,
+    OptionError,
+    as_list,
+    check_choice,
+    check_number,
+    check_whole,
+)
 from tsexposure.io.dates import day_label, day_numbers
 
 
@@ -97,6 +104,31 @@ def changed_error(error: MonitorError | None, change: MonitorError | float) -> M
     if isinstance(change, MonitorError):
         return change
     return replace(error or MonitorError(0), fraction=change, variance=None, sites=None)
+
+
+def ruled_out(
+    error: MonitorError, fraction: float, multiple: float, reason: str
+) -> ErrorFractionError:
+    """The refusal of an error, of which the readings can hold only a ``multiple``."""
+    size = f"fraction of {fraction:.3g}"
+    largest = f"{np.floor(1000 * multiple * fraction) / 1000:g}"
+    if error.variance:
+        size = f"variance of {error.variance:.3g}"
+        largest = f"{_rounded_down(multiple * error.variance)}, a fraction of {largest}"
+    remedy = "Try a smaller one." if multiple else "Try a lower order=."
+    if error.correlation == "banded":
+        remedy = "Try a smaller one, or correlation='ar'."
+    return ErrorFractionError(
+        f"The readings rule out an error {size}: {reason}. The largest that they allow is "
+        f"{largest}. {remedy}",
+        multiple * fraction,
+    )
+
+
+def _rounded_down(value: float) -> str:
+    """To three figures."""
+    unit = 10.0 ** (np.floor(np.log10(value)) - 2) if value else 1
+    return f"{np.floor(value / unit) * unit:.3g}"
 
 
 def _by_day(sites: pd.Series) -> dict[str, float]:

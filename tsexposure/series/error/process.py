@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import toeplitz
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.lagged import pair_counts
-from tsexposure.errors import ErrorFractionError, listing
+from tsexposure.errors import listing
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.posterior import Process, yule_walker
 
@@ -52,36 +54,22 @@ def signal_acf(acf: Array, fraction: float, error: MonitorError) -> Array:
     return signal
 
 
-def check_fraction(acf: Array, fraction: float, error: MonitorError) -> list[str]:
-    """Refuse a fraction that leaves no possible signal; or warn, where a fit can go on."""
+def has_signal(acf: Array, fraction: float, error: MonitorError) -> bool:
+    """Whether a stationary series can have the autocorrelations that this error leaves."""
+    signal = signal_acf(acf, fraction, error)
     if error.correlation == "banded":
-        signal = signal_acf(acf, fraction, error)
         angles = np.outer(np.linspace(0, np.pi, 257), np.arange(1, len(signal) + 1))
-        if (1 + 2 * np.cos(angles) @ signal).min() >= 0:
-            return []
-        return [
-            f"At an error fraction of {fraction:.3g}, no stationary signal has these banded "
-            "autocorrelations (its spectrum dips below zero). The conditional moments still "
-            "exist, but correlation='ar' is safer."
-        ]
+        return bool((1 + 2 * np.cos(angles) @ signal).min() >= 0)
+    return bool(np.linalg.eigvalsh(toeplitz(np.append(1, signal)))[0] > 1e-8)
 
-    def possible(share: float) -> bool:
-        correlations = toeplitz(np.append(1, signal_acf(acf, share, error)))
-        return bool(np.linalg.eigvalsh(correlations)[0] > 1e-8)
 
-    if possible(fraction):
-        return []
-    low, high = 0.0, fraction
+def largest_multiple(allows: Callable[[float], bool]) -> float:
+    """Of an error that is too large, by bisection."""
+    low, high = 0.0, 1.0
     for _ in range(40):
         middle = (low + high) / 2
-        low, high = (middle, high) if possible(middle) else (low, middle)
-    remedy = "Try a smaller one." if low else "Try a lower order=."
-    raise ErrorFractionError(
-        f"The readings rule out an error fraction of {fraction:.3g}: they are too strongly "
-        "autocorrelated to hold that much noise. The largest that they allow is "
-        f"{np.floor(1000 * low) / 1000:g}. {remedy}",
-        low,
-    )
+        low, high = (middle, high) if allows(middle) else (low, middle)
+    return low
 
 
 def parameter_covariance(process: Process, lags: Array) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,25 +22,36 @@ class Readings:
     name: str
     table: DailyTable
     values: Array
-    predictors: Matrix  # the exposure model's design
+    confounders: Matrix  # the health model's design, with its intercept
+    predictors: Matrix  # the exposure model's design, but for the later days' confounders
     strata: Array | None
     sites: Array
 
 
 class ReadingsLayout:
-    """Learns the exposure model's terms from the fitted table, and reads any table by them."""
+    """Learns the exposure model's terms from the fitted table, and reads any table by them.
+
+    ``shared`` are those of the confounders' terms that the exposure model may have.
+    """
 
     def __init__(
-        self, name: str, error: MonitorError | None, confounders: Design, table: DailyTable
+        self,
+        name: str,
+        error: MonitorError | None,
+        confounders: Design,
+        shared: Collection[str],
+        table: DailyTable,
     ) -> None:
-        self.name, self._error, self._confounders = name, error, confounders
+        self.name, self._error = name, error
+        self._confounders, self._shared = confounders, confounders.positions(shared)
         self.own_terms = _own_terms(error, confounders, table)
 
     def read(self, table: DailyTable, confounders: Matrix, strata: Array | None) -> Readings:
         values = table.numbers(self.name, "exposure")
-        predictors = self._predictors(table, confounders)
+        shared = confounders.values.select(self._shared)
+        predictors = self._predictors(table, replace(confounders, values=shared))
         sites = _sites(self._error, table, values)
-        return Readings(self.name, table, values, predictors, strata, sites)
+        return Readings(self.name, table, values, confounders, predictors, strata, sites)
 
     def _predictors(self, table: DailyTable, confounders: Matrix) -> Matrix:
         if self.own_terms is None or self._error is None:

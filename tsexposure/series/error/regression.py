@@ -13,10 +13,15 @@ from tsexposure.errors import DataError, plural
 
 
 class MeanRegression:
-    """Fitted on the rows that have a reading; any strata are absorbed."""
+    """Fitted on the rows that have a reading; any strata are absorbed.
 
-    def __init__(self, design: Columns, readings: Array, strata: Array | None) -> None:
-        self.nobs = len(readings)
+    A new row has a mean if the fit says enough of its first ``essential`` columns.
+    """
+
+    def __init__(
+        self, design: Columns, readings: Array, strata: Array | None, essential: int
+    ) -> None:
+        self.nobs, self._essential = len(readings), essential
         self.strata = None if strata is None else Strata(strata)
         values = readings
         if self.strata:
@@ -45,8 +50,9 @@ class MeanRegression:
         if self.strata and strata is not None:
             codes, known = self.strata.locate(strata)
             design = design - self._design_means.rows(codes)
-        basis = self._fit.basis
-        return basis.working(design), codes, known & basis.estimable(design)
+        basis, essential = self._fit.basis, design.select(np.arange(self._essential))
+        known &= basis.leading(self._essential).estimable(essential)
+        return basis.working(design), codes, known
 
     def predict(self, design: Columns, strata: Array | None, *, guard: bool = False) -> Array:
         """The mean on new rows; NaN where it is not estimable.
