@@ -73,26 +73,27 @@ class DenseExposure:
 
     def __init__(
         self, readings, design, *, fraction=None, variance=None, sites=1, phi=0, correlation="ar",
-        later=None,
+        later=None, scale="log",
     ):  # fmt: skip
         if later is not None and later.size:
-            same_day = DenseExposure(readings, design).tau[-4]
+            same_day = DenseExposure(readings, design, scale=scale).tau[-4]
             design = np.column_stack([design, later])
             if fraction:
-                fraction *= same_day / DenseExposure(readings, design).tau[-4]
-        self.logs, self.design = np.log(np.asarray(readings)), design
-        self.observed = seen = ~np.isnan(self.logs)
+                fraction *= same_day / DenseExposure(readings, design, scale=scale).tau[-4]
+        self.log, self.design = scale == "log", design
+        self.values = np.log(np.asarray(readings)) if self.log else np.asarray(readings)
+        self.observed = seen = ~np.isnan(self.values)
         self.fraction, self.variance = fraction, variance
         self.sites, self.phi, self.correlation = sites * np.ones(len(seen)), phi, correlation
         self.least_squares = np.linalg.pinv(design[seen])
-        alpha = self.least_squares @ self.logs[seen]
-        r = self.logs - design @ alpha
+        alpha = self.least_squares @ self.values[seen]
+        r = self.values - design @ alpha
         s2 = np.nansum(r**2) / (seen.sum() - np.linalg.matrix_rank(design[seen]))
         acf = [np.nanmean(r[k:] * r[:-k]) / np.nanmean(r**2) for k in (1, 2, 3)]
         self.tau = np.concatenate([alpha, [s2], acf])
 
     def covariances(self, tau):
-        s2, acf, days = tau[-4], tau[-3:], len(self.logs)
+        s2, acf, days = tau[-4], tau[-3:], len(self.values)
         one_site = self.variance or self.fraction * s2
         sd = np.sqrt(one_site / self.sites)
         f = np.mean(sd[self.observed] ** 2) / s2
@@ -100,13 +101,13 @@ class DenseExposure:
         signal = s2 * (1 - f) * linalg.toeplitz(signal_acf(rho, self.correlation, days))
         return signal, np.outer(sd, sd) * linalg.toeplitz(self.phi ** np.arange(days)), one_site
 
-    def log_level(self, tau=None):
-        """The mean and covariance of the log true level."""
+    def level(self, tau=None):
+        """The mean and covariance of the true level, on the error's scale."""
         tau = self.tau if tau is None else tau
         signal, error, one_site = self.covariances(tau)
         fitted = self.design @ tau[:-4]
-        mean, cov = dense_posterior(signal, error, self.observed, self.logs - fitted)
-        return fitted + mean + one_site / 2, cov
+        mean, cov = dense_posterior(signal, error, self.observed, self.values - fitted)
+        return fitted + mean + (one_site / 2 if self.log else 0), cov
 
     def tau_covariance(self):
         signal, error, _ = self.covariances(self.tau)
@@ -125,19 +126,19 @@ class DenseExposure:
         )
 
 
-def dense_log_risk(mean, cov, by_lag):
+def dense_log_risk(mean, cov, by_lag, log=True):
     """Six raw moments for one lag; mean and variance of the sum for several. NaN at the start."""
-    if len(by_lag) == 1:
+    if len(by_lag) == 1 and log:
         terms = [
             np.exp(j * mean + j**2 * np.diag(cov) / 2) * by_lag[0] ** j / math.factorial(j)
             for j in range(7)
         ]
         return np.log(np.sum(terms, axis=0))
-    level = np.exp(mean + np.diag(cov) / 2)
+    level = np.exp(mean + np.diag(cov) / 2) if log else mean
     weights = linalg.toeplitz(
         np.append(by_lag, np.zeros(len(mean) - len(by_lag))), np.zeros(len(mean))
     )
-    spread = np.outer(level, level) * np.expm1(cov)
+    spread = np.outer(level, level) * np.expm1(cov) if log else cov
     out = weights @ level + np.sum(weights @ spread * weights, axis=1) / 2
     out[: len(by_lag) - 1] = np.nan
     return out
@@ -157,10 +158,11 @@ def dense_fit(counts, design, exposure, basis, rows):
 
 def dense_pull(counts, design, exposure, basis, rows):
     """All the coefficients, and how they move with the exposure model's parameters."""
-    size, level = basis.shape[1], exposure.log_level()
+    size, level = basis.shape[1], exposure.level()
 
     def log_mean(theta, level=level):
-        return (design @ theta[:-size] + dense_log_risk(*level, basis @ theta[-size:]))[rows]
+        log_risk = dense_log_risk(*level, basis @ theta[-size:], exposure.log)
+        return (design @ theta[:-size] + log_risk)[rows]
 
     def score(theta):
         return jacobian(log_mean, theta).T @ (counts[rows] - np.exp(log_mean(theta)))
@@ -174,7 +176,5 @@ def dense_pull(counts, design, exposure, basis, rows):
         score, np.append(start, np.zeros(size)), jac=slope, method="lm", tol=1e-13
     ).x
     bread = np.linalg.inv(-slope(theta))
-    moves = jacobian(
-        lambda tau: np.exp(log_mean(theta, exposure.log_level(tau))), exposure.tau, 1e-5
-    )
+    moves = jacobian(lambda tau: np.exp(log_mean(theta, exposure.level(tau))), exposure.tau, 1e-5)
     return theta, bread @ jacobian(log_mean, theta).T @ moves

@@ -39,22 +39,25 @@ CASES = {
 }
 
 
+@pytest.mark.parametrize("scale", ["log", "additive"])
 @pytest.mark.parametrize("name", CASES)
-def test_estimate_and_nuisance_variance_equal_dense_matrices(name):
+def test_estimate_and_nuisance_variance_equal_dense_matrices(name, scale):
     case = dict(CASES[name])
     correlation, phi = case.pop("correlation", "ar"), case.pop("phi", 0)
     data = tx.simulate_series(151, baseline=200, correlation="ar", seed=5).assign(sites=1)
     if case.pop("gaps", False):
         data.loc[[0, 17, 40, 41, 42, 43, 44, 90, 150], "pm10"] = np.nan
+    if scale == "additive":
+        data["pm10"] -= 30
     size = {"fraction": 0.12}
     if case.pop("sites", False):
         data["sites"] = np.where(data["pm10"].isna(), 1, 1 + np.arange(151) % 4)
-        size = {"variance": 0.03}
+        size = {"variance": 0.03 if scale == "log" else 30}
     error = tx.MonitorError(
         **size, sites="sites" if "variance" in size else None, correlation=correlation,
-        autocorrelation=phi, predictors="stagnation", expansion="raw",
+        autocorrelation=phi, predictors="stagnation", expansion="raw", scale=scale,
     )  # fmt: skip
-    result = model(data, error, "asthma ~ temperature", **case).fit()
+    result = model(data, error, "asthma ~ temperature", **case)._fit("weave")
 
     groups = pd.get_dummies(data["date"].dt.strftime("%m%a") if "strata" in case else np.zeros(151))
     design = np.column_stack([groups, data["temperature"]]).astype(float)
@@ -62,7 +65,7 @@ def test_estimate_and_nuisance_variance_equal_dense_matrices(name):
     exposure = DenseExposure(
         data["pm10"], np.column_stack([design, data["stagnation"]]),
         **size, sites=data["sites"].to_numpy(), phi=phi, correlation=correlation,
-        later=later_columns(data[["temperature"]], range(1, len(basis))),
+        later=later_columns(data[["temperature"]], range(1, len(basis))), scale=scale,
     )  # fmt: skip
     usable = data["pm10"].fillna(1) if "missing" in case else data["pm10"]
     rows = usable.rolling(len(basis)).sum().notna().to_numpy()
@@ -74,10 +77,14 @@ def test_estimate_and_nuisance_variance_equal_dense_matrices(name):
     assert result.se_nuisance == pytest.approx(np.sqrt(total @ nuisance @ total), rel=0.01)
     assert result.exposure_model.residual_variance == pytest.approx(exposure.tau[-4])
     assert_allclose(result.exposure_model.residual_acf, exposure.tau[-3:])
-    mean, cov = exposure.log_level()
+    mean, cov = exposure.level()
     moments, known = result.exposure_model.moments, usable.notna().to_numpy()
-    assert_allclose(moments["log_mean"][known], mean[known])
-    assert_allclose(moments["log_variance"][known], np.diag(cov)[known])
+    if scale == "log":
+        assert_allclose(moments["log_mean"][known], mean[known])
+        assert_allclose(moments["log_variance"][known], np.diag(cov)[known])
+    else:
+        assert_allclose(moments["mean"][known], mean[known])
+        assert_allclose(moments["sd"][known] ** 2, np.diag(cov)[known])
     assert_allclose(result.predict(data)[rows], result.fittedvalues)
 
 
@@ -108,8 +115,10 @@ def test_level_slopes_are_the_log_risks_derivatives(year, lag):
     beta = np.array([0.02, 0.01, 0.015])[: len(exposure.term.names)]
 
     def log_risk(shift):
-        mean = exposure.ambient.mean * np.exp(shift * (np.arange(365) == 100))
-        return replace(exposure, ambient=replace(exposure.ambient, mean=mean)).value(beta).log_risk
+        moved = replace(
+            exposure.ambient, centre=exposure.ambient.centre + shift * (year.index == 100)
+        )
+        return replace(exposure, ambient=moved).value(beta).log_risk
 
     numerical = (log_risk(1e-6) - log_risk(-1e-6)) / 2e-6
     on_that_day = exposure.term.sources(exposure.days) == 100
@@ -162,7 +171,7 @@ def test_the_risk_over_several_lags_matches_monte_carlo(year):
         ._fit("model")
         ._estimate
     )
-    mean, cov = DenseExposure(data["pm10"], np.ones((60, 1)), fraction=0.15).log_level()
+    mean, cov = DenseExposure(data["pm10"], np.ones((60, 1)), fraction=0.15).level()
     rng, beta, draws = np.random.default_rng(1), np.array([0.004, 0.003, 0.002]), 1_000_000
     size = 0.6 * 0.4 / 0.15**2 - 1
     person = rng.beta(0.6 * size, 0.4 * size, draws) * rng.lognormal(-0.01, np.sqrt(0.02), draws)
@@ -220,7 +229,7 @@ def test_readings_at_or_below_zero_are_missing_only_when_corrected(year):
     assert any(
         note.startswith("2 readings of pm10 at or below zero") for note in model(year).fit().notes
     )
-    with pytest.raises(tx.DataError, match="may be detrended"):
+    with pytest.raises(tx.DataError, match='may be detrended.* scale="additive"'):
         model(year.assign(pm10=year["pm10"] - 20)).fit()
 
 

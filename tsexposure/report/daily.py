@@ -18,6 +18,7 @@ from tsexposure.multi.sensitivity import pool_each
 from tsexposure.report import plots
 from tsexposure.report.page import Picture, picture, write_page
 from tsexposure.series.error.readings import predictor_terms
+from tsexposure.series.error.scales import SCALES
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.sensitivity import quotable, result_row
@@ -116,7 +117,8 @@ def _one_city(
         data = model.data
         for name in predictor_terms(model.error):
             if name in data and data[name].dtype.kind in "iuf" and data[name].nunique() > 1:
-                drawings[f"Log readings against {name}."] = partial(
+                readings = SCALES[model.error.scale].readings.capitalize()
+                drawings[f"{readings} against {name}."] = partial(
                     plots.plot_predictor, result, name
                 )
         drawings["Autocorrelation in the exposure model, which the correction uses."] = partial(
@@ -172,6 +174,9 @@ def _error_sentences(result: DailyCountResults) -> list[str]:
     terms = error.formula or "the same terms"
     if error.predictors:
         terms += " and " + ", ".join(predictor_terms(error))
+    if error.formula is None and model.lag.last:
+        terms += " (with the confounders of the later days that a reading acts on)"
+    readings = SCALES[error.scale].readings
     noise = "independent from day to day"
     if error.autocorrelation:
         noise = f"AR(1) with autocorrelation {error.autocorrelation:.2f}"
@@ -181,13 +186,13 @@ def _error_sentences(result: DailyCountResults) -> list[str]:
     if error.correlation == "banded":
         signal = f"was correlated up to lag {error.order}"
     expansion = f"{error.moments} {error.expansion} conditional moments"
-    if len(model.lag.lags) > 1:
+    if len(model.lag.lags) > 1 or error.scale == "additive":
         expansion = "its conditional means and covariances between days"
     return [
-        f"To correct for monitor error, log readings were regressed on {terms}, and "
+        f"To correct for monitor error, {readings} were regressed on {terms}, and "
         f"{result.error_fraction:.1%} of their residual variance was attributed to error, {noise}; "
         f"the remainder {signal}.",
         f"Risk was averaged over the true exposure given the whole series, using {expansion}.",
-        "Days without a positive reading were "
+        f"Days without a {'positive ' if error.scale == 'log' else ''}reading were "
         + ("imputed from this model." if model.missing == "impute" else "left out."),
     ]

@@ -18,6 +18,7 @@ from tsexposure.formula.table import DailyTable
 from tsexposure.multi.pooling import PooledResults
 from tsexposure.report.style import BLUE, GREY, ORANGE, axes, intervals, label, legend, short
 from tsexposure.series.error.exposure_model import ExposureModel
+from tsexposure.series.error.scales import LOG, SCALES, Scale
 from tsexposure.series.results import DailyCountResults
 
 
@@ -40,6 +41,10 @@ def _exposure_model(result: DailyCountResults) -> ExposureModel:
     if result.exposure_model is None:
         raise OptionError("This figure shows the exposure model, so it needs a fit with error=.")
     return result.exposure_model
+
+
+def _scale(result: DailyCountResults) -> Scale:
+    return SCALES[result.model.error.scale] if result.model.error else LOG
 
 
 def plot_series(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
@@ -93,20 +98,24 @@ def plot_exposure(
 
 
 def plot_predictor(result: DailyCountResults, predictor: str, *, ax: Axes | None = None) -> Axes:
-    """The log readings against one column, such as stagnation, with a lowess curve."""
+    """The readings, on the error's scale, against one column such as stagnation, with a lowess
+    curve."""
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
     table = DailyTable(result.model.data, result.model.date)
     x, readings = table.numbers(predictor), table.numbers(result.model.exposure, "exposure")
-    shown = (readings > 0) & ~np.isnan(x)
-    x, y = x[shown], np.log(readings[shown])
+    scale = _scale(result)
+    y = scale.transform(readings)
+    shown = ~np.isnan(x + y)
+    x, y = x[shown], y[shown]
     if not len(x) or not np.ptp(x):
         raise OptionError(f"{predictor!r} does not vary on the days with a reading.")
     ax = axes(ax)
     ax.plot(x, y, ".", color=GREY, markersize=3, alpha=0.5)
     with np.errstate(all="ignore"):  # many ties can leave a window without width
         ax.plot(*lowess(y, x, it=0, delta=np.ptp(x) / 100).T, color=BLUE)
-    return label(ax, predictor, f"log {result.model.exposure}")
+    name = result.model.exposure
+    return label(ax, predictor, f"log {name}" if scale is LOG else name)
 
 
 def _bars(
@@ -137,7 +146,7 @@ def plot_exposure_acf(result: DailyCountResults, *, lags: int = 21, ax: Axes | N
         legend(ax)
     else:
         _bars(ax, own)
-    return label(ax, "Lag (days)", "Autocorrelation of log readings' residuals")
+    return label(ax, "Lag (days)", f"Autocorrelation of {_scale(result).readings}' residuals")
 
 
 def plot_residual_acf(result: DailyCountResults, *, lags: int = 21, ax: Axes | None = None) -> Axes:

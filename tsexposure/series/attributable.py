@@ -2,6 +2,9 @@
 
 Each day's count is multiplied by 1 - R(capped exposure) / R(exposure): the backward perspective
 of Gasparrini and Leone (2014), with the average risk R in place of exp(beta x).
+
+That takes the true level's distribution from the exposure model. Where a fit does not rely on that
+distribution, its cases do not either: they use an unbiased estimate of each day's excess.
 """
 
 from __future__ import annotations
@@ -13,7 +16,9 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import critical_value
 from tsexposure.errors import check_number
+from tsexposure.series.error.levels import ExactLevel, UncertainLevel
 from tsexposure.series.estimation import Estimate
+from tsexposure.series.terms.exposure import Exposure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,9 +56,10 @@ class Attributable:
 
 
 def attributable(solved: Estimate, cov: Array, reference: float, level: float) -> Attributable:
-    reference = check_number("reference", reference, at_least=0)
-    fit, actual, term = solved.fit, solved.exposure, solved.exposure.term
-    capped = replace(actual, ambient=solved.level.capped(reference))
+    fit, term = solved.fit, solved.exposure.term
+    lowest = -np.inf if solved.level.normal else min(np.nanmin(solved.level.mean), 0)
+    reference = check_number("reference", reference, at_least=lowest)
+    actual, capped = _compared(solved, reference)
     counts = fit.problem.counts
 
     def cases(beta: Array) -> tuple[float, Array]:
@@ -77,3 +83,12 @@ def attributable(solved: Estimate, cov: Array, reference: float, level: float) -
         lags=str(term.lag),
         level=level,
     )
+
+
+def _compared(solved: Estimate, reference: float) -> tuple[Exposure, Exposure]:
+    """The exposure as it was, and as it would have been."""
+    actual, level = solved.exposure, solved.level
+    if isinstance(level, UncertainLevel) and level.normal:
+        capped = ExactLevel(level.mean - level.unbiased_excess(reference))
+        return replace(actual, ambient=ExactLevel(level.mean)), replace(actual, ambient=capped)
+    return actual, replace(actual, ambient=level.capped(reference))

@@ -15,7 +15,7 @@ from tsexposure.core.risk import Polynomial
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
 from tsexposure.errors import AccuracyWarning, DataError, TsExposureWarning, listing, plural
 from tsexposure.series.error.exposure_model import ExposureFit
-from tsexposure.series.error.levels import ExactLevel, LognormalLevel
+from tsexposure.series.error.levels import ExactLevel, UncertainLevel
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.nuisance import Nuisance
@@ -32,7 +32,7 @@ class Estimate:
 
     layout: Layout
     exposure_fit: ExposureFit | None
-    level: ExactLevel | LognormalLevel
+    level: ExactLevel | UncertainLevel
     selection: Selection
     exposure: Exposure
     fit: Fit
@@ -121,7 +121,7 @@ def _count_term_notes(layout: Layout, error: MonitorError) -> list[str]:
 
 def _true_level(
     readings: Readings, term: ExposureTerm, exposure_fit: ExposureFit | None
-) -> ExactLevel | LognormalLevel:
+) -> ExactLevel | UncertainLevel:
     if exposure_fit is None:
         return ExactLevel(readings.table.spread(readings.values))
     return exposure_fit.level(readings, term.reach)

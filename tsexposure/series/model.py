@@ -111,7 +111,7 @@ class DailyCountModel(Specification):
         model = self._changed(error=error)
         reads_alike = all(
             getattr(error, name) == getattr(before, name)
-            for name in ("predictors", "formula", "sites")
+            for name in ("predictors", "formula", "sites", "scale")
         )
         # Without an error, a model without an intercept has made none for the exposure model.
         if reads_alike and (self.error or self._layout.design.has_intercept):

@@ -56,7 +56,8 @@ class Selection:
         readings = rows.readings.values[row]
         self._drop(lacks & np.isnan(readings), f"no reading of {name}{when}")
         if not level.exact:
-            self._drop(lacks & (readings <= 0), f"{name} at or below zero{when}")
+            if not level.normal:
+                self._drop(lacks & (readings <= 0), f"{name} at or below zero{when}")
             for factor, missing in rows.readings.predictors.missing.items():
                 reason = f"no value for {factor} in the exposure model{when}"
                 self._drop(lacks & missing[row], reason)

@@ -39,12 +39,16 @@ def period_words(dates: pd.Series) -> str:
     return " to ".join(day_label(day, dated) for day in days)
 
 
+def persistence_words(error: MonitorError) -> str:
+    if error.autocorrelation:
+        return f"autocorrelation {error.autocorrelation:.2f}"
+    return "assumed independent from day to day (autocorrelation 0)"
+
+
 def error_words(error: MonitorError | None, fraction: float) -> str:
     if error is None:
         return "none (readings taken as true)"
-    words = f"fraction {fraction:.3g}"
-    if error.autocorrelation:
-        words += f", autocorrelation {error.autocorrelation:.2f}"
+    words = f"fraction {fraction:.3g} on the {error.scale} scale, {persistence_words(error)}"
     signal = f"AR({error.order})" if error.correlation == "ar" else f"banded to lag {error.order}"
     return f"{words}; signal {signal}"
 

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from tsexposure.core.arrays import Array
 from tsexposure.core.basis import LeastSquares
 from tsexposure.core.columns import Columns
-from tsexposure.errors import DataError, listing, plural
+from tsexposure.errors import DataError, OptionError, check_choice, listing, plural
 from tsexposure.formula.splines import NaturalSpline
 from tsexposure.formula.table import require_frame
 from tsexposure.formula.terms import YEAR
@@ -21,6 +21,7 @@ from tsexposure.io.columns import find_column, mask_sentinels, to_numbers
 from tsexposure.io.dates import day_label, day_numbers, day_values
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.process import MIN_PAIRS
+from tsexposure.series.error.scales import SCALES
 
 _TREND_DF_PER_YEAR = 7
 _MIN_SHARED_DAYS = 30
@@ -35,11 +36,15 @@ class CitySeries:
     daily
         ``date``, ``value``, and the number of ``sites`` behind it.
     site_levels
-        Each site's level as a multiple of the city's.
-    pollutant, unit, notes
+        Each site's level as a multiple of the city's or, on the additive scale, less the city's.
+    pollutant, unit, scale, notes
     """
 
-    def __init__(self, readings: pd.DataFrame) -> None:
+    scale = "log"  # of one that was stored before there was a choice
+
+    def __init__(self, readings: pd.DataFrame, *, scale: str = "log") -> None:
+        check_choice("scale", scale, SCALES)
+        self.scale = scale
         self.notes: list[str] = list(require_frame(readings).attrs.get("notes", []))
         self.pollutant, self.unit = _only(readings, "pollutant"), _only(readings, "unit")
         date, site, value = (
@@ -60,27 +65,30 @@ class CitySeries:
                 f"Site {site.iloc[at]!r} has more than one value on {day_label(days[at], dated)}. "
                 "tx.read_monitors averages hours and instruments first."
             )
-        positive = values > 0
-        if not positive.any():
-            raise DataError("There are no positive readings to combine.")
+        transformed = SCALES[scale].transform(values)
+        usable = ~np.isnan(transformed)
+        if not usable.any():
+            raise DataError(
+                f"There are no {'positive ' if len(values) else ''}readings to combine."
+            )
 
         calendar, day = np.unique(days, return_inverse=True)
-        codes, names = pd.factorize(site[positive], sort=True)
+        codes, names = pd.factorize(site[usable], sort=True)
         if len(names) > _MAX_SITES:
             raise DataError(
                 f"There are {len(names):,} sites; the limit for one city is {_MAX_SITES:,}."
             )
         city, sites, levels, deviations = self._two_way(
-            day[positive], codes, np.log(values[positive]), len(calendar)
+            day[usable], codes, transformed[usable], len(calendar)
         )
         reporting = np.bincount(day)
-        if not positive.all():
+        if not usable.all():
             # A day with no positive reading has no logarithm at all, and keeps its plain mean.
             city = np.where(sites > 0, city, np.bincount(day, values) / reporting)
             self.notes.append(
-                f"{plural(int(np.sum(~positive)), 'reading')} at or below zero counted "
-                "only on days "
-                "when no site read higher, because sites are combined on the log scale."
+                f"{plural(int(np.sum(~usable)), 'reading')} at or below zero counted only on days "
+                "when no site read higher, because sites are combined on the log scale. "
+                'scale="additive" (--error-scale additive) counts them all.'
             )
         self.site_levels = pd.Series(levels, index=pd.Index(names, name="site"))
         self.daily = pd.DataFrame(
@@ -90,12 +98,12 @@ class CitySeries:
                 "sites": np.where(sites > 0, sites, reporting),
             }
         )
-        self._sample = (days[positive], codes, deviations, sites[day[positive]])
+        self._sample = (days[usable], codes, deviations, sites[day[usable]])
 
     def _two_way(
-        self, day: Array, site: Array, logs: Array, days: int
+        self, day: Array, site: Array, values: Array, days: int
     ) -> tuple[Array, Array, Array, Array]:
-        """Least squares for log W = site + day, with the days eliminated."""
+        """Least squares for value = site + day on the error's scale, with the days eliminated."""
         present = sparse.csr_array((np.ones(len(day)), (day, site)), shape=(days, site.max() + 1))
         sites = np.bincount(day, minlength=days)
         share = 1 / np.maximum(sites, 1)
@@ -108,11 +116,15 @@ class CitySeries:
             )
         # Adding each group's indicator pins its effects' sum at zero.
         system = np.diag(np.bincount(site)) - overlap + (part[:, None] == part)
-        centred = logs - (np.bincount(day, logs, days) * share)[day]
+        centred = values - (np.bincount(day, values, days) * share)[day]
         effects = np.linalg.solve(system, np.bincount(site, centred))
-        effects -= np.log(np.bincount(part, np.exp(effects)) / np.bincount(part))[part]
-        by_day = np.bincount(day, logs - effects[site], days) * share
-        return np.exp(by_day), sites, np.exp(effects), logs - effects[site] - by_day[day]
+        # The city is the mean of its sites, on the readings' own scale.
+        scale = SCALES[self.scale]
+        means = np.bincount(part, scale.restore(effects)) / np.bincount(part)
+        effects -= scale.transform(means)[part]
+        by_day = np.bincount(day, values - effects[site], days) * share
+        deviations = values - effects[site] - by_day[day]
+        return scale.restore(by_day), sites, scale.restore(effects), deviations
 
     @cached_property
     def _disagreement(self) -> tuple[float, float]:
@@ -150,7 +162,7 @@ class CitySeries:
 
     @property
     def site_variance(self) -> float:
-        """The variance of one site's log reading about the city's; NaN if sites never overlap."""
+        """The variance of one site about the city, on the ``scale``; NaN if sites never overlap."""
         return float(self._disagreement[0])
 
     @property
@@ -168,7 +180,13 @@ class CitySeries:
                 "Measuring the error needs at least two sites that report together on "
                 f"{_MIN_SHARED_DAYS} days or more. Assume an error fraction instead."
             )
+        if options.get("scale", self.scale) != self.scale and "variance" not in options:
+            raise OptionError(
+                f"These sites were combined on the {self.scale} scale, and their error is measured "
+                f"there. Give scale={options['scale']!r} to combine_monitors."
+            )
         measured = {
+            "scale": self.scale,
             "variance": self.site_variance,
             "sites": self.daily.set_index("date")["sites"],
             "autocorrelation": float(np.clip(np.nan_to_num(self.autocorrelation), -0.99, 0.99)),
@@ -181,14 +199,15 @@ class CitySeries:
         )
 
 
-def combine_monitors(readings: pd.DataFrame) -> CitySeries:
+def combine_monitors(readings: pd.DataFrame, *, scale: str = "log") -> CitySeries:
     """A daily city series that does not jump when a site is missing.
 
     ``readings`` has ``date``, ``site`` and ``value``, as from ``read_monitors``. The fit is
     log value = site effect + day effect; a day's value is exp(day effect) times the mean of
-    exp(site effect).
+    exp(site effect). With ``scale="additive"`` it is value = site effect + day effect, and
+    readings at or below zero count like any others.
     """
-    return CitySeries(readings)
+    return CitySeries(readings, scale=scale)
 
 
 def _only(readings: pd.DataFrame, column: str) -> str | None:

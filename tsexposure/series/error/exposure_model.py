@@ -1,4 +1,4 @@
-"""The lognormal exposure model: from readings to the true level's distribution on each day."""
+"""The exposure model: from readings to the true level's distribution on each day."""
 
 from __future__ import annotations
 
@@ -16,18 +16,20 @@ from tsexposure.core.lagged import lagged_gram
 from tsexposure.errors import DataError, ErrorFractionError, listing, plural
 from tsexposure.series.error import process as processes
 from tsexposure.series.error.later import LaterDays
-from tsexposure.series.error.levels import LognormalLevel
-from tsexposure.series.error.monitor import MonitorError, ruled_out
+from tsexposure.series.error.levels import UncertainLevel
+from tsexposure.series.error.monitor import ADDITIVE_WORDS, MonitorError, ruled_out
 from tsexposure.series.error.posterior import Process
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.error.regression import MeanRegression
+from tsexposure.series.error.scales import LOG, SCALES
 
 MOST_NOT_POSITIVE = 0.1
 
 
 @dataclass(frozen=True)
 class Split:
-    """A table's log readings by calendar day, as the regression's mean and its residuals."""
+    """A table's readings by calendar day, on the error's scale: their regression's mean and its
+    residuals."""
 
     mean: Array  # NaN on days that are neither observed nor imputed
     residuals: Array  # zero where not observed
@@ -37,21 +39,23 @@ class Split:
 
 @dataclass(frozen=True, eq=False)
 class ExposureModel:
-    """The fitted model for the log readings.
+    """The fitted model for the readings, on the error's ``scale``.
 
     Attributes
     ----------
     residual_variance, residual_acf
-        Of the log readings about their regression; lags 1 to ``order``. NaN marks a lag with
+        Of the readings about their regression; lags 1 to ``order``. NaN marks a lag with
         too few pairs.
     signal_acf
         The same autocorrelations, with the error's dilution undone.
     error_fraction, error_variance
-        The error's share of the residual variance, and its own variance, averaged over days.
+        The error's share of the variance about the same day's terms, and its own variance,
+        averaged over days.
     moments
         By day: the ``reading``; the regression's ``log_fitted`` value and ``residual``; and,
         given the whole series, the true level's ``log_mean``, ``log_variance``, ``mean``,
-        ``sd`` and 95% band from ``lower`` to ``upper``.
+        ``sd`` and 95% band from ``lower`` to ``upper``. The additive scale has ``fitted`` in
+        place of the three logs.
     """
 
     nobs: int
@@ -61,6 +65,7 @@ class ExposureModel:
     error_fraction: float
     error_variance: float
     moments: pd.DataFrame
+    scale: str = "log"
 
 
 class ExposureFit:
@@ -70,8 +75,10 @@ class ExposureFit:
         self, readings: Readings, error: MonitorError, impute: bool, later: LaterDays | None
     ) -> None:
         self._readings, self._error, self._impute, self._later = readings, error, impute, later
-        self.notes = _check_signs(readings)
-        self._fitted = (readings.values > 0) & readings.predictors.complete
+        self.scale = SCALES[error.scale]
+        self.notes = _check_signs(readings) if self.scale is LOG else []
+        self._values = self.scale.transform(readings.values)
+        self._fitted = ~np.isnan(self._values) & readings.predictors.complete
         if not self._fitted.any():
             raise DataError(
                 f"No day has both a reading of {readings.name!r} and all of the exposure model's "
@@ -101,7 +108,7 @@ class ExposureFit:
         readings, rows = self._readings, self._fitted
         return MeanRegression(
             design.rows(rows),
-            np.log(readings.values[rows]),
+            self._values[rows],
             _strata_of(readings, rows),
             essential=readings.predictors.values.width,
         )
@@ -115,8 +122,8 @@ class ExposureFit:
     def _split(self, readings: Readings) -> Split:
         table, complete = readings.table, readings.predictors.complete
         design = self._design if readings is self._readings else self._with_later(readings)
-        read = readings.values > 0
-        logs = np.log(np.where(read, readings.values, 1))
+        values = self.scale.transform(readings.values)
+        read = ~np.isnan(values)
         mean = np.full(len(table), np.nan)
 
         def predict(rows: Array, guard: bool) -> None:
@@ -124,12 +131,12 @@ class ExposureFit:
             mean[rows] = self._regression.predict(design.rows(rows), strata, guard=guard)
 
         if readings is self._readings:
-            mean[self._fitted] = logs[self._fitted] - self._regression.residuals
+            mean[self._fitted] = values[self._fitted] - self._regression.residuals
         else:
             predict(read & complete, guard=False)
         if self._impute:
             predict(~read & complete, guard=True)
-        residuals = table.spread(np.where(read, logs - mean, np.nan))
+        residuals = table.spread(values - mean)
         observed = ~np.isnan(residuals)
         sites = np.where(observed, table.spread(readings.sites), 1)
         return Split(table.spread(mean), np.where(observed, residuals, 0), observed, sites)
@@ -152,8 +159,9 @@ class ExposureFit:
         error, share = self._error, self.error_variance / self.variance
         if share >= 1:
             raise self._refusal(
-                f"its variance ({self.error_variance:.4g}) is not below that of the log readings "
-                f"about their regression ({self.variance:.4g}), so no signal is left"
+                f"its variance ({self.error_variance:.4g}) is not below that of the "
+                f"{self.scale.readings} about their regression ({self.variance:.4g}), so no signal "
+                "is left"
             )
         if processes.has_signal(self.acf, share, error):
             return []
@@ -179,7 +187,7 @@ class ExposureFit:
         multiple = processes.largest_multiple(self._allows)
         return ruled_out(self._error, self.fraction, multiple, reason)
 
-    def level(self, readings: Readings, reach: int) -> LognormalLevel:
+    def level(self, readings: Readings, reach: int) -> UncertainLevel:
         """The true level given a whole series, with covariances up to ``reach`` days apart."""
         split, process = self.split, self._process
         if readings is not self._readings:
@@ -188,7 +196,7 @@ class ExposureFit:
             process = replace(process, error_variance=by_day, observed=split.observed)
         return self._condition(split, process, self._site_variance, reach)
 
-    def moved_level(self, index: int, step: float, reach: int) -> LognormalLevel:
+    def moved_level(self, index: int, step: float, reach: int) -> UncertainLevel:
         """The fitted series' level, had one of log s2 and the estimated c been ``step`` larger."""
         site_variance, variance, acf = self._site_variance, self.variance, self.acf.copy()
         if index:
@@ -210,15 +218,21 @@ class ExposureFit:
 
     def _condition(
         self, split: Split, process: Process, site_variance: float, reach: int
-    ) -> LognormalLevel:
-        log_cov = self._covariance(split, process, reach)
-        if log_cov is None:
+    ) -> UncertainLevel:
+        cov = self._covariance(split, process, reach)
+        if cov is None:
             correlation = self._error.correlation
             raise self._refusal(f"under correlation={correlation!r} it implies a negative variance")
         # Each monitor is right on average, so its log, and a mean of such logs, is low by half
         # of one monitor's variance.
-        log_mean = split.mean + process.posterior.mean(split.residuals) + site_variance / 2
-        return LognormalLevel(np.exp(log_mean + log_cov[0] / 2), log_cov)
+        mean = split.mean + self.scale.shortfall(site_variance)
+        return UncertainLevel(
+            self.scale,
+            centre=mean + process.posterior.mean(split.residuals),
+            cov=cov,
+            reading=np.where(split.observed, mean + split.residuals, np.nan),
+            noise=process.error_variance,
+        )
 
     @cached_property
     def parameter_covariance(self) -> Array:
@@ -235,7 +249,7 @@ class ExposureFit:
         positions = readings.table.positions
         imputed = (~np.isnan(split.mean) & ~split.observed)[positions]
         read_days, imputed_days = positions[self._fitted], positions[imputed]
-        # The conditional mean is m + G (log reading - m), which gives the pull of each day's m...
+        # The conditional mean is m + G (reading - m), which gives the pull of each day's m...
         by_mean = (pull - process.posterior.adjoint(pull) for pull in pulls)
         # ...and so of each reading's residual...
         columns, coefficients = self._regression.adjoint(
@@ -250,19 +264,20 @@ class ExposureFit:
 
     def describe(self) -> ExposureModel:
         table, split, level = self._readings.table, self.split, self.level(self._readings, 0)
-        log_variance = np.where(np.isnan(level.mean), np.nan, np.maximum(level.log_cov[0], 0))
-        log_mean = np.log(level.mean) - log_variance / 2
-        margin = ndtri(0.975) * np.sqrt(log_variance)
+        variance = np.where(np.isnan(level.mean), np.nan, np.maximum(level.cov[0], 0))
+        margin = ndtri(0.975) * np.sqrt(variance)
         columns = {
             "reading": table.spread(self._readings.values),
-            "log_fitted": split.mean,
+            "log_fitted" if self.scale is LOG else "fitted": split.mean,
             "residual": np.where(split.observed, split.residuals, np.nan),
-            "log_mean": log_mean,
-            "log_variance": log_variance,
+        }
+        if self.scale is LOG:
+            columns |= {"log_mean": level.centre, "log_variance": variance}
+        columns |= {
             "mean": level.mean,
-            "sd": level.mean * np.sqrt(np.expm1(log_variance)),
-            "lower": np.exp(log_mean - margin),
-            "upper": np.exp(log_mean + margin),
+            "sd": self.scale.slope(level.mean) * np.sqrt(self.scale.relative_covariance(variance)),
+            "lower": self.scale.restore(level.centre - margin),
+            "upper": self.scale.restore(level.centre + margin),
         }
         moments = pd.DataFrame(
             {name: values[table.positions] for name, values in columns.items()},
@@ -276,6 +291,7 @@ class ExposureFit:
             error_fraction=self.fraction,
             error_variance=self.error_variance,
             moments=moments,
+            scale=self.scale.name,
         )
 
 
@@ -289,12 +305,12 @@ def _check_signs(readings: Readings) -> list[str]:
     if count > MOST_NOT_POSITIVE * total:
         raise DataError(
             f"{count:,} of the {total:,} readings of {readings.name!r} are zero or negative, and "
-            "the error model takes logarithms. The series may be detrended or centred; the "
-            "correction needs the concentrations themselves."
+            "the error model takes logarithms. The series may be detrended or centred. Use "
+            f"{ADDITIVE_WORDS}, which takes such readings."
         )
     if not count:
         return []
     return [
         f"{plural(count, 'reading')} of {readings.name} at or below zero counted as missing, "
-        "because the error model takes logarithms."
+        f"because the error model takes logarithms; {ADDITIVE_WORDS} keeps them."
     ]

@@ -18,13 +18,18 @@ from tsexposure.errors import (
     check_whole,
 )
 from tsexposure.io.dates import day_label, day_numbers
+from tsexposure.series.error.scales import SCALES
+
+ADDITIVE_WORDS = 'scale="additive" in MonitorError (--error-scale additive)'
 
 
 @dataclass(frozen=True)
 class MonitorError:
-    """Multiplicative error in a daily reading W of the true ambient level A.
+    """The error in a daily reading W of the true ambient level A.
 
         log W_t = Z_t alpha + signal_t + error_t        E[W | A] = A
+
+    With ``scale="additive"``, W itself stands in place of log W.
 
     Parameters
     ----------
@@ -32,10 +37,13 @@ class MonitorError:
         The error's share of var(signal + error): sigma_e^2 in Sheppard and Damian's model.
         0 means no correction.
     variance
-        Instead of ``fraction``, the variance of one monitor's error on the log scale.
+        Instead of ``fraction``, the variance of one monitor's error, on its ``scale``.
+    scale
+        ``"log"`` for error in proportion to the level, as in the paper. ``"additive"`` for error
+        that is added to it; zero, negative and detrended readings are then ordinary data.
     sites
-        With ``variance``, how many monitors each day's reading is the geometric mean of: a
-        column's name, or a Series indexed by date.
+        With ``variance``, how many monitors each day's reading is the mean of, on that scale:
+        a column's name, or a Series indexed by date.
     autocorrelation
         The lag-1 correlation of an AR(1) error.
     predictors
@@ -47,7 +55,8 @@ class MonitorError:
         autoregression (``"ar"``) or are zero (``"banded"``).
     moments, expansion
         The length of the polynomial that stands for E[exp(beta A)], and whether it is expanded
-        about the conditional mean (``"centred"``) or about zero (``"raw"``).
+        about the conditional mean (``"centred"``) or about zero (``"raw"``). The additive scale
+        needs no polynomial.
     """
 
     fraction: float | None = None
@@ -61,6 +70,7 @@ class MonitorError:
     order: int = 3
     moments: int = 6
     expansion: str = "centred"
+    scale: str = "log"
 
     def __post_init__(self) -> None:
         if (self.fraction is None) == (self.variance is None):
@@ -73,6 +83,7 @@ class MonitorError:
         else:
             check_number("variance", self.variance, at_least=0)
         check_number("autocorrelation", self.autocorrelation, above=-1, below=1)
+        check_choice("scale", self.scale, SCALES)
         check_choice("correlation", self.correlation, ("ar", "banded"))
         check_choice("expansion", self.expansion, ("centred", "raw"))
         object.__setattr__(self, "order", check_whole("order", self.order, 0, 30))

@@ -13,6 +13,7 @@ from tsexposure.errors import DataError
 from tsexposure.formula.design import Design, Matrix, quote, split_formula
 from tsexposure.formula.table import DailyTable
 from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.scales import SCALES
 
 
 @dataclass(frozen=True)
@@ -95,10 +96,11 @@ def _sites(error: MonitorError | None, table: DailyTable, readings: Array) -> Ar
         sites = table.numbers(error.sites)
     else:
         sites = np.array([error.sites.get(label, np.nan) for label in table.labels()])
-    bad = (readings > 0) & ~(sites >= 1)
+    read = ~np.isnan(SCALES[error.scale].transform(readings))
+    bad = read & ~(sites >= 1)
     if bad.any():
         raise DataError(
             f"{table.place(int(bad.argmax()))} has a reading, but the error's sites= gives no "
             "monitor for that day. Do the readings and the error come from the same monitors?"
         )
-    return np.where(readings > 0, sites, 1)
+    return np.where(read, sites, 1)

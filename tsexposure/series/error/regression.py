@@ -1,4 +1,4 @@
-"""The exposure model's mean: least squares for the log readings."""
+"""The exposure model's mean: least squares for the readings, on the error's scale."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class MeanRegression:
         rank = self._fit.rank + (self.strata.count if self.strata else 0)
         if self.nobs <= rank:
             raise DataError(
-                f"The exposure model has {plural(self.nobs, 'positive reading')} for "
+                f"The exposure model has {plural(self.nobs, 'usable reading')} for "
                 f"{plural(rank, 'coefficient')}. Use fewer terms or more data."
             )
         self._coefficients = self._fit.coefficients(values)

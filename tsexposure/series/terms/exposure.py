@@ -10,7 +10,7 @@ from scipy.linalg import toeplitz
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk, Polynomial, RiskValue
-from tsexposure.series.error.levels import Level
+from tsexposure.series.error.levels import ExactLevel, Level
 from tsexposure.series.terms.personal import PersonalFactor
 from tsexposure.series.terms.term import ExposureTerm
 
@@ -36,7 +36,7 @@ class Exposure:
         level = self.breathed
         if level.exact:
             return KnownRisk(self.term.columns(level.mean, self.days))
-        if self.term.reach:
+        if self.term.reach or level.normal:
             return LaggedRisk(self.term, level, self.days)
         sources = self.term.sources(self.days)[:, 0]
         ratios = level.log_moment_ratios(sources, self.polynomial.moments)
@@ -59,9 +59,14 @@ class Exposure:
         """A warning, if the series that stands for the average risk was cut off too early."""
         if isinstance(self.risk, MomentRisk):
             return self.risk.inaccuracy(beta, "day")
-        if isinstance(self.risk, LaggedRisk):
+        if not isinstance(self.risk, LaggedRisk):
+            return None
+        if not self.ambient.normal:
             return self.risk.inaccuracy(beta)
-        return None
+        if not (self.personal and self.personal.varies):
+            return None  # the second order is exact for a normal level
+        between_people = self.personal.times(ExactLevel(np.abs(self.ambient.mean)))
+        return LaggedRisk(self.term, between_people, self.days).inaccuracy(beta)
 
 
 class LaggedRisk:
@@ -98,9 +103,9 @@ class LaggedRisk:
         if largest <= _CUMULANT_TOLERANCE:
             return None
         return (
-            "With several lags the average risk is taken to second order, and the next term may "
-            f"reach {largest:.2g} of it, so the estimate may be inaccurate. Compare with a "
-            "single lag."
+            "The average risk is taken to second order, and the next term may reach "
+            f"{largest:.2g} of it, so the estimate may be inaccurate. Compare with a single lag "
+            "on the log scale, which has more terms."
         )
 
 

@@ -137,6 +137,10 @@ class _Breathed:
     def exact(self) -> bool:
         return self.ambient.exact and not self.factor.varies
 
+    @property
+    def normal(self) -> bool:
+        return self.ambient.normal
+
     def covariance(self, apart: int) -> Array:
         def products(by_day: Array) -> Array:
             return by_day[: len(by_day[apart:])] * by_day[apart:]
