@@ -127,8 +127,9 @@ def test_level_slopes_are_the_log_risks_derivatives(year, lag):
 
 def test_a_large_effect_over_several_lags_warns():
     data = tx.simulate_series(400, effect=0.05, error_fraction=0.2, correlation="ar", seed=1)
+    error = tx.MonitorError(0.2, predictors="stagnation")
     with pytest.warns(tx.AccuracyWarning, match="taken to second order"):
-        model(data, 0.2, "asthma ~ 1", lag=tx.DistributedLag(0, 1)).fit()
+        model(data, error, "asthma ~ 1", lag=tx.DistributedLag(0, 1)).fit()
 
 
 def test_the_nuisance_term_matches_refitting_with_the_true_parameters():
@@ -207,7 +208,7 @@ def test_shuffling_changes_nothing_and_rescaling_rescales(seed, factor, fraction
         index=range(50, 60)
     )
     changed = data.sample(frac=1, random_state=seed).assign(pm10=data["pm10"] * factor)
-    one, other = (model(each, fraction, lag=1).fit() for each in (data, changed))
+    one, other = (model(each, fraction, lag=1)._fit("weave") for each in (data, changed))
     assert other.effect(per=10 * factor).estimate == pytest.approx(one.effect().estimate, rel=1e-6)
     assert other.effect(per=10 * factor).se == pytest.approx(one.effect().se, rel=1e-6)
     pd.testing.assert_series_equal(one.fittedvalues, other.fittedvalues)
@@ -241,7 +242,8 @@ def test_an_impossible_fraction_gives_the_largest_possible(year):
     ) as caught:
         model(year, 0.9).fit()
     assert caught.value.largest == pytest.approx(largest, abs=1e-6)
-    table = model(year).sensitivity([0, 0.9, largest - 1e-4])
+    with pytest.warns(tx.TsExposureWarning, match="too large"):
+        table = model(year).sensitivity([0, 0.9, largest - 1e-4])
     assert list(table["beta"].isna()) == [False, True, False]
     assert "rule out" in table["note"][1]
     with pytest.raises(tx.ErrorFractionError, match="no signal is left"):
@@ -319,3 +321,26 @@ def test_no_array_is_days_by_trend_columns_or_by_lags_twice(days, options):
     tracemalloc.stop()
     lags = len(result.lag_effects())
     assert peak < 8 * days * max(7 * days / 365, lags**2 / 5)
+
+
+@pytest.mark.parametrize("step", [2, 3, 6])
+def test_imputing_over_several_lags_needs_an_autocorrelation(seattle, step):
+    seattle["pm10"] = seattle["pm10"].where(seattle.index % step == 0)
+    assert model(seattle, 0.1, missing="impute", lag=1).fit().nobs == 2921
+    with pytest.raises(tx.DataError, match="cannot be estimated from 0 pairs of readings 1 day"):
+        model(seattle, 0.1, missing="impute", lag=tx.MeanLag(0, 1)).fit()
+    seattle.loc[1000:1039, "pm10"] = seattle["true_pm10"]
+    with pytest.warns(tx.TsExposureWarning, match="rests on (39|40|41) pairs"):
+        model(seattle, tx.MonitorError(0.01, order=1), missing="impute", lag=tx.MeanLag(0, 1)).fit()
+
+
+@pytest.mark.parametrize(
+    "options", [{"variance": 5}, {"variance": 0.1}, {"fraction": 0.8, "correlation": "banded"}]
+)
+def test_every_refusal_has_the_largest_error_that_works(year, options):
+    with pytest.raises(tx.ErrorFractionError, match="largest that they allow") as refused:
+        model(year, tx.MonitorError(**options)).fit()
+    unfitted, largest = model(year, tx.MonitorError(**options)), refused.value.largest
+    assert unfitted.with_error(0.98 * largest)._fit("model").nobs == 365
+    with pytest.raises(tx.ErrorFractionError):
+        unfitted.with_error(1.02 * largest).fit()

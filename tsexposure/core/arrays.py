@@ -31,6 +31,12 @@ class Cholesky:
         self.scale = 1 / np.sqrt(diagonal)
         self.lower = np.linalg.cholesky(matrix * self.scale * self.scale[:, None])
 
+    def leading(self, size: int) -> Cholesky:
+        """The factor of the matrix's first rows and columns."""
+        part = object.__new__(Cholesky)
+        part.scale, part.lower = self.scale[:size], self.lower[:size, :size].copy()
+        return part
+
     def solve(self, right: Array) -> Array:
         """The inverse times a vector, or times each column of a matrix."""
         if not right.size:

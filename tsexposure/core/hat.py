@@ -6,10 +6,12 @@ import numpy as np
 
 from tsexposure.core.arrays import Array, Cholesky, Strata
 from tsexposure.core.columns import Columns
-from tsexposure.core.lagged import lagged_products
+from tsexposure.core.lagged import lagged_products, on_calendar
 
 _CHUNK = 16  # columns
 _NEGLIGIBLE = 1e-10
+_FEW_LAGS = 50
+_WINDOW_ROWS = 1024
 
 
 def hat_diagonals(columns: Columns, strata: Strata | None, weights: Array, days: Array) -> Array:
@@ -33,6 +35,36 @@ def hat_diagonals(columns: Columns, strata: Strata | None, weights: Array, days:
     if strata:
         total += _strata_diagonals(strata, weights, days)
     return total
+
+
+def near_hat_diagonals(
+    columns: Columns,
+    factor: Cholesky,
+    strata: Strata | None,
+    weights: Array,
+    days: Array,
+    furthest: int,
+) -> Array:
+    """The same up to lag ``furthest``, given the ``factor`` of the weighted Gram matrix."""
+    total = np.zeros(max(furthest, days[-1] - days[0]) + 1)
+    if furthest > _FEW_LAGS:
+        total[: days[-1] - days[0] + 1] = hat_diagonals(columns, strata, weights, days)
+        return total[: furthest + 1]
+    # H[s, t] is u_s' inverse u_t, and a window of rows touches few of a trend's columns.
+    inverse, roots = factor.inverse(), np.sqrt(weights)
+    for start in range(0, len(days), _WINDOW_ROWS):
+        own = min(_WINDOW_ROWS, len(days) - start)
+        rows = slice(start, start + own + furthest)
+        at, values = columns.window(rows.start, rows.stop)
+        values = values * roots[rows, None]
+        length = days[start + own - 1] - days[start] + 1
+        first = on_calendar(values[:own] @ inverse[np.ix_(at, at)], days[start : start + own])
+        second = on_calendar(values, days[rows], max(length + furthest, np.ptp(days[rows]) + 1))
+        for apart in range(furthest + 1):
+            total[apart] += np.einsum("ij,ij->", first, second[apart : apart + length])
+    if strata:
+        total[: days[-1] - days[0] + 1] += _strata_diagonals(strata, weights, days)
+    return total[: furthest + 1]
 
 
 def _extents(columns: Columns) -> tuple[Array, Array]:

@@ -26,6 +26,11 @@ from tsexposure.series.summary import covariance_words, period_words
 from tsexposure.series.terms.lags import DistributedLag
 from tsexposure.version import __version__
 
+_CALIBRATED = (
+    "The estimate was then calibrated by two-stage least squares, with the conditional mean as an "
+    "instrument for the readings, so that it does not rest on the true level's distribution."
+)
+
 
 def write_daily_report(
     path: Path,
@@ -100,6 +105,8 @@ def _one_city(
             dfbetas=checks.influence["dfbetas"].iloc[0],
         ),
     }
+    if checks.calibration is not None:
+        facts["Share of an effect recovered without calibration"] = f"{checks.calibration:.0%}"
     tables = {"Checks": pd.DataFrame({"Check": list(facts), "Result": list(facts.values())})}
     drawings = {"Daily counts and the fitted means.": partial(plots.plot_series, result)}
     if isinstance(model.lag, DistributedLag):
@@ -156,7 +163,9 @@ def daily_methods(result: DailyCountResults, per: float | str, level: float) -> 
             f"Personal exposure was a share of the ambient level ({given or 'all of it'})."
         )
     covariance = covariance_words(result.cov_type, result.cov_lags)
-    if result.error_fraction:
+    if result.calibrated:
+        covariance += ", with a term for the estimated calibration"
+    elif result.error_fraction:
         covariance += ", with Liang and Liu's term for the estimated exposure model"
     sentences += [
         f"Relative risks are {effect.increment}, with {100 * level:g}% Wald intervals (covariance: "
@@ -193,6 +202,7 @@ def _error_sentences(result: DailyCountResults) -> list[str]:
         f"{result.error_fraction:.1%} of their residual variance was attributed to error, {noise}; "
         f"the remainder {signal}.",
         f"Risk was averaged over the true exposure given the whole series, using {expansion}.",
+        *([_CALIBRATED] if result.calibrated else []),
         f"Days without a {'positive ' if error.scale == 'log' else ''}reading were "
         + ("imputed from this model." if model.missing == "impute" else "left out."),
     ]

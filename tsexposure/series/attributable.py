@@ -69,10 +69,10 @@ def attributable(solved: Estimate, cov: Array, reference: float, level: float) -
 
     # The limits of beta along the direction that moves the total. With one coefficient this is
     # the exact image of its interval, and it needs no random draws.
-    estimate, slope = cases(fit.beta)
+    estimate, slope = cases(solved.beta)
     spread = np.sqrt(max(slope @ cov @ slope, 0))
     shift = critical_value(level) * cov @ slope / (spread or 1)
-    lower, upper = cases(fit.beta - shift)[0], cases(fit.beta + shift)[0]
+    lower, upper = cases(solved.beta - shift)[0], cases(solved.beta + shift)[0]
     return Attributable(
         cases=estimate,
         cases_lower=lower,
@@ -88,7 +88,7 @@ def attributable(solved: Estimate, cov: Array, reference: float, level: float) -
 def _compared(solved: Estimate, reference: float) -> tuple[Exposure, Exposure]:
     """The exposure as it was, and as it would have been."""
     actual, level = solved.exposure, solved.level
-    if isinstance(level, UncertainLevel) and level.normal:
+    if isinstance(level, UncertainLevel) and (level.normal or solved.calibration):
         capped = ExactLevel(level.mean - level.unbiased_excess(reference))
         return replace(actual, ambient=ExactLevel(level.mean)), replace(actual, ambient=capped)
     return actual, replace(actual, ambient=level.capped(reference))

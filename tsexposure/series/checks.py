@@ -32,12 +32,16 @@ class Diagnostics:
         By day, most influential first: ``date``, ``count``, ``fitted``, ``resid_pearson``,
         ``leverage``, ``cooks_distance``, and ``dfbetas``, the standard errors by which the day
         raises the effect.
+    calibration
+        The share of the effect that the correction recovers without calibration, whether or not
+        this fit was calibrated. 1 is right. None in an uncorrected fit.
     """
 
     dispersion: float
     counts: pd.DataFrame
     exposure: pd.DataFrame | None
     influence: pd.DataFrame
+    calibration: float | None = None
 
     def summary(self) -> Summary:
         facts = {"Dispersion": f"{self.dispersion:.3f}"}
@@ -48,6 +52,10 @@ class Diagnostics:
                     f"autocorrelation {', '.join(f'{r:.2f}' for r in table['acf'][:3])}, ...; "
                     f"Ljung-Box {last.ljung_box:.1f} to lag {last.lag:.0f}, p = {last.pvalue:.3g}"
                 )
+        if self.calibration is not None:
+            facts["Calibration"] = (
+                f"uncalibrated, the fit recovers {self.calibration:.1%} of an effect"
+            )
         top = self.influence.head(5)
         shown = pd.DataFrame({"Most influential": top["date"].astype(str)})
         for name, style in (("count", "{:g}"), ("fitted", "{:.1f}"), ("dfbetas", "{:+.2f}")):
@@ -88,7 +96,8 @@ def diagnose(solved: Estimate, dates: pd.Series, se: float, lags: int) -> Diagno
         days = np.flatnonzero(split.observed)
         exposure = autocorrelations(split.residuals[days], days, lags)
     counts = autocorrelations(solved.fit.pearson, solved.days, lags)
-    return Diagnostics(solved.fit.scale, counts, exposure, _influence(solved, dates, se))
+    share = solved.recovery.share if solved.recovery else None
+    return Diagnostics(solved.fit.scale, counts, exposure, _influence(solved, dates, se), share)
 
 
 def _influence(solved: Estimate, dates: pd.Series, se: float) -> pd.DataFrame:
@@ -99,7 +108,10 @@ def _influence(solved: Estimate, dates: pd.Series, se: float) -> pd.DataFrame:
     if strata := fit.problem.strata:
         leverage += fit.fitted / strata.sum(fit.fitted)[strata.codes]
     free = np.where(leverage < 1 - 1e-8, 1 - leverage, np.inf)  # a day with a term of its own
-    change = pull @ solved.exposure.term.contrast() * fit.residuals / free
+    contrast = solved.exposure.term.contrast()
+    if solved.calibration:
+        contrast = np.linalg.solve(solved.calibration.matrix.T, contrast)
+    change = pull @ contrast * fit.residuals / free
     size = len(fit.params) + fit.absorbed
     table = pd.DataFrame(
         {

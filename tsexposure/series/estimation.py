@@ -1,24 +1,27 @@
 """One fit of the daily model, by pseudo-likelihood. Each step hands a plain value to the next:
 
-rows -> true level -> days fitted -> exposure -> solver
+rows -> true level -> days fitted -> exposure -> solver -> calibration
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from tsexposure.core.arrays import Array, Strata
-from tsexposure.core.results import fit_notes
 from tsexposure.core.risk import Polynomial
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
-from tsexposure.errors import AccuracyWarning, DataError, TsExposureWarning, listing, plural
+from tsexposure.errors import DataError, TsExposureWarning, plural
+from tsexposure.series import recovery
+from tsexposure.series.calibration import Calibration
 from tsexposure.series.error.exposure_model import ExposureFit
 from tsexposure.series.error.levels import ExactLevel, UncertainLevel
-from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.nuisance import Nuisance
+from tsexposure.series.recovery import Recovery
+from tsexposure.series.remarks import Remarks
 from tsexposure.series.rows import Layout, Rows
 from tsexposure.series.selection import Selection
 from tsexposure.series.settings import Settings
@@ -37,6 +40,8 @@ class Estimate:
     exposure: Exposure
     fit: Fit
     nuisance: Nuisance | None
+    calibration: Calibration | None  # where it is applied
+    recovery: Recovery | None
     names: list[str]
     notes: list[str]
     warnings: list[TsExposureWarning]
@@ -49,6 +54,13 @@ class Estimate:
     def days(self) -> Array:
         """The fitted rows' positions on the calendar."""
         return self.exposure.days
+
+    @cached_property
+    def beta(self) -> Array:
+        """The exposure's coefficients. The solver's own belong to the uncalibrated columns."""
+        if self.calibration is None:
+            return self.fit.beta
+        return np.linalg.solve(self.calibration.matrix, self.fit.beta)
 
     def predict(self, rows: Rows) -> Array:
         """Expected counts in a table's date order; NaN where a day lacks what the model needs."""
@@ -71,32 +83,32 @@ class Estimate:
 
 
 def estimate(layout: Layout, settings: Settings) -> Estimate:
-    rows, term, error = layout.rows, settings.term, settings.error
+    rows, term, error = layout.rows, settings.term, settings.correction
     _check_variation(rows.readings)
     exposure_fit = None
-    if settings.correction:
-        later = layout.later_days if settings.correction.formula is None else None
-        impute = settings.missing == "impute"
-        exposure_fit = ExposureFit(rows.readings, settings.correction, impute, later)
+    if error:
+        later = layout.later_days if error.formula is None else None
+        exposure_fit = ExposureFit(rows.readings, error, settings.missing == "impute", later)
     level = _true_level(rows.readings, term, exposure_fit)
     selection = Selection(rows, term, level, layout.counts)
     selection.require_days()
-    polynomial = Polynomial(error.moments, error.expansion) if error else Polynomial()
+    given = settings.error
+    polynomial = Polynomial(given.moments, given.expansion) if given else Polynomial()
     exposure = Exposure(term, level, rows.personal, polynomial, selection.days)
-    fit = _solve(rows, layout.counts, selection.kept, exposure)
-
-    notes = [
-        *rows.table.notes,
-        *selection.notes(),
-        *fit_notes(fit, layout.terms, layout.names, "day"),
-    ]
-    warnings: list[TsExposureWarning] = []
-    if inaccuracy := exposure.inaccuracy(fit.beta):
-        warnings.append(AccuracyWarning(inaccuracy))
+    remarks = Remarks([*rows.table.notes, *selection.notes()])
     if exposure_fit and error:
-        notes += _count_term_notes(layout, error)
-        notes += exposure_fit.notes + _imputation_notes(exposure_fit, exposure)
-        warnings += map(TsExposureWarning, exposure_fit.warnings)
+        remarks.on_exposure_model(layout, error, exposure_fit, exposure)
+
+    fit = _solve(rows, layout.counts, selection.kept, exposure)
+    remarks.on_fit(layout, fit, exposure)
+    calibration = recovered = None
+    if exposure_fit and isinstance(level, UncertainLevel):
+        if settings.calibrated:
+            calibration = Calibration(fit, exposure, level)
+            recovery.require_strength(calibration, level)
+        recovered = recovery.check(fit, exposure, level, calibration)
+        if not calibration:
+            remarks.add(recovered.finding(exposure_fit), warn=recovered.serious)
     return Estimate(
         layout=layout,
         exposure_fit=exposure_fit,
@@ -105,18 +117,12 @@ def estimate(layout: Layout, settings: Settings) -> Estimate:
         exposure=exposure,
         fit=fit,
         nuisance=Nuisance(fit, exposure, exposure_fit) if exposure_fit else None,
+        calibration=calibration,
+        recovery=recovered,
         names=fit.names(layout.names, term.names),
-        notes=[*notes, *map(str, warnings)],
-        warnings=warnings,
+        notes=[*remarks.notes, *map(str, remarks.warnings)],
+        warnings=remarks.warnings,
     )
-
-
-def _count_term_notes(layout: Layout, error: MonitorError) -> list[str]:
-    if not layout.count_terms or error.formula is not None:
-        return []
-    return [
-        f"Left out of the exposure model, as made from the counts: {listing(layout.count_terms)}."
-    ]
 
 
 def _true_level(
@@ -124,7 +130,7 @@ def _true_level(
 ) -> ExactLevel | UncertainLevel:
     if exposure_fit is None:
         return ExactLevel(readings.table.spread(readings.values))
-    return exposure_fit.level(readings, term.reach)
+    return exposure_fit.level(readings, max(term.reach, exposure_fit.memory))
 
 
 def _solve(rows: Rows, counts: Array, kept: Array, exposure: Exposure) -> Fit:
@@ -143,14 +149,6 @@ def _solve(rows: Rows, counts: Array, kept: Array, exposure: Exposure) -> Fit:
             f"On the {plural(len(exposure.days), 'usable day')}, {term.pollutant!r} ({term.lag}) "
             "is constant or collinear with the other terms, so its effect cannot be estimated."
         ) from None
-
-
-def _imputation_notes(exposure_fit: ExposureFit, exposure: Exposure) -> list[str]:
-    read = exposure_fit.split.observed[exposure.term.sources(exposure.days)]
-    imputed = int(np.sum(~read.all(axis=1)))
-    if not imputed:
-        return []
-    return [f"{exposure.term.pollutant} was imputed for {plural(imputed, 'day')} in the fit."]
 
 
 def _check_variation(readings: Readings) -> None:

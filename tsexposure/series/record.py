@@ -10,6 +10,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance
 from tsexposure.core.effects import interquartile_range
 from tsexposure.series.estimation import Estimate
+from tsexposure.series.variance import exposure_covariance
 
 
 @dataclass(frozen=True)
@@ -38,23 +39,20 @@ class Record:
 def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]) -> Record:
     fit, table, kept = solved.fit, solved.rows.table, solved.selection.kept
     term = solved.exposure.term
-    cov, se_nuisance = covariance.of_exposure, 0.0
-    if solved.nuisance:
-        added = solved.nuisance.matrix(fit.exposure_block)
-        cov, se_nuisance = cov + added, np.sqrt(abs(term.contrast() @ added @ term.contrast()))
+    of_counts, added = exposure_covariance(solved, covariance)
     used = np.zeros(table.span, dtype=bool)
     used[term.sources(solved.days)] = True
     return Record(
         names=solved.names,
-        params=fit.params,
-        exposure_cov=cov,
+        params=np.concatenate([fit.gamma, solved.beta]),
+        exposure_cov=of_counts + added,
         cov=None,
         cov_type=covariance.kind,
         cov_lags=covariance.lags,
         notes=[*table_notes, *solved.notes, *covariance.notes],
         warnings=[str(warning) for warning in solved.warnings],
         error_fraction=float(solved.exposure_fit.fraction if solved.exposure_fit else 0),
-        se_nuisance=float(se_nuisance),
+        se_nuisance=float(np.sqrt(abs(term.contrast() @ added @ term.contrast()))),
         scale=fit.scale,
         df_resid=fit.df_resid,
         iqr=interquartile_range(table.spread(solved.rows.readings.values)[used]),
@@ -65,8 +63,3 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
         fitted=fit.fitted,
         as_format_1=solved.layout.as_format_1,
     )
-
-
-def whole_covariance(solved: Estimate, covariance: Covariance) -> Array:
-    cov = covariance.matrix()
-    return cov + solved.nuisance.matrix() if solved.nuisance else cov

@@ -20,10 +20,11 @@ from tsexposure.series.attributable import Attributable, attributable
 from tsexposure.series.checks import Diagnostics, diagnose
 from tsexposure.series.error.exposure_model import ExposureModel
 from tsexposure.series.estimation import Estimate, estimate
-from tsexposure.series.record import Record, make_record, whole_covariance
+from tsexposure.series.record import Record, make_record
 from tsexposure.series.rows import OFFSET_COLUMN, Layout, with_offset
 from tsexposure.series.specification import Specification
 from tsexposure.series.summary import summarise
+from tsexposure.series.variance import whole_covariance
 
 
 class DailyCountResults(Results):
@@ -37,11 +38,13 @@ class DailyCountResults(Results):
         Days fitted, their degrees of freedom, and Pearson's dispersion.
     error_fraction
         The fraction corrected for; 0 in an uncorrected fit.
+    calibrated
+        Whether the correction was calibrated.
     cov_type, cov_lags
         The covariance, and the last lag that it gives weight to.
     se_nuisance
         The part of the effect's standard error, per unit, that comes from estimating the
-        exposure model. It adds in squares, and is included everywhere already.
+        exposure model and any calibration. It adds in squares, and is included everywhere already.
     notes, warnings
         Days dropped and why, and all else worth knowing; and the part that was also warned of.
     """
@@ -55,6 +58,7 @@ class DailyCountResults(Results):
         self.warnings = list(record.warnings)
         self.cov_type, self.cov_lags = record.cov_type, record.cov_lags
         self.error_fraction, self.se_nuisance = record.error_fraction, record.se_nuisance
+        self.calibrated = model._settings.calibrated
         self.nobs, self.df_resid, self.scale = len(record.rows), record.df_resid, record.scale
 
     @classmethod

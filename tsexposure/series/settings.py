@@ -30,5 +30,9 @@ class Settings:
         return self.error if self.error and self.error.corrects else None
 
     @property
+    def calibrated(self) -> bool:
+        return bool(self.correction and self.correction.calibrate)
+
+    @property
     def term(self) -> ExposureTerm:
         return ExposureTerm(self.exposure, self.lag, personal=self.personal is not None)

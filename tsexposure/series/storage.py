@@ -4,8 +4,8 @@ Designs and working arrays are rebuilt on demand, which keeps a pickle small, an
 objects and of pandas' internals. A change to these keys needs a new FORMAT and a migration. The
 lag, error and personal exposure are stored as the public arguments that make them.
 
-Format 2 adds a result's ``as_format_1``, and the error's ``scale``, whose default is what format 1
-meant.
+Format 2 adds a result's ``as_format_1``, and the error's ``scale`` and ``calibrate``, whose
+defaults are what format 1 meant.
 """
 
 from __future__ import annotations

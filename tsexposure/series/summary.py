@@ -50,7 +50,7 @@ def error_words(error: MonitorError | None, fraction: float) -> str:
         return "none (readings taken as true)"
     words = f"fraction {fraction:.3g} on the {error.scale} scale, {persistence_words(error)}"
     signal = f"AR({error.order})" if error.correlation == "ar" else f"banded to lag {error.order}"
-    return f"{words}; signal {signal}"
+    return f"{words}; signal {signal}{'; calibrated' if error.calibrate else ''}"
 
 
 def summarise(

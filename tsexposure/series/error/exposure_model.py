@@ -13,17 +13,19 @@ from scipy.special import ndtri
 from tsexposure.core.arrays import Array
 from tsexposure.core.columns import Columns
 from tsexposure.core.lagged import lagged_gram
-from tsexposure.errors import DataError, ErrorFractionError, listing, plural
+from tsexposure.errors import DataError, ErrorFractionError, listing
+from tsexposure.series.error import cautions
 from tsexposure.series.error import process as processes
 from tsexposure.series.error.later import LaterDays
 from tsexposure.series.error.levels import UncertainLevel
-from tsexposure.series.error.monitor import ADDITIVE_WORDS, MonitorError, ruled_out
+from tsexposure.series.error.monitor import MonitorError, ruled_out
 from tsexposure.series.error.posterior import Process
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.error.regression import MeanRegression
 from tsexposure.series.error.scales import LOG, SCALES
 
-MOST_NOT_POSITIVE = 0.1
+_FAINT = 1e-3
+_LONGEST_MEMORY = 60  # days
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class ExposureFit:
     ) -> None:
         self._readings, self._error, self._impute, self._later = readings, error, impute, later
         self.scale = SCALES[error.scale]
-        self.notes = _check_signs(readings) if self.scale is LOG else []
+        self.notes = cautions.check_signs(readings) if self.scale is LOG else []
         self._values = self.scale.transform(readings.values)
         self._fitted = ~np.isnan(self._values) & readings.predictors.complete
         if not self._fitted.any():
@@ -103,6 +105,20 @@ class ExposureFit:
         self.notes += processes.lacking_lags(self.acf)
         self.warnings = self._check_size()
         self._process = self._process_at(self._site_variance, self.variance, self.acf)
+        # Such readings inflate the error that a fraction stands for. A known variance they leave
+        # alone, and the calibration then mends the rest.
+        self._dominated = False
+        if self.scale is LOG and (error.fraction or not error.calibrate):
+            residuals = self.split.residuals
+            if len(far := cautions.dominant_days(residuals, self.split.observed)):
+                self._dominated = True
+                self.warnings.append(cautions.dominance_warning(readings, error, residuals, far))
+
+    def remedy(self, *, too_weak: bool) -> str:
+        """For a correction that fails its check, and may be ``too_weak`` to be calibrated."""
+        return cautions.remedy(
+            self._readings, self._error, dominated=self._dominated, too_weak=too_weak
+        )
 
     def _regress(self, design: Columns) -> MeanRegression:
         readings, rows = self._readings, self._fitted
@@ -196,6 +212,17 @@ class ExposureFit:
             process = replace(process, error_variance=by_day, observed=split.observed)
         return self._condition(split, process, self._site_variance, reach)
 
+    @cached_property
+    def memory(self) -> int:
+        """Over how many days one reading's error bears on the levels around it."""
+        observed = self.split.observed
+        day = np.flatnonzero(observed)[observed.sum() // 2]
+        error_acf = np.append(self._process.error_acf, 0)
+        distances = np.minimum(np.abs(np.arange(len(observed)) - day), len(error_acf) - 1)
+        response = np.abs(self._process.posterior.mean(error_acf[distances] * observed))
+        felt = np.flatnonzero(response >= _FAINT * response[day])
+        return int(min(np.abs(felt - day).max(), _LONGEST_MEMORY))
+
     def moved_level(self, index: int, step: float, reach: int) -> UncertainLevel:
         """The fitted series' level, had one of log s2 and the estimated c been ``step`` larger."""
         site_variance, variance, acf = self._site_variance, self.variance, self.acf.copy()
@@ -239,6 +266,11 @@ class ExposureFit:
         """Of log s2 and the estimated c, in the order that ``moved_level`` counts them."""
         lags = np.flatnonzero(~np.isnan(self.acf)) + 1
         return processes.parameter_covariance(self._process, lags)
+
+    @property
+    def error_uncertainty(self) -> float:
+        """The variance of the log of the error's variance, which a fraction takes from s2."""
+        return float(self.parameter_covariance[0, 0]) if self._error.fraction else 0
 
     def mean_covariance(self, pulls: Iterable[Array]) -> Array:
         """The covariance that estimating the regression gives to some quantities.
@@ -297,20 +329,3 @@ class ExposureFit:
 
 def _strata_of(readings: Readings, rows: Array) -> Array | None:
     return None if readings.strata is None else readings.strata[rows]
-
-
-def _check_signs(readings: Readings) -> list[str]:
-    """A note on the readings that have no logarithm, or a refusal if they are many."""
-    count, total = int(np.sum(readings.values <= 0)), int(np.sum(~np.isnan(readings.values)))
-    if count > MOST_NOT_POSITIVE * total:
-        raise DataError(
-            f"{count:,} of the {total:,} readings of {readings.name!r} are zero or negative, and "
-            "the error model takes logarithms. The series may be detrended or centred. Use "
-            f"{ADDITIVE_WORDS}, which takes such readings."
-        )
-    if not count:
-        return []
-    return [
-        f"{plural(count, 'reading')} of {readings.name} at or below zero counted as missing, "
-        f"because the error model takes logarithms; {ADDITIVE_WORDS} keeps them."
-    ]

@@ -100,6 +100,11 @@ class UncertainLevel:
     def slopes(self, days: Array, tilt: Array) -> Array:
         return self.scale.slope(self.mean[days] + tilt)
 
+    @property
+    def unbiased(self) -> Array:
+        """An estimate of the level from its own day's reading; NaN on an imputed day."""
+        return self.scale.mean(self.reading, -self.noise)
+
     def unbiased_excess(self, threshold: float) -> Array:
         """An estimate of the excess over a threshold that does not rest on the truth's shape.
 

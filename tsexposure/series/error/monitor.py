@@ -21,6 +21,7 @@ from tsexposure.io.dates import day_label, day_numbers
 from tsexposure.series.error.scales import SCALES
 
 ADDITIVE_WORDS = 'scale="additive" in MonitorError (--error-scale additive)'
+CALIBRATE_WORDS = "calibrate=True in MonitorError (--calibrate)"
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,9 @@ class MonitorError:
     scale
         ``"log"`` for error in proportion to the level, as in the paper. ``"additive"`` for error
         that is added to it; zero, negative and detrended readings are then ordinary data.
+    calibrate
+        Whether to free the estimate from the assumption that the true level is normal on that
+        scale. By default it is Sheppard and Damian's estimate, and the calibration only checks it.
     sites
         With ``variance``, how many monitors each day's reading is the mean of, on that scale:
         a column's name, or a Series indexed by date.
@@ -71,6 +75,7 @@ class MonitorError:
     moments: int = 6
     expansion: str = "centred"
     scale: str = "log"
+    calibrate: bool | None = None
 
     def __post_init__(self) -> None:
         if (self.fraction is None) == (self.variance is None):
@@ -84,6 +89,8 @@ class MonitorError:
             check_number("variance", self.variance, at_least=0)
         check_number("autocorrelation", self.autocorrelation, above=-1, below=1)
         check_choice("scale", self.scale, SCALES)
+        if not isinstance(self.calibrate, bool | np.bool_ | None):
+            raise OptionError(f"calibrate must be True, False or None; found {self.calibrate!r}.")
         check_choice("correlation", self.correlation, ("ar", "banded"))
         check_choice("expansion", self.expansion, ("centred", "raw"))
         object.__setattr__(self, "order", check_whole("order", self.order, 0, 30))

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import toeplitz
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk, Polynomial, RiskValue
 from tsexposure.series.error.levels import ExactLevel, Level
+from tsexposure.series.terms.pairs import Pairs
 from tsexposure.series.terms.personal import PersonalFactor
 from tsexposure.series.terms.term import ExposureTerm
 
@@ -70,24 +70,17 @@ class Exposure:
 
 
 class LaggedRisk:
-    """log E[exp(L)] = E[L] + var(L) / 2, for the lagged sum L = sum_l b_l X_(t-l).
-
-    The covariances are held once for each pair of days, not once for each row that needs them.
-    """
+    """log E[exp(L)] = E[L] + var(L) / 2, for the lagged sum L = sum_l b_l X_(t-l)."""
 
     def __init__(self, term: ExposureTerm, level: Level, days: Array) -> None:
         self.size = len(term.names)
-        self._basis, self._sources = term.basis, term.sources(days)
-        self._means = level.mean[self._sources]
-        self._band = two_sided_band(level, term.reach)
+        self._basis, self._lags, self._days = term.basis, term.lag.lags, days
+        self._means = level.mean[term.sources(days)]
+        self._cov = Pairs.symmetric([level.covariance(apart) for apart in range(term.reach + 1)])
 
     def tilt(self, by_lag: Array) -> Array:
         """cov(X_(t-l), L_t), with one row a day t and one column a lag l."""
-        # Seen from day s = t - l, the day of lag m lies l - m days on.
-        lags = len(by_lag)
-        weights = toeplitz(np.append(by_lag[::-1], np.zeros(lags - 1)), np.zeros(lags))
-        by_source = weights.T @ self._band
-        return by_source[np.arange(lags), self._sources]
+        return self._cov.by_row(self._days, self._lags, self._lags, by_lag)
 
     def __call__(self, baseline: Array, beta: Array) -> RiskValue:
         by_lag = self._basis @ beta
@@ -107,13 +100,3 @@ class LaggedRisk:
             f"{largest:.2g} of it, so the estimate may be inaccurate. Compare with a single lag "
             "on the log scale, which has more terms."
         )
-
-
-def two_sided_band(level: Level, reach: int) -> Array:
-    """``out[reach + d, s]`` is the covariance of days s and s + d; zero where either is unknown."""
-    band = np.zeros((2 * reach + 1, len(level.mean)))
-    for apart in range(reach + 1):
-        between = level.covariance(apart)
-        band[reach + apart, : len(between)] = band[reach - apart, apart:] = between
-    band[np.isnan(band)] = 0
-    return band

@@ -1,0 +1,256 @@
+"""The calibration, against a dense version of its formulas and against known truths."""
+
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import tsexposure as tx
+from tests.support import DenseExposure, autoregression, later_columns, with_error
+
+
+def dense_calibration(exposure, design, rows, fitted, lag, share):
+    """Lambda, and a function for the variance that it adds, row by row and pair by pair."""
+    centre, cov = exposure.level()
+    one_site, read = exposure.covariances(exposure.tau)[2], exposure.observed
+    if exposure.log:
+        mean = np.exp(centre + np.diag(cov) / 2)
+        unbiased = np.exp(exposure.values + one_site * (1 - 1 / exposure.sites) / 2)
+        pairs = np.outer(mean, unbiased) * (1 - np.exp(-cov))
+    else:
+        mean, unbiased, pairs = centre, exposure.values, cov
+    pairs = np.where(read, pairs, 0) * np.outer(share, share)
+    days, basis, n = np.flatnonzero(rows), lag.basis(), rows.sum()
+    h, y = (
+        np.array([(share * each)[day - lag.lags] @ basis for day in days])
+        for each in (mean, np.where(read, unbiased, mean))
+    )
+
+    def shared(day):
+        return basis.T @ pairs[np.ix_(day - lag.lags, day - lag.lags)] @ basis
+
+    root = np.sqrt(fitted)[:, None]
+    hat = root * design[rows] @ np.linalg.pinv(root * design[rows])
+    adjust = (np.eye(n) - hat) / root * root.T
+    used = np.unique(days[:, None] - lag.lags)
+    distances, among_used = used - used[:, None], pairs[np.ix_(used, used)]
+    average = {d: among_used[distances == d].mean() for d in range(-60, 61)}
+    absorbed = 0
+    for k in range(-40, 41):
+        between_rows = [[average[k + one - other] for other in lag.lags] for one in lag.lags]
+        absorbed += hat[days - days[:, None] == k].sum() / n * basis.T @ between_rows @ basis
+    own = np.array([shared(day) - absorbed for day in days])
+    g = adjust @ h
+    total = np.tensordot(fitted, own, 1)
+    matrix = np.linalg.solve(g.T * fitted @ h, g.T * fitted @ y - total)
+
+    def added(beta):
+        u = fitted[:, None] * (g * (adjust @ (y - h @ matrix) @ beta)[:, None] - own @ beta)
+        u -= u.mean(axis=0)
+        meat = u.T @ np.maximum(1 - np.abs(days[:, None] - days) / 8, 0) @ u
+        if exposure.fraction:
+            relative = exposure.tau_covariance()[-4, -4] / exposure.tau[-4] ** 2
+            meat += relative * np.outer(total @ beta, total @ beta)
+        bread = np.linalg.inv(g.T * fitted @ h @ matrix)
+        return bread @ meat @ bread.T
+
+    return matrix, added
+
+
+CASES = {
+    "plain": {},
+    "gaps": {"gaps": True},
+    "lag 2": {"gaps": True, "lag": tx.MeanLag(2, 2)},
+    "strata": {"gaps": True, "strata": "month-weekday"},
+    "imputed": {"gaps": True, "missing": "impute"},
+    "sites": {"gaps": True, "sites": True, "phi": 0.4},
+    "personal": {"gaps": True, "personal": "indoors"},
+    "mean lag": {"gaps": True, "lag": tx.MeanLag(0, 3)},
+    "free lags in strata": {
+        "gaps": True,
+        "lag": tx.DistributedLag(0, 2),
+        "strata": "month-weekday",
+    },
+    "smoothed, imputed": {"gaps": True, "lag": tx.DistributedLag(1, 4, 2), "missing": "impute"},
+}
+
+
+@pytest.mark.parametrize("scale", ["log", "additive"])
+@pytest.mark.parametrize("name", CASES)
+def test_the_calibration_and_its_variance_equal_dense_matrices(name, scale):
+    case, days = dict(CASES[name]), 300
+    data = tx.simulate_series(days, baseline=200, correlation="ar", seed=5)
+    data = data.assign(sites=1, indoors=0.5 + 0.3 * np.sin(data.index / 9))
+    if case.pop("gaps", False):
+        data.loc[[17, 40, 41, 42, 43, 44, 90, 200], "pm10"] = np.nan
+        data.loc[[60, 61, 250], "asthma"] = np.nan
+    size, phi = {"fraction": 0.12}, case.pop("phi", 0)
+    if case.pop("sites", False):
+        data["sites"] = np.where(data["pm10"].isna(), 1, 1 + data.index % 4)
+        size = {"variance": 0.05 if scale == "log" else 60}
+    terms = "temperature" if "strata" in case else "ns(date, 22) + temperature"
+
+    def fit(calibrate):
+        error = tx.MonitorError(
+            **size, sites="sites" if "variance" in size else None, autocorrelation=phi,
+            scale=scale, calibrate=calibrate,
+        )  # fmt: skip
+        model = tx.DailyCountModel(f"asthma ~ {terms}", data, exposure="pm10", error=error, **case)
+        return model._fit("sandwich")
+
+    plain, result, lag = fit(False), fit(True), case.get("lag", tx.MeanLag(0, 0))
+    design = plain._estimate.rows.confounders.values.toarray()
+    if "strata" in case:
+        design = np.column_stack([pd.get_dummies(data["date"].dt.strftime("%m%a")), design]) * 1.0
+    exposure = DenseExposure(
+        data["pm10"], design, **size, sites=data["sites"].to_numpy(), phi=phi, scale=scale,
+        later=later_columns(data[["temperature"]], lag.lags[lag.lags > 0]),
+    )  # fmt: skip
+    matrix, added = dense_calibration(
+        exposure, design, data.index.isin(plain.dates.index), plain.fittedvalues.to_numpy(), lag,
+        data["indoors"].to_numpy() if "personal" in case else np.ones(days),
+    )  # fmt: skip
+
+    tolerance = 1e-4  # ours leaves out the faintest covariances between days
+    assert_allclose(result._estimate.calibration.matrix, matrix, atol=tolerance)
+    names, contrast = result.params.index[-len(matrix) :], lag.basis().sum(axis=0)
+    beta, inverse = np.linalg.solve(matrix, plain.params[names]), np.linalg.inv(matrix)
+    assert result.effect(per=1).estimate == pytest.approx(contrast @ beta, rel=2 * tolerance)
+    assert result.se_nuisance**2 == pytest.approx(contrast @ added(beta) @ contrast, rel=0.01)
+    of_counts = (
+        plain.cov_params().loc[names, names]
+        - plain._estimate.nuisance.matrix()[-len(names) :, -len(names) :]
+    )
+    expected = inverse @ of_counts.to_numpy() @ inverse.T + added(beta)
+    assert_allclose(result.cov_params().loc[names, names], expected, rtol=0.01)
+    assert result.effect(per=1).se ** 2 == pytest.approx(contrast @ expected @ contrast, rel=0.01)
+    equal = np.linalg.pinv(lag.basis()).sum(axis=1)
+    share = contrast @ matrix @ equal / (contrast @ equal)
+    for each in (plain, result):
+        assert each.diagnostics().calibration == pytest.approx(share, abs=tolerance)
+    assert_allclose(result.predict(data)[plain.dates.index], plain.fittedvalues)
+
+
+def ozone(days, seed=1, variance=0.04):
+    """A level that is nearly normal, with a floor near zero. The counts are free of noise."""
+    rng = np.random.default_rng(seed)
+    truth = 4 * np.logaddexp(0, (36 + 15 * autoregression(rng, days)) / 4) + 2
+    columns = {"x": truth, "w": with_error(rng, truth, variance), "y": 150 * np.exp(0.002 * truth)}
+    return pd.DataFrame({"date": pd.date_range("1950", periods=days)} | columns)
+
+
+def model(data, error=None, exposure="w", **options):
+    return tx.DailyCountModel("y ~ 1", data, exposure=exposure, error=error, **options)
+
+
+def test_the_default_warns_of_its_bias_and_the_calibration_removes_it():
+    data = ozone(20_000)
+    with pytest.warns(tx.TsExposureWarning, match=r"may be 1\d% too small.*calibrate=True"):
+        default = model(data, tx.MonitorError(variance=0.04)).fit()
+    assert default.params["w"] / 0.002 == pytest.approx(
+        default.diagnostics().calibration, abs=0.015
+    )
+    calibrated = model(data, tx.MonitorError(variance=0.04, calibrate=True)).fit()
+    assert (calibrated.calibrated, default.calibrated) == (True, False)
+    assert calibrated.params["w"] == pytest.approx(0.002, rel=0.015)
+    assert "calibrated" in calibrated.summary()
+    for reference in (0, 50):
+        truth = model(data, exposure="x").fit("model").attributable(reference).cases
+        assert calibrated.attributable(reference).cases == pytest.approx(truth, rel=0.03)
+
+
+def test_a_smaller_shortfall_is_a_note():
+    result = model(ozone(5000, variance=0.015), tx.MonitorError(variance=0.015)).fit()
+    assert 0.9 < result.diagnostics().calibration < 0.95
+    assert "too small" in result.notes[-1]
+
+
+def test_without_noise_in_the_counts_the_standard_error_is_the_estimates_spread():
+    fits = [
+        model(ozone(1000, seed), tx.MonitorError(variance=0.04, calibrate=True)).fit().effect()
+        for seed in range(200)
+    ]
+    spread = np.std([each.estimate for each in fits])
+    assert np.mean([each.se for each in fits]) == pytest.approx(spread, rel=0.2)
+
+
+def test_a_lognormal_level_is_seldom_warned_of():
+    def warns(seed):
+        data = tx.simulate_series(error_fraction=0.2, correlation="ar", confounded=True, seed=seed)
+        formula = "asthma ~ ns(date, per_year=7) + weekday(date) + ns(temperature, 4)"
+        error = tx.MonitorError(0.2, predictors="stagnation")  # given which it is lognormal
+        unfitted = tx.DailyCountModel(formula, data, exposure="pm10", error=error)
+        return any("check" in text for text in unfitted._fit("model").warnings)
+
+    assert sum(map(warns, range(150))) <= 1
+
+
+@pytest.mark.parametrize("size", [{"fraction": 0.2}, {"fraction": 0.2, "calibrate": True}])
+def test_readings_near_zero_are_named_and_sent_to_the_additive_scale(size):
+    rng = np.random.default_rng(1)
+    truth = 25 * np.exp(0.4 * autoregression(rng, 1461))
+    data = ozone(1461).assign(w=with_error(rng, truth), y=150 * np.exp(0.002 * truth))
+    lowest = data["w"].nsmallest(7).index
+    data.loc[lowest, "w"] = 0.01
+    with pytest.warns(tx.TsExposureWarning) as caught:
+        model(data, tx.MonitorError(**size)).fit()
+    said = " ".join(str(each.message) for each in caught)
+    assert "7 readings near zero: 0.01 on 195" in said
+    assert 'scale="additive"' in said
+    assert "calibrate" not in said
+    advised = model(data, tx.MonitorError(0.2, scale="additive")).fit()
+    assert advised.params["w"] == pytest.approx(0.002, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda w: w, "Use calibrate=True.* variance is about 6[5-9]"),  # var(w - x) is 67
+        (lambda w: w.clip(lower=10), "readings are 10, as from rounding.* Compare with scale="),
+        (lambda w: w.mask(w < 3, w - 3), "no readings at or below zero.* not a calibration"),
+    ],
+    ids=["as assumed", "a floor", "negatives"],
+)
+def test_the_calibration_is_advised_only_where_the_error_can_be_as_assumed(change, words):
+    data = ozone(3000)
+    result = model(data.assign(w=change(data["w"])), tx.MonitorError(variance=0.04))._fit("model")
+    assert re.search(words, result._estimate.exposure_fit.remedy(too_weak=False))
+
+
+def test_many_free_lags_are_checked_by_their_mean_and_never_refused_for_it(year):
+    def fit(lag, **options):
+        error = tx.MonitorError(0.3, **options)
+        formula = "asthma ~ ns(date, 14)"
+        return tx.DailyCountModel(formula, year, exposure="pm10", lag=lag, error=error).fit("model")
+
+    free = fit(tx.DistributedLag(0, 60))
+    assert "too uncertain to tell" in " ".join(free.notes)
+    of_the_mean = fit(tx.MeanLag(0, 60)).diagnostics().calibration
+    assert free.diagnostics().calibration == pytest.approx(of_the_mean, rel=0.1)
+    with pytest.raises(tx.DataError, match="cannot be calibrated.*additive.*fewer coefficients"):
+        fit(tx.DistributedLag(0, 60), calibrate=True)
+
+
+def test_a_calibrated_result_is_stored_whole():
+    result = model(ozone(400), tx.MonitorError(0.1, calibrate=True), lag=tx.MeanLag(0, 1)).fit()
+    opened = pickle.loads(pickle.dumps(result))
+    assert opened.calibrated
+    assert opened.summary() == result.summary()
+    assert str(opened.attributable(40)) == str(result.attributable(40))
+    assert opened.model.sensitivity([0.1])["beta"][0] == pytest.approx(result.params["w"])
+
+
+def test_a_days_influence_is_on_the_calibrated_estimate():
+    data = ozone(400)
+    data["y"] = np.random.default_rng(1).poisson(data["y"]).astype(float)
+    unfitted = model(data, tx.MonitorError(variance=0.04, calibrate=True))
+    result = unfitted.fit()
+    day = result.diagnostics().influence.iloc[:1]
+    data.loc[day.index, "y"] = day["fitted"]
+    change = result.params["w"] - model(data, unfitted.error).fit().params["w"]
+    assert change / result.bse["w"] == pytest.approx(
+        (day["dfbetas"] * (1 - day["leverage"])).item(), rel=0.03
+    )

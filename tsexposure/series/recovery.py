@@ -1,0 +1,85 @@
+"""The check of every corrected fit: how much of the effect it recovers, and what to do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tsexposure.core.solver import Fit
+from tsexposure.errors import DataError
+from tsexposure.series.calibration import Calibration
+from tsexposure.series.error.exposure_model import ExposureFit
+from tsexposure.series.error.levels import UncertainLevel
+from tsexposure.series.error.monitor import ADDITIVE_WORDS
+from tsexposure.series.terms.exposure import Exposure
+from tsexposure.series.terms.lags import MeanLag
+
+_NOTED, _WARNED = 0.05, 0.1  # distances from 1
+_BY_CHANCE = 2.58  # standard errors, which chance exceeds once in a hundred
+_LEAST = 0.2  # a weaker calibration multiplies noise, and is refused
+_MOST_COLUMNS = 8  # with more, Lambda is mostly noise, and the check uses their mean
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """The ``share`` of an equal effect at every lag that an uncalibrated fit finds."""
+
+    share: float
+    se: float
+
+    @property
+    def _distance(self) -> float:
+        return abs(self.share - 1)
+
+    @property
+    def _uncertain(self) -> bool:
+        """Whether chance alone could have taken it this far, or far enough for a warning."""
+        return not (2 * self.se <= _WARNED or 2 * self.se < self._distance)
+
+    @property
+    def serious(self) -> bool:
+        return self._distance > max(_WARNED, _BY_CHANCE * self.se)
+
+    def finding(self, model: ExposureFit) -> str | None:
+        """What to tell the user of an uncalibrated fit."""
+        opening = f"At an error fraction of {model.fraction:.3g}, the check of the correction"
+        if self._uncertain:
+            return (
+                f"{opening} is too uncertain to tell whether it holds: it finds {self.share:.0%} of "
+                f"the effect recovered, give or take {2 * self.se:.0%}. More days, or fewer lags, "
+                "would settle it."
+            )
+        if self._distance <= _NOTED:
+            return None
+        return (
+            f"{opening} finds that it recovers about {self.share:.0%} of the effect, so the "
+            f"estimate may be {self._distance:.0%} too {'small' if self.share < 1 else 'large'}. "
+            + model.remedy(too_weak=self.share < _LEAST)
+        )
+
+
+def check(
+    fit: Fit, exposure: Exposure, level: UncertainLevel, calibration: Calibration | None
+) -> Recovery:
+    """``calibration`` is that of the fit's own columns, if it is at hand."""
+    term = exposure.term
+    if len(term.names) > _MOST_COLUMNS:
+        term, calibration = replace(term, lag=MeanLag(term.lag.first, term.lag.last)), None
+    calibration = calibration or Calibration(fit, replace(exposure, term=term), level)
+    equal = np.linalg.lstsq(term.basis, np.ones(len(term.basis)), rcond=None)[0]
+    return Recovery(*calibration.recovered(equal, term.contrast()))
+
+
+def require_strength(calibration: Calibration, level: UncertainLevel) -> None:
+    weakest = np.linalg.eigvals(calibration.matrix).real.min()
+    if weakest >= _LEAST:
+        return
+    remedies = [] if level.normal else [ADDITIVE_WORDS]
+    if len(calibration.matrix) > 1:
+        remedies.append("fewer coefficients for the exposure")
+    raise DataError(
+        "The fit cannot be calibrated: in some direction the corrected exposure says almost "
+        f"nothing of the true one (an eigenvalue of the calibration is {weakest:.2f}, under "
+        f"{_LEAST}). Try {', or '.join([*remedies, 'a smaller error'])}."
+    )
