@@ -225,14 +225,21 @@ def read_counts(response: str, table: Table) -> tuple[Array, set[str]]:
     return counts, sources
 
 
+def _trend(date: str) -> re.Pattern[str]:
+    name = rf"""(?:{re.escape(date)}|Q\(\s*['"]{re.escape(date)}['"]\s*\))"""
+    return re.compile(rf"\bns\(\s*({name})\s*,(?:[^()]|\([^()]*\))*\)")
+
+
+def has_trend(formula: str, date: str) -> bool:
+    return bool(_trend(date).search(split_formula(formula)[1]))
+
+
 def replace_trend(formula: str, date: str, per_year: float) -> str:
     """The formula with each spline of the date at so many degrees of freedom a year."""
-    response, terms = split_formula(formula)
-    name = rf"""(?:{re.escape(date)}|Q\(\s*['"]{re.escape(date)}['"]\s*\))"""
-    spline = rf"\bns\(\s*({name})\s*,(?:[^()]|\([^()]*\))*\)"
-    terms, found = re.subn(spline, lambda match: f"ns({match[1]}, per_year={per_year:g})", terms)
-    if not found:
+    if not has_trend(formula, date):
         raise FormulaError(f"The formula has no trend, ns({quote(date)}, ...), to vary.")
+    response, terms = split_formula(formula)
+    terms = _trend(date).sub(lambda match: f"ns({match[1]}, per_year={per_year:g})", terms)
     return f"{response} ~ {terms}"
 
 

@@ -16,9 +16,12 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import critical_value
 from tsexposure.errors import check_number
+from tsexposure.series.error.cautions import MOST_NOT_POSITIVE
 from tsexposure.series.error.levels import ExactLevel, UncertainLevel
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.terms.exposure import Exposure
+
+_MOST_CASES = 0.75
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +86,25 @@ def attributable(solved: Estimate, cov: Array, reference: float, level: float) -
         lags=str(term.lag),
         level=level,
     )
+
+
+def doubts(solved: Estimate) -> list[str]:
+    """Why the cases may not be what they seem."""
+    readings, found = solved.rows.readings, []
+    negative = np.mean(readings.values[~np.isnan(readings.values)] < 0)
+    if negative > MOST_NOT_POSITIVE:
+        found.append(
+            f"{negative:.0%} of the readings of {readings.name} are negative, as when a series is "
+            "centred or detrended. The reference is then no concentration, and 0 is not clean "
+            "air. For cases above a concentration, add the series' level back and refit."
+        )
+    share = solved.fit.problem.counts.sum() / np.nansum(solved.layout.counts)
+    if share < _MOST_CASES:
+        found.append(
+            f"The days fitted hold {share:.0%} of the table's cases, and the attributable cases "
+            "are of those days alone. For the whole period, apply their fraction."
+        )
+    return found
 
 
 def _compared(solved: Estimate, reference: float) -> tuple[Exposure, Exposure]:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, as_list, check_choice, check_number
-from tsexposure.formula.design import replace_trend
+from tsexposure.formula.design import has_trend, replace_trend
 from tsexposure.formula.table import require_frame
 from tsexposure.series import sensitivity
 from tsexposure.series.error.monitor import MonitorError, changed_error
@@ -150,12 +151,18 @@ class DailyCountModel(Specification):
         cov_type: str = "weave",
         lags: int | None = None,
     ) -> pd.DataFrame:
-        """The effect with the formula's ``ns(date, ...)`` at each number of df a year."""
+        """The effect with the formula's ``ns(date, ...)`` at each number of df a year.
+
+        A trend in the error's own ``formula`` changes with it.
+        """
         rows = []
         for df in as_list(per_year):
             check_number("per_year", df, above=0)
             formula = replace_trend(self.formula, self.date, df)
-            result = self._changed(formula=formula).fit(cov_type, lags=lags)
+            error = self.error
+            if error and error.formula and has_trend(error.formula, self.date):
+                error = replace(error, formula=replace_trend(error.formula, self.date, df))
+            result = self._changed(formula=formula, error=error).fit(cov_type, lags=lags)
             rows.append({"per_year": df} | sensitivity.result_row(result, per, level))
         return pd.DataFrame(rows, columns=["per_year", *sensitivity.COLUMNS])
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, xlogy
 
-from tsexposure.errors import DataError, as_list, check_number
+from tsexposure.errors import DataError, OptionError, as_list, check_number
 from tsexposure.series.results import DailyCountResults
 
 
@@ -25,6 +25,12 @@ def qaic(
     named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(as_list(fits)))
     if not named:
         raise DataError("There are no fits to compare.")
+    for name, result in named.items():
+        if not isinstance(result, DailyCountResults):
+            raise OptionError(
+                f"qaic compares fits of DailyCountModel, but fit {name!r} is of the type "
+                f"{type(result).__name__}."
+            )
     first_name, first = next(iter(named.items()))
     for name, result in named.items():
         same_days = np.array_equal(result.dates, first.dates)

@@ -10,6 +10,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance
 from tsexposure.core.effects import interquartile_range
 from tsexposure.series.estimation import Estimate
+from tsexposure.series.remarks import many_columns_note
 from tsexposure.series.variance import exposure_covariance
 
 
@@ -49,7 +50,12 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
         cov=None,
         cov_type=covariance.kind,
         cov_lags=covariance.lags,
-        notes=[*table_notes, *solved.notes, *covariance.notes],
+        notes=[
+            *table_notes,
+            *solved.notes,
+            *covariance.notes,
+            *many_columns_note(fit, covariance.kind),
+        ],
         warnings=[str(warning) for warning in solved.warnings],
         error_fraction=float(solved.exposure_fit.fraction if solved.exposure_fit else 0),
         se_nuisance=float(np.sqrt(abs(term.contrast() @ added @ term.contrast()))),

@@ -46,9 +46,9 @@ class Recovery:
         opening = f"At an error fraction of {model.fraction:.3g}, the check of the correction"
         if self._uncertain:
             return (
-                f"{opening} is too uncertain to tell whether it holds: it finds {self.share:.0%} of "
-                f"the effect recovered, give or take {2 * self.se:.0%}. More days, or fewer lags, "
-                "would settle it."
+                f"{opening} is too uncertain to tell whether it holds: it finds {self.share:.0%} "
+                f"of the effect recovered, give or take {2 * self.se:.0%}. More days, or fewer "
+                "lags, would settle it."
             )
         if self._distance <= _NOTED:
             return None

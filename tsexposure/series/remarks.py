@@ -6,14 +6,26 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tsexposure.core.arrays import Array
 from tsexposure.core.results import fit_notes
 from tsexposure.core.solver import Fit
 from tsexposure.errors import AccuracyWarning, TsExposureWarning, listing, plural
+from tsexposure.formula.calendar import trend_terms
+from tsexposure.formula.design import quote
+from tsexposure.formula.table import DailyTable
+from tsexposure.formula.terms import YEAR
+from tsexposure.io.dates import day_label
 from tsexposure.series.error.cautions import check_imputation
 from tsexposure.series.error.exposure_model import ExposureFit
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.monitor import ALL_DISAGREEMENT, MonitorError
 from tsexposure.series.rows import Layout
 from tsexposure.series.terms.exposure import Exposure
+
+_LONG_GAP = 45  # days
+_MOSTLY_COVERED = 0.75
+_MOST_DF_A_YEAR = 12
+_DAYS_A_COLUMN = 15
+_NEAR = 14  # days
 
 
 @dataclass
@@ -34,6 +46,8 @@ class Remarks:
         if layout.count_terms and error.formula is None:
             terms = listing(layout.count_terms)
             self.add(f"Left out of the exposure model, as made from the counts: {terms}.")
+        if error.sites is not None:
+            self.add(ALL_DISAGREEMENT)
         self.notes += model.notes
         self.warnings += map(TsExposureWarning, model.warnings)
 
@@ -50,3 +64,54 @@ class Remarks:
         self.notes += fit_notes(fit, layout.terms, layout.names, "day")
         if inaccuracy := exposure.inaccuracy(fit.beta):
             self.warnings.append(AccuracyWarning(inaccuracy))
+        self.add(_crowded_trend(layout, fit, exposure.days), warn=True)
+
+
+def _crowded_trend(layout: Layout, fit: Fit, days: Array) -> str | None:
+    """``per_year=`` counts the gaps of a seasonal series, and spends their share on its days."""
+    steps = np.diff(days)
+    covered = 1 + int(np.where(steps > _LONG_GAP, 1, steps).sum())
+    if covered > _MOSTLY_COVERED * (steps.sum() + 1):
+        return None
+    for term in trend_terms(layout.design, layout.rows.table):
+        df = sum(layout.terms[index] == term for index in fit.basis.kept)
+        if ":" not in term and df * YEAR / covered > _MOST_DF_A_YEAR:
+            date = quote(layout.rows.table.date or "date")
+            within = f"C({date}.dt.year) + ns({date}.dt.day_of_year, 3)"
+            return (
+                f"The trend {term} spends {df} degrees of freedom on {plural(len(days), 'day')}, "
+                f"or {df * YEAR / covered:.0f} for each year of them, because the series has long "
+                "gaps. That is more than is usual, and costs precision. Give it fewer"
+                + (f", or for one season a year use {within}." if layout.rows.table.dated else ".")
+            )
+    return None
+
+
+def many_columns_note(fit: Fit, cov_type: str) -> list[str]:
+    """Covariances made of residuals run small, as a fit shrinks its residuals."""
+    days, columns = len(fit.fitted), len(fit.params)
+    if cov_type in ("model", "spectral") or days >= _DAYS_A_COLUMN * columns:
+        return []
+    return [
+        f"With {columns:,} coefficients for {plural(days, 'day')}, this interval is likely to be "
+        'too narrow. cov_type="spectral" (--cov-type spectral) allows for them.'
+    ]
+
+
+def extrapolation_warning(
+    layout: Layout, table: DailyTable, days: Array, fitted: Array
+) -> str | None:
+    """For predictions on ``days`` that lie far from all of the ``fitted`` ones."""
+    after = np.clip(np.searchsorted(fitted, days), 1, len(fitted) - 1)
+    distances = np.minimum(np.abs(days - fitted[after - 1]), np.abs(fitted[after] - days))
+    far = distances > _NEAR
+    trends = trend_terms(layout.design, layout.rows.table) if far.any() else []
+    if not trends:
+        return None
+    first = day_label(days[far][0], table.dated)
+    return (
+        f"The predictions for {plural(int(far.sum()), 'day')}, from {first}, lie up to "
+        f"{plural(int(distances.max()), 'day')} from the nearest day fitted. The trend "
+        f"{listing(trends)} knows nothing of them, so they may be far off. To forecast, model the "
+        "season with harmonic() instead."
+    )

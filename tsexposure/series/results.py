@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,14 +14,15 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance, covariance
 from tsexposure.core.effects import Effect, increment
 from tsexposure.core.results import Results, Summary, positions
-from tsexposure.errors import DataError, OptionError
+from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
 from tsexposure.series import storage
-from tsexposure.series.attributable import Attributable, attributable
+from tsexposure.series.attributable import Attributable, attributable, doubts
 from tsexposure.series.checks import Diagnostics, diagnose
 from tsexposure.series.error.exposure_model import ExposureModel
 from tsexposure.series.estimation import Estimate, estimate
 from tsexposure.series.record import Record, make_record
+from tsexposure.series.remarks import extrapolation_warning
 from tsexposure.series.rows import OFFSET_COLUMN, Layout, with_offset
 from tsexposure.series.specification import Specification
 from tsexposure.series.summary import summarise
@@ -166,7 +168,10 @@ class DailyCountResults(Results):
 
     def attributable(self, reference: float = 0, *, level: float = 0.95) -> Attributable:
         """Cases due to ambient exposure above ``reference``, such as a guideline level."""
-        return attributable(self._estimate, self._record.exposure_cov, reference, level)
+        found = attributable(self._estimate, self._record.exposure_cov, reference, level)
+        for doubt in doubts(self._estimate):
+            warnings.warn(doubt, TsExposureWarning, stacklevel=2)
+        return found
 
     def diagnostics(self, lags: int = 14) -> Diagnostics:
         """Dispersion, residual autocorrelation up to ``lags`` days, and influential days."""
@@ -176,13 +181,24 @@ class DailyCountResults(Results):
         """The same estimates with another covariance."""
         return self._from_estimate(self._specification, self._estimate, cov_type, lags)
 
-    def predict(self, new: pd.DataFrame | None = None, *, offset: Any = None) -> pd.Series:
+    def predict(
+        self, new: pd.DataFrame | None = None, *, offset: Any = None, sites: Any = None
+    ) -> pd.Series:
         """Expected counts for a table of days; NaN where a day lacks what the model needs.
 
         A corrected model takes the new exposures as readings with the same error. ``offset`` is
         needed only if the model was given its offset as an array.
+
+        Where the error has ``sites``, these say how many monitors made each new reading: a number,
+        a column's name or a Series indexed by date. Otherwise a day that the error does not know
+        takes a column called ``sites``, or else the usual number.
         """
-        model, rows = self._specification, self._estimate.rows
+        model, layout = self._specification, self._estimate.layout
+        rows = layout.rows
+        if sites is not None and (new is None or not model.error or model.error.sites is None):
+            raise OptionError(
+                "predict takes sites= for a new table, under an error that has sites."
+            )
         if new is not None:
             if (offset is not None) != (model.offset == OFFSET_COLUMN):
                 raise OptionError(
@@ -194,9 +210,13 @@ class DailyCountResults(Results):
                 raise DataError(
                     "One table has dates and the other day numbers; use the same in both."
                 )
-            rows = self._estimate.layout.read(table)
-        expected = np.empty(len(rows.table))
-        expected[rows.table.order] = self._estimate.predict(rows)
+            rows = layout.read(table, sites)
+        by_date = self._estimate.predict(rows)
+        days = rows.table.days[~np.isnan(by_date)]
+        if doubt := extrapolation_warning(layout, rows.table, days, self._record.days):
+            warnings.warn(doubt, TsExposureWarning, stacklevel=2)
+        expected = np.empty(len(by_date))
+        expected[rows.table.order] = by_date
         return pd.Series(expected, index=rows.table.index)
 
     def summary(self, per: float | str = 10, *, full: bool = False) -> Summary:

@@ -95,14 +95,15 @@ class Layout:
         later = LaterDays(self.design, self._shared, self.rows.table, self._lag.lags, blank)
         return later if later.needed else None
 
-    def read(self, table: DailyTable) -> Rows:
+    def read(self, table: DailyTable, sites: Any = None) -> Rows:
+        """``sites`` are for a new table's readings, in place of the error's own."""
         matrix = self.design.apply(table)
         columns = matrix.values.select(np.arange(self._first, matrix.values.width))
         strata = _strata(table) if self._stratified else None
         return Rows(
             table=table,
             confounders=replace(matrix, values=columns),
-            readings=self._readings.read(table, matrix, strata),
+            readings=self._readings.read(table, matrix, strata, sites),
             offset=_offset(self._offset, table),
             strata=strata,
             personal=personal_factor(self._personal, table) if self._personal else None,

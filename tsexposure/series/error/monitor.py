@@ -22,6 +22,10 @@ from tsexposure.series.error.scales import SCALES
 
 ADDITIVE_WORDS = 'scale="additive" in MonitorError (--error-scale additive)'
 CALIBRATE_WORDS = "calibrate=True in MonitorError (--calibrate)"
+ALL_DISAGREEMENT = (
+    "An error measured from monitors takes all of their disagreement as error. Real local "
+    "differences that people breathe are part of it, so this is the upper end of the correction."
+)
 
 
 @dataclass(frozen=True)

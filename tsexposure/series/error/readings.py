@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.columns import Columns
-from tsexposure.errors import DataError
+from tsexposure.errors import DataError, check_number
 from tsexposure.formula.design import Design, Matrix, quote, split_formula
 from tsexposure.formula.table import DailyTable
 from tsexposure.series.error.monitor import MonitorError
@@ -43,16 +45,41 @@ class ReadingsLayout:
         shared: Collection[str],
         table: DailyTable,
     ) -> None:
-        self.name, self._error = name, error
+        self.name, self._error, self._table = name, error, table
         self._confounders, self._shared = confounders, confounders.positions(shared)
         self.own_terms = _own_terms(error, confounders, table)
 
-    def read(self, table: DailyTable, confounders: Matrix, strata: Array | None) -> Readings:
+    def read(
+        self, table: DailyTable, confounders: Matrix, strata: Array | None, sites: Any
+    ) -> Readings:
         values = table.numbers(self.name, "exposure")
         shared = confounders.values.select(self._shared)
         predictors = self._predictors(table, replace(confounders, values=shared))
-        sites = _sites(self._error, table, values)
-        return Readings(self.name, table, values, confounders, predictors, strata, sites)
+        monitors = np.ones(len(table))
+        if self._error and self._error.sites is not None:
+            monitors = self._sites(self._error, table, values, sites)
+        return Readings(self.name, table, values, confounders, predictors, strata, monitors)
+
+    def _sites(self, error: MonitorError, table: DailyTable, values: Array, given: Any) -> Array:
+        if isinstance(given, numbers.Real):
+            return np.full(len(table), check_number("sites", given, at_least=1))
+        source = error.sites if given is None else replace(error, sites=given).sites
+        if isinstance(source, str):
+            sites = table.numbers(source)
+        else:
+            sites = np.array([source.get(label, np.nan) for label in table.labels()])
+            if table is not self._table and given is None:  # which may hold new days
+                usual = np.nanmedian(list(source.values()))
+                own = table.numbers("sites") if "sites" in table.columns else usual
+                sites = np.where(np.isnan(sites), own, sites)
+        read = ~np.isnan(SCALES[error.scale].transform(values))
+        bad = read & ~(sites >= 1)
+        if bad.any():
+            raise DataError(
+                f"{table.place(int(bad.argmax()))} has a reading, but the error's sites= gives no "
+                "monitor for that day. Do the readings and the error come from the same monitors?"
+            )
+        return np.where(read, sites, 1)
 
     def _predictors(self, table: DailyTable, confounders: Matrix) -> Matrix:
         if self.own_terms is None or self._error is None:
@@ -87,20 +114,3 @@ def predictor_terms(error: MonitorError) -> list[str]:
     if isinstance(error.predictors, str):
         return [error.predictors]
     return list(error.predictors or ())
-
-
-def _sites(error: MonitorError | None, table: DailyTable, readings: Array) -> Array:
-    if error is None or error.sites is None:
-        return np.ones(len(table))
-    if isinstance(error.sites, str):
-        sites = table.numbers(error.sites)
-    else:
-        sites = np.array([error.sites.get(label, np.nan) for label in table.labels()])
-    read = ~np.isnan(SCALES[error.scale].transform(readings))
-    bad = read & ~(sites >= 1)
-    if bad.any():
-        raise DataError(
-            f"{table.place(int(bad.argmax()))} has a reading, but the error's sites= gives no "
-            "monitor for that day. Do the readings and the error come from the same monitors?"
-        )
-    return np.where(read, sites, 1)
