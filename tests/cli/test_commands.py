@@ -92,6 +92,9 @@ def test_the_table_can_be_quoted(cli, seattle, tmp_path):
         ([*USUAL, "--per", "0"], "--per"),
         ([*USUAL, "--cov-type", "robust"], "must be one of"),
         ([*USUAL, "--missing", "impute"], "need --error-fraction"),
+        ([*USUAL, "--calibrate"], "need --error-fraction"),
+        ([*USUAL, "--error-fraction", "0.1", "--error-scale", "aditive"], "mean 'additive'"),
+        ([*USUAL, "--error-variance", "25"], "largest that they allow is 0.0"),
         ([*USUAL, "--report", FILE], "is an input"),
         ([*USUAL, "--frobnicate"], "No such option"),
         (["monitors", FILE], "none of the known layouts"),
@@ -215,3 +218,42 @@ def test_imports_stay_light(code, absent):
         [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True
     )
     assert not absent & set(loaded.split())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error"),
+    [
+        (["--error-fraction", 0.1, "--calibrate"], {"fraction": 0.1, "calibrate": True}),
+        (["--error-variance", 0.02], {"variance": 0.02}),
+        (
+            ["--error-variance", 30, "--error-scale", "additive"],
+            {"variance": 30, "scale": "additive"},
+        ),
+    ],
+)
+def test_the_scale_the_calibration_and_a_known_variance(cli, seattle, arguments, error):
+    found = fits(cli, *USUAL, *arguments)[1]
+    result = tx.DailyCountModel(
+        TREND, seattle, exposure="pm10", error=tx.MonitorError(**error)
+    ).fit()
+    assert found["beta"] == pytest.approx(result.params["pm10"])
+    assert found["se"] == pytest.approx(result.bse["pm10"])
+    assert found["calibration"] == pytest.approx(result.diagnostics().calibration)
+    assert found["calibrated"] == ("calibrate" in error)
+
+
+def test_rows_are_labelled_for_what_they_are(cli):
+    out = cli(*USUAL, "--ambient-fraction", 0.5, "--error-variance", 0.02)[1]
+    assert "uncorrected" not in out
+    assert "0 (ambient fraction only)" in out
+    assert "(variance 0.02)" in out
+
+
+def test_a_flag_repeated_in_vain_keeps_its_last_value_and_warns(cli):
+    repeated = cli(
+        *USUAL, "--lag", 0, "--lag=2", "--adjust", "temperature", "--adjust", "stagnation"
+    )
+    once = cli(*USUAL, "--lag", 2, "--adjust", "temperature + stagnation")
+    assert repeated[:2] == once[:2]
+    assert "Warning: --lag was given 2 times" in repeated[2]
+    assert repeated[2].count("Warning") == 1

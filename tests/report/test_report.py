@@ -128,3 +128,42 @@ def test_the_report_opens_in_chromium(page, tmp_path):
     assert f"<title>{','.join(['true'] * html.count('<figure>'))}</title>" in dom
     assert "<body>" in dom
     assert "&lt;script&gt;" in dom
+
+
+def test_a_report_says_that_the_cities_errors_differ(year, tmp_path):
+    data = pd.concat([year.assign(city="a"), year.assign(city="b")])
+    errors = {"a": None, "b": tx.MonitorError(0.15)}
+    fits = tx.fit_many("asthma ~ temperature", data, by="city", exposure="pm10", error=errors)
+    tx.report.write_report(tmp_path / "a.html", fits)
+    page = (tmp_path / "a.html").read_text()
+    assert "0 to 0.15 (differs by city)" in page
+    assert "errors differ" in page
+    assert "uncorrected" not in page
+
+
+@pytest.mark.parametrize(
+    ("other", "named"),
+    [({"strata": "month-weekday"}, "strata"), ({"offset": "np.log(stagnation + 9)"}, "offset"),
+     ({"personal": 0.5}, "personal"), ({"rows": 300}, "data")],
+)  # fmt: skip
+def test_a_report_refuses_fits_that_differ_in_more_than_their_error(year, tmp_path, other, named):
+    def fit(rows=365, **options):
+        model = tx.DailyCountModel("asthma ~ temperature", year[:rows], exposure="pm10", **options)
+        return model._fit("weave")
+
+    with pytest.raises(tx.OptionError, match=f"differ in: {named}"):
+        tx.report.write_report(
+            tmp_path / "a.html", [fit(), fit(error=tx.MonitorError(0.1), **other)]
+        )
+
+
+def test_a_report_tells_apart_the_corrections_of_one_fraction(year, tmp_path):
+    model = tx.DailyCountModel("asthma ~ temperature", year, exposure="pm10")
+    errors = [
+        tx.MonitorError(0.1, calibrate=True),
+        tx.MonitorError(0.1, scale="additive", predictors="stagnation"),
+    ]
+    tx.report.write_report(tmp_path / "a.html", [model.with_error(e).fit() for e in errors])
+    page = (tmp_path / "a.html").read_text()
+    for words in ("0.1 (log, calibrated)", "0.1 (additive)", "Readings against stagnation"):
+        assert words in page

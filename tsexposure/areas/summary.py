@@ -14,7 +14,7 @@ from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.core.effects import Effect
 from tsexposure.core.results import Results
-from tsexposure.core.tables import ratios_text
+from tsexposure.core.tables import ratio_heading, ratios_text
 from tsexposure.errors import listing
 
 
@@ -95,7 +95,7 @@ def effects_table(fits: Sequence[AreaFit], effects: Sequence[Effect]) -> pd.Data
         rows.append(
             {
                 "Exposure": fit.description.exposure,
-                "OR" if effect.measure == "Odds ratio" else "RR": ratio,
+                ratio_heading(effect): ratio,
                 f"{100 * effect.level:g}% interval": f"{lower} to {upper}{kind}",
                 "Beta": f"{effect.estimate / effect.per:.3g}",
                 "SE": f"{effect.se / effect.per:.3g}",

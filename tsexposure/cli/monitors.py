@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from tsexposure.cli.options import Pollutant, Reading, Sites, option, tell
+from tsexposure.cli.options import ErrorScale, Pollutant, Reading, Sites, option, tell
 from tsexposure.errors import OptionError, plural
 
 
@@ -22,6 +22,7 @@ class MonitorOptions(Reading):
     combine: Annotated[
         bool, option("Write one city series, not a row for each site.", "--combine")
     ] = False
+    error_scale: ErrorScale = "log"
     timezone: Annotated[
         str | None, option("Count days in this zone, such as Europe/Lisbon.", metavar="ZONE")
     ] = None
@@ -67,6 +68,8 @@ def run(options: MonitorOptions) -> None:
             ".zip",
         ):
             raise OptionError(f"The output is plain CSV, so do not call it {options.output.name}.")
+    if options.error_scale != "log" and not options.combine:
+        raise OptionError("--error-scale says how sites are combined, so it needs --combine.")
     if not all("=" in each for each in options.column or ()):
         raise OptionError("--column takes ROLE=NAME, such as --column value=PM10.")
     table = read_monitors(
@@ -91,13 +94,14 @@ def run(options: MonitorOptions) -> None:
         )
     if options.combine:
         from tsexposure.series.error.city import combine_monitors
+        from tsexposure.series.error.monitor import ALL_DISAGREEMENT
 
-        city = combine_monitors(table)
+        city = combine_monitors(table, scale=options.error_scale)
         notes += city.notes
         if city.site_variance > 0:
             notes.append(
-                f"One site's error has variance {city.site_variance:.3g} on the log scale, and "
-                f"autocorrelation {city.autocorrelation:.2f}."
+                f"One site's error has variance {city.site_variance:.3g} on the {city.scale} "
+                f"scale, and autocorrelation {city.autocorrelation:.2f}. {ALL_DISAGREEMENT}"
             )
         table = city.daily.assign(pollutant=city.pollutant, unit=city.unit)
     if options.output:

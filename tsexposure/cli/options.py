@@ -3,11 +3,13 @@
 import inspect
 import json
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from tsexposure.errors import OptionError
 
@@ -27,6 +29,9 @@ Sites = Annotated[
 ]
 CovType = Annotated[
     str, option("weave, weave-smooth, newey-west, spectral, sandwich or model.", metavar="KIND")
+]
+ErrorScale = Annotated[
+    str, option("log, for error in proportion to the level, or additive.", metavar="SCALE")
 ]
 Json = Annotated[bool, option("Print JSON instead of a table.", "--json")]
 Level = Annotated[float, option("The intervals' level.", metavar="P")]
@@ -69,6 +74,25 @@ class Reading:
         return given
 
 
+class _Command(TyperCommand):
+    """Warns of an option that was repeated in vain."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        values, _, order = self.make_parser(ctx).parse_args(args=list(args))
+        for parameter, times in Counter(order).items():
+            if (
+                times > 1
+                and not parameter.multiple
+                and not isinstance(values[parameter.name], bool)
+            ):
+                print(
+                    f"Warning: {parameter.opts[-1]} was given {times} times, and takes one value. "
+                    f"Only the last was used: {values[parameter.name]}.",
+                    file=sys.stderr,
+                )
+        return super().parse_args(ctx, args)
+
+
 def register(app: typer.Typer, name: str, options: type, run: Callable[[Any], None]) -> None:
     """Make a command of ``run``, with the dataclass's own options before its inherited ones."""
 
@@ -82,7 +106,7 @@ def register(app: typer.Typer, name: str, options: type, run: Callable[[Any], No
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in parameters}
     command.__doc__ = run.__doc__
-    app.command(name)(command)
+    app.command(name, cls=_Command)(command)
 
 
 def tell(notes: Iterable[str]) -> None:

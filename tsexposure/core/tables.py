@@ -55,11 +55,17 @@ def intervals_text(table: pd.DataFrame, like: Effect) -> list[str]:
     return [f"{lower} to {upper}" for lower, upper in limits]
 
 
+def ratio_heading(like: Effect) -> str:
+    return "OR" if like.measure == "Odds ratio" else "RR"
+
+
 def ratio_columns(table: pd.DataFrame, like: Effect) -> dict[str, list[str]]:
     """A table's ``ratio``, ``lower`` and ``upper`` under their headings. NaN is ruled out."""
     fitted = table["ratio"].notna()
     return {
-        "RR": np.where(fitted, ratios_text(table["ratio"], like), "ruled out").tolist(),
+        ratio_heading(like): np.where(
+            fitted, ratios_text(table["ratio"], like), "ruled out"
+        ).tolist(),
         f"{100 * like.level:g}% CI": np.where(fitted, intervals_text(table, like), "").tolist(),
     }
 

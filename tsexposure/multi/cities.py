@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
@@ -126,13 +127,22 @@ def fit_many(
     results = {name: each for name, each in ordered if isinstance(each, DailyCountResults)}
     problems = {name: each for name, each in ordered if isinstance(each, TsExposureError)}
     if not results:
-        name, problem = next(iter(problems.items()))
-        raise type(problem)(f"No city could be fitted. For {name}: {problem}")
+        raise _none_fitted(problems)
     fits = CityResults(by, results, {name: str(problem) for name, problem in problems.items()})
     told = [f"{name}: {text}" for name, result in results.items() for text in result.warnings]
     for text in fits.notes + told:
         warnings.warn(text, TsExposureWarning, stacklevel=2)
     return fits
+
+
+def _none_fitted(problems: dict[Hashable, TsExposureError]) -> TsExposureError:
+    """Where cities rule out the error, the strictest speaks for them: all allow what it does."""
+    bounds = {name: getattr(each, "largest", None) for name, each in problems.items()}
+    known = {name: bound for name, bound in bounds.items() if bound is not None}
+    name = min(known, key=known.__getitem__) if known else next(iter(problems))
+    problem = copy.copy(problems[name])
+    problem.args = (f"No city could be fitted. For {name}: {problem}",)
+    return problem
 
 
 def _fit_city(
@@ -146,5 +156,5 @@ def _fit_city(
     try:
         result = DailyCountModel(formula, data, error=error, **options)._fit(cov_type, lags)
     except TsExposureError as problem:
-        return code, type(problem)(str(problem))  # without the traceback, which holds the arrays
+        return code, copy.copy(problem)  # without the traceback, which holds the arrays
     return code, result._without_workspace()

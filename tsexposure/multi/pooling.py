@@ -13,11 +13,12 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.effects import Effect, increment
 from tsexposure.core.pooling import reml_variance
 from tsexposure.core.results import Results, Summary, summary_text
-from tsexposure.core.storage import FORMAT, check_format
+from tsexposure.core.storage import check_format
 from tsexposure.core.tables import ratio_columns, ratios_text, text_table
 from tsexposure.errors import DataError, OptionError, check_choice, listing
 from tsexposure.multi.cities import CityResults
 from tsexposure.series.results import DailyCountResults
+from tsexposure.series.storage import FORMAT
 
 METHODS = {"reml": "random effects (REML)", "fixed": "fixed effects"}
 
@@ -42,7 +43,9 @@ class PooledResults(Results):
         lags: str,
         method: str,
         notes: list[str],
+        measure: str = "Relative risk",
     ) -> None:
+        self._measure = measure
         self._cities, self._beta, self._se = cities, beta, se
         self._variance = se**2
         self._exposure, self._lags, self.method = exposure, lags, method
@@ -66,7 +69,13 @@ class PooledResults(Results):
     def _effect(self, beta: float, variance: float, per: float, level: float) -> Effect:
         per = increment(per, None)
         return Effect.wald(
-            beta, np.sqrt(variance), per=per, exposure=self._exposure, lags=self._lags, level=level
+            beta,
+            np.sqrt(variance),
+            per=per,
+            exposure=self._exposure,
+            lags=self._lags,
+            level=level,
+            measure=self._measure,
         )
 
     def effect(self, per: float = 10, *, level: float = 0.95) -> Effect:
@@ -121,11 +130,12 @@ class PooledResults(Results):
             "lags": self._lags,
             "method": self.method,
             "notes": self.notes,
+            "measure": self._measure,  # since format 2
         }
         return {"format": FORMAT, "inputs": arguments}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state)
+        check_format(state, FORMAT)
         PooledResults.__init__(self, **state["inputs"])
 
     def __repr__(self) -> str:
@@ -160,6 +170,10 @@ def pool(
             raise OptionError(f"pool takes results or effects; {city} is a {type(each).__name__}.")
         effects[city] = each if isinstance(each, Effect) else each.effect(per=1)
 
+    measures = {effect.measure.lower(): city for city, effect in effects.items()}
+    if len(measures) > 1:
+        which = "; ".join(f"{city} has the {measure}" for measure, city in measures.items())
+        raise DataError(f"Effects of different measures cannot be pooled: {which}.")
     # A result can be restated for any increment; an effect has been stated for one.
     stated = {city: each for city, each in named.items() if isinstance(each, Effect)}
     for group, aspect in ((effects, "exposure"), (effects, "lags"), (stated, "per")):
@@ -183,10 +197,14 @@ def pool(
     results = [each for each in named.values() if isinstance(each, DailyCountResults)]
     if len({each.error_fraction > 0 for each in results}) > 1:
         notes.append("Some of these effects are corrected for monitor error and some are not.")
+    elif len({each.calibrated for each in results}) > 1:
+        notes.append("Some of these effects are calibrated and some are not.")
     if len(named) < 5 and method == "reml":
         notes.append(
             "With under five cities the variance between them is poorly known, and the "
             "intervals may be too narrow."
         )
     first = next(iter(effects.values()))
-    return PooledResults(list(named), beta, se, first.exposure, first.lags, method, notes)
+    return PooledResults(
+        list(named), beta, se, first.exposure, first.lags, method, notes, first.measure
+    )

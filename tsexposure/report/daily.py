@@ -10,7 +10,7 @@ import pandas as pd
 
 from tsexposure.core.effects import increment
 from tsexposure.core.tables import ratio_columns
-from tsexposure.errors import OptionError
+from tsexposure.errors import OptionError, listing
 from tsexposure.formula.design import split_formula
 from tsexposure.multi.cities import CityResults
 from tsexposure.multi.pooling import METHODS, cities_text
@@ -21,11 +21,12 @@ from tsexposure.series.error.readings import predictor_terms
 from tsexposure.series.error.scales import SCALES
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import quotable, result_row
-from tsexposure.series.summary import covariance_words, period_words
+from tsexposure.series.sensitivity import fraction_words, quotable, result_row
+from tsexposure.series.summary import assumption_words, covariance_words, period_words
 from tsexposure.series.terms.lags import DistributedLag
 from tsexposure.version import __version__
 
+_SETTINGS = ("formula", "exposure", "lag", "strata", "offset", "personal")
 _CALIBRATED = (
     "The estimate was then calibrated by two-stage least squares, with the conditional mean as an "
     "instrument for the readings, so that it does not rest on the true level's distribution."
@@ -43,13 +44,13 @@ def write_daily_report(
     singles = [each for each in listed if isinstance(each, DailyCountResults)]
     cities = [each for each in listed if isinstance(each, CityResults)]
     examples = singles or [next(iter(each.values())) for each in cities]
-    if len({(each.model.formula, each.effect().increment) for each in examples}) > 1:
-        raise OptionError("A report's fits may differ in their error, but not in formula or lags.")
+    _require_one_model(examples, by_city=bool(cities))
     last = examples[-1]
     if singles:
         per = singles[0].effect(per).per
         effect = last.effect(per, level=level)
         table = pd.DataFrame(result_row(each, per, level) for each in singles)
+        labels = _labels(singles)
         tables, pictures = _one_city(singles[-1], per, level)
         told = [note for each in singles for note in each.notes]
         methods = daily_methods(last, per, level)
@@ -58,6 +59,10 @@ def write_daily_report(
         pools = [run.pooled for run in runs]
         effect, own = pools[-1].effect(per, level=level), pools[-1].cities(per, level=level)
         table = pd.DataFrame(run.row(per, level) for run in runs)
+        labels = [
+            run.label if run.errors_differ else label
+            for run, label in zip(runs, _labels(examples), strict=True)
+        ]
         shown = cities_text(own, effect, cities[-1].by)
         tables = {f"Cities, at the last error fraction (I-squared {pools[-1].i2:.0%})": shown}
         draw = partial(plots.plot_forest, pools[-1], per=per, level=level)
@@ -65,7 +70,9 @@ def write_daily_report(
             picture("Each city's effect, and the pooled effect.", draw, plots.forest_size(len(own)))
         ]
         told = [note for each in pools for note in each.notes]
-        told += [f"{city}: {note}" for city, result in cities[-1].items() for note in result.notes]
+        told += [
+            f"{city}: {note}" for city, result in runs[-1].fits.items() for note in result.notes
+        ]
         methods = (
             f"Each of {len(own)} cities was analysed by itself, and their effects were pooled by "
             f"{METHODS[pooling]}. For {next(iter(cities[-1]))}, as an example: "
@@ -76,19 +83,50 @@ def write_daily_report(
         caption = "The effect under each error fraction."
         pictures.insert(0, picture(caption, partial(plots.plot_sensitivity, table)))
     correction = f"corrected for an error fraction of {last.error_fraction:.3g}"
-    if cities and len({each.error_fraction for each in cities[-1].values()}) > 1:
-        correction = "corrected for each city's own error"
     if not last.error_fraction:
         correction = "not corrected for monitor error"
+    if cities and runs[-1].errors_differ:
+        correction = f"the cities' errors differ, with fractions of {runs[-1].fraction_words}"
     write_page(
         path,
         title=f"{split_formula(last.model.formula)[0]} and {last.model.exposure}",
         lead=f"{effect}; {correction}.",
-        tables={f"Relative risk {effect.increment}": quotable(table, effect)} | tables,
+        tables={f"Relative risk {effect.increment}": quotable(table, effect, labels)} | tables,
         methods=methods,
         pictures=pictures,
         notes=[*notes, *told],
     )
+
+
+def _require_one_model(fits: Sequence[DailyCountResults], by_city: bool) -> None:
+    """The report's table has a row for each error, so nothing else may differ between rows."""
+
+    def counts(fit: DailyCountResults) -> pd.Series:
+        return pd.Series(fit.counts.to_numpy(), fit.dates.to_numpy())
+
+    first = fits[0]
+    for fit in fits[1:]:
+        differing = [
+            name for name in _SETTINGS if getattr(fit.model, name) != getattr(first.model, name)
+        ]
+        # With cities, these examples need not be of the same city.
+        same_rows = len(fit.model.data) == len(first.model.data)
+        if not by_city and not (same_rows and (counts(fit) - counts(first)).fillna(0).eq(0).all()):
+            differing.append("data")
+        if differing:
+            raise OptionError(
+                "A report's fits may differ in their error, but not in formula or lags, nor in any "
+                f"other setting. These differ in: {listing(differing)}. Give each its own report."
+            )
+
+
+def _labels(fits: Sequence[DailyCountResults]) -> list[str]:
+    errors = [fit.model.error for fit in fits]
+    in_full = len({assumption_words(each) for each in errors if each and each.corrects}) > 1
+    return [
+        fraction_words(fit.error_fraction, error, fit.model.personal is not None, in_full=in_full)
+        for fit, error in zip(fits, errors, strict=True)
+    ]
 
 
 def _one_city(

@@ -235,4 +235,4 @@ def plot_forest(
     ax.set_ylim(last + 1, -1)
     ax.ticklabel_format(axis="x", useOffset=False)
     legend(ax)
-    return label(ax, f"Relative risk {effect.increment}", "")
+    return label(ax, f"{effect.measure} {effect.increment}", "")

@@ -77,10 +77,10 @@ def sensitivity_table(rows: Iterable[Mapping[str, Any]], more: Iterable[str] = (
     return table.astype({"error_fraction": float, "nobs": int})
 
 
-def quotable(table: pd.DataFrame, like: Effect) -> pd.DataFrame:
-    """A sensitivity table as text."""
+def quotable(table: pd.DataFrame, like: Effect, labels: list[str]) -> pd.DataFrame:
+    """A sensitivity table as text, with a label for each row's error."""
     fitted = table["ratio"].notna()
-    columns = {"Error fraction": table["error_fraction"].map(_fraction_words)}
+    columns: dict[str, Any] = {"Error fraction": labels}
     columns |= ratio_columns(table, like)
     columns["Beta"] = table["beta"].map("{:.3g}".format).where(fitted, "")
     columns["SE"] = table["se"].map("{:.3g}".format).where(fitted, "")
@@ -88,7 +88,20 @@ def quotable(table: pd.DataFrame, like: Effect) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _fraction_words(fraction: float) -> str:
-    if np.isnan(fraction):
-        return "?"
-    return f"{fraction:.3g}" if fraction else "0 (uncorrected)"
+def fraction_words(
+    fraction: float, error: MonitorError | None, personal: bool, *, in_full: bool = False
+) -> str:
+    """A row's label. ``in_full`` adds the settings, for a table whose rows differ in them."""
+    if error is None or not error.corrects:
+        return "0 (ambient fraction only)" if personal else "0 (uncorrected)"
+    asides = []
+    if error.variance:
+        asides.append(f"variance {error.variance:.3g}" if error.sites is None else "monitors")
+    if in_full:
+        asides.append(error.scale)
+        if error.autocorrelation:
+            asides.append(f"autocorrelation {error.autocorrelation:.2f}")
+        if error.calibrate:
+            asides.append("calibrated")
+    size = "?" if np.isnan(fraction) else f"{fraction:.3g}"
+    return f"{size} ({', '.join(asides)})" if asides else size

@@ -39,18 +39,19 @@ def period_words(dates: pd.Series) -> str:
     return " to ".join(day_label(day, dated) for day in days)
 
 
-def persistence_words(error: MonitorError) -> str:
+def assumption_words(error: MonitorError) -> str:
+    """All that is assumed of an error but its size."""
+    words = f"{error.scale} scale, assumed independent from day to day (autocorrelation 0)"
     if error.autocorrelation:
-        return f"autocorrelation {error.autocorrelation:.2f}"
-    return "assumed independent from day to day (autocorrelation 0)"
+        words = f"{error.scale} scale, autocorrelation {error.autocorrelation:.2f}"
+    return f"{words}; calibrated" if error.calibrate else words
 
 
 def error_words(error: MonitorError | None, fraction: float) -> str:
     if error is None:
         return "none (readings taken as true)"
-    words = f"fraction {fraction:.3g} on the {error.scale} scale, {persistence_words(error)}"
     signal = f"AR({error.order})" if error.correlation == "ar" else f"banded to lag {error.order}"
-    return f"{words}; signal {signal}{'; calibrated' if error.calibrate else ''}"
+    return f"fraction {fraction:.3g}, {assumption_words(error)}; signal {signal}"
 
 
 def summarise(

@@ -103,7 +103,8 @@ def _hints(analysis: Analysis, per: float) -> list[str]:
     hints = []
     if len(analysis.errors) == 1:
         hints.append(
-            "This estimate is not corrected. To correct it, add --error-fraction, such as 0.1."
+            "This estimate is not corrected for monitor error. To correct it, add "
+            "--error-fraction, such as 0.1."
         )
     readings = pd.to_numeric(analysis.data[analysis.arguments["exposure"]], errors="coerce")
     spread = np.ptp(readings.dropna())

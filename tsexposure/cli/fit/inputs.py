@@ -11,7 +11,7 @@ import pandas as pd
 from tsexposure.cli import names
 from tsexposure.cli.fit.options import FitOptions
 from tsexposure.cli.options import number
-from tsexposure.errors import DataError, OptionError, check_number, listing
+from tsexposure.errors import DataError, OptionError, check_choice, check_number, listing
 from tsexposure.formula.design import split_formula
 from tsexposure.io.calendars import BIRTH
 from tsexposure.io.daily import count_events
@@ -20,6 +20,7 @@ from tsexposure.io.monitors.vocabulary import is_pollutant, pollutant_name
 from tsexposure.io.table import read_table
 from tsexposure.series.error.city import CitySeries, combine_monitors
 from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.scales import SCALES
 from tsexposure.series.prepare import DF_PER_YEAR, default_formula, join_readings
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
 
@@ -56,7 +57,7 @@ def prepare(options: FitOptions) -> Analysis:
                 raise OptionError(f"--exposure says {exposure}, but --pollutant says {pollutant}.")
             pollutant = exposure
         readings = read_monitors(options.monitors, pollutant=pollutant, sites=options.site or ())
-        city = combine_monitors(readings)
+        city = combine_monitors(readings, scale=options.error_scale)
         exposure = exposure or city.pollutant or "value"
         if names.has(data.columns, exposure):
             data.attrs["notes"].append(
@@ -104,10 +105,19 @@ def _check(options: FitOptions) -> None:
         raise OptionError(
             "--df-per-year sets the trend that --count builds; --formula and --strata have none."
         )
-    about_error = options.predictors or options.error_autocorrelation or options.missing == "impute"
-    if about_error and not options.error_fraction:
+    check_choice("--error-scale", options.error_scale, SCALES)
+    about_error = {
+        "--predictors": options.predictors,
+        "--error-autocorrelation": options.error_autocorrelation,
+        "--missing impute": options.missing == "impute",
+        "--error-scale": options.error_scale != "log" and not options.monitors,
+        "--calibrate": options.calibrate,
+    }
+    given = [flag for flag, value in about_error.items() if value]
+    if given and not (options.error_fraction or options.error_variance):
         raise OptionError(
-            "--predictors, --error-autocorrelation and --missing impute need --error-fraction."
+            f"Options of the correction ({listing(given)}) need --error-fraction or "
+            "--error-variance."
         )
     if options.scheduler and not options.by:
         raise OptionError("--scheduler spreads cities over a cluster, so it needs --by.")
@@ -159,7 +169,11 @@ def _formula(options: FitOptions, columns: list[str], count: str | None, date: s
 
 
 def _errors(options: FitOptions, columns: list[str], city: CitySeries | None) -> list[MonitorError]:
-    shared: dict[str, Any] = {"correlation": options.correlation}
+    shared: dict[str, Any] = {
+        "correlation": options.correlation,
+        "scale": options.error_scale,
+        "calibrate": options.calibrate,
+    }
     if options.predictors:
         shared["predictors"] = [names.terms(columns, each) for each in options.predictors]
     if options.error_autocorrelation is not None:
@@ -175,6 +189,8 @@ def _errors(options: FitOptions, columns: list[str], city: CitySeries | None) ->
             )
         else:
             error = city.error(**shared)
-        if error not in errors:
-            errors.append(error)
-    return errors
+        errors.append(error)
+    for variance in options.error_variance or ():
+        check_number("--error-variance", variance, above=0)
+        errors.append(MonitorError(variance=variance, **shared))
+    return [error for index, error in enumerate(errors) if error not in errors[:index]]

@@ -8,6 +8,7 @@ import typer
 
 from tsexposure.cli.options import (
     CovType,
+    ErrorScale,
     Jobs,
     Json,
     Level,
@@ -32,6 +33,18 @@ class FitOptions(Reading):
         list[str] | None,
         option(
             "Correct for this share of error, or 'monitors' to measure it. Repeatable.", metavar="F"
+        ),
+    ] = None
+    error_variance: Annotated[
+        list[float] | None,
+        option("Correct for an error of this variance, on its scale. Repeatable.", metavar="V"),
+    ] = None
+    error_scale: ErrorScale = "log"
+    calibrate: Annotated[
+        bool | None,
+        option(
+            "Free the correction from the shape assumed for the true level.",
+            "--calibrate/--no-calibrate",
         ),
     ] = None
     adjust: Annotated[

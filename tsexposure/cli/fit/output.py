@@ -17,8 +17,8 @@ from tsexposure.core.tables import ratio_columns, text_table
 from tsexposure.multi.pooling import METHODS
 from tsexposure.multi.sensitivity import Pooled, pooled_rows
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import COLUMNS, Trial, quotable, trial_rows
-from tsexposure.series.summary import covariance_words, period_words
+from tsexposure.series.sensitivity import COLUMNS, Trial, fraction_words, quotable, trial_rows
+from tsexposure.series.summary import assumption_words, covariance_words, period_words
 
 Row = dict[str, Any]
 
@@ -44,6 +44,7 @@ def as_json(analysis: Analysis, printed: Printed, options: FitOptions) -> str:
             "offset": analysis.arguments["offset"],
             "strata": analysis.arguments["strata"],
             "unit": analysis.unit or None,
+            "error_scale": options.error_scale,
             "cov_type": options.cov_type,
             "level": options.level,
             "fits": printed.fits,
@@ -90,6 +91,9 @@ def many_cities(
     runs = [trial.fit for trial in trials if trial.fit]
     effect, cities = runs[-1].pooled.effect(per, level=level), _cities(runs[-1], per, level)
     table = _table(analysis, rows, effect)
+    for index, trial in enumerate(trials):
+        if trial.fit and trial.error.variance:  # which is another fraction in each city
+            table.iloc[index, 0] = trial.fit.label
     table["Cities"] = [str(row["cities"]) for row in rows]
     table["I-squared"] = [f"{row['i2']:.0%}" if row["cities"] else "" for row in rows]
     each = pd.DataFrame({analysis.by: cities["city"]} | ratio_columns(cities, effect))
@@ -98,7 +102,7 @@ def many_cities(
     blocks = [
         f"{_title(analysis, effect)}, pooled by {METHODS[options.pooling]}",
         text_table(table),
-        f"Each city, at error fraction {runs[-1].error_fraction:.3g}:\n{text_table(each)}",
+        f"Each city, at error fraction {runs[-1].fraction_words}:\n{text_table(each)}",
         _footer(analysis, [f"Covariance: {options.cov_type}", *failures], rows),
     ]
     return Printed("\n\n".join(blocks), fits, per)
@@ -116,6 +120,8 @@ def _has_lag_table(result: DailyCountResults) -> bool:
 
 def _about_one(result: DailyCountResults, per: float, level: float) -> Row:
     about = {
+        "calibrated": result.calibrated,
+        "calibration": result.diagnostics().calibration,
         "dispersion": result.scale,
         "cov_lags": result.cov_lags,
         "dropped": result.dropped["reason"].value_counts(sort=False).to_dict(),
@@ -141,6 +147,7 @@ def _about_many(run: Pooled, analysis: Analysis, per: float, level: float) -> Ro
         if note not in of_the_file
     ]
     return {
+        "calibrated": all(result.calibrated for result in run.fits.values()),
         "pooling": run.pooled.method,
         "tau2": run.pooled.tau2,
         "i2": run.pooled.i2,
@@ -160,10 +167,11 @@ def _title(analysis: Analysis, effect: Effect) -> str:
 
 
 def _table(analysis: Analysis, rows: list[Row], like: Effect) -> pd.DataFrame:
-    table = quotable(pd.DataFrame(rows), like)
-    measured = [error.sites is not None for error in analysis.errors]
-    table.iloc[measured, 0] += " (monitors)"
-    return table
+    labels = [
+        fraction_words(row["error_fraction"], error, analysis.arguments["personal"] is not None)
+        for row, error in zip(rows, analysis.errors, strict=True)
+    ]
+    return quotable(pd.DataFrame(rows), like, labels)
 
 
 def _footer(analysis: Analysis, facts: list[str], rows: list[Row]) -> str:
@@ -171,6 +179,8 @@ def _footer(analysis: Analysis, facts: list[str], rows: list[Row]) -> str:
     for name in ("strata", "offset"):
         if analysis.arguments[name]:
             lines.append(f"{name.title()}: {analysis.arguments[name]}")
+    assumed = dict.fromkeys(assumption_words(error) for error in analysis.errors[1:])
+    lines += [f"Monitor error: {words}" for words in assumed]
     cautions = dict.fromkeys(row["note"] for row in rows if row["note"])
     return "\n".join([*lines, *facts, *cautions])
 
