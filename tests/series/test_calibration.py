@@ -210,7 +210,7 @@ def test_readings_near_zero_are_named_and_sent_to_the_additive_scale(size):
     [
         (lambda w: w, "Use calibrate=True.* variance is about 6[5-9]"),  # var(w - x) is 67
         (lambda w: w.clip(lower=10), "readings are 10, as from rounding.* Compare with scale="),
-        (lambda w: w.mask(w < 3, w - 3), "no readings at or below zero.* not a calibration"),
+        (lambda w: w.mask(w < 3, w - 3), "no readings at or below zero.* so use scale="),
     ],
     ids=["as assumed", "a floor", "negatives"],
 )
@@ -218,6 +218,14 @@ def test_the_calibration_is_advised_only_where_the_error_can_be_as_assumed(chang
     data = ozone(3000)
     result = model(data.assign(w=change(data["w"])), tx.MonitorError(variance=0.04))._fit("model")
     assert re.search(words, result._estimate.exposure_fit.remedy(too_weak=False))
+
+
+def test_a_calibration_on_the_log_scale_warns_of_error_that_is_additive():
+    data = ozone(3000)
+    data["w"] = data["x"] + np.random.default_rng(2).normal(0, 7, 3000)
+    result = model(data, tx.MonitorError(0.2, calibrate=True))._fit("model")
+    assert result.params["w"] > 1.2 * 0.002
+    assert "can then be far too large" in " ".join(result.warnings)
 
 
 def test_many_free_lags_are_checked_by_their_mean_and_never_refused_for_it(year):

@@ -30,6 +30,20 @@ Sites = Annotated[
 CovType = Annotated[
     str, option("weave, weave-smooth, newey-west, spectral, sandwich or model.", metavar="KIND")
 ]
+Date = Annotated[
+    str | None, option("The column of dates or day numbers, or YEAR,MONTH,DAY.", metavar="COLUMN")
+]
+Adjust = Annotated[
+    list[str] | None,
+    option('More confounders, such as "ns(temp, 4)". Repeatable.', metavar="TERMS"),
+]
+DfPerYear = Annotated[
+    float | None, option("The trend's degrees of freedom a year; 7 if not given.", metavar="N")
+]
+Lag = Annotated[str, option("A lag in days, or a range to average, such as 0-1.", metavar="DAYS")]
+Strata = Annotated[
+    str | None, option("month-weekday, for a case-crossover analysis.", metavar="KIND")
+]
 ErrorScale = Annotated[
     str, option("log, for error in proportion to the level, or additive.", metavar="SCALE")
 ]

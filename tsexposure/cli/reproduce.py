@@ -6,11 +6,24 @@ from typing import Annotated, Any
 
 import typer
 
-from tsexposure.cli.options import CovType, Jobs, Scheduler, option, register
+from tsexposure.cli.options import (
+    Adjust,
+    CovType,
+    Date,
+    DfPerYear,
+    Jobs,
+    Lag,
+    Reading,
+    Scheduler,
+    Strata,
+    option,
+    register,
+)
 from tsexposure.errors import OptionError
 
 app = typer.Typer(
-    help="Rerun a paper's simulation study, or your own variation on it.", no_args_is_help=True
+    help="Rerun a paper's simulation study, a variation on it, or one on your own readings.",
+    no_args_is_help=True,
 )
 
 
@@ -117,6 +130,45 @@ class PropensityOptions(StudyOptions):
     draws: Annotated[int, option("Draws in each fit.", metavar="N")] = 500
 
 
+@dataclass(kw_only=True)
+class RealSeriesOptions(StudyOptions, Reading):
+    file: Annotated[Path, typer.Argument(help="A table with one row a day.", metavar="FILE")]
+    exposure: Annotated[str, option("The column that stands for the truth.", metavar="COLUMN")]
+    date: Date = None
+    adjust: Adjust = None
+    df_per_year: DfPerYear = None
+    lag: Lag = "0"
+    strata: Strata = None
+    days: Annotated[int | None, option("Use only so many, from the first.", metavar="N")] = None
+    error_fraction: Annotated[float, option("The share of error to add.", metavar="F")] = 0.2
+    error_scale: Annotated[
+        list[str] | None, option("log or additive; both if not given. Repeatable.", metavar="SCALE")
+    ] = None
+    effect: Annotated[float, option("Log relative risk for one SD.", metavar="BETA")] = 0.02
+    baseline: Annotated[float, option("The mean daily count.", metavar="RATE")] = 100
+    noise: Annotated[bool, option("Poisson noise in the counts, which coverage needs.")] = True
+    cov_type: CovType = "weave"
+
+
+def real_series(options: RealSeriesOptions) -> None:
+    """Your own readings as the truth, with error added: how well would each correction do?"""
+    from tsexposure import studies
+    from tsexposure.cli import names
+    from tsexposure.cli.daily import parse_lag, read_days
+
+    data, date = read_days(options.file, options.date, options.reading())
+    columns = list(data.columns)
+    of_the_file = {"file", *(field.name for field in fields(Reading))}
+    settings = {name: value for name, value in options.given().items() if name not in of_the_file}
+    settings |= {
+        "exposure": names.column(columns, options.exposure),
+        "date": date,
+        "adjust": [names.terms(columns, each) for each in options.adjust or ()],
+        "lag": parse_lag(options.lag),
+    }
+    print(studies.real_series(data, **settings).summary())
+
+
 def _plain(name: str, options: type, help: str) -> None:
     def run(given: StudyOptions) -> None:
         from tsexposure import studies
@@ -128,6 +180,7 @@ def _plain(name: str, options: type, help: str) -> None:
 
 
 register(app, "seattle", SeattleOptions, seattle)
+register(app, "real-series", RealSeriesOptions, real_series)
 _plain(
     "convolution", ConvolutionOptions, "Sub-areas around monitors, with known and kriged exposures."
 )

@@ -1,10 +1,11 @@
-"""The papers' simulation studies, run through the same estimators as real data."""
+"""Simulation studies, run through the same estimators as real data."""
 
 from tsexposure.studies._convolution import convolution
 from tsexposure.studies._hybrid import hybrid
 from tsexposure.studies._non_rare import non_rare
 from tsexposure.studies._propensity import propensity
+from tsexposure.studies._real_series import real_series
 from tsexposure.studies._seattle import seattle
 from tsexposure.studies.study import Study
 
-__all__ = ["Study", "convolution", "hybrid", "non_rare", "propensity", "seattle"]
+__all__ = ["Study", "convolution", "hybrid", "non_rare", "propensity", "real_series", "seattle"]

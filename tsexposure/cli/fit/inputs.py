@@ -9,15 +9,14 @@ from typing import Any
 import pandas as pd
 
 from tsexposure.cli import names
+from tsexposure.cli.daily import parse_lag, read_days
 from tsexposure.cli.fit.options import FitOptions
 from tsexposure.cli.options import number
-from tsexposure.errors import DataError, OptionError, check_choice, check_number, listing
+from tsexposure.errors import OptionError, check_choice, check_number, listing
 from tsexposure.formula.design import split_formula
-from tsexposure.io.calendars import BIRTH
 from tsexposure.io.daily import count_events
 from tsexposure.io.monitors.reader import read_monitors
 from tsexposure.io.monitors.vocabulary import is_pollutant, pollutant_name
-from tsexposure.io.table import read_table
 from tsexposure.series.error.city import CitySeries, combine_monitors
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.scales import SCALES
@@ -38,11 +37,8 @@ class Analysis:
 def prepare(options: FitOptions) -> Analysis:
     lag = _lag(options)
     _check(options)
-    parts = options.date.split(",") if options.date and options.date.count(",") == 2 else None
-    data = read_table(
-        options.file, date=parts or options.date, footer=options.footer, **options.reading()
-    )
-    date = "date" if parts else _date_column(data, options.date)
+    reading = options.reading() | {"footer": options.footer}
+    data, date = read_days(options.file, options.date, reading)
     by = options.by and names.column(list(data.columns), options.by)
     count = options.count
     if options.events:
@@ -130,29 +126,10 @@ def parse_per(text: str) -> float | str:
 
 
 def _lag(options: FitOptions) -> MeanLag | DistributedLag:
-    match = re.fullmatch(r"(\d+)(?:\s*[-:]\s*(\d+))?", options.lag.strip())
-    if not match or re.fullmatch(r"0\d+", match[0]):  # papers write lag 01 for the mean of 0 and 1
-        raise OptionError(
-            f"--lag takes days, such as 1, or a range, such as 0-1; found {options.lag!r}."
-        )
-    first, last = int(match[1]), int(match[2] or match[1])
+    lag = parse_lag(options.lag)
     if options.distributed or options.lag_df is not None:
-        return DistributedLag(first, last, options.lag_df)
-    return MeanLag(first, last)
-
-
-def _date_column(data: pd.DataFrame, given: str | None) -> str:
-    columns = list(data.columns)
-    if given or names.has(columns, "date"):
-        return names.column(columns, given or "date")
-    dated = [name for name in columns if data[name].dtype.kind == "M" and not BIRTH.search(name)]
-    if len(dated) != 1:
-        raise DataError(
-            "There is no column 'date'. Name the column of dates or day numbers with --date. "
-            f"The columns are: {listing(columns, 20)}."
-        )
-    data.attrs["notes"].append(f"Took the dates from column {dated[0]!r} (--date overrides).")
-    return dated[0]
+        return DistributedLag(lag.first, lag.last, options.lag_df)
+    return lag
 
 
 def _formula(options: FitOptions, columns: list[str], count: str | None, date: str) -> str:

@@ -7,15 +7,20 @@ from typing import Annotated
 import typer
 
 from tsexposure.cli.options import (
+    Adjust,
     CovType,
+    Date,
+    DfPerYear,
     ErrorScale,
     Jobs,
     Json,
+    Lag,
     Level,
     Pollutant,
     Reading,
     Scheduler,
     Sites,
+    Strata,
     option,
 )
 
@@ -25,10 +30,7 @@ class FitOptions(Reading):
     file: Annotated[Path, typer.Argument(help="A table with one row a day.", metavar="FILE")]
     count: Annotated[str | None, option("The column of daily counts.", metavar="COLUMN")] = None
     exposure: Annotated[str | None, option("The column of readings.", metavar="COLUMN")] = None
-    date: Annotated[
-        str | None,
-        option("The column of dates or day numbers, or YEAR,MONTH,DAY.", metavar="COLUMN"),
-    ] = None
+    date: Date = None
     error_fraction: Annotated[
         list[str] | None,
         option(
@@ -47,20 +49,13 @@ class FitOptions(Reading):
             "--calibrate/--no-calibrate",
         ),
     ] = None
-    adjust: Annotated[
-        list[str] | None,
-        option('More confounders, such as "ns(temp, 4)". Repeatable.', metavar="TERMS"),
-    ] = None
-    df_per_year: Annotated[
-        float | None, option("The trend's degrees of freedom a year; 7 if not given.", metavar="N")
-    ] = None
+    adjust: Adjust = None
+    df_per_year: DfPerYear = None
     formula: Annotated[
         str | None,
         option("A whole formula, instead of --count and its trend and weekday.", metavar="TEXT"),
     ] = None
-    lag: Annotated[
-        str, option("A lag in days, or a range to average, such as 0-1.", metavar="DAYS")
-    ] = "0"
+    lag: Lag = "0"
     distributed: Annotated[
         bool, option("Give each lag in the range its own coefficient.", "--distributed")
     ] = False
@@ -68,9 +63,7 @@ class FitOptions(Reading):
         int | None,
         option("Smooth the distributed lags with this many degrees of freedom.", metavar="N"),
     ] = None
-    strata: Annotated[
-        str | None, option("month-weekday, for a case-crossover analysis.", metavar="KIND")
-    ] = None
+    strata: Strata = None
     offset: Annotated[
         str | None, option('An offset, such as "np.log(population)".', metavar="TERM")
     ] = None

@@ -74,6 +74,18 @@ def additive_words(readings: Readings, error: MonitorError) -> str:
     return f"{ADDITIVE_WORDS}, where this error's variance is about {same:.3g}"
 
 
+def against_calibration(readings: Readings, error: MonitorError) -> str | None:
+    """On the log scale the calibration leans on the error's being in proportion to the level."""
+    count = int(np.sum(readings.values <= 0))
+    if count <= _FEW_NOT_POSITIVE * np.sum(~np.isnan(readings.values)):
+        return None
+    return (
+        f"Error in proportion to the level gives no readings at or below zero, and {readings.name} "
+        f"has {count:,}. A calibration on the log scale can then be far too large, so use "
+        f"{additive_words(readings, error)}."
+    )
+
+
 def remedy(readings: Readings, error: MonitorError, *, dominated: bool, too_weak: bool) -> str:
     """For a correction that fails its check. The calibration takes the error as it was assumed, so
     it is no remedy where the readings say otherwise."""
@@ -87,11 +99,8 @@ def remedy(readings: Readings, error: MonitorError, *, dominated: bool, too_weak
             f"But {at_floor:.0%} of the readings are {values.min():g}, as from rounding or a limit "
             f"of detection, which can mislead the check itself. Compare with {additive}."
         )
-    if np.mean(values <= 0) > _FEW_NOT_POSITIVE:
-        return (
-            "Error in proportion to the level gives no readings at or below zero, so use "
-            f"{additive}, and not a calibration."
-        )
+    if doubt := against_calibration(readings, error):
+        return doubt
     return (
         f"Use {CALIBRATE_WORDS}; or, if the error is as large on clean days as on others, "
         f"{additive}."

@@ -113,6 +113,12 @@ class ExposureFit:
             if len(far := cautions.dominant_days(residuals, self.split.observed)):
                 self._dominated = True
                 self.warnings.append(cautions.dominance_warning(readings, error, residuals, far))
+        if (
+            self.scale is LOG
+            and error.calibrate
+            and (doubt := cautions.against_calibration(readings, error))
+        ):
+            self.warnings.append(doubt)
 
     def remedy(self, *, too_weak: bool) -> str:
         """For a correction that fails its check, and may be ``too_weak`` to be calibrated."""

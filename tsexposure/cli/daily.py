@@ -1,0 +1,43 @@
+"""What the commands on a daily table share: reading it, and lags."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tsexposure.cli import names
+from tsexposure.errors import DataError, OptionError, listing
+from tsexposure.io.calendars import BIRTH
+from tsexposure.io.table import read_table
+from tsexposure.series.terms.lags import MeanLag
+
+
+def read_days(path: Path, date: str | None, reading: dict[str, Any]) -> tuple[pd.DataFrame, str]:
+    """The table, and the name of its column of dates."""
+    parts = date.split(",") if date and date.count(",") == 2 else None
+    data = read_table(path, date=parts or date, **reading)
+    return data, "date" if parts else _date_column(data, date)
+
+
+def _date_column(data: pd.DataFrame, given: str | None) -> str:
+    columns = list(data.columns)
+    if given or names.has(columns, "date"):
+        return names.column(columns, given or "date")
+    dated = [name for name in columns if data[name].dtype.kind == "M" and not BIRTH.search(name)]
+    if len(dated) != 1:
+        raise DataError(
+            "There is no column 'date'. Name the column of dates or day numbers with --date. "
+            f"The columns are: {listing(columns, 20)}."
+        )
+    data.attrs["notes"].append(f"Took the dates from column {dated[0]!r} (--date overrides).")
+    return dated[0]
+
+
+def parse_lag(text: str) -> MeanLag:
+    match = re.fullmatch(r"(\d+)(?:\s*[-:]\s*(\d+))?", text.strip())
+    if not match or re.fullmatch(r"0\d+", match[0]):  # papers write lag 01 for the mean of 0 and 1
+        raise OptionError(f"--lag takes days, such as 1, or a range, such as 0-1; found {text!r}.")
+    return MeanLag(int(match[1]), int(match[2] or match[1]))
