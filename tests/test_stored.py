@@ -16,7 +16,7 @@ def fresh():
     return objects()
 
 
-@pytest.fixture(params=["now", "format 1"])
+@pytest.fixture(params=["now", "format 1", "format 2"])
 def opened(request, fresh):
     if request.param == "now":
         return pickle.loads(pickle.dumps(fresh))
@@ -40,6 +40,15 @@ def test_estimates_open_whole(opened, fresh):
     assert_allclose(opened["result"].predict(days()), fresh["result"].fittedvalues)
     assert_allclose(opened["cities"].tidy()["se"], fresh["cities"].tidy()["se"], rtol=1e-6)
     assert opened["pooled"].summary() == fresh["pooled"].summary()
+
+
+@pytest.mark.parametrize("opened", ["now", "format 2"], indirect=True)
+def test_a_calibrated_fit_opens_whole(opened, fresh):
+    old, new = opened["calibrated"], fresh["calibrated"]
+    assert old.model.error == new.model.error
+    assert str(old.effect()) == str(new.effect())
+    assert_allclose(old.with_cov("weave").bse, old.bse, rtol=1e-6)
+    assert_allclose(old.predict(days())[1:], old.fittedvalues)
 
 
 @pytest.mark.skipif(pd.__version__ < "3", reason="pandas cannot open a later pandas' pickles")

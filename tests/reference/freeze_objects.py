@@ -42,6 +42,10 @@ def objects():
         "distributed lag": tx.DistributedLag(0, 4, 2),
         "model": model,
         "result": result,
+        "calibrated": tx.DailyCountModel(  # since format 2
+            "asthma ~ temperature", data, exposure="pm10", lag=tx.MeanLag(0, 1),
+            error=tx.MonitorError(0.1, scale="additive", calibrate=True),
+        ).fit(),
         "effect": result.effect(),
         "attributable": result.attributable(20),
         "summary": result.summary(),
@@ -56,7 +60,7 @@ def objects():
                 "city": tx.combine_monitors(columns),
             }
         ),
-    }
+    }  # fmt: skip
 
 
 if __name__ == "__main__":

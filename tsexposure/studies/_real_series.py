@@ -122,9 +122,9 @@ def real_series(
     _model(design, truth.level, means)._fit("model")  # a model that cannot be fitted is refused now
 
     settings = {
-        "data": truth.fingerprint, "formula": truth.formula, "exposure": exposure, "lag": repr(lags),
-        "strata": strata, "error_fraction": float(error_fraction), "cells": cells,
-        "effect": float(effect), "baseline": float(baseline), "noise": bool(noise),
+        "data": truth.fingerprint, "formula": truth.formula, "exposure": exposure,
+        "lag": repr(lags), "strata": strata, "error_fraction": float(error_fraction),
+        "cells": cells, "effect": float(effect), "baseline": float(baseline), "noise": bool(noise),
         "cov_type": cov_type,
     }  # fmt: skip
     counts = "Poisson" if noise else "free of noise"
