@@ -34,6 +34,12 @@ def fits(cli, *arguments):
             {"lag": tx.MeanLag(0, 1), "personal": 0.5},
         ),
         (["--lag", "0-4", "--lag-df", 3], TREND, {"lag": tx.DistributedLag(0, 4, 3)}),
+        (["--lag", "0-4", "--lag-degree", 2], TREND, {"lag": tx.DistributedLag(0, 4, degree=2)}),
+        (
+            ["--lag", "0-4", "--lag-breaks", "1,3"],
+            TREND,
+            {"lag": tx.DistributedLag(0, 4, breaks=[1, 3])},
+        ),
         (["--strata", "month-weekday"], "asthma ~ 1", {"strata": "month-weekday"}),
         (["--offset", "np.log(stagnation + 50)"], TREND, {"offset": "np.log(stagnation + 50)"}),
     ],

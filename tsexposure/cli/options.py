@@ -135,6 +135,12 @@ def number(text: str, problem: str = "Expected a number") -> float:
         raise OptionError(f"{problem}; found {text!r}.") from None
 
 
+def numbers(text: str | None, flag: str) -> list[float] | None:
+    if text is None:
+        return None
+    return [number(each, f"{flag} takes numbers with commas between") for each in text.split(",")]
+
+
 def json_text(content: dict[str, Any]) -> str:
     """Strict JSON: a value that is not a number becomes null."""
     plain = json.loads(json.dumps({"schema": SCHEMA} | content), parse_constant=lambda _: None)

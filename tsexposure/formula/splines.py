@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 from scipy.sparse import csr_array
 
 from tsexposure.core.arrays import Array
-from tsexposure.errors import OptionError, check_whole
+from tsexposure.errors import OptionError, as_list, check_whole
 
 MAX_CELLS = 200_000_000
 
@@ -124,9 +124,32 @@ class NaturalSpline:
         return csr_array((values, (rows, columns)), shape=(len(self._at_ends), self.df))
 
 
-def lag_basis(first: int, last: int, df: int | None, knots: ArrayLike | None = None) -> Array:
-    """One row a lag: a natural spline with an intercept, or one level for all if ``df`` is 1."""
+def lag_basis(
+    first: int,
+    last: int,
+    df: int | None = None,
+    knots: ArrayLike | None = None,
+    *,
+    degree: int | None = None,
+    breaks: ArrayLike | None = None,
+) -> Array:
+    """One row a lag. A natural spline with an intercept, or one level for all if ``df`` is 1; a
+    polynomial; or a level for each stretch of lags, where each of ``breaks`` starts a new one."""
+    if sum(each is not None for each in (df, knots, degree, breaks)) != 1:
+        raise OptionError("give just one of the lags' df, knots, degree and breaks")
     lags = np.arange(first, last + 1.0)
+    if degree is not None:
+        degree = check_whole("the lags' degree", degree, 0, len(lags) - 1)
+        # Legendre's polynomials span the same curves as powers, and are far from collinear.
+        return np.polynomial.legendre.legvander(np.linspace(-1, 1, len(lags)), degree)
+    if breaks is not None:
+        starts = [check_whole("a break", each, first + 1, last) for each in as_list(breaks)]
+        if starts != sorted(set(starts)):
+            raise OptionError(f"the breaks must increase; found {starts}")
+        return np.eye(len(starts) + 1)[np.searchsorted(starts, lags, side="right")]
     if df == 1:
         return np.ones((len(lags), 1))
-    return NaturalSpline.learn(lags, df, knots=knots, intercept=True)(lags)
+    basis = NaturalSpline.learn(lags, df, knots=knots, intercept=True)(lags)
+    if knots is not None and np.linalg.matrix_rank(basis) < basis.shape[1]:
+        raise OptionError(f"the lags' knots are too many, or too close, for lags {first}-{last}")
+    return basis

@@ -177,13 +177,16 @@ def crossbasis(
     *,
     knots: Any = None,
     lag_knots: Any = None,
+    lag_degree: int | None = None,
+    lag_breaks: Any = None,
 ) -> Array:
-    """Gasparrini's cross-basis: natural splines in the value and in the lag, summed over lags."""
+    """Gasparrini's cross-basis: a natural spline in the value times a basis in the lag, summed
+    over lags."""
     lags = _lag_range(*(lag if isinstance(lag, tuple | list) else (0, lag)))
-    if lag_df is None and lag_knots is None:
-        raise OptionError("give lag_df or lag_knots")
+    if all(each is None for each in (lag_df, lag_knots, lag_degree, lag_breaks)):
+        raise OptionError("give lag_df or lag_knots, or lag_degree or lag_breaks")
     by_value = _spline(context, _series(x), df, knots=knots)(_series(x))
-    by_lag = lag_basis(lags[0], lags[-1], lag_df, lag_knots)
+    by_lag = lag_basis(lags[0], lags[-1], lag_df, lag_knots, degree=lag_degree, breaks=lag_breaks)
     history = np.stack([_moved(by_value, context.table.rows_before(k)) for k in lags], axis=2)
     return (history @ by_lag).reshape(len(history), -1)
 

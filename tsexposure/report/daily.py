@@ -23,7 +23,7 @@ from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.sensitivity import fraction_words, quotable, result_row
 from tsexposure.series.summary import assumption_words, covariance_words, period_words
-from tsexposure.series.terms.lags import DistributedLag
+from tsexposure.series.terms.lags import DistributedLag, constraint_words
 from tsexposure.version import __version__
 
 _SETTINGS = ("formula", "exposure", "lag", "strata", "offset", "personal")
@@ -186,12 +186,7 @@ def daily_methods(result: DailyCountResults, per: float | str, level: float) -> 
         + (f", with the offset {model.offset}." if model.offset else ".")
     ]
     if isinstance(model.lag, DistributedLag):
-        sentences.append(
-            "Each lag had its own coefficient."
-            if model.lag.df is None
-            else "The lags' coefficients followed a natural spline with "
-            f"{model.lag.df} degrees of freedom."
-        )
+        sentences.append(constraint_words(model.lag))
     sentences += _error_sentences(result)
     if personal := model.personal:
         given = ", ".join(

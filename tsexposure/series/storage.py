@@ -5,7 +5,7 @@ objects and of pandas' internals. A change to these keys needs a new FORMAT and 
 lag, error and personal exposure are stored as the public arguments that make them.
 
 Format 2 adds a result's ``as_format_1``, and the error's ``scale`` and ``calibrate``, whose
-defaults are what format 1 meant.
+defaults are what format 1 meant. Format 3 adds a lag's ``knots``, ``degree`` and ``breaks``.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from tsexposure.series.settings import Settings
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
 from tsexposure.series.terms.personal import PersonalExposure
 
-FORMAT = 2
+FORMAT = 3
 
 
 def pack_model(settings: Settings, data: pd.DataFrame, columns: list[str]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import pandas as pd
 from tsexposure.cli import names
 from tsexposure.cli.daily import parse_lag, read_days
 from tsexposure.cli.fit.options import FitOptions
-from tsexposure.cli.options import number
+from tsexposure.cli.options import number, numbers
 from tsexposure.errors import OptionError, check_choice, check_number, listing
 from tsexposure.formula.design import split_formula
 from tsexposure.io.daily import count_events
@@ -127,8 +127,14 @@ def parse_per(text: str) -> float | str:
 
 def _lag(options: FitOptions) -> MeanLag | DistributedLag:
     lag = parse_lag(options.lag)
-    if options.distributed or options.lag_df is not None:
-        return DistributedLag(lag.first, lag.last, options.lag_df)
+    ties: dict[str, Any] = {
+        "df": options.lag_df,
+        "knots": numbers(options.lag_knots, "--lag-knots"),
+        "degree": options.lag_degree,
+        "breaks": numbers(options.lag_breaks, "--lag-breaks"),
+    }
+    if options.distributed or any(each is not None for each in ties.values()):
+        return DistributedLag(lag.first, lag.last, **ties)
     return lag
 
 

@@ -63,6 +63,15 @@ class FitOptions(Reading):
         int | None,
         option("Smooth the distributed lags with this many degrees of freedom.", metavar="N"),
     ] = None
+    lag_knots: Annotated[
+        str | None, option("Smooth them with these knots, such as 1,4.", metavar="LIST")
+    ] = None
+    lag_degree: Annotated[
+        int | None, option("Smooth them with a polynomial of this degree.", metavar="N")
+    ] = None
+    lag_breaks: Annotated[
+        str | None, option("Group them: 1,3 makes lags 0, 1-2 and the rest.", metavar="LIST")
+    ] = None
     strata: Strata = None
     offset: Annotated[
         str | None, option('An offset, such as "np.log(population)".', metavar="TERM")
