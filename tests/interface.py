@@ -103,6 +103,9 @@ def json_keys():
         runs = {
             "fit": printed("fit", path, *ASTHMA, "--lag", "0-2", "--distributed"),
             "fit --by": printed("fit", path, *ASTHMA, "--by", "city"),
+            "fit --shape": printed(
+                "fit", path, *ASTHMA, "--shape", "spline:2", "--modifier", "city"
+            ),
         }
     runs["areas"] = printed(
         "areas", DATA / "simulated_areas.csv", "--count", "deaths", "--population", "people",

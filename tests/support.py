@@ -53,6 +53,12 @@ def signal_acf(rho, correlation, days):
     return arma_acf(np.append(1, -coefficients), [1], days + len(rho))[:days]
 
 
+def stacked(cov):
+    """The covariance of a series of vectors, day by day; ``cov[k]`` is cov(x_(t+k), x_t)."""
+    days = range(len(cov))
+    return np.block([[cov[s - t] if s >= t else cov[t - s].T for t in days] for s in days])
+
+
 def dense_posterior(signal, error, observed, residuals):
     """The signal's mean and covariance on all days, from the two covariance matrices."""
     gain = signal[:, observed] @ np.linalg.inv((signal + error)[np.ix_(observed, observed)])

@@ -36,6 +36,14 @@ def test_chicago(monkeypatch, tmp_path):
     }
 
 
+def test_the_page_on_several_terms_quotes_its_example(monkeypatch, tmp_path, capsys):
+    run("several.py", monkeypatch, tmp_path)
+    printed, page = capsys.readouterr().out, (ROOT / "docs" / "terms.md").read_text()
+    quoted = re.findall(r"\d\.\d{2,}", " ".join(re.findall(r"  # .*", page)))
+    assert len(quoted) > 20
+    assert [each for each in quoted if each not in printed] == []
+
+
 @pytest.mark.parametrize(
     ("name", "truth"),
     [

@@ -16,7 +16,7 @@ def fresh():
     return objects()
 
 
-@pytest.fixture(params=["now", "format 1", "format 2"])
+@pytest.fixture(params=["now", "format 1", "format 2", "format 3"])
 def opened(request, fresh):
     if request.param == "now":
         return pickle.loads(pickle.dumps(fresh))
@@ -42,13 +42,40 @@ def test_estimates_open_whole(opened, fresh):
     assert opened["pooled"].summary() == fresh["pooled"].summary()
 
 
-@pytest.mark.parametrize("opened", ["now", "format 2"], indirect=True)
+@pytest.mark.parametrize("opened", ["now", "format 2", "format 3"], indirect=True)
 def test_a_calibrated_fit_opens_whole(opened, fresh):
     old, new = opened["calibrated"], fresh["calibrated"]
     assert old.model.error == new.model.error
     assert str(old.effect()) == str(new.effect())
-    assert_allclose(old.with_cov("weave").bse, old.bse, rtol=1e-6)
+    assert old.with_cov("weave").effect().se == pytest.approx(old.effect().se)
+    assert old.se_nuisance == pytest.approx(new.se_nuisance)
     assert_allclose(old.predict(days())[1:], old.fittedvalues)
+
+
+@pytest.mark.parametrize("opened", ["now", "format 3"], indirect=True)
+def test_several_terms_and_their_pooling_open_whole(opened, fresh):
+    assert opened["shapes"] == fresh["shapes"]
+    for name in ("joint effect", "test"):
+        assert str(opened[name]) == str(fresh[name])
+    for name in ("several terms", "pooled curve", "pooled coefficients"):
+        assert opened[name].summary() == fresh[name].summary()
+    old = opened["several terms"]
+    assert_allclose(old.model.fit().bse, old.bse, rtol=1e-6)
+    assert_allclose(old.predict()[3:], old.fittedvalues)
+    assert_allclose(
+        opened["pooled curve"].curve(lag=1), fresh["pooled curve"].curve(lag=1), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("opened", ["format 1", "format 2"], indirect=True)
+def test_an_earlier_result_gives_what_it_can_of_a_curve(opened, fresh):
+    old, new = opened["result"], fresh["result"]
+    assert str(old.effect("iqr")) == str(new.effect("iqr"))
+    assert old.se_nuisance == pytest.approx(new.se_nuisance, rel=1e-4)
+    assert_allclose(old.curve([20, 40], 30), new.curve([20, 40], 30), rtol=1e-6)
+    assert str(tx.pool(opened["cities"]).effect()) == str(fresh["pooled"].effect())
+    with pytest.raises(tx.OptionError, match="give reference="):
+        old.curve()
 
 
 @pytest.mark.skipif(pd.__version__ < "3", reason="pandas cannot open a later pandas' pickles")

@@ -32,12 +32,14 @@ if TYPE_CHECKING:
     from tsexposure.areas.model import AreaModel
     from tsexposure.areas.planning import compare_radii, ecological_bias
     from tsexposure.areas.results import AreaResults
-    from tsexposure.core.effects import Effect
+    from tsexposure.core.effects import Effect, WaldTest
     from tsexposure.io.daily import count_events
     from tsexposure.io.monitors.reader import read_monitors
     from tsexposure.io.table import read_table
     from tsexposure.multi.cities import CityResults, fit_many
-    from tsexposure.multi.pooling import PooledResults, pool
+    from tsexposure.multi.coefficients import PooledCoefficients, pool_coefficients
+    from tsexposure.multi.pooling import pool
+    from tsexposure.multi.results import PooledResults
     from tsexposure.multi.sensitivity import pooled_sensitivity
     from tsexposure.series.attributable import Attributable
     from tsexposure.series.checks import Diagnostics
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     from tsexposure.series.simulate import simulate_series
     from tsexposure.series.terms.lags import DistributedLag, MeanLag
     from tsexposure.series.terms.personal import PersonalExposure
+    from tsexposure.series.terms.shapes import Spline, Threshold
 
 __all__ = [
     "AccuracyWarning",
@@ -78,12 +81,16 @@ __all__ = [
     "Normal",
     "OptionError",
     "PersonalExposure",
+    "PooledCoefficients",
     "PooledResults",
     "Sample",
+    "Spline",
     "SubAreas",
+    "Threshold",
     "TsExposureError",
     "TsExposureWarning",
     "Uniform",
+    "WaldTest",
     "combine_monitors",
     "compare_radii",
     "count_events",
@@ -93,6 +100,7 @@ __all__ = [
     "fit_many",
     "join_readings",
     "pool",
+    "pool_coefficients",
     "pooled_sensitivity",
     "qaic",
     "read_monitors",
@@ -110,12 +118,14 @@ _HOMES = {
     "areas.model": ["AreaModel"],
     "areas.planning": ["ecological_bias", "compare_radii"],
     "areas.results": ["AreaResults"],
-    "core.effects": ["Effect"],
+    "core.effects": ["Effect", "WaldTest"],
     "io.daily": ["count_events"],
     "io.monitors.reader": ["read_monitors"],
     "io.table": ["read_table"],
     "multi.cities": ["fit_many", "CityResults"],
-    "multi.pooling": ["pool", "PooledResults"],
+    "multi.coefficients": ["pool_coefficients", "PooledCoefficients"],
+    "multi.pooling": ["pool"],
+    "multi.results": ["PooledResults"],
     "multi.sensitivity": ["pooled_sensitivity"],
     "series.attributable": ["Attributable"],
     "series.checks": ["Diagnostics"],
@@ -129,6 +139,7 @@ _HOMES = {
     "series.simulate": ["simulate_series"],
     "series.terms.lags": ["MeanLag", "DistributedLag"],
     "series.terms.personal": ["PersonalExposure"],
+    "series.terms.shapes": ["Spline", "Threshold"],
 }
 _SUBPACKAGES = ["studies", "report", "bayes"]
 

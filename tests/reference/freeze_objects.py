@@ -22,6 +22,26 @@ def days():
     return pd.read_csv(DATA / "simulated_asthma.csv", nrows=240, parse_dates=["date"])
 
 
+def several_terms(data):
+    data = data.assign(late=data.index % 60 > 30, city=np.repeat(["a", "b", "c"], 80))
+    shape, lag = tx.Spline(2), tx.DistributedLag(0, 3, breaks=[1])
+    fit = tx.DailyCountModel(
+        "asthma ~ 1", data, exposure=["pm10", "stagnation"], modifier="late", lag={"pm10": lag},
+        shape={"pm10": shape, "stagnation": tx.Threshold(5)},
+        error=tx.MonitorError(0.05, scale="additive"),
+        error_correlation={("pm10", "stagnation"): 0.2},
+    ).fit()  # fmt: skip
+    cities = tx.fit_many("asthma ~ 1", data, by="city", exposure="pm10", shape=shape, lag=lag)
+    return {
+        "shapes": [shape, tx.Spline(knots=[20, 30]), tx.Threshold(5), lag],
+        "several terms": fit,
+        "joint effect": fit.joint_effect({"pm10": (20, 40), "stagnation": 1}, group=True),
+        "test": fit.modification(),
+        "pooled curve": tx.pool(cities, method="fixed", moderators={"a": 1, "b": 2, "c": 4}),
+        "pooled coefficients": tx.pool_coefficients([[0, 1], [2, 0], [1, 5]], [np.eye(2)] * 3),
+    }
+
+
 def objects():
     data = days()
     error = tx.MonitorError(0.1, autocorrelation=0.2)
@@ -46,6 +66,7 @@ def objects():
             "asthma ~ temperature", data, exposure="pm10", lag=tx.MeanLag(0, 1),
             error=tx.MonitorError(0.1, scale="additive", calibrate=True),
         ).fit(),
+        **several_terms(data),  # since format 3
         "effect": result.effect(),
         "attributable": result.attributable(20),
         "summary": result.summary(),

@@ -217,7 +217,7 @@ def test_readings_near_zero_are_named_and_sent_to_the_additive_scale(size):
 def test_the_calibration_is_advised_only_where_the_error_can_be_as_assumed(change, words):
     data = ozone(3000)
     result = model(data.assign(w=change(data["w"])), tx.MonitorError(variance=0.04))._fit("model")
-    assert re.search(words, result._estimate.exposure_fit.remedy(too_weak=False))
+    assert re.search(words, result._estimate.exposure_fit.pollutants[0].remedy(too_weak=False))
 
 
 def test_a_calibration_on_the_log_scale_warns_of_error_that_is_additive():

@@ -112,17 +112,19 @@ def test_the_regressions_share_of_every_variance_equals_dense_matrices_with_uneq
 def test_level_slopes_are_the_log_risks_derivatives(year, lag):
     personal = tx.PersonalExposure(0.6, sd=0.15)
     exposure = model(year, 0.2, lag=lag, personal=personal)._fit("model")._estimate.exposure
-    beta = np.array([0.02, 0.01, 0.015])[: len(exposure.term.names)]
+    beta, level = np.array([0.02, 0.01, 0.015])[: exposure.sums.size], exposure.ambient.each[0]
 
     def log_risk(shift):
-        moved = replace(
-            exposure.ambient, centre=exposure.ambient.centre + shift * (year.index == 100)
+        moved = replace(level, centre=level.centre + shift * (year.index == 100))
+        return (
+            replace(exposure, ambient=replace(exposure.ambient, each=(moved,))).value(beta).log_risk
         )
-        return replace(exposure, ambient=moved).value(beta).log_risk
 
     numerical = (log_risk(1e-6) - log_risk(-1e-6)) / 2e-6
-    on_that_day = exposure.term.sources(exposure.days) == 100
-    assert_allclose((exposure.level_slopes(beta) * on_that_day).sum(axis=1), numerical, atol=1e-8)
+    on_that_day = exposure.terms[0].sources(exposure.days) == 100
+    assert_allclose(
+        (exposure.level_slopes(beta)[0] * on_that_day).sum(axis=1), numerical, atol=1e-8
+    )
 
 
 def test_a_large_effect_over_several_lags_warns():
@@ -181,7 +183,7 @@ def test_the_risk_over_several_lags_matches_monte_carlo(year):
         np.exp(rng.multivariate_normal(mean[days], cov[np.ix_(days, days)], draws)) @ beta
     )
     ours = solved.exposure.value(beta).log_risk[list(solved.days).index(30)]
-    first_order = solved.exposure.breathed.mean[days] @ beta
+    first_order = solved.exposure.breathed[0].mean[days] @ beta
     assert first_order == pytest.approx(total.mean(), rel=1e-3)
     assert ours - first_order == pytest.approx(
         np.log(np.exp(total).mean()) - total.mean(), rel=0.03

@@ -55,3 +55,22 @@ def test_the_command_resumes_its_own_folder_and_no_other_datas(cli, tmp_path):
 def test_a_study_that_cannot_run_is_refused_at_once(options, message):
     with pytest.raises(tx.TsExposureError, match=message):
         tx.studies.real_series(chicago(), **MODEL | options)
+
+
+@pytest.mark.parametrize(
+    ("options", "effects"),
+    [
+        ({"exposure": ["pm10", "o3"], "error_correlation": 0.3}, 2),
+        ({"shape": tx.Spline(3), "curve": "concave"}, 6),
+        ({"shape": tx.Threshold(25)}, 1),
+        ({"modifier": "date.dt.month.between(4, 9)"}, 2),
+    ],
+    ids=["two pollutants", "curve", "threshold", "modifier"],
+)
+def test_the_calibration_holds_for_several_terms(options, effects):
+    methods = {"error_scale": "log", "methods": ["uncorrected", "log, calibrated"], "noise": False}
+    table = tx.studies.real_series(chicago(), 25, **MODEL | methods | options).table
+    largest = table.groupby("method")["bias"].agg(lambda bias: bias.abs().max())
+    assert table["effect"].nunique() == effects
+    assert largest["uncorrected"] > 0.15
+    assert largest["log, calibrated"] < 0.05

@@ -1,4 +1,4 @@
-"""What the commands on a daily table share: reading it, and lags."""
+"""What the commands on a daily table share: reading it, lags and shapes."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ from typing import Any
 import pandas as pd
 
 from tsexposure.cli import names
-from tsexposure.errors import DataError, OptionError, listing
+from tsexposure.cli.options import number
+from tsexposure.errors import DataError, OptionError, check_whole, listing
 from tsexposure.io.calendars import BIRTH
 from tsexposure.io.table import read_table
 from tsexposure.series.terms.lags import MeanLag
+from tsexposure.series.terms.shapes import Spline, Threshold
 
 
 def read_days(path: Path, date: str | None, reading: dict[str, Any]) -> tuple[pd.DataFrame, str]:
@@ -34,6 +36,20 @@ def _date_column(data: pd.DataFrame, given: str | None) -> str:
         )
     data.attrs["notes"].append(f"Took the dates from column {dated[0]!r} (--date overrides).")
     return dated[0]
+
+
+def parse_shape(text: str | None) -> Spline | Threshold | None:
+    kind, _, value = (text or "linear").strip().lower().partition(":")
+    problem = "--shape takes spline:DF, such as spline:3, or threshold:LEVEL"
+    if kind == "spline":
+        return Spline(
+            check_whole("The df in --shape", number(value, problem), 2) if value else None
+        )
+    if kind == "threshold":
+        return Threshold(number(value, problem))
+    if kind != "linear" or value:
+        raise OptionError(f"{problem}; found {text!r}.")
+    return None
 
 
 def parse_lag(text: str) -> MeanLag:

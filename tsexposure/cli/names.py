@@ -41,6 +41,10 @@ def terms(columns: Sequence[str], text: str) -> str:
     return _TOKEN.sub(respell, text)
 
 
+def column_or_term(columns: Sequence[str], text: str) -> str:
+    return column(columns, text) if has(columns, text) else terms(columns, text)
+
+
 def formula(columns: Sequence[str], count: str | None, given: str | None, adjust: list[str]) -> str:
     """From --count, --formula and --adjust."""
     left, right = quote(column(columns, count)) if count else "", []

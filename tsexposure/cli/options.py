@@ -41,6 +41,12 @@ DfPerYear = Annotated[
     float | None, option("The trend's degrees of freedom a year; 7 if not given.", metavar="N")
 ]
 Lag = Annotated[str, option("A lag in days, or a range to average, such as 0-1.", metavar="DAYS")]
+Shape = Annotated[
+    str | None, option("For --exposure: spline:DF or threshold:LEVEL.", metavar="KIND")
+]
+Modifier = Annotated[
+    str | None, option("Give each group of this factor its own effect.", metavar="COLUMN")
+]
 Strata = Annotated[
     str | None, option("month-weekday, for a case-crossover analysis.", metavar="KIND")
 ]

@@ -13,8 +13,10 @@ from tsexposure.cli.options import (
     DfPerYear,
     Jobs,
     Lag,
+    Modifier,
     Reading,
     Scheduler,
+    Shape,
     Strata,
     option,
     register,
@@ -134,6 +136,14 @@ class PropensityOptions(StudyOptions):
 class RealSeriesOptions(StudyOptions, Reading):
     file: Annotated[Path, typer.Argument(help="A table with one row a day.", metavar="FILE")]
     exposure: Annotated[str, option("The column that stands for the truth.", metavar="COLUMN")]
+    co_exposure: Annotated[
+        list[str] | None, option("A harmless pollutant beside it. Repeatable.", metavar="COLUMN")
+    ] = None
+    shape: Shape = None
+    curve: Annotated[
+        str | None, option("The true curve: linear, concave or threshold.", metavar="KIND")
+    ] = None
+    modifier: Modifier = None
     date: Date = None
     adjust: Adjust = None
     df_per_year: DfPerYear = None
@@ -143,6 +153,11 @@ class RealSeriesOptions(StudyOptions, Reading):
     error_fraction: Annotated[float, option("The share of error to add.", metavar="F")] = 0.2
     error_scale: Annotated[
         list[str] | None, option("log or additive; both if not given. Repeatable.", metavar="SCALE")
+    ] = None
+    error_correlation: Annotated[float, option("Between the pollutants' errors.", metavar="R")] = 0
+    method: Annotated[
+        list[str] | None,
+        option('Only this correction, such as "log, calibrated". Repeatable.', metavar="NAME"),
     ] = None
     effect: Annotated[float, option("Log relative risk for one SD.", metavar="BETA")] = 0.02
     baseline: Annotated[float, option("The mean daily count.", metavar="RATE")] = 100
@@ -154,14 +169,19 @@ def real_series(options: RealSeriesOptions) -> None:
     """Your own readings as the truth, with error added: how well would each correction do?"""
     from tsexposure import studies
     from tsexposure.cli import names
-    from tsexposure.cli.daily import parse_lag, read_days
+    from tsexposure.cli.daily import parse_lag, parse_shape, read_days
 
     data, date = read_days(options.file, options.date, options.reading())
     columns = list(data.columns)
-    of_the_file = {"file", *(field.name for field in fields(Reading))}
-    settings = {name: value for name, value in options.given().items() if name not in of_the_file}
+    spent = {"file", "co_exposure", "method", *(field.name for field in fields(Reading))}
+    settings = {name: value for name, value in options.given().items() if name not in spent}
     settings |= {
-        "exposure": names.column(columns, options.exposure),
+        "exposure": [
+            names.column(columns, each) for each in (options.exposure, *(options.co_exposure or ()))
+        ],
+        "shape": parse_shape(options.shape),
+        "modifier": options.modifier and names.column_or_term(columns, options.modifier),
+        "methods": options.method,
         "date": date,
         "adjust": [names.terms(columns, each) for each in options.adjust or ()],
         "lag": parse_lag(options.lag),

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import chdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, check_number
@@ -52,6 +52,9 @@ class Effect:
     ``estimate`` and ``se`` are on the log scale, for that increment. ``ratio`` is the relative
     risk (or the ``measure`` named), ``lower`` and ``upper`` its interval, and
     ``percent`` its excess over 1.
+
+    An effect that compares two levels, or raises several pollutants, says so in ``change``, and its
+    ``per`` is 1. ``group`` names the days on which it holds, if not all.
     """
 
     estimate: float
@@ -65,6 +68,8 @@ class Effect:
     pvalue: float = float("nan")
     measure: str = "Relative risk"
     interval: str = "CI"
+    change: str = ""
+    group: str = ""
 
     @classmethod
     def wald(
@@ -101,7 +106,7 @@ class Effect:
     def increment(self) -> str:
         """What the ratio refers to, in words."""
         units = f"per {self.per:g} unit{'' if self.per == 1 else 's'} of {self.exposure}"
-        return f"{units}, {self.lags}" if self.lags else units
+        return ", ".join(filter(None, [self.change or units, self.lags, self.group]))
 
     @property
     def decimals(self) -> int:
@@ -117,6 +122,24 @@ class Effect:
 
     def __repr__(self) -> str:
         return f"<{self}>"
+
+
+class WaldTest(NamedTuple):
+    """A chi-squared test that some contrasts of the coefficients are all zero."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+    def __str__(self) -> str:
+        freedom = f"{self.df} degree{'' if self.df == 1 else 's'} of freedom"
+        return f"chi-squared {self.statistic:.2f} on {freedom}, p = {self.pvalue:.3g}"
+
+
+def wald_test(estimates: Array, cov: Array) -> WaldTest:
+    sd = np.sqrt(cov.diagonal())
+    statistic = float(estimates / sd @ np.linalg.solve(cov / np.outer(sd, sd), estimates / sd))
+    return WaldTest(statistic, len(estimates), float(chdtrc(len(estimates), statistic)))
 
 
 def with_limits(effect: Effect, lower: float, upper: float, interval: str) -> Effect:

@@ -6,7 +6,7 @@ import numpy as np
 
 from tsexposure.core.arrays import Array, Cholesky, Strata
 from tsexposure.core.columns import Columns
-from tsexposure.core.lagged import lagged_products, on_calendar
+from tsexposure.core.lagged import lagged_products
 
 _CHUNK = 16  # columns
 _NEGLIGIBLE = 1e-10
@@ -57,11 +57,13 @@ def near_hat_diagonals(
         rows = slice(start, start + own + furthest)
         at, values = columns.window(rows.start, rows.stop)
         values = values * roots[rows, None]
-        length = days[start + own - 1] - days[start] + 1
-        first = on_calendar(values[:own] @ inverse[np.ix_(at, at)], days[start : start + own])
-        second = on_calendar(values, days[rows], max(length + furthest, np.ptp(days[rows]) + 1))
-        for apart in range(furthest + 1):
-            total[apart] += np.einsum("ij,ij->", first, second[apart : apart + length])
+        first = values[:own] @ inverse[np.ix_(at, at)]
+        # Rows so many apart lie at least as many days apart.
+        for apart in range(min(furthest + 1, len(values))):
+            pairs = min(own, len(values) - apart)
+            products = np.einsum("ij,ij->i", first[:pairs], values[apart : apart + pairs])
+            lags = days[rows][apart : apart + pairs] - days[rows][:pairs]
+            total += np.bincount(lags, products, len(total))
     if strata:
         total[: days[-1] - days[0] + 1] += _strata_diagonals(strata, weights, days)
     return total[: furthest + 1]

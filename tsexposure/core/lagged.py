@@ -30,11 +30,18 @@ def lagged_products(values: Array, days: Array) -> Array:
     return fft.irfft(np.sum(transform.real**2 + transform.imag**2, axis=0), size)[:span]
 
 
-def pair_counts(days: Array) -> Array:
-    """The number of pairs of rows at each lag."""
-    if days[-1] - days[0] + 1 == len(days):
-        return np.arange(len(days), 0, -1.0)
-    return np.rint(lagged_products(np.ones(len(days)), days))
+def pair_counts(days: Array, lags: int | None = None) -> Array:
+    """The number of pairs of rows at each lag that the calendar holds, or at the first few."""
+    span = days[-1] - days[0] + 1
+    lags = span if lags is None else min(lags, span)
+    if span == len(days):
+        return np.arange(span, span - lags, -1.0)
+    if lags > _LONGEST_DIRECT:
+        return np.rint(lagged_products(np.ones(len(days)), days))[:lags]
+    present = on_calendar(np.ones(len(days)), days) > 0
+    return np.array(
+        [np.count_nonzero(present[k:] & present[: span - k]) for k in range(lags)], float
+    )
 
 
 def lagged_gram(
@@ -68,6 +75,21 @@ def lagged_gram(
         past = _past(scores, days[rows], kernel) if lags else scores * (weights[0] / 2)
         half[at[:, None], at] += scores[start - first :].T @ past[start - first :]
     return half + half.T
+
+
+def lagged_cross(
+    first: Array, first_days: Array, second: Array, second_days: Array, ahead: Array, behind: Array
+) -> Array:
+    """sum_(s,t) w first_s second_t', where w is ``ahead[k]`` if s lies k days after t, and
+    ``behind[k]`` if it lies k days before."""
+    span = max(first_days[-1], second_days[-1]) + 1
+    size = fft.next_fast_len(int(span) + len(ahead), real=True)
+    kernel, series = np.zeros(size), np.zeros((size, second.shape[1]))
+    kernel[-np.arange(len(behind))] = behind
+    kernel[: len(ahead)] = ahead
+    series[second_days] = second
+    weighed = fft.irfft(fft.rfft(series, axis=0) * fft.rfft(kernel)[:, None], size, axis=0)
+    return first.T @ weighed[first_days]
 
 
 def _lower_blocks(weights: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -48,13 +48,17 @@ def positions(names: Sequence[str], block: Iterable[str]) -> list[int]:
     return [place[name] for name in block]
 
 
-def fit_notes(fit: Fit, terms: list[str], names: list[str], row: str) -> list[str]:
+def fit_notes(
+    fit: Fit, terms: list[str], names: list[str], row: str, quiet: Collection[str] = ()
+) -> list[str]:
     """What the solver left out, or could not estimate.
 
     ``terms`` and ``names`` are those of the design's columns, and ``row`` is what a row is called.
+    Terms that are ``quiet`` may be left out without a note.
     """
     notes = []
-    for term, count in Counter(terms[index] for index in fit.basis.dropped).items():
+    dropped = Counter(terms[index] for index in fit.basis.dropped if terms[index] not in quiet)
+    for term, count in dropped.items():
         total = terms.count(term)
         first = next(names[index] for index in fit.basis.dropped if terms[index] == term)
         what = term if count == total else first

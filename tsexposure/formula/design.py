@@ -55,6 +55,11 @@ def _parse(terms: str) -> tuple[tuple[str, ...], ...]:
     return tuple(tuple(f.code for f in term.factors) for term in description.rhs_termlist)
 
 
+def term_names(terms: str) -> list[str]:
+    """As a design calls them; the intercept is left out."""
+    return [":".join(term) for term in _parse(terms) if term]
+
+
 def _refuse_self_products(node: Any) -> None:
     """In a formula's own algebra x**2 and x*x are just x, which nobody means."""
     if node.type in ("**", "*", ":") and node.args[0].type == "PYTHON_EXPR":

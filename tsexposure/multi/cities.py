@@ -6,23 +6,26 @@ import contextlib
 import copy
 import functools
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.core.storage import FORMAT, check_format
 from tsexposure.errors import DataError, OptionError, TsExposureError, TsExposureWarning, listing
-from tsexposure.formula.table import require_frame
+from tsexposure.formula.table import Table, require_frame
 from tsexposure.io.columns import find_column
 from tsexposure.parallel.workers import map_unordered, progress_bar, worker_count
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series import arguments
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import result_row
-from tsexposure.series.terms.lags import DistributedLag, MeanLag
+from tsexposure.series.sensitivity import Questions, sensitivity_table
+from tsexposure.series.settings import Pollutant
 from tsexposure.series.terms.personal import PersonalExposure
+from tsexposure.series.terms.shapes import Spline, Threshold
 
 
 class CityResults(Mapping[Hashable, DailyCountResults]):
@@ -46,13 +49,24 @@ class CityResults(Mapping[Hashable, DailyCountResults]):
     def notes(self) -> list[str]:
         return [f"{city} was not fitted: {reason}" for city, reason in self.failures.items()]
 
-    def tidy(self, per: float = 10, *, level: float = 0.95) -> pd.DataFrame:
-        """One row a city, as in ``sensitivity()``; a failed city has its reason in ``note``."""
-        rows = [{"city": city, **result_row(result, per, level)} for city, result in self.items()]
+    def tidy(
+        self,
+        per: float = 10,
+        *,
+        level: float = 0.95,
+        at: float | None = None,
+        reference: float | None = None,
+    ) -> pd.DataFrame:
+        """Each city's rows, as in ``sensitivity()``; a failed city has its reason in ``note``."""
+        rows = [
+            {"city": city} | row
+            for city, result in self.items()
+            for row in Questions(per, level, at, reference).rows(result)
+        ]
         rows += [
             {"city": city, "nobs": 0, "note": reason} for city, reason in self.failures.items()
         ]
-        return pd.DataFrame(rows)
+        return sensitivity_table([rows], before=["city"])
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -75,10 +89,13 @@ def fit_many(
     data: pd.DataFrame,
     *,
     by: str,
-    exposure: str,
+    exposure: str | Sequence[str],
     date: str = "date",
-    lag: int | MeanLag | DistributedLag = 0,
-    error: MonitorError | Mapping[Any, MonitorError | None] | None = None,
+    lag: arguments.LagArgument = 0,
+    error: arguments.ErrorArgument | Mapping[Any, arguments.ErrorArgument] = None,
+    shape: arguments.ShapeArgument = None,
+    modifier: str | None = None,
+    error_correlation: arguments.CorrelationArgument = 0,
     offset: str | None = None,
     strata: str | None = None,
     personal: PersonalExposure | float | str | None = None,
@@ -91,8 +108,9 @@ def fit_many(
 ) -> CityResults:
     """Fit a ``DailyCountModel`` to each value of ``by``. No lag or spline crosses cities.
 
-    ``error`` may map each city to its own. A city that cannot be fitted is warned of and listed
-    in ``failures``, and the rest stand.
+    ``error`` may map each city to its own. A spline takes its knots from all the cities' readings
+    together, so that their curves can be pooled. A city that cannot be fitted is warned of and
+    listed in ``failures``, and the rest stand.
     """
     check_cov_type(cov_type, lags)
     if not isinstance(offset, str | None):
@@ -105,16 +123,23 @@ def fit_many(
         )
     codes, found = pd.factorize(cities)
     names = found.tolist()
-    errors = error if isinstance(error, Mapping) else dict.fromkeys(names, error)
+    pollutants = arguments.pollutants(exposure, lag, shape, None)
+    exposures = {each.name for each in pollutants}
+    by_city = isinstance(error, Mapping) and (
+        set(names) <= set(error) or not set(error) <= exposures
+    )
+    errors: Any = error if by_city else dict.fromkeys(names, error)
     if lacking := [name for name in names if name not in errors]:
         raise OptionError(f"error= has no entry for {listing(lacking)}.")
 
+    rows = pd.Series(codes).groupby(codes).indices
+    shapes = {each.name: _shared_shape(each, data, rows.values()) for each in pollutants}
     options = {
         "exposure": exposure, "date": date, "lag": lag, "offset": offset, "strata": strata,
-        "personal": personal, "missing": missing,
+        "personal": personal, "missing": missing, "shape": shapes, "modifier": modifier,
+        "error_correlation": error_correlation,
     }  # fmt: skip
     fit = functools.partial(_fit_city, formula, options, cov_type, lags)
-    rows = pd.Series(codes).groupby(codes).indices
     tasks = ((code, data.iloc[rows[code]], errors[name]) for code, name in enumerate(names))
     finished = map_unordered(fit, tasks, min(worker_count(jobs), len(names)), scheduler)
     outcomes: dict[int, DailyCountResults | TsExposureError] = {}
@@ -135,6 +160,19 @@ def fit_many(
     return fits
 
 
+def _shared_shape(
+    pollutant: Pollutant, data: pd.DataFrame, cities: Iterable[Array]
+) -> Spline | Threshold | None:
+    shape, name = pollutant.shape, pollutant.name
+    if not isinstance(shape, Spline):
+        return shape if isinstance(shape, Threshold) else None
+    column, readings = data[[find_column(data.columns, name)]], []
+    for rows in cities:
+        with contextlib.suppress(DataError):  # that city's own fit will say what is wrong
+            readings.append(Table(column.iloc[rows]).numbers(name, "exposure"))
+    return shape._learn(np.concatenate(readings), name) if readings else shape
+
+
 def _none_fitted(problems: dict[Hashable, TsExposureError]) -> TsExposureError:
     """Where cities rule out the error, the strictest speaks for them: all allow what it does."""
     bounds = {name: getattr(each, "largest", None) for name, each in problems.items()}
@@ -150,7 +188,7 @@ def _fit_city(
     options: dict[str, Any],
     cov_type: str,
     lags: int | None,
-    task: tuple[int, pd.DataFrame, MonitorError | None],
+    task: tuple[int, pd.DataFrame, arguments.ErrorArgument],
 ) -> tuple[int, DailyCountResults | TsExposureError]:
     code, data, error = task
     try:

@@ -10,66 +10,73 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.core.effects import increment
-from tsexposure.errors import (
-    DataError,
-    OptionError,
-    as_list,
-    check_choice,
-    check_number,
-    listing,
-)
+from tsexposure.errors import DataError, check_choice, listing
 from tsexposure.multi.cities import CityResults, fit_many
-from tsexposure.multi.pooling import METHODS, PooledResults, pool
-from tsexposure.series.error.monitor import MonitorError, changed_error
+from tsexposure.multi.coefficients import METHODS
+from tsexposure.multi.pooling import pool
+from tsexposure.multi.results import PooledResults
+from tsexposure.series import arguments
+from tsexposure.series.response import Response
 from tsexposure.series.sensitivity import (
+    Questions,
+    Row,
     Trial,
-    effect_row,
-    fraction_words,
-    ruled_out_row,
+    changed_errors,
     sensitivity_table,
+    trial_rows,
     try_errors,
 )
-from tsexposure.series.terms.lags import as_lag_range
+from tsexposure.series.tables import labels
 
 
 @dataclass(frozen=True)
 class Pooled:
-    """The cities' fits under one error, and their pooled effect."""
+    """The cities' fits under one set of errors, and a pooling for each pollutant and group."""
 
     fits: CityResults
-    pooled: PooledResults
+    pools: dict[tuple[str, Any], PooledResults]
     cautions: list[str]
 
-    @property
-    def error_fraction(self) -> float:
-        """The cities' median, where they differ."""
-        return float(np.median([result.error_fraction for result in self.fits.values()]))
+    def _fractions(self, exposure: str) -> list[float]:
+        return [
+            each.error_fractions[exposure] or each.error_fraction for each in self.fits.values()
+        ]
 
-    @property
-    def fraction_words(self) -> str:
-        fractions = [result.error_fraction for result in self.fits.values()]
+    def fraction_words(self, exposure: str) -> str:
+        fractions = self._fractions(exposure)
         return " to ".join(dict.fromkeys(f"{end(fractions):.3g}" for end in (min, max)))
 
     @property
     def errors_differ(self) -> bool:
-        first, *others = ((each.model.error, each.error_fraction) for each in self.fits.values())
+        first, *others = ((each.model.errors, each.error_fractions) for each in self.fits.values())
         return any(each != first for each in others)
 
     @property
-    def label(self) -> str:
+    def responses(self) -> list[Response]:
+        return [pooled._response() for pooled in self.pools.values()]
+
+    def labels(self, rows: Sequence[Row], settings: str = "") -> list[str]:
         if self.errors_differ:
-            return f"{self.fraction_words} (differs by city)"
-        model = next(iter(self.fits.values())).model
-        return fraction_words(self.error_fraction, model.error, model.personal is not None)
+            return [f"{self.fraction_words(row['exposure'])} (differs by city)" for row in rows]
+        return labels(rows, next(iter(self.fits.values())).model, settings)
 
-    def row(self, per: float, level: float) -> dict[str, Any]:
+    def rows(self, questions: Questions) -> list[Row]:
+        """The fraction is the cities' median, where they differ."""
         nobs = sum(result.nobs for result in self.fits.values())
-        effect = self.pooled.effect(per, level=level)
-        row = effect_row(effect, self.error_fraction, nobs, " ".join(self.cautions))
-        return row | {"cities": len(self.fits), "i2": self.pooled.i2}
+        return [
+            questions.row(pooled._response())
+            | {
+                "error_fraction": float(np.median(self._fractions(exposure))),
+                "nobs": nobs,
+                "note": " ".join(self.cautions),
+                "cities": pooled.nobs,
+                "i2": pooled.i2,
+            }
+            for (exposure, _), pooled in self.pools.items()
+        ]
 
 
-def pool_each(runs: Sequence[CityResults], method: str) -> list[Pooled]:
+def pool_each(runs: Sequence[CityResults], method: str, moderators: Any = None) -> list[Pooled]:
     """Over the cities that every run could fit. Otherwise the rows would differ by their cities,
     and that would pass for the effect of the correction."""
     named = dict.fromkeys(city for fits in runs for city in fits)
@@ -82,14 +89,22 @@ def pool_each(runs: Sequence[CityResults], method: str) -> list[Pooled]:
             f"Every row leaves out {listing(left_out, 20)}, which could not be fitted under every "
             "error, so that the rows compare the same cities."
         )
-    pools = []
+    found = []
     for fits in runs:
         kept = {city: result for city, result in fits.items() if city not in left_out}
         common = CityResults(fits.by, kept, fits.failures)
-        pooled = pool(common, method=method)
-        pooled.notes += cautions
-        pools.append(Pooled(common, pooled, cautions + _warned(common)))
-    return pools
+        groups = dict.fromkeys(group for result in kept.values() for group in result.groups)
+        pools = {
+            (name, group): pool(
+                common, method=method, moderators=moderators, exposure=name, group=group
+            )
+            for name in next(iter(kept.values())).model.exposures
+            for group in groups or [None]
+        }
+        for pooled in pools.values():
+            pooled.notes += cautions
+        found.append(Pooled(common, pools, cautions + _warned(common)))
+    return found
 
 
 def _warned(fits: CityResults) -> list[str]:
@@ -97,19 +112,13 @@ def _warned(fits: CityResults) -> list[str]:
     return [f"There is a warning on the fit of {listing(cities)}."] if cities else []
 
 
-def pool_trials(trials: Sequence[Trial[CityResults]], method: str) -> list[Trial[Pooled]]:
-    pooled = iter(pool_each([each.fit for each in trials if each.fit is not None], method))
+def pool_trials(
+    trials: Sequence[Trial[CityResults]], method: str, moderators: Any = None
+) -> list[Trial[Pooled]]:
+    runs = [each.fit for each in trials if each.fit is not None]
+    pooled = iter(pool_each(runs, method, moderators))
     return [
-        Trial(each.error, None if each.fit is None else next(pooled), each.refusal)
-        for each in trials
-    ]
-
-
-def pooled_rows(
-    trials: Iterable[Trial[Pooled]], lags: str, per: float, level: float
-) -> list[dict[str, Any]]:
-    return [
-        each.fit.row(per, level) if each.fit else ruled_out_row(each, lags) | {"cities": 0}
+        Trial(each.errors, None if each.fit is None else next(pooled), each.refusal)
         for each in trials
     ]
 
@@ -117,28 +126,33 @@ def pooled_rows(
 def pooled_sensitivity(
     formula: str,
     data: pd.DataFrame,
-    fractions: Iterable[float | MonitorError] = (0, 0.02, 0.1, 0.2),
+    fractions: Iterable[arguments.ErrorChange] = (0, 0.02, 0.1, 0.2),
     *,
     per: float = 10,
     level: float = 0.95,
     method: str = "reml",
-    error: MonitorError | None = None,
+    error: arguments.ErrorArgument = None,
+    at: float | None = None,
+    reference: float | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """The cities' pooled effect under each error fraction, one row each.
 
     The table is that of ``DailyCountModel.sensitivity``, with the number of ``cities`` and their
     ``i2``. ``options`` are those of ``fit_many``, such as ``by`` and ``exposure``, and ``method``
-    is that of ``pool``. A fraction keeps the other settings of ``error``. A city that cannot be
-    fitted in one row is left out of all.
+    is that of ``pool``. A fraction keeps the other settings of ``error``, which is the same for
+    all cities. A city that cannot be fitted in one row is left out of all.
     """
-    per = increment(per, None)
-    check_number("level", level, above=0, below=1)
+    questions = Questions(increment(per, None), level, at, reference)
     check_choice("method", method, METHODS)
-    if not isinstance(error, MonitorError | None):
-        raise OptionError(f"error must be one tx.MonitorError for all cities; found {error!r}.")
-    errors = [changed_error(error, fraction) for fraction in as_list(fractions)]
-    trials = try_errors(errors, lambda each: fit_many(formula, data, error=each, **options))
-    lags = str(as_lag_range(options.get("lag", 0)))
-    rows = pooled_rows(pool_trials(trials, method), lags, per, level)
-    return sensitivity_table(rows, ["cities", "i2"])
+    pollutants = arguments.pollutants(
+        options.get("exposure", ()), options.get("lag", 0), None, error
+    )
+    trials = try_errors(
+        changed_errors(pollutants, fractions),
+        lambda errors: fit_many(formula, data, error=errors, **options),
+    )
+    rows = trial_rows(
+        pool_trials(trials, method), lambda run: run.rows(questions), str(pollutants[0].lag)
+    )
+    return sensitivity_table(rows, after=["cities", "i2"])

@@ -8,6 +8,7 @@ from tsexposure.report.area_plots import (
     plot_radii,
 )
 from tsexposure.report.bayes_plots import plot_map, plot_score, plot_surveyed, plot_trace
+from tsexposure.report.curves import plot_curve, plot_effects, plot_pooled_curve, plot_surface
 from tsexposure.report.plots import (
     plot_exposure,
     plot_exposure_acf,
@@ -25,19 +26,23 @@ __all__ = [
     "methods_paragraph",
     "plot_area_sensitivity",
     "plot_areas",
+    "plot_curve",
     "plot_ecological_bias",
+    "plot_effects",
     "plot_exposure",
     "plot_exposure_acf",
     "plot_forest",
     "plot_information_loss",
     "plot_lags",
     "plot_map",
+    "plot_pooled_curve",
     "plot_predictor",
     "plot_radii",
     "plot_residual_acf",
     "plot_score",
     "plot_sensitivity",
     "plot_series",
+    "plot_surface",
     "plot_surveyed",
     "plot_trace",
     "plot_trend_sensitivity",

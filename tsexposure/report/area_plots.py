@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from tsexposure.areas.results import AreaResults
 from tsexposure.errors import OptionError
-from tsexposure.report.style import BLUE, GREY, ORANGE, axes, intervals, label, legend
+from tsexposure.report.style import BLUE, COLOURS, GREY, ORANGE, axes, intervals, label, legend
 
-_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#000000")
+_COLOURS = (BLUE, ORANGE, *COLOURS[1:])
 
 
 def plot_areas(result: AreaResults, *, ax: Axes | None = None) -> Axes:

@@ -2,96 +2,99 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from tsexposure.core.effects import increment
-from tsexposure.core.tables import ratio_columns
 from tsexposure.errors import OptionError, listing
 from tsexposure.formula.design import split_formula
 from tsexposure.multi.cities import CityResults
-from tsexposure.multi.pooling import METHODS, cities_text
-from tsexposure.multi.sensitivity import pool_each
-from tsexposure.report import plots
+from tsexposure.multi.coefficients import METHODS
+from tsexposure.multi.results import cities_text
+from tsexposure.multi.sensitivity import Pooled, pool_each
+from tsexposure.report import curves, plots
+from tsexposure.report.methods import daily_methods
 from tsexposure.report.page import Picture, picture, write_page
+from tsexposure.series import tables
+from tsexposure.series.effects import responses
 from tsexposure.series.error.readings import predictor_terms
 from tsexposure.series.error.scales import SCALES
-from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import fraction_words, quotable, result_row
-from tsexposure.series.summary import assumption_words, covariance_words, period_words
-from tsexposure.series.terms.lags import DistributedLag, constraint_words
-from tsexposure.version import __version__
-
-_SETTINGS = ("formula", "exposure", "lag", "strata", "offset", "personal")
-_CALIBRATED = (
-    "The estimate was then calibrated by two-stage least squares, with the conditional mean as an "
-    "instrument for the readings, so that it does not rest on the true level's distribution."
+from tsexposure.series.sensitivity import Questions, says_which, sensitivity_table
+from tsexposure.series.summary import (
+    correlation_words,
+    verdicts,
 )
+from tsexposure.series.terms.lags import DistributedLag
+from tsexposure.series.terms.shapes import LINE
+
+_SETTINGS = ("formula", "exposure", "lag", "shape", "modifier", "strata", "offset", "personal")
+Tables = dict[str, pd.DataFrame]
 
 
 def write_daily_report(
     path: Path,
     listed: Sequence[object],
-    per: float | str,
-    level: float,
+    questions: Questions,
     pooling: str,
+    moderators: Any,
     notes: Iterable[str],
 ) -> None:
     singles = [each for each in listed if isinstance(each, DailyCountResults)]
     cities = [each for each in listed if isinstance(each, CityResults)]
     examples = singles or [next(iter(each.values())) for each in cities]
     _require_one_model(examples, by_city=bool(cities))
-    last = examples[-1]
+    last, settings = examples[-1], _differing_settings(examples)
+    correction = "not corrected for monitor error"
+    if last.error_fraction:
+        fractions = dict.fromkeys(f"{each:.3g}" for each in last.error_fractions.values())
+        correction = f"corrected for an error fraction of {' and '.join(fractions)}"
     if singles:
-        per = singles[0].effect(per).per
-        effect = last.effect(per, level=level)
-        table = pd.DataFrame(result_row(each, per, level) for each in singles)
-        labels = _labels(singles)
-        tables, pictures = _one_city(singles[-1], per, level)
-        told = [note for each in singles for note in each.notes]
-        methods = daily_methods(last, per, level)
-    else:
-        per, runs = increment(per, None), pool_each(cities, pooling)
-        pools = [run.pooled for run in runs]
-        effect, own = pools[-1].effect(per, level=level), pools[-1].cities(per, level=level)
-        table = pd.DataFrame(run.row(per, level) for run in runs)
+        by_fit = [questions.rows(each) for each in singles]
         labels = [
-            run.label if run.errors_differ else label
-            for run, label in zip(runs, _labels(examples), strict=True)
+            tables.labels(*each)
+            for each in zip(by_fit, (fit.model for fit in singles), settings, strict=True)
         ]
-        shown = cities_text(own, effect, cities[-1].by)
-        tables = {f"Cities, at the last error fraction (I-squared {pools[-1].i2:.0%})": shown}
-        draw = partial(plots.plot_forest, pools[-1], per=per, level=level)
-        pictures = [
-            picture("Each city's effect, and the pooled effect.", draw, plots.forest_size(len(own)))
+        shown, pictures = _one_city(last, questions)
+        told = [note for each in singles for note in each.notes]
+        methods = daily_methods(last, [row["effect"] for row in by_fit[-1]])
+    else:
+        runs = pool_each(cities, pooling, moderators)
+        by_fit = [run.rows(questions) for run in runs]
+        labels = [
+            run.labels(rows, words) for run, rows, words in zip(runs, by_fit, settings, strict=True)
         ]
-        told = [note for each in pools for note in each.notes]
-        told += [
-            f"{city}: {note}" for city, result in runs[-1].fits.items() for note in result.notes
-        ]
+        run, city = runs[-1], next(iter(runs[-1].fits))
+        shown, pictures = _many_cities(run, questions)
+        told = [note for each in runs for pooled in each.pools.values() for note in pooled.notes]
+        told += [f"{name}: {note}" for name, result in run.fits.items() for note in result.notes]
+        regressed = "" if moderators is None else ", and are given at the moderators' means"
         methods = (
-            f"Each of {len(own)} cities was analysed by itself, and their effects were pooled by "
-            f"{METHODS[pooling]}. For {next(iter(cities[-1]))}, as an example: "
-            + daily_methods(last, per, level)
+            f"Each of {len(run.fits)} cities was analysed by itself, and their effects were pooled "
+            f"by {METHODS[pooling]}{regressed}. For {city}, as an example: "
+            + daily_methods(run.fits[city], [row["effect"] for row in by_fit[-1]])
         )
+        if run.errors_differ:
+            fractions_differ = run.fraction_words(last.model.exposures[0])
+            correction = f"the cities' errors differ, with fractions of {fractions_differ}"
 
-    if len(table) > 1:
-        caption = "The effect under each error fraction."
-        pictures.insert(0, picture(caption, partial(plots.plot_sensitivity, table)))
-    correction = f"corrected for an error fraction of {last.error_fraction:.3g}"
-    if not last.error_fraction:
-        correction = "not corrected for monitor error"
-    if cities and runs[-1].errors_differ:
-        correction = f"the cities' errors differ, with fractions of {runs[-1].fraction_words}"
+    rows = [row for each in by_fit for row in each]
+    if len(by_fit) > 1:
+        draw = partial(plots.plot_sensitivity, sensitivity_table(by_fit))
+        pictures.insert(0, picture("The effect under each error fraction.", draw))
+    effects = [row["effect"] for row in by_fit[-1]]
+    heading = "Relative risks" if says_which(rows) else f"Relative risk {effects[0].increment}"
+    lead = f"{effects[0]}; {correction}."
+    if len(effects) > 1:
+        lead = f"{correction.capitalize()}: {'. '.join(map(str, effects))}."
     write_page(
         path,
-        title=f"{split_formula(last.model.formula)[0]} and {last.model.exposure}",
-        lead=f"{effect}; {correction}.",
-        tables={f"Relative risk {effect.increment}": quotable(table, effect, labels)} | tables,
+        title=f"{split_formula(last.model.formula)[0]} and {', '.join(last.model.exposures)}",
+        lead=lead,
+        tables={heading: tables.quotable(rows, [text for each in labels for text in each])} | shown,
         methods=methods,
         pictures=pictures,
         notes=[*notes, *told],
@@ -120,19 +123,84 @@ def _require_one_model(fits: Sequence[DailyCountResults], by_city: bool) -> None
             )
 
 
-def _labels(fits: Sequence[DailyCountResults]) -> list[str]:
-    errors = [fit.model.error for fit in fits]
-    in_full = len({assumption_words(each) for each in errors if each and each.corrects}) > 1
-    return [
-        fraction_words(fit.error_fraction, error, fit.model.personal is not None, in_full=in_full)
-        for fit, error in zip(fits, errors, strict=True)
-    ]
+def _differing_settings(fits: Sequence[DailyCountResults]) -> list[str]:
+    """What each corrected fit assumes beside its fraction, if they do not all assume the same."""
+
+    def words(fit: DailyCountResults) -> str:
+        errors = [each for each in fit.model.errors.values() if each and each.corrects]
+        parts = [each.scale for each in errors]
+        parts += [
+            f"autocorrelation {each.autocorrelation:.2f}" for each in errors if each.autocorrelation
+        ]
+        if len(errors) > 1 and fit.model.error_correlation:
+            parts.append(f"correlation {correlation_words(fit.model.error_correlation)}")
+        if fit.calibrated:
+            parts.append("calibrated")
+        return ", ".join(dict.fromkeys(parts))
+
+    found = [words(fit) for fit in fits]
+    return found if len(set(found) - {""}) > 1 else [""] * len(fits)
 
 
-def _one_city(
-    result: DailyCountResults, per: float, level: float
-) -> tuple[dict[str, pd.DataFrame], list[Picture]]:
-    model: DailyCountModel = result.model
+def _many_cities(run: Pooled, questions: Questions) -> tuple[Tables, list[Picture]]:
+    shown, pictures = tables.details(run.responses, questions, {}), []
+    for pooled, response in zip(run.pools.values(), run.responses, strict=True):
+        asked: dict[str, Any] = questions.change(response).arguments | {"level": questions.level}
+        which = f" for {response.title}" if len(run.pools) > 1 else ""
+        own = cities_text(pooled.cities(**asked), pooled.effect(**asked), run.fits.by)
+        shown[f"Cities{which}, at the last error fraction (I-squared {pooled.i2:.0%})"] = own
+        if len(pooled.params) > len(pooled.between):
+            slopes = pooled.tidy(level=questions.level).set_index("term").map("{:.3g}".format)
+            shown[f"Moderators{which}: {pooled.moderation()}"] = slopes.reset_index()
+        draw = partial(plots.plot_forest, pooled, **asked)
+        caption = f"Each city's effect{which}, and the pooled effect."
+        pictures.append(picture(caption, draw, plots.forest_size(len(own))))
+        if response.term.curved:
+            draw = partial(
+                curves.plot_pooled_curve,
+                pooled,
+                reference=questions.reference,
+                level=questions.level,
+            )
+            pictures.append(picture(f"The pooled curve{which}, over the cities' own.", draw))
+    return shown, pictures
+
+
+def _one_city(result: DailyCountResults, questions: Questions) -> tuple[Tables, list[Picture]]:
+    listed = responses(result)
+    shown = tables.details(listed, questions, {})
+    if tests := verdicts(result):
+        shown["Tests"] = pd.DataFrame(
+            [each.rsplit(": ", 1) for each in tests], columns=["Hypothesis", "Result"]
+        )
+    drawings: dict[str, Callable[..., Any]] = {}
+    for response in listed:
+        of = f" of {response.title}" if len(listed) > 1 else ""
+        asked: dict[str, Any] = response.which | {"level": questions.level}
+        if response.term.shape != LINE:
+            reference = questions.reference if response.term.curved else response.spread.low
+            drawings[f"The curve{of}, over a rug of the readings."] = partial(
+                curves.plot_curve, result, reference=reference, **asked
+            )
+        if isinstance(response.term.lag, DistributedLag):
+            drawings[f"The effect{of} at each lag."] = partial(
+                plots.plot_lags, result, **questions.change(response).arguments, **asked
+            )
+            if response.term.curved and response.term.reach:
+                drawings[f"The effect{of} by level and lag."] = partial(
+                    curves.plot_surface, result, reference=questions.reference, **response.which
+                )
+    drawings["Daily counts and the fitted means."] = partial(plots.plot_series, result)
+    drawings["Autocorrelation left in the counts. Dotted lines bound noise."] = partial(
+        plots.plot_residual_acf, result
+    )
+    for name in result.model.exposures:
+        drawings |= _exposure_drawings(result, name)
+    shown["Checks"] = _checks(result)
+    return shown, [picture(caption, draw) for caption, draw in drawings.items()]
+
+
+def _checks(result: DailyCountResults) -> pd.DataFrame:
     checks = result.diagnostics()
     last = checks.counts.iloc[-1]
     facts = {
@@ -145,97 +213,26 @@ def _one_city(
     }
     if checks.calibration is not None:
         facts["Share of an effect recovered without calibration"] = f"{checks.calibration:.0%}"
-    tables = {"Checks": pd.DataFrame({"Check": list(facts), "Result": list(facts.values())})}
-    drawings = {"Daily counts and the fitted means.": partial(plots.plot_series, result)}
-    if isinstance(model.lag, DistributedLag):
-        by_lag = result.lag_effects(per, level=level)
-        columns = {"Lag": by_lag["lag"]} | ratio_columns(by_lag, result.effect(per, level=level))
-        tables = {"By lag": pd.DataFrame(columns)} | tables
-        drawings["The effect at each lag."] = partial(plots.plot_lags, result, per=per, level=level)
-    drawings["Autocorrelation left in the counts. Dotted lines bound noise."] = partial(
-        plots.plot_residual_acf, result
+    return pd.DataFrame({"Check": list(facts), "Result": list(facts.values())})
+
+
+def _exposure_drawings(result: DailyCountResults, name: str) -> dict[str, Callable[..., Any]]:
+    error, data = result.model.errors[name], result.model.data
+    if not (error and error.corrects):
+        return {}
+    of = f" of {name}" if len(result.model.exposures) > 1 else ""
+    drawings: dict[str, Callable[..., Any]] = {
+        f"The first readings{of}, and the true level that they imply.": partial(
+            plots.plot_exposure, result, exposure=name
+        )
+    }
+    for term in predictor_terms(error):
+        if term in data and data[term].dtype.kind in "iuf" and data[term].nunique() > 1:
+            readings = SCALES[error.scale].readings.capitalize()
+            drawings[f"{readings}{of} against {term}."] = partial(
+                plots.plot_predictor, result, term, exposure=name
+            )
+    drawings[f"Autocorrelation in the exposure model{of}, which the correction uses."] = partial(
+        plots.plot_exposure_acf, result, exposure=name
     )
-    if model.error and result.error_fraction:
-        drawings["The first readings, and the true level that they imply."] = partial(
-            plots.plot_exposure, result
-        )
-        data = model.data
-        for name in predictor_terms(model.error):
-            if name in data and data[name].dtype.kind in "iuf" and data[name].nunique() > 1:
-                readings = SCALES[model.error.scale].readings.capitalize()
-                drawings[f"{readings} against {name}."] = partial(
-                    plots.plot_predictor, result, name
-                )
-        drawings["Autocorrelation in the exposure model, which the correction uses."] = partial(
-            plots.plot_exposure_acf, result
-        )
-    return tables, [picture(caption, draw) for caption, draw in drawings.items()]
-
-
-def daily_methods(result: DailyCountResults, per: float | str, level: float) -> str:
-    model: DailyCountModel = result.model
-    effect = result.effect(per, level=level)
-    counts, terms = split_formula(model.formula)
-    kind = "quasi-Poisson regression"
-    if model.strata:
-        kind = "conditional quasi-Poisson regression, within strata of year, month and weekday"
-    adjusted = "without other terms" if terms == "1" else f"adjusted for {terms}"
-    sentences = [
-        f"Daily counts ({counts}) on {result.nobs:,} days from {period_words(result.dates)} were "
-        f"related to {model.exposure} ({model.lag}) by {kind}, {adjusted}"
-        + (f", with the offset {model.offset}." if model.offset else ".")
-    ]
-    if isinstance(model.lag, DistributedLag):
-        sentences.append(constraint_words(model.lag))
-    sentences += _error_sentences(result)
-    if personal := model.personal:
-        given = ", ".join(
-            f"{name.replace('_', ' ')} {value}" for name, value in vars(personal).items() if value
-        )
-        sentences.append(
-            f"Personal exposure was a share of the ambient level ({given or 'all of it'})."
-        )
-    covariance = covariance_words(result.cov_type, result.cov_lags)
-    if result.calibrated:
-        covariance += ", with a term for the estimated calibration"
-    elif result.error_fraction:
-        covariance += ", with Liang and Liu's term for the estimated exposure model"
-    sentences += [
-        f"Relative risks are {effect.increment}, with {100 * level:g}% Wald intervals (covariance: "
-        f"{covariance}).",
-        f"The analysis used tsexposure {__version__}.",
-    ]
-    return " ".join(sentences)
-
-
-def _error_sentences(result: DailyCountResults) -> list[str]:
-    model: DailyCountModel = result.model
-    error = model.error
-    if error is None or not error.corrects:
-        return ["The readings were taken as the true exposure."]
-    terms = error.formula or "the same terms"
-    if error.predictors:
-        terms += " and " + ", ".join(predictor_terms(error))
-    if error.formula is None and model.lag.last:
-        terms += " (with the confounders of the later days that a reading acts on)"
-    readings = SCALES[error.scale].readings
-    noise = "independent from day to day"
-    if error.autocorrelation:
-        noise = f"AR(1) with autocorrelation {error.autocorrelation:.2f}"
-    if error.sites is not None:
-        noise += f", with variance {error.variance:.3g} divided by the number of monitors reporting"
-    signal = f"followed an autoregression of order {error.order}"
-    if error.correlation == "banded":
-        signal = f"was correlated up to lag {error.order}"
-    expansion = f"{error.moments} {error.expansion} conditional moments"
-    if len(model.lag.lags) > 1 or error.scale == "additive":
-        expansion = "its conditional means and covariances between days"
-    return [
-        f"To correct for monitor error, {readings} were regressed on {terms}, and "
-        f"{result.error_fraction:.1%} of their residual variance was attributed to error, {noise}; "
-        f"the remainder {signal}.",
-        f"Risk was averaged over the true exposure given the whole series, using {expansion}.",
-        *([_CALIBRATED] if result.calibrated else []),
-        f"Days without a {'positive ' if error.scale == 'log' else ''}reading were "
-        + ("imputed from this model." if model.missing == "impute" else "left out."),
-    ]
+    return drawings

@@ -15,10 +15,21 @@ from matplotlib.ticker import MaxNLocator
 from tsexposure.errors import OptionError, TsExposureWarning
 from tsexposure.formula.design import split_formula
 from tsexposure.formula.table import DailyTable
-from tsexposure.multi.pooling import PooledResults
-from tsexposure.report.style import BLUE, GREY, ORANGE, axes, intervals, label, legend, short
+from tsexposure.multi.results import PooledResults
+from tsexposure.report.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    axes,
+    intervals,
+    label,
+    legend,
+    short,
+)
+from tsexposure.series.effects import response_of
 from tsexposure.series.error.exposure_model import ExposureModel
-from tsexposure.series.error.scales import LOG, SCALES, Scale
+from tsexposure.series.error.scales import LOG, SCALES
 from tsexposure.series.results import DailyCountResults
 
 
@@ -37,14 +48,16 @@ def _time_axis(ax: Axes, index: pd.Index) -> str:
     return ""
 
 
-def _exposure_model(result: DailyCountResults) -> ExposureModel:
-    if result.exposure_model is None:
+def _pollutant(result: DailyCountResults, exposure: str | None) -> str:
+    groups = result.groups or [None]
+    return response_of(result, exposure, groups[0]).term.pollutant
+
+
+def _exposure_model(result: DailyCountResults, name: str) -> ExposureModel:
+    model = result.exposure_model
+    if model is None:
         raise OptionError("This figure shows the exposure model, so it needs a fit with error=.")
-    return result.exposure_model
-
-
-def _scale(result: DailyCountResults) -> Scale:
-    return SCALES[result.model.error.scale] if result.model.error else LOG
+    return model[name] if isinstance(model, dict) else model
 
 
 def plot_series(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
@@ -62,11 +75,17 @@ def plot_series(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_exposure(
-    result: DailyCountResults, *, start: Any = None, days: int = 90, ax: Axes | None = None
+    result: DailyCountResults,
+    *,
+    start: Any = None,
+    days: int = 90,
+    exposure: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The readings, and the true level's conditional mean and 95% band, for ``days`` from
     ``start``."""
-    moments = _exposure_model(result).moments
+    name = _pollutant(result, exposure)
+    moments = _exposure_model(result, name).moments
     start = moments["mean"].first_valid_index() if start is None else start
     table = _whole_calendar(moments).loc[start:].iloc[:days]
     if table["mean"].isna().all():
@@ -94,17 +113,25 @@ def plot_exposure(
         label="95% band",
     )
     legend(ax)
-    return label(ax, _time_axis(ax, table.index), result.model.exposure)
+    return label(ax, _time_axis(ax, table.index), name)
 
 
-def plot_predictor(result: DailyCountResults, predictor: str, *, ax: Axes | None = None) -> Axes:
+def plot_predictor(
+    result: DailyCountResults,
+    predictor: str,
+    *,
+    exposure: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The readings, on the error's scale, against one column such as stagnation, with a lowess
     curve."""
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
     table = DailyTable(result.model.data, result.model.date)
-    x, readings = table.numbers(predictor), table.numbers(result.model.exposure, "exposure")
-    scale = _scale(result)
+    name = _pollutant(result, exposure)
+    x, readings = table.numbers(predictor), table.numbers(name, "exposure")
+    error = result.model.errors[name]
+    scale = SCALES[error.scale] if error else LOG
     y = scale.transform(readings)
     shown = ~np.isnan(x + y)
     x, y = x[shown], y[shown]
@@ -114,7 +141,6 @@ def plot_predictor(result: DailyCountResults, predictor: str, *, ax: Axes | None
     ax.plot(x, y, ".", color=GREY, markersize=3, alpha=0.5)
     with np.errstate(all="ignore"):  # many ties can leave a window without width
         ax.plot(*lowess(y, x, it=0, delta=np.ptp(x) / 100).T, color=BLUE)
-    name = result.model.exposure
     return label(ax, predictor, f"log {name}" if scale is LOG else name)
 
 
@@ -128,25 +154,33 @@ def _bars(
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def plot_exposure_acf(result: DailyCountResults, *, lags: int = 21, ax: Axes | None = None) -> Axes:
+def plot_exposure_acf(
+    result: DailyCountResults,
+    *,
+    lags: int = 21,
+    exposure: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The exposure model's residual autocorrelations, with and without its ``predictors``."""
-    _exposure_model(result)
+    name = _pollutant(result, exposure)
+    readings, error = (
+        SCALES[_exposure_model(result, name).scale].readings,
+        result.model.errors[name],
+    )
     ax = axes(ax)
-    error = result.model.error
-    own = result.diagnostics(lags).exposure
+    own = result.diagnostics(lags, exposure=name).exposure
     if error and error.predictors:
-        plain = result.model.with_error(
-            replace(error, fraction=1e-6, variance=None, sites=None, predictors=None)
-        )
+        slight = replace(error, fraction=1e-6, variance=None, sites=None, predictors=None)
+        plain = result.model.with_error(dict.fromkeys(result.model.exposures) | {name: slight})
         with warnings.catch_warnings():  # only this fit's exposure model is of interest
             warnings.simplefilter("ignore", TsExposureWarning)
-            without = plain.fit("model").diagnostics(lags).exposure
+            without = plain.fit("model").diagnostics(lags, exposure=name).exposure
         _bars(ax, without, -0.2, color=ORANGE, label="Confounders only")
         _bars(ax, own, 0.2, label="With the predictors")
         legend(ax)
     else:
         _bars(ax, own)
-    return label(ax, "Lag (days)", f"Autocorrelation of {_scale(result).readings}' residuals")
+    return label(ax, "Lag (days)", f"Autocorrelation of {readings}' residuals")
 
 
 def plot_residual_acf(result: DailyCountResults, *, lags: int = 21, ax: Axes | None = None) -> Axes:
@@ -161,10 +195,20 @@ def _against(table: pd.DataFrame, column: str, title: str, ax: Axes | None) -> A
     if table.empty:
         raise OptionError("The table holds no estimate to draw.")
     ax = axes(ax)
-    intervals(ax, table[column], table)
-    return label(
-        ax, title, f"Relative risk per {table['per'].iloc[0]:g} units\n({table['lags'].iloc[0]})"
-    )
+    if "change" not in table:
+        intervals(ax, table[column], table)
+        per = f"Relative risk per {table['per'].iloc[0]:g} units\n({table['lags'].iloc[0]})"
+        return label(ax, title, per)
+    names = table["change"].map(lambda text: short(text, 40)) + [
+        "" if pd.isna(group) else f" ({short(group)})" for group in table["group"]
+    ]
+    step = np.ptp(table[column]) / 60  # so that the effects stand side by side
+    effects = table.groupby(names, sort=False)
+    for index, (name, own) in enumerate(effects):
+        shift = step * (index - (len(effects) - 1) / 2)
+        intervals(ax, own[column] + shift, own, (*COLOURS, ORANGE)[index % 6], name)
+    legend(ax, columns=2)
+    return label(ax, title, "Relative risk")
 
 
 def plot_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -178,22 +222,22 @@ def plot_trend_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Ax
 
 
 def plot_lags(
-    result: DailyCountResults,
+    result: DailyCountResults | PooledResults,
     *,
-    per: float | str = 10,
+    per: float | str | None = None,
     level: float = 0.95,
     cumulative: bool = False,
     ax: Axes | None = None,
+    **which: Any,
 ) -> Axes:
-    """The effect at each lag or, with ``cumulative``, up to each lag."""
-    table = result.lag_effects(per, level=level, cumulative=cumulative)
+    """The effect at each lag or, with ``cumulative``, up to each lag. ``which`` may hold the other
+    arguments of ``lag_effects``, such as ``exposure`` or ``at``."""
+    table = result.lag_effects(per, level=level, cumulative=cumulative, **which)
     ax = axes(ax)
     intervals(ax, table["lag"], table)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     kind = "Cumulative relative risk" if cumulative else "Relative risk"
-    return label(
-        ax, "Lag (days)", f"{kind} per {table['per'].iloc[0]:g}\nunits of {result.model.exposure}"
-    )
+    return label(ax, "Lag (days)", f"{kind}\n{table.attrs['change']}")
 
 
 def forest_size(cities: int) -> tuple[float, float]:
@@ -201,10 +245,17 @@ def forest_size(cities: int) -> tuple[float, float]:
 
 
 def plot_forest(
-    pooled: PooledResults, *, per: float = 10, level: float = 0.95, ax: Axes | None = None
+    pooled: PooledResults,
+    *,
+    per: float | None = None,
+    level: float = 0.95,
+    at: float | None = None,
+    reference: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each city's effect and its shrunken value, then the pooled effect."""
-    cities, effect = pooled.cities(per, level=level), pooled.effect(per, level=level)
+    asked: dict[str, Any] = {"per": per, "level": level, "at": at, "reference": reference}
+    cities, effect = pooled.cities(**asked), pooled.effect(**asked)
     ax = axes(ax, forest_size(len(cities)))
     rows, last = np.arange(len(cities)), len(cities) + 0.5
     ax.axvline(1, color=GREY, linewidth=0.8)
@@ -213,7 +264,7 @@ def plot_forest(
         cities["ratio"], rows, xerr=errors, fmt="s", color=BLUE, markersize=4, label="Own estimate"
     )
     if pooled.method == "reml":
-        new = pooled.prediction(per, level=level)
+        new = pooled.prediction(**asked)
         ax.plot(
             cities["shrunken_ratio"],
             rows,

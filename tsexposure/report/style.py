@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8a8a8a"
+COLOURS = (BLUE, "#009E73", "#CC79A7", "#E69F00", "#000000")  # beside ORANGE
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (7.5, 3.8)) -> Axes:
@@ -31,22 +32,24 @@ def _wrapped(text: str, width: int) -> str:
     return "\n".join(textwrap.fill(line, width, max_lines=2) for line in text.splitlines())
 
 
-def short(name: object) -> str:
+def short(name: object, most: int = 32) -> str:
     """A name that leaves room for the plot; the tables have it in full."""
     text = str(name)
-    return text if len(text) <= 32 else text[:31] + "…"
+    return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def legend(ax: Axes) -> None:
-    ax.legend(
+def legend(ax: Axes, columns: int = 3) -> None:
+    box = ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=3,
+        ncols=columns,
         frameon=False,
         borderaxespad=0.2,
         fontsize="small",
         columnspacing=1,
     )
+    for text in box.get_texts():
+        text.set_parse_math(False)
 
 
 def intervals(ax: Axes, x: Any, table: Any, colour: str = BLUE, name: str = "") -> None:

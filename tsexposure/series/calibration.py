@@ -11,6 +11,8 @@ the error that h and y share. This is two-stage least squares, with h as the ins
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 
 from tsexposure.core.arrays import Array
@@ -18,10 +20,12 @@ from tsexposure.core.columns import Columns
 from tsexposure.core.covariance import bartlett_weights
 from tsexposure.core.hat import near_hat_diagonals
 from tsexposure.core.lagged import lagged_gram
+from tsexposure.core.pairs import Pairs
 from tsexposure.core.solver import Fit
-from tsexposure.series.error.levels import UncertainLevel
+from tsexposure.series.error.levels import Derivatives
 from tsexposure.series.terms.exposure import Exposure
-from tsexposure.series.terms.pairs import Pairs
+from tsexposure.series.terms.shapes import LINE
+from tsexposure.series.terms.sums import LaggedSums, Strand, StrandPairs
 
 _VARIANCE_LAGS = 7
 
@@ -50,67 +54,135 @@ class Adjustment:
 class Calibration:
     """``matrix`` is Lambda for the columns of ``exposure``, which need not be the fit's own."""
 
-    def __init__(self, fit: Fit, exposure: Exposure, level: UncertainLevel) -> None:
-        self._term, self._days = term, days = exposure.term, exposure.days
-        self._adjustment = Adjustment(fit, days)
+    def __init__(self, fit: Fit, exposure: Exposure) -> None:
+        self._sums = sums = exposure.sums
+        self._adjustment = Adjustment(fit, exposure.days)
+        uncertain = exposure.ambient.uncertain
+        unbiased = {
+            p: level.unbiased(exposure.terms[p].functions) for p, level in uncertain.items()
+        }
         share = exposure.personal.mean if exposure.personal else 1
-        mean, unbiased, scale = level.mean, level.unbiased, level.scale
-        self._expected = term.columns(share * mean, days)
-        self._unbiased = term.columns(share * np.where(np.isnan(unbiased), mean, unbiased), days)
+        series = list(exposure.means)
+        for i, strand in enumerate(sums.strands):
+            if strand.term in unbiased:  # an imputed day has no reading, and keeps its mean
+                own = share * unbiased[strand.term].value[strand.function]
+                series[i] = np.where(np.isnan(own), series[i], own)
+        self._expected, self._unbiased = sums.columns(exposure.means), sums.columns(series)
         self._instruments = self._adjustment.residuals(self._expected)
-        # An imputed day has no reading, and so no error to share.
-        self._shared = Pairs.symmetric(-scale.relative_covariance(-level.cov)).scaled(
-            share * scale.slope(mean),
-            np.where(np.isnan(unbiased), 0, share * scale.slope(unbiased)),
-        )
+        self._shared = _shared_error(exposure, unbiased)
 
-        weights, lags = self._adjustment.weights, term.lag.lags
+        weights = self._adjustment.weights
         self._absorbed = self._absorbed_error()
-        by_lags = self._shared.by_lags(days, lags, lags, weights)
-        self._shared_sum = term.basis.T @ by_lags @ term.basis - weights.sum() * self._absorbed
+        self._shared_sum = sums.total(self._shared, weights) - self._absorbed
         weighted = self._instruments.T * weights
         self._slopes = weighted @ self._unbiased - self._shared_sum  # sum mu g h' Lambda
         self._information = weighted @ self._expected
         self.matrix = np.linalg.solve(self._information, self._slopes)
 
     def _absorbed_error(self) -> Array:
-        """The part of a row's shared error that the confounders take out already."""
-        term, width = self._term, self._shared.width
-        used = np.zeros(self._shared.values.shape[1])
-        used[term.sources(self._days)] = 1
-        averages, apart = self._shared.averages(used, used), np.arange(-width, width + 1)
-        hat = self._adjustment.absorbed(width + term.reach)
-        # Lag l of one row and lag m of the row k days on lie k + l - m days apart.
-        differences = np.arange(-term.reach, term.reach + 1)
-        by_difference = hat[np.abs(apart - differences[:, None])] @ averages
-        lags = term.lag.lags
-        return term.basis.T @ by_difference[term.reach + lags[:, None] - lags] @ term.basis
+        """The part of sum mu O that the confounders take out already."""
+        sums, weights = self._sums, self._adjustment.weights
+        width, span = next((each.width, each.values.shape[1]) for each in self._shared.values())
+        lags = np.concatenate([strand.lags for strand in sums.strands])
+        furthest = width + int(np.ptp(lags))
+        # What a row shares with the row k days on, for each pair of their groups.
+        hat = self._adjustment.absorbed(furthest)[np.abs(np.arange(-furthest, furthest + 1))]
+        root_means = np.sqrt([weights[rows].mean() for rows in sums.members])
+        links = _group_shares(sums, furthest) * np.outer(root_means, root_means)[:, :, None] * hat
+
+        def used(strand: Strand, rows: Array | slice) -> Array:
+            mask = np.zeros(span)
+            mask[sums.sources(strand)[rows]] = 1
+            return mask
+
+        out = np.zeros((sums.size, sums.size))
+        seconds = [used(strand, slice(None)) for strand in sums.strands]
+        for group, rows in enumerate(sums.members):
+            firsts = [used(strand, rows) for strand in sums.strands]
+            for (i, j), shared in self._shared.items():
+                one, other = sums.strands[i], sums.strands[j]
+                averages = shared.averages(firsts[i], seconds[j])
+                # Lag l of one row and lag m of the row k days on lie k + l - m days apart.
+                differences = one.lags[:, None] - other.lags
+                distinct = np.arange(differences.min(), differences.max() + 1)
+                rows_apart = np.arange(-width, width + 1) - distinct[:, None]
+                for places, link in zip(other.places, links[group], strict=True):
+                    by_lags = (link[furthest + rows_apart] @ averages)[differences - distinct[0]]
+                    out[np.ix_(one.places[group], places)] = one.basis.T @ by_lags @ other.basis
+        return len(weights) * out
 
     def score_covariance(self, beta: Array) -> Array:
         """Of sum mu g h' Lambda beta, as the readings' errors vary."""
-        term, lags = self._term, self._term.lag.lags
+        sums, weights = self._sums, self._adjustment.weights
         misfit = (self._unbiased - self._expected @ self.matrix) @ beta
-        shared = self._shared.by_row(self._days, lags, lags, term.basis @ beta) @ term.basis
         scores = self._instruments * self._adjustment.residuals(misfit[:, None])
-        scores = (scores - shared + self._absorbed @ beta) * self._adjustment.weights[:, None]
+        scores -= sums.times(self._shared, beta)
+        absorbed = self._absorbed @ beta
+        for group, rows in enumerate(sums.members):
+            own = np.concatenate([strand.places[group] for strand in sums.strands])
+            scores[np.ix_(rows, own)] += absorbed[own] / weights[rows].sum()
+        scores *= weights[:, None]
         return lagged_gram(
-            scores - scores.mean(axis=0), self._days, bartlett_weights(_VARIANCE_LAGS)
+            scores - scores.mean(axis=0), sums.days, bartlett_weights(_VARIANCE_LAGS)
         )
 
-    def covariance(self, beta: Array, error_uncertainty: float) -> Array:
+    def covariance(self, beta: Array, error_uncertainty: Array) -> Array:
         """What calibrating adds to the covariance of the calibrated ``beta``.
 
-        ``error_uncertainty`` is the variance of the log of the error's variance, which a fraction
-        takes from the readings. The shared error is in proportion to it.
+        ``error_uncertainty`` is the covariance of the logs of the errors' variances, which
+        fractions take from the readings. A pollutant's shared error is in proportion to its own.
         """
-        moves = self._shared_sum @ beta
-        meat = self.score_covariance(beta) + error_uncertainty * np.outer(moves, moves)
+        moves = np.zeros((len(beta), len(error_uncertainty)))
+        for strand in self._sums.strands:
+            own = strand.places.ravel()
+            moves[:, strand.term] += self._shared_sum[:, own] @ beta[own]
+        meat = self.score_covariance(beta) + moves @ error_uncertainty @ moves.T
         bread = np.linalg.inv(self._slopes)
         return bread @ meat @ bread.T
 
-    def recovered(self, beta: Array, contrast: Array) -> tuple[float, float]:
-        """The share of a contrast that an uncalibrated fit finds if the truth is ``beta``, and
-        that share's standard error."""
-        size, pull = contrast @ beta, np.linalg.solve(self._information, contrast)
-        variance = pull @ self.score_covariance(beta) @ pull
-        return float(contrast @ self.matrix @ beta / size), float(np.sqrt(variance) / abs(size))
+    def share(self, beta: Array, contrast: Array) -> float:
+        """Of a contrast, that an uncalibrated fit finds if the truth is ``beta``."""
+        return float(contrast @ self.matrix @ beta / (contrast @ beta))
+
+    def share_se(self, beta: Array, contrast: Array) -> float:
+        pull = np.linalg.solve(self._information, contrast)
+        return float(np.sqrt(pull @ self.score_covariance(beta) @ pull) / abs(contrast @ beta))
+
+
+def _shared_error(exposure: Exposure, unbiased: dict[int, Derivatives]) -> StrandPairs:
+    """O for one strand's conditional mean H on a day, and another's unbiased estimate C on another.
+
+    With K the levels' covariance it is K H' C' - K^2 H'' C'' / 2, or for straight lines on the log
+    scale exactly H C (1 - exp(-K)). An imputed day has no reading, and so no error to share.
+    """
+    found, strands = {}, list(enumerate(exposure.sums.strands))
+    share = exposure.personal.mean if exposure.personal else 1
+    for p, q in product(unbiased, repeat=2):
+        cov, first, second = exposure.ambient.pairs(p, q), exposure.expected[p], unbiased[q]
+        read = np.where(np.isnan(second.value[0]), 0, share)
+        bent = first.bend is not None and second.bend is not None
+        if bent and exposure.terms[p].shape == exposure.terms[q].shape == LINE:
+            cov, bent = Pairs(-np.expm1(-cov.values)), False
+        half_square = Pairs(cov.values**2 / 2) if bent else None
+        for (i, one), (j, other) in product(strands, repeat=2):
+            if (one.term, other.term) != (p, q):
+                continue
+            a, b = one.function, other.function
+            values = cov.scaled(share * first.slope[a], read * second.slope[b]).values
+            if half_square and first.bend is not None and second.bend is not None:
+                values -= half_square.scaled(first.bend[a], second.bend[b]).values
+            found[i, j] = Pairs(values)
+    return found
+
+
+def _group_shares(sums: LaggedSums, furthest: int) -> Array:
+    """``out[g, h, furthest + k]``: of the rows k days apart, the share in groups g and then h."""
+    count = len(sums.members)
+    if count == 1:
+        return np.ones((1, 1, 2 * furthest + 1))
+    members = np.zeros((sums.days[-1] + furthest + 1, count))
+    for group, rows in enumerate(sums.members):
+        members[sums.days[rows], group] = 1
+    later = np.array([members[: len(members) - k].T @ members[k:] for k in range(furthest + 1)])
+    later /= np.maximum(later.sum(axis=(1, 2), keepdims=True), 1)
+    return np.concatenate([later[:0:-1].transpose(2, 1, 0), later.transpose(1, 2, 0)], axis=2)

@@ -14,6 +14,7 @@ from tsexposure.core.results import Summary, summary_text
 from tsexposure.core.tables import text_table
 from tsexposure.errors import check_whole
 from tsexposure.series.estimation import Estimate
+from tsexposure.series.recovery import check
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +35,8 @@ class Diagnostics:
         raises the effect.
     calibration
         The share of the effect that the correction recovers without calibration, whether or not
-        this fit was calibrated. 1 is right. None in an uncorrected fit.
+        this fit was calibrated. 1 is right. Among pollutants and groups it is the furthest from 1,
+        and in an uncorrected fit it is None.
     """
 
     dispersion: float
@@ -87,20 +89,25 @@ def autocorrelations(residuals: Array, days: Array, lags: int) -> pd.DataFrame:
     )
 
 
-def diagnose(solved: Estimate, dates: pd.Series, se: float, lags: int) -> Diagnostics:
-    """``se`` is the effect's standard error for one unit."""
+def diagnose(
+    solved: Estimate, dates: pd.Series, term: int, contrast: Array, lags: int
+) -> Diagnostics:
+    """For one ``term``, and a ``contrast`` of the exposure's coefficients whose standard error is
+    1."""
     lags = check_whole("lags", lags, 1)
-    exposure = None
+    exposure = share = None
     if solved.exposure_fit:
-        split = solved.exposure_fit.split
+        share = (solved.recovery or check(solved.fit, solved.exposure, solved.calibration)).share
+        split = solved.exposure_fit.pollutants[term].split
         days = np.flatnonzero(split.observed)
         exposure = autocorrelations(split.residuals[days], days, lags)
     counts = autocorrelations(solved.fit.pearson, solved.days, lags)
-    share = solved.recovery.share if solved.recovery else None
-    return Diagnostics(solved.fit.scale, counts, exposure, _influence(solved, dates, se), share)
+    return Diagnostics(
+        solved.fit.scale, counts, exposure, _influence(solved, dates, contrast), share
+    )
 
 
-def _influence(solved: Estimate, dates: pd.Series, se: float) -> pd.DataFrame:
+def _influence(solved: Estimate, dates: pd.Series, contrast: Array) -> pd.DataFrame:
     """One-step deletion diagnostics (Pregibon 1981), with the exposure model held fixed."""
     fit = solved.fit
     leverage = fit.fitted * fit.gradient.quadratic(fit.information.inverse())
@@ -108,7 +115,6 @@ def _influence(solved: Estimate, dates: pd.Series, se: float) -> pd.DataFrame:
     if strata := fit.problem.strata:
         leverage += fit.fitted / strata.sum(fit.fitted)[strata.codes]
     free = np.where(leverage < 1 - 1e-8, 1 - leverage, np.inf)  # a day with a term of its own
-    contrast = solved.exposure.term.contrast()
     if solved.calibration:
         contrast = np.linalg.solve(solved.calibration.matrix.T, contrast)
     change = pull @ contrast * fit.residuals / free
@@ -121,7 +127,7 @@ def _influence(solved: Estimate, dates: pd.Series, se: float) -> pd.DataFrame:
             "resid_pearson": fit.pearson,
             "leverage": leverage,
             "cooks_distance": (fit.pearson / free) ** 2 * leverage / (fit.scale * size),
-            "dfbetas": change / se,
+            "dfbetas": change,
         }
     )
     return table.iloc[np.argsort(-np.abs(change), kind="stable")]

@@ -16,32 +16,35 @@ from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
 from tsexposure.errors import DataError, TsExposureWarning, plural
 from tsexposure.series import recovery
 from tsexposure.series.calibration import Calibration
-from tsexposure.series.error.exposure_model import ExposureFit
-from tsexposure.series.error.levels import ExactLevel, UncertainLevel
-from tsexposure.series.error.readings import Readings
+from tsexposure.series.error.joint import ExposureFit
+from tsexposure.series.error.levels import ExactLevel, Levels
+from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.nuisance import Nuisance
-from tsexposure.series.recovery import Recovery
 from tsexposure.series.remarks import Remarks
 from tsexposure.series.rows import Layout, Rows
 from tsexposure.series.selection import Selection
 from tsexposure.series.settings import Settings
 from tsexposure.series.terms.exposure import Exposure
-from tsexposure.series.terms.term import ExposureTerm
+from tsexposure.series.terms.term import joint_reach
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A fit with all its working arrays. Results rebuild it rather than store it."""
+    """A fit with all its working arrays. Results rebuild it rather than store it.
+
+    A corrected fit has either a ``calibration``, or a ``nuisance`` term and the check's
+    ``recovery``.
+    """
 
     layout: Layout
     exposure_fit: ExposureFit | None
-    level: ExactLevel | UncertainLevel
     selection: Selection
     exposure: Exposure
     fit: Fit
+    calibration: Calibration | None
     nuisance: Nuisance | None
-    calibration: Calibration | None  # where it is applied
-    recovery: Recovery | None
+    recovery: recovery.Recovery | None
     names: list[str]
     notes: list[str]
     warnings: list[TsExposureWarning]
@@ -64,12 +67,12 @@ class Estimate:
 
     def predict(self, rows: Rows) -> Array:
         """Expected counts in a table's date order; NaN where a day lacks what the model needs."""
-        term = self.exposure.term
-        level = _true_level(rows.readings, term, self.exposure_fit)
-        selection = Selection(rows, term, level, None)
-        kept = selection.kept
-        exposure = replace(
-            self.exposure, ambient=level, personal=rows.personal, days=selection.days
+        terms = self.exposure.terms
+        levels = _true_levels(rows, joint_reach(terms), self.exposure_fit)
+        selection = Selection(rows, terms, levels, None)
+        kept, polynomial = selection.kept, self.exposure.polynomial
+        exposure = Exposure(
+            terms, levels, rows.personal, polynomial, selection.days, rows.groups[kept]
         )
         expected = np.full(len(rows.table), np.nan)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -83,54 +86,64 @@ class Estimate:
 
 
 def estimate(layout: Layout, settings: Settings) -> Estimate:
-    rows, term, error = layout.rows, settings.term, settings.correction
-    _check_variation(rows.readings)
-    exposure_fit = None
-    if error:
-        later = layout.later_days if error.formula is None else None
-        exposure_fit = ExposureFit(rows.readings, error, settings.missing == "impute", later)
-    level = _true_level(rows.readings, term, exposure_fit)
-    selection = Selection(rows, term, level, layout.counts)
+    rows, terms = layout.rows, layout.exposure_terms
+    exposure_fit = _exposure_fit(layout, settings) if settings.corrections else None
+    levels = _true_levels(rows, joint_reach(terms), exposure_fit)
+    selection = Selection(rows, terms, levels, layout.counts)
     selection.require_days()
-    given = settings.error
-    polynomial = Polynomial(given.moments, given.expansion) if given else Polynomial()
-    exposure = Exposure(term, level, rows.personal, polynomial, selection.days)
+    groups = rows.groups[selection.kept]
+    if layout.modifier:
+        layout.modifier.require_days(groups, sum(term.places[0].size for term in terms))
+    error = settings.pollutants[0].error
+    polynomial = Polynomial(error.moments, error.expansion) if error else Polynomial()
+    exposure = Exposure(terms, levels, rows.personal, polynomial, selection.days, groups)
     remarks = Remarks([*rows.table.notes, *selection.notes()])
-    if exposure_fit and error:
-        remarks.on_exposure_model(layout, error, exposure_fit, exposure)
+    if exposure_fit:
+        remarks.on_exposure_model(layout, exposure_fit, exposure, calibrated=settings.calibrated)
 
     fit = _solve(rows, layout.counts, selection.kept, exposure)
     remarks.on_fit(layout, fit, exposure)
-    calibration = recovered = None
-    if exposure_fit and isinstance(level, UncertainLevel):
-        if settings.calibrated:
-            calibration = Calibration(fit, exposure, level)
-            recovery.require_strength(calibration, level)
-        recovered = recovery.check(fit, exposure, level, calibration)
-        if not calibration:
-            remarks.add(recovered.finding(exposure_fit), warn=recovered.serious)
+    calibration = nuisance = recovered = None
+    if settings.calibrated:
+        calibration = Calibration(fit, exposure)
+        recovery.require_strength(calibration, exposure)
+    elif exposure_fit:
+        nuisance, recovered = (
+            Nuisance(fit, exposure, exposure_fit),
+            recovery.check(fit, exposure, None),
+        )
+        remarks.add(recovered.finding(exposure_fit), warn=recovered.serious)
     return Estimate(
         layout=layout,
         exposure_fit=exposure_fit,
-        level=level,
         selection=selection,
         exposure=exposure,
         fit=fit,
-        nuisance=Nuisance(fit, exposure, exposure_fit) if exposure_fit else None,
         calibration=calibration,
+        nuisance=nuisance,
         recovery=recovered,
-        names=fit.names(layout.names, term.names),
+        names=fit.names(layout.names, [name for term in terms for name in term.names]),
         notes=[*remarks.notes, *map(str, remarks.warnings)],
         warnings=remarks.warnings,
     )
 
 
-def _true_level(
-    readings: Readings, term: ExposureTerm, exposure_fit: ExposureFit | None
-) -> ExactLevel | UncertainLevel:
+def _exposure_fit(layout: Layout, settings: Settings) -> ExposureFit:
+    on_logs = any(error.scale == "log" for error in settings.corrections)
+    fits = []
+    for each, readings in zip(settings.pollutants, layout.rows.readings, strict=True):
+        error = each.correction
+        if error is None:  # it joins the others on their scale, if it can
+            scale = "log" if on_logs and np.nanmin(readings.values) > 0 else "additive"
+            error = replace(each.error or MonitorError(0), scale=scale, autocorrelation=0)
+        fits.append(PollutantFit(readings, error, settings.missing == "impute", layout.later_days))
+    return ExposureFit(fits, settings.error_correlations())
+
+
+def _true_levels(rows: Rows, reach: int, exposure_fit: ExposureFit | None) -> Levels:
     if exposure_fit is None:
-        return ExactLevel(readings.table.spread(readings.values))
-    return exposure_fit.level(readings, max(term.reach, exposure_fit.memory))
+        return Levels(tuple(ExactLevel(rows.table.spread(each.values)) for each in rows.readings))
+    return exposure_fit.levels(rows.readings, max(reach, exposure_fit.memory))
 
 
 def _solve(rows: Rows, counts: Array, kept: Array, exposure: Exposure) -> Fit:
@@ -144,19 +157,13 @@ def _solve(rows: Rows, counts: Array, kept: Array, exposure: Exposure) -> Fit:
     try:
         return solve(problem)
     except AliasedExposureError:
-        term = exposure.term
+        terms = exposure.terms
+        what = " or ".join(f"{term.pollutant!r} ({term.lag})" for term in terms)
+        where = f" in a group of {terms[0].modifier!r}" if terms[0].modifier else ""
+        knots = ""
+        if any(term.functions.hinges for term in terms):
+            knots = " Are there readings on each side of every knot or threshold?"
         raise DataError(
-            f"On the {plural(len(exposure.days), 'usable day')}, {term.pollutant!r} ({term.lag}) "
-            "is constant or collinear with the other terms, so its effect cannot be estimated."
+            f"On the {plural(len(exposure.days), 'usable day')}, {what} is constant or collinear "
+            f"with the other terms{where}, so its effect cannot be estimated.{knots}"
         ) from None
-
-
-def _check_variation(readings: Readings) -> None:
-    known = readings.values[~np.isnan(readings.values)]
-    if not len(known):
-        raise DataError(f"Column {readings.name!r} has no readings.")
-    if known.min() == known.max():
-        raise DataError(
-            f"The exposure {readings.name!r} is constant ({known[0]:g}), so its effect cannot be "
-            "estimated."
-        )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,19 +13,18 @@ from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, as_list, check_choice, check_number
 from tsexposure.formula.design import has_trend, replace_trend
 from tsexposure.formula.table import require_frame
-from tsexposure.series import sensitivity
-from tsexposure.series.error.monitor import MonitorError, changed_error
+from tsexposure.series import arguments, sensitivity
+from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.estimation import estimate
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.rows import OFFSET_COLUMN, with_offset
-from tsexposure.series.settings import MONTH_WEEKDAY, Settings
+from tsexposure.series.settings import MONTH_WEEKDAY, Pollutant, Settings
 from tsexposure.series.specification import Specification
-from tsexposure.series.terms.lags import DistributedLag, MeanLag, as_lag_range
 from tsexposure.series.terms.personal import PersonalExposure
 
 
 class DailyCountModel(Specification):
-    """Quasi-Poisson regression of daily counts on an exposure that may be measured with error.
+    """Quasi-Poisson regression of daily counts on exposures that may be measured with error.
 
         E[count_t] = exp(offset_t + z_t' gamma) * E[exp(beta X_t) | all readings]
 
@@ -36,13 +35,22 @@ class DailyCountModel(Specification):
     data
         One row a day, in any order. Days may be absent.
     exposure
-        The column of readings. It is not in the formula.
+        The column of readings, or a list of several that are corrected together. It is not in the
+        formula. With several, ``lag``, ``shape`` and ``error`` each take one value for all, or a
+        dict by pollutant in which those left out have the default.
     date
         The column of dates, or of whole day numbers.
     lag
         Calendar days from exposure to count: a number, ``MeanLag`` or ``DistributedLag``.
     error
         A ``MonitorError`` to correct for. Without it the readings are taken as true.
+    shape
+        A ``Spline`` or a ``Threshold``, in place of a straight line.
+    modifier
+        A column or a term, such as a season, in each of whose groups the exposure has its own
+        effect. Its main effect joins the confounders.
+    error_correlation
+        Between several pollutants' errors on one day: a number, or a dict by pair of names.
     offset
         On the log scale: a column, an expression such as ``"np.log(population)"``, or an array.
     strata
@@ -58,10 +66,13 @@ class DailyCountModel(Specification):
         formula: str,
         data: pd.DataFrame,
         *,
-        exposure: str,
+        exposure: str | Sequence[str],
         date: str = "date",
-        lag: int | MeanLag | DistributedLag = 0,
-        error: MonitorError | None = None,
+        lag: arguments.LagArgument = 0,
+        error: arguments.ErrorArgument = None,
+        shape: arguments.ShapeArgument = None,
+        modifier: str | None = None,
+        error_correlation: arguments.CorrelationArgument = 0,
         offset: Any = None,
         strata: str | None = None,
         personal: PersonalExposure | float | str | None = None,
@@ -70,17 +81,21 @@ class DailyCountModel(Specification):
         check_choice("missing", missing, ("drop", "impute"))
         if strata is not None:
             check_choice("strata", strata, (MONTH_WEEKDAY,))
-        if not isinstance(error, MonitorError | None):
-            raise OptionError(f"error must be like tx.MonitorError(0.1); found {error!r}.")
-        if not isinstance(exposure, str) or not isinstance(date, str):
-            raise OptionError("exposure and date must each be the name of one column.")
+        pollutants = arguments.pollutants(exposure, lag, shape, error)
+        correlation = arguments.error_correlation(
+            error_correlation, [each.name for each in pollutants]
+        )
+        if not isinstance(date, str):
+            raise OptionError("date must be the name of one column.")
+        if not isinstance(modifier, str | None):
+            raise OptionError("modifier must be a column's name or a term, such as 'temp > 25'.")
         if not isinstance(personal, PersonalExposure | None):
             personal = PersonalExposure(personal)
         data = require_frame(data).copy()  # later changes to the user's table stay out
         if not isinstance(offset, str | None):
             data, offset = with_offset(data, offset), OFFSET_COLUMN
         settings = Settings(
-            formula, exposure, date, as_lag_range(lag), error, offset, strata, personal, missing
+            formula, pollutants, date, offset, strata, personal, missing, modifier, correlation
         )
         super().__init__(settings, data)
 
@@ -106,41 +121,54 @@ class DailyCountModel(Specification):
         solved = estimate(self._layout, self._settings)
         return DailyCountResults._from_estimate(self, solved, cov_type, lags)
 
-    def with_error(self, error: MonitorError | float) -> DailyCountModel:
-        """This model under another error. A number changes the fraction and keeps the rest."""
-        error, before = changed_error(self.error, error), self.error or MonitorError(0)
-        model = self._changed(error=error)
-        reads_alike = all(
-            getattr(error, name) == getattr(before, name)
-            for name in ("predictors", "formula", "sites", "scale")
-        )
-        # Without an error, a model without an intercept has made none for the exposure model.
-        if reads_alike and (self.error or self._layout.design.has_intercept):
+    def with_error(self, error: arguments.ErrorChange) -> DailyCountModel:
+        """This model under another error. A number changes the fraction and keeps the rest.
+
+        With several pollutants, a number is for those that have an error, or for all if none has.
+        A dict changes the ones that it names.
+        """
+        before = self._settings.pollutants
+        after = arguments.with_errors(before, error)
+        model = self._changed(pollutants=after)
+        if all(map(self._reads_alike, before, after)):
             model._layout = self._layout
         model._columns = list(model._layout.rows.table.used)
         return model
 
+    def _reads_alike(self, before: Pollutant, after: Pollutant) -> bool:
+        # Without an error, a model without an intercept has made none for the exposure model.
+        if before.error is None and not self._layout.design.has_intercept:
+            return False
+        old, new = (each.error or MonitorError(0) for each in (before, after))
+        names = ("predictors", "formula", "sites", "scale")
+        return all(getattr(old, name) == getattr(new, name) for name in names)
+
     def sensitivity(
         self,
-        fractions: Iterable[float | MonitorError] = (0, 0.02, 0.1, 0.2),
+        fractions: Iterable[arguments.ErrorChange] = (0, 0.02, 0.1, 0.2),
         *,
         per: float | str = 10,
         level: float = 0.95,
         cov_type: str = "weave",
         lags: int | None = None,
+        at: float | None = None,
+        reference: float | None = None,
     ) -> pd.DataFrame:
         """The effect under each error fraction, one row each; 0 is the uncorrected fit.
 
         ``beta`` and ``se`` are per unit of exposure; ``ratio``, ``lower`` and ``upper`` are per
         ``per`` units. A fraction that the readings rule out has NaNs, and the reason in ``note``.
+
+        With several pollutants, groups or a curve, each fraction has the rows of ``effects()``,
+        named by ``exposure``, ``group`` and ``change``. A curve's ``beta`` is for that change.
         """
-        check_number("level", level, above=0, below=1)
-        errors = [changed_error(self.error, fraction) for fraction in as_list(fractions)]
+        questions = sensitivity.Questions(per, level, at, reference)
         trials = sensitivity.try_errors(
-            errors, lambda error: self.with_error(error).fit(cov_type, lags=lags)
+            sensitivity.changed_errors(self._settings.pollutants, fractions),
+            lambda errors: self.with_error(errors).fit(cov_type, lags=lags),
         )
-        rows = sensitivity.trial_rows(trials, str(self.lag), per, level)
-        return sensitivity.sensitivity_table(rows)
+        words = str(self._settings.pollutants[0].lag)
+        return sensitivity.sensitivity_table(sensitivity.trial_rows(trials, questions.rows, words))
 
     def trend_sensitivity(
         self,
@@ -150,21 +178,29 @@ class DailyCountModel(Specification):
         level: float = 0.95,
         cov_type: str = "weave",
         lags: int | None = None,
+        at: float | None = None,
+        reference: float | None = None,
     ) -> pd.DataFrame:
         """The effect with the formula's ``ns(date, ...)`` at each number of df a year.
 
         A trend in the error's own ``formula`` changes with it.
         """
-        rows = []
+        questions, rows = sensitivity.Questions(per, level, at, reference), []
         for df in as_list(per_year):
             check_number("per_year", df, above=0)
             formula = replace_trend(self.formula, self.date, df)
-            error = self.error
-            if error and error.formula and has_trend(error.formula, self.date):
-                error = replace(error, formula=replace_trend(error.formula, self.date, df))
-            result = self._changed(formula=formula, error=error).fit(cov_type, lags=lags)
-            rows.append({"per_year": df} | sensitivity.result_row(result, per, level))
-        return pd.DataFrame(rows, columns=["per_year", *sensitivity.COLUMNS])
+            pollutants = tuple(self._with_trend(each, df) for each in self._settings.pollutants)
+            result = self._changed(formula=formula, pollutants=pollutants).fit(cov_type, lags=lags)
+            rows.append([{"per_year": df} | row for row in questions.rows(result)])
+        return sensitivity.sensitivity_table(rows, before=["per_year"])
+
+    def _with_trend(self, pollutant: Pollutant, per_year: float) -> Pollutant:
+        error = pollutant.error
+        if not (error and error.formula and has_trend(error.formula, self.date)):
+            return pollutant
+        formula = replace_trend(error.formula, self.date, per_year)
+        return replace(pollutant, error=replace(error, formula=formula))
 
     def __repr__(self) -> str:
-        return f"<DailyCountModel {self.formula!r}, {self.exposure}, {self.lag}>"
+        exposures = "; ".join(f"{each.name}, {each.lag}" for each in self._settings.pollutants)
+        return f"<DailyCountModel {self.formula!r}, {exposures}>"

@@ -17,8 +17,9 @@ from scipy import sparse
 from tsexposure.core.arrays import Array
 from tsexposure.core.solver import Fit
 from tsexposure.errors import ErrorFractionError
-from tsexposure.series.error.exposure_model import ExposureFit
+from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.terms.exposure import Exposure
+from tsexposure.series.terms.term import joint_reach
 
 _STEP = 1e-7
 _CHUNK_CELLS = 2**17
@@ -40,13 +41,24 @@ class Nuisance:
     def _pulls(self, bread: Array) -> Iterator[Array]:
         """How the estimates move with each day's conditional mean, a few estimates at a time."""
         fit, exposure = self.fit, self.exposure
-        slopes = exposure.level_slopes(fit.beta) * fit.fitted[:, None]
-        sources, span = exposure.term.sources(exposure.days), len(exposure.ambient.mean)
-        starts = np.arange(0, slopes.size + 1, slopes.shape[1])
-        to_days = sparse.csc_array((slopes.ravel(), sources.ravel(), starts), (span, len(slopes)))
+        span, size = self.model.process.observed.shape
+        to_days = {}
+        for p, slopes in exposure.level_slopes(fit.beta).items():
+            weighted, sources = (
+                slopes * fit.fitted[:, None],
+                exposure.terms[p].sources(exposure.days),
+            )
+            starts = np.arange(0, slopes.size + 1, slopes.shape[1])
+            to_days[p] = sparse.csc_array(
+                (weighted.ravel(), sources.ravel(), starts), (span, len(slopes))
+            )
         step = max(8, _CHUNK_CELLS // span)
         for start in range(0, bread.shape[1], step):
-            yield to_days @ (fit.gradient @ bread[:, start : start + step])
+            by_row = fit.gradient @ bread[:, start : start + step]
+            pulls = np.zeros((span, size, by_row.shape[1]))
+            for p, spread in to_days.items():
+                pulls[:, p] = spread @ by_row
+            yield pulls
 
     @cached_property
     def _process_slopes(self) -> Array:
@@ -55,8 +67,8 @@ class Nuisance:
         base = exposure.value(fit.beta).log_risk
 
         def derivative(index: int, step: float) -> Array:
-            level = model.moved_level(index, step, exposure.term.reach)
-            return (replace(exposure, ambient=level).value(fit.beta).log_risk - base) / step
+            levels = model.moved_levels(index, step, joint_reach(exposure.terms))
+            return (replace(exposure, ambient=levels).value(fit.beta).log_risk - base) / step
 
         columns = []
         for index in range(len(model.parameter_covariance)):

@@ -8,9 +8,10 @@ import numpy as np
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance
-from tsexposure.core.effects import interquartile_range
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.remarks import many_columns_note
+from tsexposure.series.response import Spread
+from tsexposure.series.terms.term import ExposureTerm
 from tsexposure.series.variance import exposure_covariance
 
 
@@ -18,17 +19,18 @@ from tsexposure.series.variance import exposure_covariance
 class Record:
     names: list[str]
     params: Array
+    terms: tuple[ExposureTerm, ...]
     exposure_cov: Array
     cov: Array | None  # of all the parameters; it waits until someone asks for it
     cov_type: str
     cov_lags: int | None
     notes: list[str]
     warnings: list[str]
-    error_fraction: float
-    se_nuisance: float
+    error_fractions: list[float]  # by pollutant, as are the spreads
+    nuisance_cov: Array  # the part of the exposure's that the correction adds
     scale: float
     df_resid: int
-    iqr: float
+    spreads: list[Spread]
     dated: bool
     rows: Array  # positions in the user's table, in date order
     days: Array
@@ -39,13 +41,18 @@ class Record:
 
 def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]) -> Record:
     fit, table, kept = solved.fit, solved.rows.table, solved.selection.kept
-    term = solved.exposure.term
+    terms, model = solved.exposure.terms, solved.exposure_fit
     of_counts, added = exposure_covariance(solved, covariance)
-    used = np.zeros(table.span, dtype=bool)
-    used[term.sources(solved.days)] = True
+    spreads = []
+    for term, readings in zip(terms, solved.rows.readings, strict=True):
+        used = np.zeros(table.span, dtype=bool)
+        used[term.sources(solved.days)] = True
+        spreads.append(Spread.of(table.spread(readings.values)[used]))
+    fractions = [float(each.fraction) for each in model.pollutants] if model else [0.0] * len(terms)
     return Record(
         names=solved.names,
         params=np.concatenate([fit.gamma, solved.beta]),
+        terms=terms,
         exposure_cov=of_counts + added,
         cov=None,
         cov_type=covariance.kind,
@@ -57,11 +64,11 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
             *many_columns_note(fit, covariance.kind),
         ],
         warnings=[str(warning) for warning in solved.warnings],
-        error_fraction=float(solved.exposure_fit.fraction if solved.exposure_fit else 0),
-        se_nuisance=float(np.sqrt(abs(term.contrast() @ added @ term.contrast()))),
+        error_fractions=fractions,
+        nuisance_cov=added,
         scale=fit.scale,
         df_resid=fit.df_resid,
-        iqr=interquartile_range(table.spread(solved.rows.readings.values)[used]),
+        spreads=spreads,
         dated=table.dated,
         rows=table.order[kept],
         days=table.days[kept],

@@ -9,11 +9,11 @@ import numpy as np
 from tsexposure.core.solver import Fit
 from tsexposure.errors import DataError
 from tsexposure.series.calibration import Calibration
-from tsexposure.series.error.exposure_model import ExposureFit
-from tsexposure.series.error.levels import UncertainLevel
+from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import ADDITIVE_WORDS
 from tsexposure.series.terms.exposure import Exposure
 from tsexposure.series.terms.lags import MeanLag
+from tsexposure.series.terms.term import places
 
 _NOTED, _WARNED = 0.05, 0.1  # distances from 1
 _BY_CHANCE = 2.58  # standard errors, which chance exceeds once in a hundred
@@ -23,10 +23,12 @@ _MOST_COLUMNS = 8  # with more, Lambda is mostly noise, and the check uses their
 
 @dataclass(frozen=True)
 class Recovery:
-    """The ``share`` of an equal effect at every lag that an uncalibrated fit finds."""
+    """The ``share`` of an equal effect at every lag that an uncalibrated fit finds. Among several
+    pollutants or groups it is that of the one, in this ``term``, which is furthest from 1."""
 
     share: float
     se: float
+    term: int
 
     @property
     def _distance(self) -> float:
@@ -43,7 +45,10 @@ class Recovery:
 
     def finding(self, model: ExposureFit) -> str | None:
         """What to tell the user of an uncalibrated fit."""
-        opening = f"At an error fraction of {model.fraction:.3g}, the check of the correction"
+        own = model.pollutants[self.term]
+        opening = f"At an error fraction of {own.fraction:.3g}, the check of the correction"
+        if len(model.pollutants) > 1:
+            opening = f"For {own.readings.name}, the check of the correction"
         if self._uncertain:
             return (
                 f"{opening} is too uncertain to tell whether it holds: it finds {self.share:.0%} "
@@ -55,27 +60,45 @@ class Recovery:
         return (
             f"{opening} finds that it recovers about {self.share:.0%} of the effect, so the "
             f"estimate may be {self._distance:.0%} too {'small' if self.share < 1 else 'large'}. "
-            + model.remedy(too_weak=self.share < _LEAST)
+            + own.remedy(too_weak=self.share < _LEAST)
         )
 
 
-def check(
-    fit: Fit, exposure: Exposure, level: UncertainLevel, calibration: Calibration | None
-) -> Recovery:
+def check(fit: Fit, exposure: Exposure, calibration: Calibration | None) -> Recovery:
     """``calibration`` is that of the fit's own columns, if it is at hand."""
-    term = exposure.term
-    if len(term.names) > _MOST_COLUMNS:
-        term, calibration = replace(term, lag=MeanLag(term.lag.first, term.lag.last)), None
-    calibration = calibration or Calibration(fit, replace(exposure, term=term), level)
-    equal = np.linalg.lstsq(term.basis, np.ones(len(term.basis)), rcond=None)[0]
-    return Recovery(*calibration.recovered(equal, term.contrast()))
+    terms = tuple(
+        replace(term, lag=MeanLag(term.lag.first, term.lag.last))
+        if term.basis.shape[1] > _MOST_COLUMNS
+        else term
+        for term in exposure.terms
+    )
+    if terms != exposure.terms:
+        calibration, exposure = None, replace(exposure, terms=terms)
+    calibration = calibration or Calibration(fit, exposure)
+    trials = []
+    for p, level in exposure.ambient.uncertain.items():
+        term, by_value, slope = terms[p], np.ones(1), np.ones(1)
+        if term.curved:  # a straight line, over most of the levels
+            ends = np.nanquantile(level.mean, [0.05, 0.95])
+            by_value, slope = np.diff(term.functions(ends))[:, 0], term.straight(*ends)
+        equal = np.linalg.lstsq(term.basis, np.ones(len(term.basis)), rcond=None)[0]
+        for own in places(terms)[p]:
+            beta, contrast = np.zeros((2, exposure.sums.size))
+            beta[own], contrast[own] = (
+                np.outer(slope, equal),
+                np.outer(by_value, term.basis.sum(axis=0)),
+            )
+            trials.append((calibration.share(beta, contrast), beta, contrast, p))
+    share, beta, contrast, p = max(trials, key=lambda trial: abs(trial[0] - 1))
+    return Recovery(share, calibration.share_se(beta, contrast), p)
 
 
-def require_strength(calibration: Calibration, level: UncertainLevel) -> None:
+def require_strength(calibration: Calibration, exposure: Exposure) -> None:
     weakest = np.linalg.eigvals(calibration.matrix).real.min()
     if weakest >= _LEAST:
         return
-    remedies = [] if level.normal else [ADDITIVE_WORDS]
+    additive = all(level.normal for level in exposure.ambient.uncertain.values())
+    remedies = [] if additive else [ADDITIVE_WORDS]
     if len(calibration.matrix) > 1:
         remedies.append("fewer coefficients for the exposure")
     raise DataError(

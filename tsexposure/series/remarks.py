@@ -13,18 +13,24 @@ from tsexposure.errors import AccuracyWarning, TsExposureWarning, listing, plura
 from tsexposure.formula.calendar import trend_terms
 from tsexposure.formula.design import quote
 from tsexposure.formula.table import DailyTable
-from tsexposure.formula.terms import YEAR
+from tsexposure.formula.terms import YEAR, as_numbers
 from tsexposure.io.dates import day_label
+from tsexposure.io.monitors.vocabulary import is_pollutant
 from tsexposure.series.error.cautions import check_imputation
-from tsexposure.series.error.exposure_model import ExposureFit
-from tsexposure.series.error.monitor import ALL_DISAGREEMENT, MonitorError
+from tsexposure.series.error.joint import ExposureFit
+from tsexposure.series.error.monitor import ALL_DISAGREEMENT
+from tsexposure.series.error.pollutant import PollutantFit
+from tsexposure.series.error.readings import Readings
 from tsexposure.series.rows import Layout
 from tsexposure.series.terms.exposure import Exposure
+from tsexposure.series.terms.shapes import LINE
+from tsexposure.series.terms.term import ExposureTerm
 
 _LONG_GAP = 45  # days
 _MOSTLY_COVERED = 0.75
 _MOST_DF_A_YEAR = 12
 _DAYS_A_COLUMN = 15
+_FEW_DAYS = 20
 _NEAR = 14  # days
 
 
@@ -40,31 +46,71 @@ class Remarks:
             self.notes.append(text)
 
     def on_exposure_model(
-        self, layout: Layout, error: MonitorError, model: ExposureFit, exposure: Exposure
+        self, layout: Layout, model: ExposureFit, exposure: Exposure, *, calibrated: bool
     ) -> None:
-        term = exposure.term
-        if layout.count_terms and error.formula is None:
+        errors = [each.error for each in model.pollutants]
+        if layout.count_terms and any(error.formula is None for error in errors):
             terms = listing(layout.count_terms)
             self.add(f"Left out of the exposure model, as made from the counts: {terms}.")
-        if error.sites is not None:
+        if any(error.sites is not None for error in errors):
             self.add(ALL_DISAGREEMENT)
+        if exact := [each.readings.name for each in model.pollutants if not each.error.corrects]:
+            self.add(f"The readings of {listing(exact)} were taken as true.")
+        if not calibrated and any(term.shape != LINE for term in exposure.terms):
+            self.add(
+                "A curve needs the calibration on either scale, and the check is of its slope "
+                "alone."
+            )
         self.notes += model.notes
         self.warnings += map(TsExposureWarning, model.warnings)
+        for own, term in zip(model.pollutants, exposure.terms, strict=True):
+            self.warnings += map(TsExposureWarning, own.warnings(calibrated=calibrated))
+            if own.error.corrects:
+                self.add(_made_by_hand(layout, own.readings), warn=True)
+            if own.impute:
+                self._on_imputation(own, term, exposure.days, checked=not layout.as_format_1)
+        if others := sorted(name for name in layout.design.columns if is_pollutant(name)):
+            self.add(
+                f"Among the confounders, {listing(others)} is taken as exact, and makes a fraction "
+                "stand for a smaller error. To correct pollutants together, list them in exposure= "
+                "(--co-exposure)."
+            )
 
-        read = model.split.observed[term.sources(exposure.days)]
+    def _on_imputation(
+        self, own: PollutantFit, term: ExposureTerm, days: Array, *, checked: bool
+    ) -> None:
+        read = own.split.observed[term.sources(days)]
         if imputed := int(np.sum(~read.all(axis=1))):
             self.add(f"{term.pollutant} was imputed for {plural(imputed, 'day')} in the fit.")
-        if imputed and term.reach and not layout.as_format_1:
+        if imputed and term.reach and checked:
             doubt = check_imputation(
-                term.pollutant, model.split.observed, term.reach, 1 - read.mean()
+                term.pollutant, own.split.observed, term.reach, 1 - read.mean()
             )
             self.add(doubt, warn=True)
 
     def on_fit(self, layout: Layout, fit: Fit, exposure: Exposure) -> None:
-        self.notes += fit_notes(fit, layout.terms, layout.names, "day")
+        # The modifier's main effect is added unasked, and the formula or the strata may have it.
+        quiet = [layout.modifier.term] if layout.modifier else []
+        self.notes += fit_notes(fit, layout.terms, layout.names, "day", quiet)
         if inaccuracy := exposure.inaccuracy(fit.beta):
             self.warnings.append(AccuracyWarning(inaccuracy))
         self.add(_crowded_trend(layout, fit, exposure.days), warn=True)
+
+
+def _made_by_hand(layout: Layout, readings: Readings) -> str | None:
+    """A confounder that is the readings on some days and zero on the others."""
+    table = readings.table
+    for name in sorted(layout.design.columns):
+        if table.raw(name).dtype.kind not in "iuf":
+            continue
+        values = as_numbers(table.raw(name))[table.order]
+        both = (values != 0) & ~np.isnan(values + readings.values)
+        if both.sum() >= _FEW_DAYS and np.array_equal(values[both], readings.values[both]):
+            return (
+                f"Column {name!r} holds the readings of {readings.name} on some days, and is taken "
+                "as exact, which biases the correction. Give modifier= (--modifier) instead."
+            )
+    return None
 
 
 def _crowded_trend(layout: Layout, fit: Fit, days: Array) -> str | None:

@@ -12,14 +12,14 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance, covariance
-from tsexposure.core.effects import Effect, increment
 from tsexposure.core.results import Results, Summary, positions
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
 from tsexposure.series import storage
-from tsexposure.series.attributable import Attributable, attributable, doubts
+from tsexposure.series.attributable import Attributable, Question, attributable, doubts
 from tsexposure.series.checks import Diagnostics, diagnose
-from tsexposure.series.error.exposure_model import ExposureModel
+from tsexposure.series.effects import Effects, listed_effects
+from tsexposure.series.error.exposure_model import describe
 from tsexposure.series.estimation import Estimate, estimate
 from tsexposure.series.record import Record, make_record
 from tsexposure.series.remarks import extrapolation_warning
@@ -29,8 +29,11 @@ from tsexposure.series.summary import summarise
 from tsexposure.series.variance import whole_covariance
 
 
-class DailyCountResults(Results):
+class DailyCountResults(Results, Effects):
     """Estimates from ``DailyCountModel.fit``.
+
+    In its methods, ``exposure=`` and ``group=`` choose a pollutant and a group of the modifier.
+    Each is needed only where there is a choice.
 
     Attributes
     ----------
@@ -38,14 +41,15 @@ class DailyCountResults(Results):
         The ``DailyCountModel`` that was fitted.
     nobs, df_resid, scale
         Days fitted, their degrees of freedom, and Pearson's dispersion.
-    error_fraction
-        The fraction corrected for; 0 in an uncorrected fit.
+    error_fraction, error_fractions
+        The fraction corrected for, which is 0 in an uncorrected fit and the largest of several;
+        and each pollutant's.
     calibrated
         Whether the correction was calibrated.
     cov_type, cov_lags
         The covariance, and the last lag that it gives weight to.
     se_nuisance
-        The part of the effect's standard error, per unit, that comes from estimating the
+        The part of the (first) effect's standard error, per unit, that comes from estimating the
         exposure model and any calibration. It adds in squares, and is included everywhere already.
     notes, warnings
         Days dropped and why, and all else worth knowing; and the part that was also warned of.
@@ -56,10 +60,18 @@ class DailyCountResults(Results):
     def __init__(self, model: Specification, record: Record) -> None:
         super().__init__(record.names, record.params, record.notes)
         self.model: Any = model  # its class is defined above this one
-        self._specification, self._record, self._term = model, record, model._settings.term
+        self._specification, self._record = model, record
+        self._terms, self._spreads, self._beta_cov = (
+            record.terms,
+            record.spreads,
+            record.exposure_cov,
+        )
+        own = positions(record.names, [name for term in record.terms for name in term.names])
+        self._beta = record.params[own]
         self.warnings = list(record.warnings)
         self.cov_type, self.cov_lags = record.cov_type, record.cov_lags
-        self.error_fraction, self.se_nuisance = record.error_fraction, record.se_nuisance
+        self.error_fractions = dict(zip(model.exposures, record.error_fractions, strict=True))
+        self.error_fraction = max(record.error_fractions)
         self.calibrated = model._settings.calibrated
         self.nobs, self.df_resid, self.scale = len(record.rows), record.df_resid, record.scale
 
@@ -91,6 +103,11 @@ class DailyCountResults(Results):
     def _without_workspace(self) -> DailyCountResults:
         record = replace(self._record, cov=self._cov_matrix())
         return DailyCountResults(self._specification._trimmed(), record)
+
+    @property
+    def se_nuisance(self) -> float:
+        contrast = self._contrast(0, 0)
+        return float(np.sqrt(abs(contrast @ self._record.nuisance_cov @ contrast)))
 
     def _by_row(self, values: Array) -> pd.Series:
         index = self._specification._data.index[self._record.rows]
@@ -133,49 +150,50 @@ class DailyCountResults(Results):
         return self._estimate.selection.notes()
 
     @cached_property
-    def exposure_model(self) -> ExposureModel | None:
-        """The model for the readings; None in an uncorrected fit."""
-        exposure_fit = self._estimate.exposure_fit
-        return exposure_fit.describe() if exposure_fit else None
+    def exposure_model(self) -> Any:
+        """The ``ExposureModel`` for the readings, or with several pollutants a dict of them. It is
+        None in an uncorrected fit."""
+        exposure_fit, names = self._estimate.exposure_fit, self._specification.exposures
+        if exposure_fit is None:
+            return None
+        models = {name: describe(exposure_fit, index) for index, name in enumerate(names)}
+        return models if len(models) > 1 else models[names[0]]
 
-    def _effect(self, contrast: Array, per: float | str, lags: str, level: float) -> Effect:
-        beta = self._params[positions(self._names, self._term.names)]
-        variance = contrast @ self._record.exposure_cov @ contrast
-        return Effect.wald(
-            float(contrast @ beta),
-            np.sqrt(max(variance, 0)),
-            per=increment(per, lambda: self._record.iqr),
-            exposure=self._term.label,
-            lags=lags,
-            level=level,
-        )
+    def attributable(
+        self,
+        reference: float | None = None,
+        *,
+        level: float = 0.95,
+        exposure: str | None = None,
+        group: Any = None,
+        side: str = "above",
+    ) -> Attributable:
+        """Cases due to ambient exposure above ``reference``, such as a guideline level.
 
-    def effect(self, per: float | str = 10, *, level: float = 0.95) -> Effect:
-        """The relative risk for ``per`` more units, or ``"iqr"``; cumulative over several lags."""
-        return self._effect(self._term.contrast(), per, str(self._term.lag), level)
-
-    def lag_effects(
-        self, per: float | str = 10, *, level: float = 0.95, cumulative: bool = False
-    ) -> pd.DataFrame:
-        """The effect at each lag or, with ``cumulative``, up to each lag."""
-        contrasts = self._term.lag_contrasts(cumulative)
-        effects = [self._effect(contrast, per, "", level) for contrast in contrasts]
-        columns = {
-            field: [getattr(effect, field) for effect in effects]
-            for field in ("estimate", "se", "ratio", "lower", "upper", "per")
-        }
-        return pd.DataFrame({"lag": self._term.lag.lags} | columns)
-
-    def attributable(self, reference: float = 0, *, level: float = 0.95) -> Attributable:
-        """Cases due to ambient exposure above ``reference``, such as a guideline level."""
-        found = attributable(self._estimate, self._record.exposure_cov, reference, level)
-        for doubt in doubts(self._estimate):
+        The reference is 0 by default, or for a curve the median. ``side`` may also be ``"below"``,
+        as for cold, or ``"both"``. The cases are those of all groups, unless one is named.
+        """
+        index, solved = self._which_term(exposure), self._estimate
+        response = self._response_at(index, 0)
+        if response.term.curved:
+            reference = response.reference(reference)
+            response.check_range([reference])
+        chosen = None if group is None else self._which_group(group)
+        question = Question(index, chosen, 0 if reference is None else reference, side)
+        found = attributable(solved, self._beta_cov, question, level)
+        for doubt in doubts(solved, index):
             warnings.warn(doubt, TsExposureWarning, stacklevel=2)
         return found
 
-    def diagnostics(self, lags: int = 14) -> Diagnostics:
-        """Dispersion, residual autocorrelation up to ``lags`` days, and influential days."""
-        return diagnose(self._estimate, self.dates, self.effect(per=1).se, lags)
+    def diagnostics(
+        self, lags: int = 14, *, exposure: str | None = None, group: Any = None
+    ) -> Diagnostics:
+        """Dispersion, residual autocorrelation up to ``lags`` days, influential days, and the check
+        of the correction. They are for the first pollutant and group, unless others are named."""
+        index = 0 if exposure is None else self._which_term(exposure)
+        contrast = self._contrast(index, 0 if group is None else self._which_group(group))
+        se = np.sqrt(max(contrast @ self._beta_cov @ contrast, 0))
+        return diagnose(self._estimate, self.dates, index, contrast / se, lags)
 
     def with_cov(self, cov_type: str, *, lags: int | None = None) -> DailyCountResults:
         """The same estimates with another covariance."""
@@ -190,12 +208,13 @@ class DailyCountResults(Results):
         needed only if the model was given its offset as an array.
 
         Where the error has ``sites``, these say how many monitors made each new reading: a number,
-        a column's name or a Series indexed by date. Otherwise a day that the error does not know
-        takes a column called ``sites``, or else the usual number.
+        a column's name, a Series indexed by date, or a dict of those by pollutant. Otherwise a day
+        that the error does not know takes a column called ``sites``, or else the usual number.
         """
         model, layout = self._specification, self._estimate.layout
         rows = layout.rows
-        if sites is not None and (new is None or not model.error or model.error.sites is None):
+        has_sites = any(error.sites is not None for error in model._settings.corrections)
+        if sites is not None and (new is None or not has_sites):
             raise OptionError(
                 "predict takes sites= for a new table, under an error that has sites."
             )
@@ -223,7 +242,7 @@ class DailyCountResults(Results):
         """The effect, the model and the notes. ``full`` lists long terms' coefficients too."""
         model = self._specification
         return summarise(
-            model._settings, self._record, len(model._data), self.effect(per), self, full
+            model._settings, self._record, len(model._data), self, self.tidy(), per, full
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -233,4 +252,5 @@ class DailyCountResults(Results):
         DailyCountResults.__init__(self, *storage.unpack_results(state))
 
     def __repr__(self) -> str:
-        return f"<DailyCountResults: {self.effect()}; error fraction {self.error_fraction:.3g}>"
+        effects = "; ".join(map(str, listed_effects(self, 10)))
+        return f"<DailyCountResults: {effects}; error fraction {self.error_fraction:.3g}>"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,11 +22,13 @@ from tsexposure.formula.design import (
 )
 from tsexposure.formula.table import DailyTable
 from tsexposure.io.columns import find_column
+from tsexposure.series.error.counts import made_from_counts
 from tsexposure.series.error.later import LaterDays
 from tsexposure.series.error.readings import Readings, ReadingsLayout
-from tsexposure.series.error.response import made_from_counts
 from tsexposure.series.settings import MONTH_WEEKDAY, Settings
+from tsexposure.series.terms.modifier import Modifier
 from tsexposure.series.terms.personal import PersonalFactor, personal_factor
+from tsexposure.series.terms.term import ExposureTerm
 
 OFFSET_COLUMN = "(offset)"
 _LARGEST_OFFSET = 50  # anything larger is not a logarithm
@@ -39,7 +42,8 @@ class Rows:
     confounders: Matrix
     offset: Array
     strata: Array | None
-    readings: Readings
+    readings: tuple[Readings, ...]
+    groups: Array  # of the modifier; all zero without one
     personal: PersonalFactor | None
 
 
@@ -52,29 +56,33 @@ class Layout:
     """
 
     def __init__(self, settings: Settings, table: DailyTable, *, as_format_1: bool = False) -> None:
-        self.as_format_1, self._lag = as_format_1, settings.lag
-        self._offset, self._personal = settings.offset, settings.personal
-        self._stratified = settings.strata is not None
-        find_column(table.columns, settings.exposure)
+        self.as_format_1, self._settings = as_format_1, settings
+        self._lags = np.unique(np.concatenate([each.lag.lags for each in settings.pollutants]))
+        for name in settings.names:
+            find_column(table.columns, name)
         response, terms = split_formula(settings.formula)
         if not response:
             raise FormulaError(
                 f"The formula needs the counts on its left, as in 'admissions ~ {terms or 1}'."
             )
         self.counts, count_columns = read_counts(response, table)
-        if settings.exposure in count_columns:
-            raise OptionError(f"{settings.exposure!r} cannot be both the counts and the exposure.")
+        for name in count_columns.intersection(settings.names):
+            raise OptionError(f"{name!r} cannot be both the counts and the exposure.")
+        self.modifier = None if settings.modifier is None else Modifier(settings.modifier, table)
+        if self.modifier:
+            terms = f"{terms or 1} + {self.modifier.term}"
         self.design = Design(terms, table)
         self.count_terms = [] if as_format_1 else self._count_terms(table, count_columns)
         self._shared = [term for term in self.design.sources if term not in self.count_terms]
-        self._readings = ReadingsLayout(
-            settings.exposure, settings.error, self.design, self._shared, table
-        )
-        for design in (self.design, self._readings.own_terms):
+        self._readings = [
+            ReadingsLayout(each.name, each.error, self.design, self._shared, table)
+            for each in settings.pollutants
+        ]
+        for design in (self.design, *(each.own_terms for each in self._readings)):
             if design:
-                _check_terms(design, response, settings.exposure)
+                _check_terms(design, response, settings.names, self.modifier)
         # Strata bring their own intercepts.
-        self._first = 1 if self._stratified and self.design.has_intercept else 0
+        self._first = 1 if settings.strata and self.design.has_intercept else 0
         self.names, self.terms = self.design.names[self._first :], self.design.terms[self._first :]
         self.rows = self.read(table)
 
@@ -82,31 +90,51 @@ class Layout:
         made = count_columns | {
             name
             for name in self.design.columns
-            if made_from_counts(table, name, self.counts, self._lag.last)
+            if made_from_counts(table, name, self.counts, int(self._lags[-1]))
         }
         return [term for term, sources in self.design.sources.items() if sources & made]
 
     @cached_property
+    def exposure_terms(self) -> tuple[ExposureTerm, ...]:
+        """Knots come from all of the table's readings."""
+        settings, found = self._settings, []
+        for each, readings in zip(settings.pollutants, self.rows.readings, strict=True):
+            _check_variation(readings)
+            shape = each.shape._learn(readings.values, each.name)
+            groups = self.modifier.groups if self.modifier else (None,)
+            personal = settings.personal is not None
+            found.append(
+                ExposureTerm(each.name, each.lag, personal, shape, settings.modifier, groups)
+            )
+        return tuple(found)
+
+    @cached_property
     def later_days(self) -> LaterDays | None:
-        """What a lag adds to the exposure model, if anything."""
-        if self.as_format_1 or not self._lag.last:
+        """What the lags add to the exposure model, if anything."""
+        if self.as_format_1 or not self._lags[-1]:
             return None
-        blank = np.isnan(self.counts) & np.isnan(self.rows.readings.values)
-        later = LaterDays(self.design, self._shared, self.rows.table, self._lag.lags, blank)
+        values = [self.counts, *(each.values for each in self.rows.readings)]
+        blank = np.logical_and.reduce(np.isnan(values))
+        later = LaterDays(self.design, self._shared, self.rows.table, self._lags, blank)
         return later if later.needed else None
 
     def read(self, table: DailyTable, sites: Any = None) -> Rows:
         """``sites`` are for a new table's readings, in place of the error's own."""
-        matrix = self.design.apply(table)
+        settings, matrix = self._settings, self.design.apply(table)
         columns = matrix.values.select(np.arange(self._first, matrix.values.width))
-        strata = _strata(table) if self._stratified else None
+        strata = _strata(table) if settings.strata else None
+        by_name = isinstance(sites, Mapping) and set(sites) <= set(settings.names)
         return Rows(
             table=table,
             confounders=replace(matrix, values=columns),
-            readings=self._readings.read(table, matrix, strata, sites),
-            offset=_offset(self._offset, table),
+            readings=tuple(
+                each.read(table, matrix, strata, sites.get(each.name) if by_name else sites)
+                for each in self._readings
+            ),
+            groups=self.modifier.codes(table) if self.modifier else np.zeros(len(table), dtype=int),
+            offset=_offset(settings.offset, table),
             strata=strata,
-            personal=personal_factor(self._personal, table) if self._personal else None,
+            personal=personal_factor(settings.personal, table) if settings.personal else None,
         )
 
 
@@ -120,13 +148,50 @@ def with_offset(data: pd.DataFrame, offset: Any) -> pd.DataFrame:
         ) from None
 
 
-def _check_terms(design: Design, response: str, exposure: str) -> None:
+def _check_terms(
+    design: Design, response: str, names: list[str], modifier: Modifier | None
+) -> None:
     if response in design.terms or quote(response) in design.terms:
         raise FormulaError(f"The counts, {response}, cannot be among their own terms.")
-    if exposure in design.columns:
-        raise FormulaError(
-            f"The exposure {exposure!r} must not be among the terms: the model adds it. Give its "
-            "lags with lag= (--lag)."
+    for name in names:
+        terms = [term for term, sources in design.sources.items() if name in sources]
+        if modifier and modifier.term in terms:
+            raise FormulaError(
+                f"The exposure {name!r} cannot be a modifier too, since its error would put days "
+                "in the wrong group. For an effect that changes with its level, give shape= "
+                "(--shape)."
+            )
+        if terms:
+            remedies = dict.fromkeys(
+                _instead_of(term, name, design.sources[term]) for term in terms
+            )
+            raise FormulaError(
+                f"The exposure {name!r} must not be among the terms: the model adds it. "
+                + " ".join(remedies).strip()
+            )
+
+
+def _instead_of(term: str, name: str, sources: set[str]) -> str:
+    """The argument that does what a term of the exposure was meant to do."""
+    curve = "For a curve, give shape=tx.Spline(3) or tx.Threshold(40) (--shape)."
+    lags = "Give its lags with lag= (--lag)."
+    if term == quote(name):
+        return "Leave it out of the formula."
+    if len(sources) > 1:
+        return "For its effect in groups of days, give modifier= (--modifier)."
+    if term.startswith("crossbasis("):
+        return f"{curve} {lags}"
+    return lags if term.startswith(("lag(", "lag_mean(")) else curve
+
+
+def _check_variation(readings: Readings) -> None:
+    known = readings.values[~np.isnan(readings.values)]
+    if not len(known):
+        raise DataError(f"Column {readings.name!r} has no readings.")
+    if known.min() == known.max():
+        raise DataError(
+            f"The exposure {readings.name!r} is constant ({known[0]:g}), so its effect cannot be "
+            "estimated."
         )
 
 

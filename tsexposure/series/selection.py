@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
 from tsexposure.core.arrays import Array, Strata
 from tsexposure.errors import DataError, plural
-from tsexposure.series.error.levels import Level
+from tsexposure.series.error.levels import Level, Levels
+from tsexposure.series.error.readings import Readings
 from tsexposure.series.rows import Rows
 from tsexposure.series.terms.term import ExposureTerm
 
@@ -16,7 +18,9 @@ from tsexposure.series.terms.term import ExposureTerm
 class Selection:
     """Each dropped row has one reason: the first that applies."""
 
-    def __init__(self, rows: Rows, term: ExposureTerm, level: Level, counts: Array | None) -> None:
+    def __init__(
+        self, rows: Rows, terms: Sequence[ExposureTerm], levels: Levels, counts: Array | None
+    ) -> None:
         self.table = rows.table
         self.kept = np.ones(len(self.table), dtype=bool)
         self.reasons = np.full(len(self.table), "", dtype=object)
@@ -25,7 +29,8 @@ class Selection:
         self._drop(np.isnan(rows.offset), "no offset")
         for name, missing in rows.confounders.missing.items():
             self._drop(missing, f"no value for {name}")
-        self._drop_unexposed(rows, term, level)
+        for term, level, readings in zip(terms, levels.each, rows.readings, strict=True):
+            self._drop_unexposed(rows, term, level, readings)
         if counts is not None and rows.strata is not None and counts[self.kept].any():
             strata = Strata(rows.strata)
             empty = strata.sum(np.where(self.kept, counts, 0)) == 0
@@ -41,7 +46,9 @@ class Selection:
         self.reasons[rows] = reason
         self.kept &= ~rows
 
-    def _drop_unexposed(self, rows: Rows, term: ExposureTerm, level: Level) -> None:
+    def _drop_unexposed(
+        self, rows: Rows, term: ExposureTerm, level: Level, readings: Readings
+    ) -> None:
         table, name = self.table, term.pollutant
         unknown = np.isnan(level.mean)
         if rows.personal:
@@ -53,12 +60,12 @@ class Selection:
         row, found = table.rows_at(day)
         self._drop(lacks & ~found, f"the lag of {name} falls on an absent day")
         when = " on a lagged day" if term.lag.last else ""
-        readings = rows.readings.values[row]
-        self._drop(lacks & np.isnan(readings), f"no reading of {name}{when}")
+        values = readings.values[row]
+        self._drop(lacks & np.isnan(values), f"no reading of {name}{when}")
         if not level.exact:
             if not level.normal:
-                self._drop(lacks & (readings <= 0), f"{name} at or below zero{when}")
-            for factor, missing in rows.readings.predictors.missing.items():
+                self._drop(lacks & (values <= 0), f"{name} at or below zero{when}")
+            for factor, missing in readings.predictors.missing.items():
                 reason = f"no value for {factor} in the exposure model{when}"
                 self._drop(lacks & missing[row], reason)
         self._drop(lacks, f"no ambient fraction{when}")

@@ -1,107 +1,129 @@
-"""The table of an effect under several errors, for one city or for many pooled."""
+"""The table of a model's effects under several errors, for one city or for many pooled."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from tsexposure.core.effects import Effect, effect_columns
-from tsexposure.core.tables import ratio_columns
-from tsexposure.errors import ErrorFractionError
+from tsexposure.core.effects import effect_columns
+from tsexposure.errors import ErrorFractionError, as_list, check_number
+from tsexposure.series.arguments import with_errors
 from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.response import Change, Response
 from tsexposure.series.results import DailyCountResults
+from tsexposure.series.settings import Pollutant
 
 COLUMNS = [
     "error_fraction", "beta", "se", "ratio", "lower", "upper", "per", "lags", "nobs", "note",
 ]  # fmt: skip
+WHICH = ["exposure", "group", "change"]
 Fitted = TypeVar("Fitted")
+Row = dict[str, Any]
+Errors = dict[str, MonitorError | None]  # by pollutant
 
 
 @dataclass(frozen=True)
 class Trial(Generic[Fitted]):
-    """One error's ``fit``, or the ``refusal`` of readings that rule it out."""
+    """One set of errors' ``fit``, or the ``refusal`` of readings that rule it out."""
 
-    error: MonitorError
+    errors: Errors
     fit: Fitted | None
     refusal: ErrorFractionError | None = None
 
 
-def try_errors(
-    errors: Iterable[MonitorError], fit: Callable[[MonitorError], Fitted]
-) -> list[Trial[Fitted]]:
+def try_errors(errors: Iterable[Errors], fit: Callable[[Errors], Fitted]) -> list[Trial[Fitted]]:
     trials = []
-    for error in errors:
+    for each in errors:
         try:
-            trials.append(Trial(error, fit(error)))
+            trials.append(Trial(each, fit(each)))
         except ErrorFractionError as refusal:
-            trials.append(Trial(error, None, refusal.with_traceback(None)))
+            trials.append(Trial(each, None, refusal.with_traceback(None)))
     return trials
 
 
-def effect_row(effect: Effect, error_fraction: float, nobs: int, note: str) -> dict[str, Any]:
-    rest = {"lags": effect.lags, "nobs": nobs, "note": note}
-    return {"error_fraction": error_fraction} | effect_columns(effect) | rest
+def changed_errors(before: Sequence[Pollutant], changes: Any) -> list[Errors]:
+    """Each pollutant's error, under each of the ``changes`` that ``with_error`` takes."""
+    listed = [changes] if isinstance(changes, Mapping) else as_list(changes)
+    return [{each.name: each.error for each in with_errors(before, change)} for change in listed]
 
 
-def result_row(result: DailyCountResults, per: float | str, level: float) -> dict[str, Any]:
-    effect = result.effect(per=per, level=level)
-    return effect_row(effect, result.error_fraction, result.nobs, " ".join(result.warnings))
+class Questions:
+    """What a table asks of each of its fits. Quartiles are those of the first, so that all of its
+    rows are for the same change of exposure."""
 
+    def __init__(
+        self,
+        per: float | str,
+        level: float,
+        at: float | None = None,
+        reference: float | None = None,
+    ) -> None:
+        self.per, self.at, self.reference = per, at, reference
+        self.level = check_number("level", level, above=0, below=1)
+        self._changes: dict[str, Change] = {}
 
-def ruled_out_row(trial: Trial[Any], lags: str) -> dict[str, Any]:
-    row: dict[str, Any] = dict.fromkeys(COLUMNS, np.nan)
-    if trial.error.fraction is not None:
-        row["error_fraction"] = trial.error.fraction
-    return row | {"lags": lags, "nobs": 0, "note": str(trial.refusal)}
+    def change(self, response: Response) -> Change:
+        name = response.term.pollutant
+        if name not in self._changes:
+            self._changes[name] = response.usual_change(self.per, self.at, self.reference)
+        return self._changes[name]
+
+    def row(self, response: Response) -> Row:
+        """The columns about one effect, and under ``"effect"`` the effect itself."""
+        effect = response.effect(self.change(response), self.level)
+        which = response.which | {"change": replace(effect, lags="", group="").increment}
+        per = np.nan if effect.change else effect.per
+        return effect_columns(effect) | which | {"per": per, "lags": effect.lags, "effect": effect}
+
+    def rows(self, result: DailyCountResults) -> list[Row]:
+        """One for each pollutant and group. An exact pollutant's has the others' fraction."""
+        return [
+            self.row(response)
+            | {
+                "error_fraction": result.error_fractions[response.term.pollutant]
+                or result.error_fraction,
+                "nobs": result.nobs,
+                "note": " ".join(result.warnings),
+            }
+            for response in result._responses()
+        ]
 
 
 def trial_rows(
-    trials: Iterable[Trial[DailyCountResults]], lags: str, per: float | str, level: float
-) -> list[dict[str, Any]]:
-    rows = []
-    for trial in trials:
-        if trial.fit is None:
-            rows.append(ruled_out_row(trial, lags))
-        else:
-            rows.append(result_row(trial.fit, per, level))
-            per = rows[-1]["per"]  # one increment for the whole table
-    return rows
+    trials: Sequence[Trial[Fitted]], rows_of: Callable[[Fitted], list[Row]], lags: str
+) -> list[list[Row]]:
+    """Each trial's rows. Those of one that is ruled out are blank, but for its reason."""
+    fitted = [None if trial.fit is None else rows_of(trial.fit) for trial in trials]
+    like = next((rows for rows in fitted if rows), [{"lags": lags}])
+    return [
+        rows or [_ruled_out(trial, row) for row in like]
+        for trial, rows in zip(trials, fitted, strict=True)
+    ]
 
 
-def sensitivity_table(rows: Iterable[Mapping[str, Any]], more: Iterable[str] = ()) -> pd.DataFrame:
-    table = pd.DataFrame(rows, columns=[*COLUMNS, *more])
-    return table.astype({"error_fraction": float, "nobs": int})
+def _ruled_out(trial: Trial[Any], like: Row) -> Row:
+    row: Row = dict.fromkeys(COLUMNS, np.nan) | {"nobs": 0, "cities": 0, "note": str(trial.refusal)}
+    fractions = [each.fraction for each in trial.errors.values() if each and each.fraction]
+    own = trial.errors.get(like.get("exposure", ""))
+    row["error_fraction"] = (own and own.fraction) or max(fractions, default=np.nan)
+    return row | {name: like[name] for name in ("lags", *WHICH) if name in like}
 
 
-def quotable(table: pd.DataFrame, like: Effect, labels: list[str]) -> pd.DataFrame:
-    """A sensitivity table as text, with a label for each row's error."""
-    fitted = table["ratio"].notna()
-    columns: dict[str, Any] = {"Error fraction": labels}
-    columns |= ratio_columns(table, like)
-    columns["Beta"] = table["beta"].map("{:.3g}".format).where(fitted, "")
-    columns["SE"] = table["se"].map("{:.3g}".format).where(fitted, "")
-    columns["Days"] = table["nobs"].map("{:,}".format).where(fitted, "")
-    return pd.DataFrame(columns)
+def says_which(rows: Iterable[Row]) -> bool:
+    """Whether a table must say which effect each row is of."""
+    effects = [row["effect"] for row in rows if "effect" in row]
+    return len({each.exposure for each in effects}) > 1 or any(
+        each.change or each.group for each in effects
+    )
 
 
-def fraction_words(
-    fraction: float, error: MonitorError | None, personal: bool, *, in_full: bool = False
-) -> str:
-    """A row's label. ``in_full`` adds the settings, for a table whose rows differ in them."""
-    if error is None or not error.corrects:
-        return "0 (ambient fraction only)" if personal else "0 (uncorrected)"
-    asides = []
-    if error.variance:
-        asides.append(f"variance {error.variance:.3g}" if error.sites is None else "monitors")
-    if in_full:
-        asides.append(error.scale)
-        if error.autocorrelation:
-            asides.append(f"autocorrelation {error.autocorrelation:.2f}")
-        if error.calibrate:
-            asides.append("calibrated")
-    size = "?" if np.isnan(fraction) else f"{fraction:.3g}"
-    return f"{size} ({', '.join(asides)})" if asides else size
+def sensitivity_table(
+    rows: Iterable[Iterable[Row]], before: Iterable[str] = (), after: Iterable[str] = ()
+) -> pd.DataFrame:
+    flat = [row for each in rows for row in each]
+    columns = [*before, *COLUMNS, *(WHICH if says_which(flat) else ()), *after]
+    return pd.DataFrame(flat, columns=columns).astype({"error_fraction": float, "nobs": int})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ from tsexposure.errors import OptionError, check_choice, check_number, check_who
 from tsexposure.formula.terms import YEAR
 from tsexposure.io.dates import MAX_SPAN_DAYS
 from tsexposure.series.error.banded import BandedCholesky, autoregressive_precision
-from tsexposure.series.error.posterior import yule_walker
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
@@ -39,6 +38,10 @@ def simulate_series(
     confounded: bool = False,
     seed: Seed = None,
     weather_seed: int | None = None,
+    curve: Callable[[Array], Array] | None = None,
+    co_pollutant: float | None = None,
+    co_effect: float = 0,
+    error_correlation: float = 0,
 ) -> pd.DataFrame:
     """Simulate ``date``, ``asthma``, ``pm10``, ``true_pm10``, ``stagnation`` and ``temperature``.
 
@@ -54,6 +57,11 @@ def simulate_series(
         Whether season, temperature and weekday act on the counts too.
     weather_seed
         Holds stagnation and temperature fixed while ``seed`` varies.
+    curve
+        The log relative risk as a function of ``true_pm10``, in place of the straight line.
+    co_pollutant, co_effect, error_correlation
+        Adds ``no2`` and ``true_no2``, whose signal has this correlation with PM10's, and whose
+        error is as large. Its log relative risk for one unit; and the two errors' correlation.
     """
     days = check_whole("days", days, 10, MAX_SPAN_DAYS)
     check_number("effect", effect)
@@ -62,6 +70,11 @@ def simulate_series(
     check_number("residual_variance", residual_variance, above=0)
     check_number("dispersion", dispersion, at_least=1)
     check_choice("correlation", correlation, ("ar", "banded"))
+    check_number("error_correlation", error_correlation, above=-1, below=1)
+    if co_pollutant is not None:
+        check_number("co_pollutant", co_pollutant, above=-1, below=1)
+    elif co_effect or error_correlation:
+        raise OptionError("co_effect and error_correlation need co_pollutant=, a correlation.")
     acf = np.array([check_number("rho", each, above=-1, below=1) for each in np.ravel(rho)])
     rng = np.random.default_rng(seed)
     season, stagnation, temperature = (
@@ -71,14 +84,22 @@ def simulate_series(
     weekday = (dates.astype(np.int64) + 3) % 7
 
     error_variance = error_fraction * residual_variance
-    signal = math.sqrt(residual_variance - error_variance) * _stationary(
-        acf, correlation, days, rng
-    )
+    signal_sd, error_sd = math.sqrt(residual_variance - error_variance), math.sqrt(error_variance)
+    signal = signal_sd * _stationary(acf, correlation, days, rng)
     level = 2.82 + 0.082 * stagnation + 0.17 * season + _POLLUTION_BY_WEEKDAY[weekday] + signal
-    true = np.exp(level + error_variance / 2)
-    readings = np.exp(level + rng.normal(0, math.sqrt(error_variance), days))
-
-    log_mean = math.log(baseline) + effect * true
+    true, error = np.exp(level + error_variance / 2), rng.normal(0, error_sd, days)
+    pollutants = {"pm10": np.exp(level + error), "true_pm10": true}
+    log_mean = math.log(baseline) + (effect * true if curve is None else _on_curve(curve, true))
+    if co_pollutant is not None:
+        own = _correlated(
+            signal, signal_sd * _stationary(acf, correlation, days, rng), co_pollutant
+        )
+        level = 3.3 + 0.05 * stagnation + 0.1 * season + 2 * _POLLUTION_BY_WEEKDAY[weekday] + own
+        pollutants["no2"] = np.exp(
+            level + _correlated(error, rng.normal(0, error_sd, days), error_correlation)
+        )
+        pollutants["true_no2"] = np.exp(level + error_variance / 2)
+        log_mean += check_number("co_effect", co_effect) * pollutants["true_no2"]
     if confounded:
         cold = np.maximum(10 - temperature, 0)
         log_mean += 0.15 * season + 0.01 * cold + _COUNTS_BY_WEEKDAY[weekday]
@@ -94,14 +115,27 @@ def simulate_series(
         {
             "date": dates.astype("datetime64[s]"),
             "asthma": rng.poisson(mean),
-            "pm10": readings,
-            "true_pm10": true,
+            **pollutants,
             "stagnation": stagnation,
             "temperature": temperature,
         }
     )
     frame.attrs["notes"] = ["These data are simulated."]
     return frame
+
+
+def _on_curve(curve: Callable[[Array], Array], levels: Array) -> Array:
+    values = np.asarray(curve(levels), dtype=float) if callable(curve) else np.zeros(0)
+    if values.shape != levels.shape or not np.isfinite(values).all():
+        raise OptionError(
+            "curve must be a function that gives a log relative risk for each of an array of "
+            "levels, such as lambda x: 0.1 * np.log(x / 30)."
+        )
+    return values
+
+
+def _correlated(first: Array, independent: Array, correlation: float) -> Array:
+    return correlation * first + math.sqrt(1 - correlation**2) * independent
 
 
 def _weather(days: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -125,8 +159,7 @@ def _stationary(acf: Array, correlation: str, days: int, rng: np.random.Generato
         if correlation == "banded":
             factor = BandedCholesky(np.repeat(first[:, None], days, axis=1)).factor
             return sum(np.roll(row * noise, k) for k, row in enumerate(factor))  # type: ignore[return-value]
-        coefficients = yule_walker(first[1:])
-        precision = autoregressive_precision(coefficients, days) / (1 - coefficients @ first[1:])
+        precision = autoregressive_precision(first[:, None, None], days)
         return lapack.dtbtrs(BandedCholesky(precision).factor, noise, uplo="L", trans="T")[0]
     except np.linalg.LinAlgError:
         hint = " and none beyond. Try correlation='ar'" if correlation == "banded" else ""

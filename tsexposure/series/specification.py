@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -13,8 +14,8 @@ from tsexposure.series import storage
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.rows import Layout
 from tsexposure.series.settings import Settings
-from tsexposure.series.terms.lags import LagRange
 from tsexposure.series.terms.personal import PersonalExposure
+from tsexposure.series.terms.shapes import LINE
 
 Same = TypeVar("Same", bound="Specification")
 
@@ -51,21 +52,53 @@ class Specification:
         return self._settings.formula
 
     @property
-    def exposure(self) -> str:
-        return self._settings.exposure
+    def exposures(self) -> list[str]:
+        return self._settings.names
+
+    @property
+    def exposure(self) -> Any:
+        """The pollutant's name or, with several, the list of them."""
+        return self.exposures[0] if len(self.exposures) == 1 else self.exposures
 
     @property
     def date(self) -> str:
         return self._settings.date
 
-    @property
-    def lag(self) -> LagRange:
-        """A ``MeanLag`` or a ``DistributedLag``. A single lag is the mean of that one lag."""
-        return self._settings.lag
+    def _shared(self, values: list[Any]) -> Any:
+        if all(each == values[0] for each in values):
+            return values[0]
+        return dict(zip(self.exposures, values, strict=True))
 
     @property
-    def error(self) -> MonitorError | None:
-        return self._settings.error
+    def lag(self) -> Any:
+        """A ``MeanLag`` or a ``DistributedLag``. A single lag is the mean of that one lag.
+
+        Like ``shape`` and ``error``, it is a dict by pollutant where they differ in it.
+        """
+        return self._shared([each.lag for each in self._settings.pollutants])
+
+    @property
+    def shape(self) -> Any:
+        """A ``Spline`` or a ``Threshold``; None for a straight line."""
+        shapes = [each.shape for each in self._settings.pollutants]
+        return self._shared([None if each == LINE else each for each in shapes])
+
+    @property
+    def error(self) -> Any:
+        return self._shared([each.error for each in self._settings.pollutants])
+
+    @property
+    def errors(self) -> dict[str, MonitorError | None]:
+        """Always by pollutant."""
+        return {each.name: each.error for each in self._settings.pollutants}
+
+    @property
+    def error_correlation(self) -> float | dict[tuple[str, str], float]:
+        return copy.copy(self._settings.error_correlation)
+
+    @property
+    def modifier(self) -> str | None:
+        return self._settings.modifier
 
     @property
     def offset(self) -> str | None:

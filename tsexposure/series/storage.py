@@ -2,10 +2,10 @@
 
 Designs and working arrays are rebuilt on demand, which keeps a pickle small, and free of patsy's
 objects and of pandas' internals. A change to these keys needs a new FORMAT and a migration. The
-lag, error and personal exposure are stored as the public arguments that make them.
+lag, shape, error and personal exposure are stored as the public arguments that make them.
 
-Format 2 adds a result's ``as_format_1``, and the error's ``scale`` and ``calibrate``, whose
-defaults are what format 1 meant. Format 3 adds a lag's ``knots``, ``degree`` and ``breaks``.
+Format 2 added a result's ``as_format_1``, and the error's ``scale`` and ``calibrate``. Format 3 has
+a list of pollutants where those had one, and adds shapes, a modifier and more ways to tie lags.
 """
 
 from __future__ import annotations
@@ -21,24 +21,74 @@ from tsexposure.core.results import positions
 from tsexposure.core.storage import check_format, pack_frame, unpack_frame
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.record import Record
-from tsexposure.series.settings import Settings
-from tsexposure.series.terms.lags import DistributedLag, MeanLag
+from tsexposure.series.response import Spread
+from tsexposure.series.settings import Pollutant, Settings
+from tsexposure.series.terms.lags import DistributedLag, LagRange, MeanLag
 from tsexposure.series.terms.personal import PersonalExposure
+from tsexposure.series.terms.shapes import LINE, Line, Shape, Spline, Threshold
+from tsexposure.series.terms.term import ExposureTerm
 
 FORMAT = 3
+_SHAPES: dict[str, Any] = {"line": Line, "threshold": Threshold, "spline": Spline}
+
+
+def _pack_shape(shape: Shape) -> dict[str, Any]:
+    kind = next(name for name, each in _SHAPES.items() if isinstance(shape, each))
+    return {"kind": kind, "arguments": asdict(shape)}
+
+
+def _unpack_shape(packed: dict[str, Any]) -> Shape:
+    return _SHAPES[packed["kind"]](**packed["arguments"])
+
+
+def _unpack_lag(packed: dict[str, Any]) -> LagRange:
+    return DistributedLag(**packed) if "df" in packed else MeanLag(**packed)
+
+
+def pack_term(term: ExposureTerm) -> dict[str, Any]:
+    return {
+        "pollutant": term.pollutant,
+        "lag": asdict(term.lag),
+        "personal": term.personal,
+        "shape": _pack_shape(term.shape),
+        "modifier": term.modifier,
+        "groups": [
+            each if isinstance(each, int | float | None) else str(each) for each in term.groups
+        ],
+    }
+
+
+def unpack_term(packed: dict[str, Any]) -> ExposureTerm:
+    return ExposureTerm(
+        pollutant=packed["pollutant"],
+        lag=_unpack_lag(packed["lag"]),
+        personal=packed["personal"],
+        shape=_unpack_shape(packed["shape"]),
+        modifier=packed["modifier"],
+        groups=tuple(packed["groups"]),
+    )
 
 
 def pack_model(settings: Settings, data: pd.DataFrame, columns: list[str]) -> dict[str, Any]:
+    pollutants = [
+        {
+            "exposure": each.name,
+            "lag": asdict(each.lag),
+            "shape": _pack_shape(each.shape),
+            "error": asdict(each.error) if each.error else None,
+        }
+        for each in settings.pollutants
+    ]
     packed = {
         "formula": settings.formula,
-        "exposure": settings.exposure,
+        "pollutants": pollutants,
         "date": settings.date,
-        "lag": asdict(settings.lag),
-        "error": asdict(settings.error) if settings.error else None,
         "offset": settings.offset,
         "strata": settings.strata,
         "personal": asdict(settings.personal) if settings.personal else None,
         "missing": settings.missing,
+        "modifier": settings.modifier,
+        "error_correlation": settings.error_correlation,
     }
     return {"format": FORMAT, "settings": packed, "data": pack_frame(data, columns)}
 
@@ -46,17 +96,28 @@ def pack_model(settings: Settings, data: pd.DataFrame, columns: list[str]) -> di
 def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame]:
     check_format(state, FORMAT)
     packed = state["settings"]
-    lag, error, personal = packed["lag"], packed["error"], packed["personal"]
+    if "pollutants" not in packed:
+        only = packed | {"shape": _pack_shape(LINE)}
+        packed = packed | {"pollutants": [only], "modifier": None, "error_correlation": 0.0}
+    pollutants = tuple(
+        Pollutant(
+            name=each["exposure"],
+            lag=_unpack_lag(each["lag"]),
+            shape=_unpack_shape(each["shape"]),
+            error=MonitorError(**each["error"]) if each["error"] else None,
+        )
+        for each in packed["pollutants"]
+    )
     settings = Settings(
         formula=packed["formula"],
-        exposure=packed["exposure"],
+        pollutants=pollutants,
         date=packed["date"],
-        lag=DistributedLag(**lag) if "df" in lag else MeanLag(**lag),
-        error=MonitorError(**error) if error else None,
         offset=packed["offset"],
         strata=packed["strata"],
-        personal=PersonalExposure(**personal) if personal else None,
+        personal=PersonalExposure(**packed["personal"]) if packed["personal"] else None,
         missing=packed["missing"],
+        modifier=packed["modifier"],
+        error_correlation=packed["error_correlation"],
     )
     return settings, unpack_frame(state["data"])
 
@@ -70,11 +131,12 @@ def pack_results(model: object, record: Record, cov: Array) -> dict[str, Any]:
         "cov_lags": record.cov_lags,
         "notes": record.notes,
         "warnings": record.warnings,
-        "error_fraction": record.error_fraction,
-        "se_nuisance": record.se_nuisance,
+        "terms": [pack_term(term) for term in record.terms],
+        "error_fractions": record.error_fractions,
+        "nuisance_cov": record.nuisance_cov,
         "scale": record.scale,
         "df_resid": record.df_resid,
-        "iqr": record.iqr,
+        "spreads": [each._asdict() for each in record.spreads],
         "dated": record.dated,
         "rows": record.rows,
         "days": record.days,
@@ -88,7 +150,10 @@ def pack_results(model: object, record: Record, cov: Array) -> dict[str, Any]:
 def unpack_results(state: dict[str, Any]) -> tuple[Any, Record]:
     check_format(state, FORMAT)
     model, packed = state["model"], state["record"]
-    block = positions(packed["names"], model._settings.term.names)
+    if "terms" not in packed:
+        packed = packed | _of_one_pollutant(packed, model._settings)
+    terms = tuple(unpack_term(each) for each in packed["terms"])
+    block = positions(packed["names"], [name for term in terms for name in term.names])
     record = Record(
         names=packed["names"],
         params=packed["params"],
@@ -98,11 +163,12 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record]:
         cov_lags=packed["cov_lags"],
         notes=packed["notes"],
         warnings=packed["warnings"],
-        error_fraction=packed["error_fraction"],
-        se_nuisance=packed["se_nuisance"],
+        terms=terms,
+        error_fractions=packed["error_fractions"],
+        nuisance_cov=packed["nuisance_cov"],
         scale=packed["scale"],
         df_resid=packed["df_resid"],
-        iqr=packed["iqr"],
+        spreads=[Spread(**each) for each in packed["spreads"]],
         dated=packed["dated"],
         rows=packed["rows"],
         days=packed["days"],
@@ -111,3 +177,18 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record]:
         as_format_1=state["format"] == 1 or packed["as_format_1"],
     )
     return model, record
+
+
+def _of_one_pollutant(packed: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    """Format 3's keys, from those of a record that had one straight line."""
+    (only,) = settings.pollutants
+    term = ExposureTerm(only.name, only.lag, personal=settings.personal is not None)
+    # Only the effect's share of the added variance was kept. This matrix has that share.
+    contrast = term.basis.sum(axis=0)
+    direction = packed["se_nuisance"] * contrast / (contrast @ contrast)
+    return {
+        "terms": [pack_term(term)],
+        "error_fractions": [packed["error_fraction"]],
+        "nuisance_cov": np.outer(direction, direction),
+        "spreads": [{"iqr": packed["iqr"]}],
+    }

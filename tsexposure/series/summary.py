@@ -6,14 +6,16 @@ from collections import Counter
 
 import pandas as pd
 
-from tsexposure.core.effects import Effect
-from tsexposure.core.results import Results, Summary, summary_text
+from tsexposure.core.results import Summary, summary_text
 from tsexposure.core.tables import coefficient_table
 from tsexposure.errors import plural
 from tsexposure.io.dates import day_label
+from tsexposure.series.effects import Effects, listed_effects
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.record import Record
 from tsexposure.series.settings import Settings
+from tsexposure.series.terms.shapes import LINE
+from tsexposure.series.terms.term import ExposureTerm
 
 _LONGEST_LISTED = 8
 _COVARIANCES = {
@@ -40,41 +42,81 @@ def period_words(dates: pd.Series) -> str:
 
 
 def assumption_words(error: MonitorError) -> str:
-    """All that is assumed of an error but its size."""
-    words = f"{error.scale} scale, assumed independent from day to day (autocorrelation 0)"
+    """All that is assumed of one error but its size."""
     if error.autocorrelation:
-        words = f"{error.scale} scale, autocorrelation {error.autocorrelation:.2f}"
-    return f"{words}; calibrated" if error.calibrate else words
+        return f"{error.scale} scale, autocorrelation {error.autocorrelation:.2f}"
+    return f"{error.scale} scale, assumed independent from day to day (autocorrelation 0)"
 
 
-def error_words(error: MonitorError | None, fraction: float) -> str:
+def correlation_words(given: float | dict[tuple[str, str], float]) -> str:
+    if not given:
+        return "assumed to be 0"
+    if not isinstance(given, dict):
+        return f"{given:.2f}"
+    return "; ".join(f"{value:.2f} for {one} and {other}" for (one, other), value in given.items())
+
+
+def exposure_words(term: ExposureTerm) -> str:
+    shape = "" if term.shape == LINE else f"; {term.shape}"
+    return f"{term.pollutant}, {term.lag}{shape}"
+
+
+def _error_words(error: MonitorError | None, fraction: float) -> str:
     if error is None:
         return "none (readings taken as true)"
     signal = f"AR({error.order})" if error.correlation == "ar" else f"banded to lag {error.order}"
     return f"fraction {fraction:.3g}, {assumption_words(error)}; signal {signal}"
 
 
+def verdicts(result: Effects) -> list[str]:
+    """The tests that belong to the model's curves and modifier."""
+    found = []
+    for term in result._terms:
+        if term.curved:
+            found.append(
+                f"Linearity in {term.pollutant}: {result.linearity(exposure=term.pollutant)}"
+            )
+        if term.modifier:
+            test = result.modification(exposure=term.pollutant)
+            found.append(f"The same effect of {term.pollutant} in all groups: {test}")
+    return found
+
+
 def summarise(
-    settings: Settings, record: Record, rows: int, effect: Effect, result: Results, full: bool
+    settings: Settings,
+    record: Record,
+    rows: int,
+    result: Effects,
+    tidy: pd.DataFrame,
+    per: float | str,
+    full: bool,
 ) -> Summary:
+    facts: dict[str, str | None] = {"Formula": settings.formula}
+    each = zip(settings.pollutants, record.terms, record.error_fractions, strict=True)
+    for number, (pollutant, term, fraction) in enumerate(each, 1):
+        which = f" {number}" if len(record.terms) > 1 else ""
+        facts[f"Exposure{which}"] = exposure_words(term)
+        facts[f"Monitor error{which}"] = _error_words(pollutant.correction, fraction)
+    if len(settings.corrections) > 1:
+        facts["Errors' correlation"] = correlation_words(settings.error_correlation)
     period = " to ".join(day_label(day, record.dated) for day in record.days[[0, -1]])
-    facts = {
-        "Formula": settings.formula,
-        "Exposure": f"{settings.exposure}, {settings.lag}",
-        "Monitor error": error_words(settings.correction, record.error_fraction),
+    facts |= {
+        "Correction": "calibrated" if settings.calibrated else None,
+        "Modifier": settings.modifier,
         "Strata": settings.strata,
         "Offset": settings.offset,
         "Days used": f"{len(record.days):,} of {rows:,}, {period}",
         "Dispersion": f"{record.scale:.3f}",
         "Covariance": covariance_words(record.cov_type, record.cov_lags),
     }
-    exposure = settings.term.names
+    exposure = [name for term in record.terms for name in term.names]
     terms = {name: name.rpartition("[")[0] or name for name in record.names if name not in exposure}
     sizes = Counter(terms.values())
     long = [] if full else [term for term, size in sizes.items() if size > _LONGEST_LISTED]
     listed = [name for name, term in terms.items() if term not in long]
-    table = coefficient_table(result.tidy(), exposure + listed)
-    for term in long:
-        table += f"\nNot listed: the {sizes[term]} coefficients of {term}; see tidy()."
+    table = coefficient_table(tidy, exposure + listed)
+    for name in long:
+        table += f"\nNot listed: the {sizes[name]} coefficients of {name}; see tidy()."
     shown = {name: value for name, value in facts.items() if value is not None}
-    return summary_text("Daily count model", shown, [str(effect), table], result.notes)
+    effects = "\n".join([*map(str, listed_effects(result, per)), *verdicts(result)])
+    return summary_text("Daily count model", shown, [effects, table], record.notes)

@@ -23,16 +23,9 @@ def exposure_covariance(solved: Estimate, covariance: Covariance) -> tuple[Array
 
 def whole_covariance(solved: Estimate, covariance: Covariance) -> Array:
     cov = covariance.matrix()
-    if not solved.nuisance:
-        return cov
-    if not solved.calibration:
-        return cov + solved.nuisance.matrix()
-    # Calibrating changes the exposure's coefficients alone. The others keep their Liang-Liu term.
-    own, others = solved.fit.exposure_block, solved.fit.confounder_block
-    inverse = np.linalg.inv(solved.calibration.matrix)
-    cov[own] = inverse @ cov[own]
-    cov[:, own] = cov[:, own] @ inverse.T
-    cov[own, own] += exposure_covariance(solved, covariance)[1]
-    if len(solved.fit.gamma):
-        cov[others, others] += solved.nuisance.matrix(others)
-    return cov
+    if solved.calibration:  # which changes the exposure's coefficients alone
+        own, inverse = solved.fit.exposure_block, np.linalg.inv(solved.calibration.matrix)
+        cov[own] = inverse @ cov[own]
+        cov[:, own] = cov[:, own] @ inverse.T
+        cov[own, own] += exposure_covariance(solved, covariance)[1]
+    return cov + solved.nuisance.matrix() if solved.nuisance else cov

@@ -6,8 +6,10 @@ A simulator that draws the true level from the model cannot show where the model
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,8 @@ from tsexposure.core.covariance import check_cov_type
 from tsexposure.core.effects import critical_value
 from tsexposure.errors import (
     OptionError,
+    TsExposureError,
+    TsExposureWarning,
     as_list,
     check_choice,
     check_number,
@@ -25,44 +29,66 @@ from tsexposure.errors import (
 )
 from tsexposure.io.source import PathLike
 from tsexposure.parallel.replicates import Rows
+from tsexposure.series.arguments import exposure_names
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.scales import SCALES
 from tsexposure.series.model import DailyCountModel
+from tsexposure.series.prepare import default_formula
 from tsexposure.series.terms.lags import DistributedLag, MeanLag, as_lag_range
+from tsexposure.series.terms.shapes import Spline, Threshold
 from tsexposure.studies import summaries
-from tsexposure.studies.study import Plan, Study, attempt, run_study
+from tsexposure.studies.study import Plan, Study, run_study
 from tsexposure.studies.truth import COUNT, Truth, real_truth
 
-METHODS = ("uncorrected", "log", "log, calibrated", "additive")
+METHODS = ("uncorrected", "log", "log, calibrated", "additive", "additive, calibrated")
+CURVES = ("linear", "concave", "threshold")
 _TRUE = {"error_scale": "none", "method": "true exposure"}
+_PERCENTILES = (5, 10, 25, 75, 90, 95)
+_BEND = 70  # the percentile at which a true threshold lies, where the model has none
+
+
+@dataclass(frozen=True)
+class Target:
+    """One effect that the study follows: the ``arguments`` of ``effect``, its ``truth``, and the
+    ``size`` of which a bias is a share."""
+
+    name: str
+    arguments: dict[str, Any]
+    truth: float
+    size: float
 
 
 @dataclass(frozen=True)
 class Design:
     truth: Truth
     means: Array  # of the counts
-    slope: float
     fraction: float
+    error_correlation: float
     cells: list[tuple[str, str]]  # the error's scale, and the method
     noise: bool
     cov_type: str
     options: dict[str, Any]  # the model's
+    targets: Sequence[Target] = ()
 
 
 def real_series(
     data: pd.DataFrame,
     replicates: int = 200,
     *,
-    exposure: str,
+    exposure: str | Sequence[str],
     adjust: str | Sequence[str] = (),
     date: str = "date",
     df_per_year: float = 7,
     lag: int | MeanLag | DistributedLag = 0,
     strata: str | None = None,
+    shape: Spline | Threshold | None = None,
+    modifier: str | None = None,
+    curve: str | None = None,
     days: int | None = None,
     error_fraction: float = 0.2,
     error_scale: str | Sequence[str] = ("log", "additive"),
-    methods: str | Sequence[str] = METHODS,
+    error_correlation: float = 0,
+    methods: str | Sequence[str] | None = None,
     effect: float = 0.02,
     baseline: float = 100,
     noise: bool = True,
@@ -78,15 +104,23 @@ def real_series(
     Parameters
     ----------
     data, exposure
-        One row a day, and the column that stands for the true level. No counts are needed.
+        One row a day, and the column that stands for the true level. No counts are needed. Of
+        several columns, the first has the effect and the others are harmless.
     adjust, date, df_per_year, lag, strata, cov_type
         The model, as in ``default_formula`` and ``DailyCountModel``.
+    shape, curve
+        The first pollutant's shape in the model, with its knots from the truth; and its true curve,
+        ``"linear"``, ``"concave"`` or ``"threshold"``. That is by default the model's threshold, or
+        else linear.
+    modifier
+        The true effect in its last group is twice that in its first.
     days
         Use only so many, from the first.
-    error_fraction, error_scale
+    error_fraction, error_scale, error_correlation
         The error that is added, on each scale in turn. A correction is given its variance.
     methods
-        Any of ``"uncorrected"``, ``"log"``, ``"log, calibrated"`` and ``"additive"``.
+        Any of ``"uncorrected"``, ``"log"``, ``"log, calibrated"``, ``"additive"`` and
+        ``"additive, calibrated"``. By default all are run, but for one straight line not the last.
     effect, baseline
         The log relative risk for one standard deviation of the truth, and the mean daily count.
     noise
@@ -99,100 +133,174 @@ def real_series(
     check_number("baseline", baseline, above=0)
     if not check_number("effect", effect, above=-1, below=1):
         raise OptionError("Bias is a share of the effect, so effect= (--effect) cannot be 0.")
-    for scale in as_list(error_scale):
+    scales = list(dict.fromkeys(as_list(error_scale)))
+    for scale in scales:
         check_choice("error_scale", scale, SCALES)
+    names = exposure_names(exposure)
+    if methods is None:
+        methods = METHODS if shape or modifier or len(names) > 1 else METHODS[:-1]
     for method in as_list(methods):
         check_choice("methods", method, METHODS)
-    scales = list(dict.fromkeys(as_list(error_scale)))
     cells = [
         (scale, method) for scale in scales for method in METHODS if method in as_list(methods)
     ]
     if not cells:
         raise OptionError("Give at least one error scale and one method.")
+    curve = curve or ("threshold" if isinstance(shape, Threshold) else "linear")
+    check_choice("curve", curve, CURVES)
 
-    truth = real_truth(
-        data, exposure, date=date, adjust=adjust, df_per_year=df_per_year, strata=strata,
-        days=None if days is None else check_whole("days", days, 30), scales=scales,
-    )  # fmt: skip
-    lags = as_lag_range(lag)
-    slope = effect / truth.sd
-    means = baseline * np.exp(slope * (truth.lagged(truth.level, lags) - np.nanmean(truth.level)))
-    options = {"exposure": exposure, "date": date, "lag": lags, "strata": strata}
-    design = Design(truth, means, slope, error_fraction, cells, noise, cov_type, options)
-    _model(design, truth.level, means)._fit("model")  # a model that cannot be fitted is refused now
+    formula = default_formula(
+        COUNT, date=date, df_per_year=df_per_year, adjust=adjust, strata=strata
+    )
+    options: dict[str, Any] = {
+        "exposure": names, "date": date, "lag": as_lag_range(lag), "strata": strata,
+        "shape": {names[0]: shape}, "modifier": modifier, "error_correlation": error_correlation,
+    }  # fmt: skip
+    days = None if days is None else check_whole("days", days, 30)
+    truth = real_truth(data, formula, options, days, scales)
+    if shape:  # every fit has the same knots, so that only the error sets them apart
+        options["shape"] = {names[0]: truth.terms[0].shape}
+    means = baseline * np.exp(effect * _log_risk(truth, curve))
+    design = Design(
+        truth, means, error_fraction, error_correlation, cells, noise, cov_type, options
+    )
+    design = replace(design, targets=_targets(design))
+    # Errors that cannot go together are refused now, not counted as failed replicates.
+    _model(design, truth.levels, means, dict.fromkeys(names, MonitorError(error_fraction)))
 
     settings = {
-        "data": truth.fingerprint, "formula": truth.formula, "exposure": exposure,
-        "lag": repr(lags), "strata": strata, "error_fraction": float(error_fraction),
+        "data": truth.fingerprint, "formula": formula, "exposure": names,
+        "lag": repr(options["lag"]), "strata": strata, "error_fraction": float(error_fraction),
         "cells": cells, "effect": float(effect), "baseline": float(baseline), "noise": bool(noise),
-        "cov_type": cov_type,
+        "cov_type": cov_type, "shape": shape and repr(shape), "modifier": modifier, "curve": curve,
+        "error_correlation": float(error_correlation),
     }  # fmt: skip
     counts = "Poisson" if noise else "free of noise"
+    several = {"Effect": "{effect}"} if len(design.targets) > 1 else {}
     plan = Plan(
         "real-series",
-        f"The readings of {exposure} as the truth",
+        f"The readings of {' and '.join(names)} as the truth",
         settings,
         functools.partial(_replicate, design),
         functools.partial(_tabulate, design),
-        functools.partial(summaries.shown, columns=_COLUMNS),
+        functools.partial(summaries.shown, columns=several | _COLUMNS),
         [
             *truth.notes,
             f"The error is {error_fraction:.0%} of the residual variance on its scale. The counts "
-            f"are {counts}, about {baseline:g} a day, with a log relative risk of {effect:g} for "
-            f"one SD ({truth.sd:.3g}), {lags}.",
+            f"are {counts}, about {baseline:g} a day. The true response to {names[0]} is {curve}, "
+            f"with a log relative risk of {effect:g} for one SD of it, {options['lag']}.",
             "Bias is the difference from the fit on the true exposure in the same replicate, as a "
             "share of the effect, with its Monte Carlo error in brackets. SD and SE are shares of "
             "the effect too. Warned is the share of fits that warned.",
+            *_about_targets(truth),
         ],
     )
     return run_study(plan, replicates, seed, jobs, scheduler, out, progress)
 
 
-def _model(
-    design: Design, readings: Array, counts: Array, error: MonitorError | None = None
-) -> DailyCountModel:
-    data = design.truth.table.assign(**{COUNT: counts, design.options["exposure"]: readings})
+def _log_risk(truth: Truth, curve: str) -> Array:
+    """By day, scaled so that the curve has a standard deviation of 1."""
+    level, shape = truth.levels[:, 0], truth.terms[0].shape
+    if curve == "concave":
+        level = np.sqrt(level - min(np.nanmin(level), 0))
+    elif curve == "threshold":
+        bend = shape.at if isinstance(shape, Threshold) else np.nanpercentile(level, _BEND)
+        level = np.maximum(level - bend, 0)
+    standard = (level - np.nanmean(level)) / np.nanstd(level, ddof=1)
+    return truth.lagged(standard) * np.linspace(1, 2, len(truth.terms[0].groups))[truth.groups]
+
+
+def _targets(design: Design) -> list[Target]:
+    """Their truths are what the model finds with neither error nor noise."""
+    truth, found = design.truth, []
+    result = _model(design, truth.levels, design.means)._fit("model")
+    for group in truth.terms[0].groups:
+        size = np.nan
+        for term, levels, sd in zip(truth.terms, truth.levels.T, truth.sd, strict=True):
+            asked: dict[str, dict[str, Any]] = {term.slope_label: {"per": sd}}
+            if term.curved:
+                median, *points = np.nanpercentile(levels, [50, *_PERCENTILES])
+                asked = {
+                    f"{term.pollutant}, {percentile}th percentile": {"at": at, "reference": median}
+                    for percentile, at in zip(_PERCENTILES, points, strict=True)
+                }
+            which = {"exposure": term.pollutant, "group": group}
+            truths = [result.effect(**own, **which).estimate for own in asked.values()]
+            if term is truth.terms[0]:  # the others have no effect of their own to be a share of
+                size = truths[-1] - truths[0] if term.curved else truths[0]
+            for (name, own), value in zip(asked.items(), truths, strict=True):
+                name = ", ".join(filter(None, [name, term.group_words(group)]))
+                found.append(Target(name, own | which, value, size))
+    return found
+
+
+def _about_targets(truth: Truth) -> list[str]:
+    notes = []
+    if len(truth.terms) > 1:
+        notes.append(
+            f"Only {truth.names[0]} has an effect, of which every bias for one SD is a share."
+        )
+    if truth.terms[0].curved:
+        notes.append(
+            "A curve is against its median, and its effect is its whole rise from the 5th "
+            "percentile to the 95th."
+        )
+    if truth.terms[0].modifier:
+        notes.append("The effect rises from the modifier's first group to twice that in its last.")
+    return notes
+
+
+def _model(design: Design, readings: Array, counts: Array, error: Any = None) -> DailyCountModel:
+    columns = dict(zip(design.truth.names, readings.T, strict=True))
+    data = design.truth.table.assign(**{COUNT: counts} | columns)
     return DailyCountModel(design.truth.formula, data, error=error, **design.options)
 
 
-def _assumed(design: Design, scale: str, method: str, readings: Array) -> MonitorError | None:
-    """The error that a method is given: its variance wherever that has a meaning."""
-    variance = design.truth.error_variance(scale, design.fraction)
+def _assumed(design: Design, scale: str, method: str, readings: Array) -> dict[str, MonitorError]:
+    """The errors that a method is given: their variances, wherever those have a meaning."""
     if method == "uncorrected":
-        return None
-    if method == "additive":
-        if scale == "log":
-            variance = np.nanmean(readings**2) * -np.expm1(-variance)
-        return MonitorError(variance=variance, scale="additive")
-    calibrate = method == "log, calibrated"
-    if scale == "log":
-        return MonitorError(variance=variance, calibrate=calibrate)
-    return MonitorError(design.fraction, calibrate=calibrate)
+        return {}
+    assumed, variances = (
+        method.partition(",")[0],
+        design.truth.error_variances(scale, design.fraction),
+    )
+    if (scale, assumed) == ("log", "additive"):
+        variances = np.nanmean(readings**2, axis=0) * -np.expm1(-variances)
+    shared: dict[str, Any] = {"scale": assumed, "calibrate": method.endswith("calibrated")}
+    if (scale, assumed) == ("additive", "log"):
+        return dict.fromkeys(design.truth.names, MonitorError(design.fraction, **shared))
+    pairs = zip(design.truth.names, variances, strict=True)
+    return {name: MonitorError(variance=variance, **shared) for name, variance in pairs}
 
 
 def _replicate(design: Design, seed: np.random.SeedSequence) -> Rows:
-    rng, truth = np.random.default_rng(seed), design.truth
-    normal = rng.standard_normal(len(truth.level))
+    rng, truth, r = np.random.default_rng(seed), design.truth, design.error_correlation
+    together = np.linalg.cholesky(r + (1 - r) * np.eye(len(truth.terms)))
+    normal = rng.standard_normal(truth.levels.shape) @ together.T
     counts = design.means
     if design.noise:
         counts = np.where(np.isnan(counts), np.nan, rng.poisson(np.nan_to_num(counts)))
 
-    def fit(readings: Array, error: MonitorError | None) -> dict[str, Any]:
-        result = _model(design, readings, counts, error)._fit(design.cov_type)
-        found = result.effect(per=1)
-        return {
-            "estimate": found.estimate,
-            "se": found.se,
-            "se_nuisance": result.se_nuisance,
-            "warned": bool(result.warnings),
-        }
+    def fit(labels: dict[str, str], readings: Array, error: Any) -> Rows:
+        try:
+            result = _model(design, readings, counts, error)._fit(design.cov_type)
+        except TsExposureError as problem:
+            return [labels | {"error": str(problem)}]
+        with warnings.catch_warnings():  # a percentile may lie beyond one replicate's readings
+            warnings.simplefilter("ignore", TsExposureWarning)
+            effects = [result.effect(**target.arguments) for target in design.targets]
+        warned = bool(result.warnings)
+        return [
+            labels
+            | {"effect": target.name, "estimate": each.estimate, "se": each.se, "warned": warned}
+            for target, each in zip(design.targets, effects, strict=True)
+        ]
 
-    rows = [attempt(_TRUE, functools.partial(fit, truth.level, None))]
+    rows = fit(_TRUE, truth.levels, None)
     for scale, method in design.cells:
         readings = truth.readings(scale, design.fraction, normal)
-        error = _assumed(design, scale, method, readings)
         labels = {"error_scale": scale, "method": method}
-        rows.append(attempt(labels, functools.partial(fit, readings, error)))
+        rows += fit(labels, readings, _assumed(design, scale, method, readings))
     return rows
 
 
@@ -201,19 +309,21 @@ def _tabulate(design: Design, estimates: pd.DataFrame, replicates: int) -> pd.Da
         wanted = pd.Series(labels)
         return estimates[(estimates[wanted.index] == wanted).all(axis=1)].set_index("replicate")
 
-    rows, size = [], abs(design.slope)
-    for labels in [_TRUE, *({"error_scale": s, "method": m} for s, m in design.cells)]:
-        own = fits(labels)
-        bias = ((own["estimate"] - fits(_TRUE)["estimate"]) / design.slope).dropna()
-        missed = (own["estimate"] - design.slope).abs() / own["se"]
+    rows, cells = [], [_TRUE, *({"error_scale": s, "method": m} for s, m in design.cells)]
+    for target, cell in product(design.targets, cells):
+        which = {"effect": target.name}
+        own, size = fits(cell | which), target.size
+        bias = ((own["estimate"] - fits(_TRUE | which)["estimate"]) / size).dropna()
+        missed = (own["estimate"] - target.truth).abs() / own["se"]
         covered = (missed <= critical_value(0.95)).astype(float)
         rows.append(
-            labels
+            which
+            | cell
             | {
                 "bias": bias.mean(),
                 "bias_mcse": bias.sem(),
-                "sd": own["estimate"].std() / size,
-                "se": np.sqrt((own["se"] ** 2).mean()) / size,
+                "sd": own["estimate"].std() / abs(size),
+                "se": np.sqrt((own["se"] ** 2).mean()) / abs(size),
                 "coverage": covered.mean() if design.noise else np.nan,
                 "coverage_mcse": covered.sem() if design.noise else np.nan,
                 "warned": own["warned"].astype(float).mean(),

@@ -69,15 +69,20 @@ def test_attributable_cases_are_those_of_the_truth(reference):
     assert fit(data, error=ERROR).attributable(reference).cases == pytest.approx(truth, rel=0.025)
 
 
+@pytest.mark.parametrize(("knot", "power"), [(22, 1), (22, 2), (22, 3), (-3, 3)])
 @pytest.mark.parametrize(("scale", "centre", "sd"), [("log", 3.0, 0.4), ("additive", 18.0, 6.0)])
-def test_the_expected_excess_is_its_integral(scale, centre, sd):
+def test_a_hinges_mean_is_its_integral(scale, centre, sd, knot, power):
     own = SCALES[scale]
-    start = own.transform(np.array(22.0))
+    start = np.nan_to_num(own.transform(np.array(1.0 * knot)), nan=centre - 12 * sd)
     integral = integrate.quad(
-        lambda x: (own.restore(x) - 22) * stats.norm.pdf(x, centre, sd), start, centre + 12 * sd
+        lambda x: (own.restore(x) - knot) ** power * stats.norm.pdf(x, centre, sd),
+        start,
+        centre + 12 * sd,
     )[0]
-    assert own.excess(np.array(centre), np.array(sd**2), 22) == pytest.approx(integral)
-    assert own.excess(own.transform(np.array([20.0, 25])), np.zeros(2), 22) == pytest.approx([0, 3])
+    assert own.excess(np.array(centre), np.array(sd**2), knot, power) == pytest.approx(integral)
+    levels = np.array([20.0, 25])
+    known = own.excess(own.transform(levels), np.zeros(2), knot, power)
+    assert known == pytest.approx(np.maximum(levels - knot, 0) ** power)
 
 
 def test_monitors_combine_as_site_plus_day():

@@ -72,3 +72,21 @@ def test_awkward_readings():
         tx.combine_monitors(readings.assign(site="a"))
     with pytest.raises(tx.DataError, match="Only one unit"):
         tx.combine_monitors(readings.assign(unit=["ppb", "ug/m3"] * 3))
+
+
+def test_two_pollutants_monitors_measure_their_errors_correlation():
+    rng, days = np.random.default_rng(1), 4000
+    errors = rng.multivariate_normal([0, 0], 0.04 * np.array([[1, 0.6], [0.6, 1]]), (days, 5))
+    levels, dates = rng.normal(3, 0.4, (days, 1, 2)), pd.date_range("2000", periods=days)
+    cities, city_errors = [], []
+    for p, sites in enumerate([[0, 1, 2], [1, 2, 3, 4]]):
+        own = pd.DataFrame(errors[:, sites, p], columns=sites).mask(
+            rng.random((days, len(sites))) < 0.1
+        )
+        city_errors.append(own.mean(axis=1))
+        table = np.exp(own + levels[:, :, p]).assign(date=dates).melt("date", var_name="site")
+        cities.append(tx.combine_monitors(table))
+    assert city_errors[0].corr(city_errors[1]) == pytest.approx(0.31, abs=0.03)
+    assert cities[0].error_correlation(cities[1]) == pytest.approx(0.31, abs=0.025)
+    with pytest.raises(tx.DataError, match="a site that reads both"):
+        cities[0].error_correlation(tx.combine_monitors(table[table["site"] > 2]))

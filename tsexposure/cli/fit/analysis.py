@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsexposure.cli.fit import output
+from tsexposure.cli.fit import entries, output
 from tsexposure.cli.fit.inputs import Analysis, parse_per, prepare
 from tsexposure.cli.fit.options import FitOptions
 from tsexposure.cli.options import tell
@@ -16,12 +16,11 @@ from tsexposure.core.effects import critical_value, increment
 from tsexposure.errors import check_choice
 from tsexposure.io.output import check_output
 from tsexposure.multi.cities import CityResults, fit_many
-from tsexposure.multi.pooling import METHODS
+from tsexposure.multi.coefficients import METHODS
 from tsexposure.multi.sensitivity import pool_trials
-from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import Trial, try_errors
+from tsexposure.series.sensitivity import Errors, Questions, Row, Trial, try_errors
 
 
 def run_fit(options: FitOptions) -> None:
@@ -34,14 +33,17 @@ def run_fit(options: FitOptions) -> None:
         check_output(options.report, [options.file, *(options.monitors or ())])
     analysis = prepare(options)
 
+    questions = Questions(
+        per, options.level, options.at[-1] if options.at else None, options.reference
+    )
     trials: Sequence[Trial[Any]]
     if analysis.by:
         trials = _many_cities(analysis, analysis.by, options)
-        pooled = pool_trials(trials, options.pooling)
-        printed = output.many_cities(analysis, pooled, float(per), options)
+        pooled = pool_trials(trials, options.pooling, analysis.moderators)
+        printed = output.many_cities(analysis, pooled, questions, options)
     else:
         trials = _one_city(analysis, options)
-        printed = output.one_city(analysis, trials, per, options)
+        printed = output.one_city(analysis, trials, questions, options)
 
     if options.report:
         from tsexposure.report import write_report
@@ -49,15 +51,18 @@ def run_fit(options: FitOptions) -> None:
         write_report(
             options.report,
             [trial.fit for trial in trials if trial.fit is not None],
-            per=printed.per,
+            per=per,
             level=options.level,
             pooling=options.pooling,
+            moderators=analysis.moderators,
+            at=questions.at,
+            reference=options.reference,
             notes=[str(trial.refusal) for trial in trials if trial.refusal],
         )
-    notes = [*analysis.data.attrs["notes"], *printed.notes, *_hints(analysis, printed.per)]
+    notes = [*analysis.data.attrs["notes"], *printed.notes, *_hints(analysis, printed.rows)]
     if options.json:
         tell(notes)
-        print(output.as_json(analysis, printed, options))
+        print(entries.as_json(analysis, printed.fits, options))
     else:
         tell(note for note in notes if note not in printed.text)
         print(printed.text)
@@ -68,14 +73,14 @@ def _one_city(analysis: Analysis, options: FitOptions) -> list[Trial[DailyCountR
         analysis.formula, analysis.data, error=analysis.errors[0], **analysis.arguments
     )
 
-    def fit(error: MonitorError) -> DailyCountResults:
+    def fit(error: Errors) -> DailyCountResults:
         return model.with_error(error).fit(options.cov_type, lags=options.cov_lags)
 
     return _some_corrected(try_errors(analysis.errors, fit))
 
 
 def _many_cities(analysis: Analysis, by: str, options: FitOptions) -> list[Trial[CityResults]]:
-    def fit(error: MonitorError) -> CityResults:
+    def fit(error: Errors) -> CityResults:
         return fit_many(
             analysis.formula,
             analysis.data,
@@ -99,17 +104,18 @@ def _some_corrected(trials: list[Trial[Any]]) -> list[Trial[Any]]:
     return trials
 
 
-def _hints(analysis: Analysis, per: float) -> list[str]:
+def _hints(analysis: Analysis, rows: list[Row]) -> list[str]:
     hints = []
     if len(analysis.errors) == 1:
         hints.append(
             "This estimate is not corrected for monitor error. To correct it, add "
             "--error-fraction, such as 0.1."
         )
-    readings = pd.to_numeric(analysis.data[analysis.arguments["exposure"]], errors="coerce")
-    spread = np.ptp(readings.dropna())
-    if per > spread:
-        hints.append(
-            f"{per:g} units is more than the readings' whole range ({spread:.3g}); consider --per."
-        )
+    for name, per in {row["exposure"]: row["per"] for row in rows}.items():
+        spread = np.ptp(pd.to_numeric(analysis.data[name], errors="coerce").dropna())
+        if per > spread:
+            hints.append(
+                f"{per:g} units is more than the whole range of {name} ({spread:.3g}); consider "
+                "--per."
+            )
     return hints

@@ -9,19 +9,21 @@ from typing import Any
 import pandas as pd
 
 from tsexposure.cli import names
-from tsexposure.cli.daily import parse_lag, read_days
+from tsexposure.cli.daily import parse_lag, parse_shape, read_days
+from tsexposure.cli.fit.errors import error_correlation, errors_to_try
 from tsexposure.cli.fit.options import FitOptions
 from tsexposure.cli.options import number, numbers
-from tsexposure.errors import OptionError, check_choice, check_number, listing
+from tsexposure.errors import DataError, OptionError, check_choice, check_number, listing
 from tsexposure.formula.design import split_formula
 from tsexposure.io.daily import count_events
 from tsexposure.io.monitors.reader import read_monitors
 from tsexposure.io.monitors.vocabulary import is_pollutant, pollutant_name
 from tsexposure.series.error.city import CitySeries, combine_monitors
-from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.scales import SCALES
 from tsexposure.series.prepare import DF_PER_YEAR, default_formula, join_readings
+from tsexposure.series.sensitivity import Errors
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
+from tsexposure.series.terms.shapes import Spline
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,21 @@ class Analysis:
     formula: str
     data: pd.DataFrame
     arguments: dict[str, Any]  # for DailyCountModel and fit_many alike
-    errors: list[MonitorError]  # the first is zero
+    errors: list[Errors]  # the first are zero
     by: str | None
-    unit: str | None
+    moderators: pd.DataFrame | None
+    units: dict[str, str]  # by pollutant, where they are known
+
+    @property
+    def exposure(self) -> str:
+        """The first."""
+        return self.arguments["exposure"][0]
 
 
 def prepare(options: FitOptions) -> Analysis:
-    lag = _lag(options)
+    lag, shape = _lag(options), parse_shape(options.shape)
     _check(options)
+    _check_terms(options, curved=isinstance(shape, Spline))
     reading = options.reading() | {"footer": options.footer}
     data, date = read_days(options.file, options.date, reading)
     by = options.by and names.column(list(data.columns), options.by)
@@ -45,22 +54,13 @@ def prepare(options: FitOptions) -> Analysis:
         count = count or (split_formula(options.formula)[0] if options.formula else "count")
         data = count_events(data, date=date, count=count, by=by)
 
-    city, exposure = None, options.exposure
+    exposures, cities = [options.exposure or "", *(options.co_exposure or ())], {}
     if options.monitors:
-        pollutant = options.pollutant
-        if exposure and is_pollutant(exposure):
-            if pollutant and pollutant_name(pollutant) != pollutant_name(exposure):
-                raise OptionError(f"--exposure says {exposure}, but --pollutant says {pollutant}.")
-            pollutant = exposure
-        readings = read_monitors(options.monitors, pollutant=pollutant, sites=options.site or ())
-        city = combine_monitors(readings, scale=options.error_scale)
-        exposure = exposure or city.pollutant or "value"
-        if names.has(data.columns, exposure):
-            data.attrs["notes"].append(
-                f"The file's own column {exposure!r} is not the exposure; the monitors' series is."
-            )
-            exposure = f"{exposure} (monitors)"
-        data = join_readings(data, city, date=date, name=exposure, lag=lag)
+        for index, name in enumerate(exposures):
+            if not (index and names.has(data.columns, name)):
+                city = _combined(options, name, first=not index)
+                exposures[index] = name = _free_name(data, name or city.pollutant or "value")
+                data, cities[name] = join_readings(data, city, date=date, name=name, lag=lag), city
 
     columns = list(data.columns)
     personal: Any = options.ambient_fraction
@@ -70,8 +70,12 @@ def prepare(options: FitOptions) -> Analysis:
             if re.fullmatch(r"[-+\d.e]+", personal)
             else names.column(columns, personal)
         )
+    exposures = [names.column(columns, name) for name in exposures]
     arguments = {
-        "exposure": names.column(columns, exposure or ""),
+        "exposure": exposures,
+        "shape": {exposures[0]: shape},
+        "modifier": options.modifier and names.column_or_term(columns, options.modifier),
+        "error_correlation": error_correlation(options, exposures, cities),
         "date": date,
         "lag": lag,
         "offset": options.offset and names.terms(columns, options.offset),
@@ -79,10 +83,62 @@ def prepare(options: FitOptions) -> Analysis:
         "personal": personal,
         "missing": options.missing,
     }
-    formula = _formula(options, columns, count, date)
     return Analysis(
-        formula, data, arguments, _errors(options, columns, city), by, city.unit if city else None
+        formula=_formula(options, columns, count, date),
+        data=data,
+        arguments=arguments,
+        errors=errors_to_try(options, columns, exposures, cities),
+        by=by,
+        moderators=_moderators(data, by, options.moderator) if by and options.moderator else None,
+        units={name: city.unit for name, city in cities.items() if city.unit},
     )
+
+
+def _combined(options: FitOptions, exposure: str, *, first: bool) -> CitySeries:
+    pollutant = options.pollutant if first else exposure
+    if first and exposure and is_pollutant(exposure):
+        if pollutant and pollutant_name(pollutant) != pollutant_name(exposure):
+            raise OptionError(f"--exposure says {exposure}, but --pollutant says {pollutant}.")
+        pollutant = exposure
+    readings = read_monitors(options.monitors or [], pollutant=pollutant, sites=options.site or ())
+    return combine_monitors(readings, scale=options.error_scale)
+
+
+def _free_name(data: pd.DataFrame, name: str) -> str:
+    if not names.has(data.columns, name):
+        return name
+    data.attrs["notes"].append(
+        f"The file's own column {name!r} is not the exposure; the monitors' series is."
+    )
+    return f"{name} (monitors)"
+
+
+def _moderators(data: pd.DataFrame, by: str, given: list[str]) -> pd.DataFrame:
+    columns = list(dict.fromkeys(names.column(list(data.columns), each) for each in given))
+    by_city = data[columns].groupby(data[by], observed=True)
+    for name, counts in by_city.nunique().items():
+        if counts.max() > 1:
+            raise DataError(
+                f"--moderator takes a column with one value for each city, but {name!r} varies "
+                f"within {counts.idxmax()}."
+            )
+    return by_city.first()
+
+
+def _check_terms(options: FitOptions, *, curved: bool) -> None:
+    if options.error_correlation and not (options.co_exposure and options.error_fraction):
+        raise OptionError("--error-correlation needs --co-exposure and --error-fraction.")
+    if options.error_variance and options.co_exposure:
+        raise OptionError(
+            "Pollutants differ in their errors' variances, so with --co-exposure give "
+            "--error-fraction. In Python each can have its own MonitorError."
+        )
+    if curved and not options.co_exposure and options.per.lower() not in ("10", "iqr"):
+        raise OptionError("A curve has no one effect --per unit. Give --at and --reference.")
+    if options.reference is not None and not (curved or options.at):
+        raise OptionError("--reference is the level that --at is compared with; give both.")
+    if options.moderator and not options.by:
+        raise OptionError("--moderator explains differences between cities, so it needs --by.")
 
 
 def _check(options: FitOptions) -> None:
@@ -149,31 +205,3 @@ def _formula(options: FitOptions, columns: list[str], count: str | None, date: s
         adjust=[names.terms(columns, each) for each in options.adjust or ()],
         strata=options.strata,
     )
-
-
-def _errors(options: FitOptions, columns: list[str], city: CitySeries | None) -> list[MonitorError]:
-    shared: dict[str, Any] = {
-        "correlation": options.correlation,
-        "scale": options.error_scale,
-        "calibrate": options.calibrate,
-    }
-    if options.predictors:
-        shared["predictors"] = [names.terms(columns, each) for each in options.predictors]
-    if options.error_autocorrelation is not None:
-        shared["autocorrelation"] = options.error_autocorrelation
-    errors = [MonitorError(0, **shared)]
-    for text in options.error_fraction or ():
-        if text.lower() != "monitors":
-            problem = "--error-fraction takes one number, such as 0.1, or 'monitors'"
-            error = MonitorError(number(text, problem), **shared)
-        elif city is None:
-            raise OptionError(
-                "--error-fraction monitors needs the sites' readings; give --monitors."
-            )
-        else:
-            error = city.error(**shared)
-        errors.append(error)
-    for variance in options.error_variance or ():
-        check_number("--error-variance", variance, above=0)
-        errors.append(MonitorError(variance=variance, **shared))
-    return [error for index, error in enumerate(errors) if error not in errors[:index]]

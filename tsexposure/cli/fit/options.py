@@ -16,9 +16,11 @@ from tsexposure.cli.options import (
     Json,
     Lag,
     Level,
+    Modifier,
     Pollutant,
     Reading,
     Scheduler,
+    Shape,
     Sites,
     Strata,
     option,
@@ -30,6 +32,14 @@ class FitOptions(Reading):
     file: Annotated[Path, typer.Argument(help="A table with one row a day.", metavar="FILE")]
     count: Annotated[str | None, option("The column of daily counts.", metavar="COLUMN")] = None
     exposure: Annotated[str | None, option("The column of readings.", metavar="COLUMN")] = None
+    co_exposure: Annotated[
+        list[str] | None,
+        option(
+            "Another pollutant, at the same lags and corrected too. Repeatable.", metavar="COLUMN"
+        ),
+    ] = None
+    shape: Shape = None
+    modifier: Modifier = None
     date: Date = None
     error_fraction: Annotated[
         list[str] | None,
@@ -85,6 +95,10 @@ class FitOptions(Reading):
     error_autocorrelation: Annotated[
         float | None, option("The error's lag-1 autocorrelation.", metavar="R")
     ] = None
+    error_correlation: Annotated[
+        str | None,
+        option("Between the pollutants' errors, or 'monitors' to measure it.", metavar="R"),
+    ] = None
     missing: Annotated[str, option("drop or impute days without a reading.", metavar="HOW")] = (
         "drop"
     )
@@ -95,11 +109,21 @@ class FitOptions(Reading):
     cov_type: CovType = "weave"
     cov_lags: Annotated[int | None, option("Lags for newey-west.", metavar="N")] = None
     per: Annotated[str, option("The increment of exposure, or iqr.", metavar="UNITS")] = "10"
+    at: Annotated[
+        list[float] | None, option("Give the curve at this level. Repeatable.", metavar="LEVEL")
+    ] = None
+    reference: Annotated[
+        float | None, option("The level to compare it with; else the median.", metavar="LEVEL")
+    ] = None
     level: Level = 0.95
     by: Annotated[
         str | None, option("Fit each city in this column, and pool them.", metavar="COLUMN")
     ] = None
     pooling: Annotated[str, option("reml or fixed.", metavar="METHOD")] = "reml"
+    moderator: Annotated[
+        list[str] | None,
+        option("A column with one value a city, to pool on. Repeatable.", metavar="COLUMN"),
+    ] = None
     jobs: Jobs = 1
     scheduler: Scheduler = None
     monitors: Annotated[

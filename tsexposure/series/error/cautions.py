@@ -113,7 +113,7 @@ def check_imputation(name: str, observed: Array, reach: int, imputed: float) -> 
     ``imputed`` is the share of the days used that are imputed.
     """
     lags = min(reach, _NEAR_LAGS)
-    pairs = np.append(pair_counts(np.flatnonzero(observed)), np.zeros(lags))[1 : lags + 1]
+    pairs = np.append(pair_counts(np.flatnonzero(observed), lags + 1), np.zeros(lags))[1 : lags + 1]
     count, apart = int(pairs.min()), int(pairs.argmin()) + 1
     fewest = f"{plural(count, 'pair')} of readings {plural(apart, 'day')} apart"
     if count < MIN_PAIRS:

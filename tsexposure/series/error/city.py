@@ -193,6 +193,41 @@ class CitySeries:
         }
         return MonitorError(**measured | options)
 
+    def error_correlation(self, other: CitySeries) -> float:
+        """Between this series' error and another pollutant's, from the sites that read both.
+
+        It is for a model's ``error_correlation=``. Sites that read only one of them dilute it.
+        """
+        if not isinstance(other, CitySeries):
+            raise OptionError(f"other must be what tx.combine_monitors returns; found {other!r}.")
+        both = self._deviations().merge(other._deviations(), on=["day", "site"])
+        in_common = both.groupby("day")["site"].transform("size")
+        ours, theirs = both["sites_x"], both["sites_y"]
+        # Each deviation is from its own pollutant's mean, which takes some of their covariance.
+        both["kept"] = 1 - 1 / ours - 1 / theirs + in_common / (ours * theirs)
+        products = freedom = 0.0
+        for _, site in both[(ours > 1) & (theirs > 1)].sort_values("day").groupby("site"):
+            if len(site) >= _MIN_SHARED_DAYS:
+                days = site["day"].to_numpy()
+                one, rank = _detrend(days, site["deviation_x"].to_numpy())
+                products += one @ site["deviation_y"].to_numpy()
+                freedom += site["kept"].sum() * (1 - rank / len(site))
+        if not (freedom and self.site_variance > 0 and other.site_variance > 0):
+            raise DataError(
+                "Measuring the errors' correlation needs a site that reads both pollutants on "
+                f"{_MIN_SHARED_DAYS} days or more, beside another site for each. Assume one "
+                "instead."
+            )
+        at_a_site = products / freedom / np.sqrt(self.site_variance * other.site_variance)
+        days = np.intersect1d(self._sample[0], other._sample[0])
+        shared = np.sum(1 / np.sqrt(ours * theirs)) / len(days)
+        return float(np.clip(at_a_site * shared, -0.99, 0.99))
+
+    def _deviations(self) -> pd.DataFrame:
+        days, codes, deviations, sites = self._sample
+        names = self.site_levels.index.astype(str)[codes]
+        return pd.DataFrame({"day": days, "site": names, "deviation": deviations, "sites": sites})
+
     def __repr__(self) -> str:
         return (
             f"<CitySeries: {len(self.daily):,} days from {plural(len(self.site_levels), 'site')}>"

@@ -5,15 +5,29 @@ This is all that the exposure terms see of the error model.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import ndtr
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.hinges import Hinges
+from tsexposure.core.pairs import Pairs
 from tsexposure.series.error.scales import ADDITIVE, Scale
+
+_STEP = 0.3  # of the error's SD, for derivatives. A finer one would feel a threshold's corner.
+
+
+class Derivatives(NamedTuple):
+    """Some functions of the level (rows) by day, and their first two derivatives on the error's
+    scale. Where ``bend`` is None it is zero."""
+
+    value: Array
+    slope: Array
+    bend: Array | None
 
 
 class Level(Protocol):
@@ -100,24 +114,45 @@ class UncertainLevel:
     def slopes(self, days: Array, tilt: Array) -> Array:
         return self.scale.slope(self.mean[days] + tilt)
 
-    @property
-    def unbiased(self) -> Array:
-        """An estimate of the level from its own day's reading; NaN on an imputed day."""
-        return self.scale.mean(self.reading, -self.noise)
+    def expected(self, functions: Hinges) -> Derivatives:
+        """The functions' conditional means."""
+        if not functions.hinges:
+            return self._straight(functions, self.mean)
+        return self._around(self.centre, lambda at: self._smoothed(functions, at, self.cov[0]))
 
-    def unbiased_excess(self, threshold: float) -> Array:
-        """An estimate of the excess over a threshold that does not rest on the truth's shape.
+    def unbiased(self, functions: Hinges) -> Derivatives:
+        """Estimates of the functions from each day's own reading, which do not rest on the truth's
+        distribution. They are NaN on an imputed day.
 
-        Error smooths the excess c by its density S. As 3c - 3Sc + SSc nearly undoes that, its
-        mean is nearly c of the truth. An imputed day has its conditional mean.
+        Error smooths a function c by its density S. As 3c - 3Sc + SSc nearly undoes that, its mean
+        is nearly c of the truth.
         """
-        plain, once, twice = (
-            self.scale.excess(self.reading, times * self.noise, threshold) for times in range(3)
-        )
-        expected = self.scale.excess(self.centre, self.cov[0], threshold)
-        return np.where(np.isnan(self.reading), expected, 3 * plain - 3 * once + twice)
+        if not functions.hinges:
+            return self._straight(functions, self.scale.mean(self.reading, -self.noise))
 
-    def capped(self, reference: float) -> Level:
+        def sharpened(at: Array) -> Array:
+            once, twice = (self._smoothed(functions, at, times * self.noise) for times in (1, 2))
+            return 3 * functions(self.scale.restore(at)) - 3 * once + twice
+
+        return self._around(self.reading, sharpened)
+
+    def _smoothed(self, functions: Hinges, centre: Array, variance: Array) -> Array:
+        parts = (self.scale.excess(centre, variance, *hinge) for hinge in functions.hinges)
+        return functions.combine(self.scale.mean(centre, variance), parts)
+
+    def _straight(self, functions: Hinges, mean: Array) -> Derivatives:
+        weights, bend = functions.weights[:, 1:], self.scale.bend(mean)
+        slope = weights * self.scale.slope(mean)
+        return Derivatives(functions(mean), slope, None if bend is None else weights * bend)
+
+    def _around(self, at: Array, function: Callable[[Array], Array]) -> Derivatives:
+        step = _STEP * np.sqrt(np.maximum(self.noise, self.cov[0]))
+        below, value, above = function(at - step), function(at), function(at + step)
+        return Derivatives(
+            value, (above - below) / (2 * step), (above - 2 * value + below) / step**2
+        )
+
+    def capped(self, reference: float) -> ExactLevel | UncertainLevel:
         """min(A, reference) of a lognormal: its mean exactly, and its small covariances to first
         order."""
         if not reference:
@@ -130,3 +165,24 @@ class UncertainLevel:
         later = np.array([np.roll(share, -k) for k in range(len(self.cov))])
         cov = self.cov * share * later
         return replace(self, centre=np.log(mean) - cov[0] / 2, cov=cov)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Each pollutant's level and, where there is error, how they vary together.
+
+    ``cov[p, q, k, t]`` is the covariance of p on day t and q on day t + k, on their errors' scales.
+    """
+
+    each: tuple[ExactLevel | UncertainLevel, ...]
+    cov: Array | None = None
+
+    @property
+    def uncertain(self) -> dict[int, UncertainLevel]:
+        return {p: level for p, level in enumerate(self.each) if isinstance(level, UncertainLevel)}
+
+    def pairs(self, p: int, q: int, width: int | None = None) -> Pairs:
+        """That covariance up to ``width`` days apart, or as far as it is held."""
+        assert self.cov is not None
+        held = slice(None if width is None else width + 1)
+        return Pairs.of(self.cov[p, q, held], self.cov[q, p, held])

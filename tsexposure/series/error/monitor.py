@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -129,21 +129,36 @@ def changed_error(error: MonitorError | None, change: MonitorError | float) -> M
 
 
 def ruled_out(
-    error: MonitorError, fraction: float, multiple: float, reason: str
+    sizes: Mapping[str, tuple[MonitorError, float]], multiple: float, reason: str
 ) -> ErrorFractionError:
-    """The refusal of an error, of which the readings can hold only a ``multiple``."""
-    size = f"fraction of {fraction:.3g}"
-    largest = f"{np.floor(1000 * multiple * fraction) / 1000:g}"
-    if error.variance:
-        size = f"variance of {error.variance:.3g}"
-        largest = f"{_rounded_down(multiple * error.variance)}, a fraction of {largest}"
-    remedy = "Try a smaller one." if multiple else "Try a lower order=."
-    if error.correlation == "banded":
+    """The refusal of the pollutants' errors, each with its fraction, of which the readings can
+    hold only a ``multiple``."""
+    given, largest = [], []
+    for name, (error, fraction) in sizes.items():
+        whose = f" for {name}" if len(sizes) > 1 else ""
+        most = f"{np.floor(1000 * multiple * fraction) / 1000:g}"
+        if error.variance:
+            given.append(f"variance of {error.variance:.3g}{whose}")
+            largest.append(
+                f"{_rounded_down(multiple * error.variance)}, a fraction of {most}{whose}"
+            )
+        elif error.fraction:
+            given.append(f"fraction of {fraction:.3g}{whose}")
+            largest.append(most + whose)
+    remedy = "Try a smaller one."
+    if not multiple:
+        remedy = "Try a lower order=."
+    elif any(error.correlation == "banded" for error, _ in sizes.values()):
         remedy = "Try a smaller one, or correlation='ar'."
+    elif len(given) > 1:
+        remedy = (
+            f"That is {np.floor(100 * multiple) / 100:g} times these errors. Try smaller ones or, "
+            "if they go together, give error_correlation= (--error-correlation)."
+        )
     return ErrorFractionError(
-        f"The readings rule out an error {size}: {reason}. The largest that they allow is "
-        f"{largest}. {remedy}",
-        multiple * fraction,
+        f"The readings rule out an error {' with a '.join(given)}: {reason}. The largest that they "
+        f"allow is {' with '.join(largest)}. {remedy}",
+        multiple * max(fraction for _, fraction in sizes.values()),
     )
 
 

@@ -1,4 +1,8 @@
-"""The exposure's signal given all the residual readings, in linear time."""
+"""The pollutants' signals given all their residual readings, in linear time.
+
+An array with a value for each day and pollutant has the days in its rows. The algebra lays it out
+flat, day by day, which keeps every matrix banded.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +10,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import toeplitz
 
 from tsexposure.core.arrays import Array
 from tsexposure.series.error.banded import (
     BandedCholesky,
     autoregressive_precision,
+    banded_product,
+    block_toeplitz,
     toeplitz_product,
 )
 
@@ -20,132 +25,160 @@ _NEGLIGIBLE = 1e-9
 
 @dataclass(frozen=True)
 class Process:
-    """residual_t = signal_t + error_t, on a calendar where only some days are ``observed``."""
+    """residual_t = signal_t + error_t, on a calendar where only some are ``observed``.
 
-    signal_variance: float
-    signal_acf: Array  # lags 1..q
+    Each pollutant's error is AR(1), and its size may change from day to day.
+    """
+
+    signal_cov: Array  # [k] is cov(signal_(t+k), signal_t), for lags 0..q
     correlation: str
-    error_variance: Array  # by day
-    error_autocorrelation: float
-    observed: Array
-
-    @cached_property
-    def autoregression(self) -> tuple[Array, float]:
-        """Yule-Walker coefficients, and the innovations' variance."""
-        acf = self.signal_acf[: len(self.observed) - 1]
-        coefficients = yule_walker(acf)
-        return coefficients, self.signal_variance * float(1 - coefficients @ acf)
+    error_variance: Array  # by day and pollutant
+    error_autocorrelation: Array  # by pollutant
+    error_correlation: Array  # between pollutants, on the same day
+    observed: Array  # by day and pollutant
 
     @cached_property
     def signal_autocovariance(self) -> Array:
         """From lag 0 until it is negligible."""
-        acf = [1.0, *self.signal_acf.tolist()]
-        order = len(self.signal_acf)
-        if self.correlation == "ar" and order:
-            backwards = self.autoregression[0][::-1].tolist()
-            while len(acf) < len(self.observed) and max(map(abs, acf[-order:])) > _NEGLIGIBLE:
-                acf.append(sum(a * b for a, b in zip(backwards, acf[-order:], strict=True)))
-        return self.signal_variance * np.array(acf)
+        known, days = self.signal_cov, len(self.observed)
+        order, size = len(known) - 1, known.shape[1]
+        if self.correlation != "ar" or not order:
+            return known
+        # Yule and Walker's coefficients carry the last q covariances on to the next.
+        window = block_toeplitz(known)
+        step = np.eye(order * size, k=size)
+        step[-size:] = np.linalg.solve(window[:-size, :-size], window[:-size, -size:]).T
+        leap, sd = np.linalg.matrix_power(step, order), np.sqrt(known[0].diagonal())
+        parts = [known[:1], known[1:]]
+        while (
+            order * (len(parts) - 1) < days
+            and (abs(parts[-1]) > _NEGLIGIBLE * np.outer(sd, sd)).any()
+        ):
+            parts.append((leap @ parts[-1].reshape(-1, size)).reshape(order, size, size))
+        return np.concatenate(parts)[: max(days, order + 1)]
 
     @cached_property
     def error_acf(self) -> Array:
-        phi = self.error_autocorrelation
-        lags = int(np.log(_NEGLIGIBLE) / np.log(abs(phi))) if phi else 0
-        return phi ** np.arange(min(lags + 1, len(self.observed)), dtype=float)
+        """The errors' correlations, from lag 0 until they are negligible."""
+        phi = np.abs(self.error_autocorrelation).max()
+        lags = min(int(np.log(_NEGLIGIBLE) / np.log(phi)), len(self.observed) - 1) if phi else 0
+        return error_correlations(self.error_autocorrelation, self.error_correlation, lags)
 
     @cached_property
     def posterior(self) -> AutoregressivePosterior | BandedPosterior:
         return AutoregressivePosterior(self) if self.correlation == "ar" else BandedPosterior(self)
 
 
-def yule_walker(acf: Array) -> Array:
-    return np.linalg.solve(toeplitz(np.append(1, acf))[:-1, :-1], acf)
+def error_correlations(phi: Array, same_day: Array, lags: int) -> Array:
+    """Of AR(1) errors at lags 0 to ``lags``, laid out as ``Process.signal_cov``."""
+    return phi[:, None] ** np.arange(lags + 1)[:, None, None] * same_day
 
 
 class AutoregressivePosterior:
     """The posterior precision is the signal's plus the error's, and both are banded.
 
     An autocorrelated error would tie the two ends of a gap together and widen the band to the
-    gap's length. So each missing day's error is an unknown too, stored beside its signal.
+    gap's length. So each missing reading's error is an unknown too, stored beside its signal.
     """
 
     def __init__(self, process: Process) -> None:
-        observed, phi = process.observed, process.error_autocorrelation
-        size = len(observed)
-        coefficients, innovation = process.autoregression
-        prior = autoregressive_precision(coefficients, size) / innovation
-        self._observed = observed
-        self._stride = 2 if phi and not observed.all() else 1
-        if not phi:
-            self._precision = (observed / process.error_variance)[None]
-            prior[0] += self._precision[0]
-            self._factor = BandedCholesky(prior)
-            return
+        self._days, self._size = process.observed.shape
+        self._observed = observed = process.observed.ravel()
+        persistent = process.error_autocorrelation.any()
+        self._stride = stride = 2 if persistent and not observed.all() else 1
+        self._precision = precision = _error_precision(process)
+        prior = autoregressive_precision(process.signal_cov, self._days)
 
-        sd = np.sqrt(process.error_variance)
-        self._precision = autoregressive_precision(np.array([phi]), size) / (1 - phi**2)
-        self._precision /= [sd * sd, sd * np.roll(sd, -1)]
-        # error_t is residual_t - signal_t on an observed day, and its own unknown on another.
-        self._slots = self._stride * np.arange(size) + ~observed
+        # An error is its residual less its signal where that is observed, and else an unknown.
+        self._slots = stride * np.arange(len(observed)) + (stride - 1) * ~observed
         self._signs = np.where(observed, 1.0, -1.0)
-        width = max(self._stride * len(coefficients), 2 * self._stride - 1)
-        band = np.zeros((width + 1, self._stride * size))
-        band[: self._stride * len(prior) : self._stride, :: self._stride] = prior
-        if self._stride == 2:
+        width = max(stride * (len(prior) - 1), stride * len(precision) - 1)
+        band = np.zeros((width + 1, stride * len(observed)))
+        band[: stride * len(prior) : stride, ::stride] = prior
+        if stride == 1:
+            band[: len(precision)] += precision
+        else:
             band[0, 1::2] = observed  # unused slots
-        band[0, self._slots] += self._precision[0]
-        links = self._precision[1, :-1] * self._signs[:-1] * self._signs[1:]
-        band[np.diff(self._slots), self._slots[:-1]] += links
+            for k, diagonal in enumerate(precision):
+                first, second = slice(len(observed) - k), slice(k, None)
+                links = diagonal[first] * self._signs[first] * self._signs[second]
+                band[self._slots[second] - self._slots[first], self._slots[first]] += links
         self._factor = BandedCholesky(band)
 
-    def _weigh(self, values: Array) -> Array:
-        """The error's precision times ``values``, which have one row a day."""
-        out = self._precision[0, :, None] * values
-        if len(self._precision) > 1:
-            out[1:] += self._precision[1, :-1, None] * values[:-1]
-            out[:-1] += self._precision[1, :-1, None] * values[1:]
-        return out
-
     def mean(self, residuals: Array) -> Array:
-        """G r, for residuals that are zero on missing days."""
-        right = self._weigh(residuals[:, None])[:, 0]
+        """G r, for residuals that are zero where they are missing."""
+        right = banded_product(self._precision, residuals.reshape(-1, 1))[:, 0]
         if self._stride == 2:
             spread = np.zeros(2 * len(right))
             spread[self._slots] = self._signs * right
             right = spread
-        return self._factor.solve(right)[:: self._stride]
+        return self._factor.solve(right)[:: self._stride].reshape(residuals.shape)
 
     def adjoint(self, values: Array) -> Array:
-        """G' values."""
+        """G' values, for values by day, pollutant and column."""
+        flat = values.reshape(len(self._observed), -1)
         if self._stride == 1:
-            return self._weigh(self._factor.solve(values))
-        right = np.zeros((2 * len(values), values.shape[1]), order="F")
-        right[::2] = values
+            solved = self._factor.solve(flat)
+            return banded_product(self._precision, solved).reshape(values.shape)
+        right = np.zeros((2 * len(flat), flat.shape[1]), order="F")
+        right[::2] = flat
         solved = self._factor.solve(right)[self._slots] * self._signs[:, None]
-        return self._weigh(solved) * self._observed[:, None]
+        weighed = banded_product(self._precision, solved) * self._observed[:, None]
+        return weighed.reshape(values.shape)
 
     def covariance(self, width: int) -> Array:
-        """``out[k, t]`` is the covariance of days t and t + k."""
-        return self._factor.inverse_band(self._stride * width)[:: self._stride, :: self._stride]
+        """``out[p, q, k, t]`` is the covariance of pollutant p on day t and q on day t + k."""
+        size, stride = self._size, self._stride
+        flat = self._factor.inverse_band(stride * (size * (width + 1) - 1))[::stride, ::stride]
+        out = np.empty((size, size, width + 1, self._days))
+        for p, q in np.ndindex(size, size):
+            out[p, q, 1:] = flat[size + q - p :: size, p::size][:width]
+            out[p, q, 0] = flat[abs(q - p), min(p, q) :: size]
+        return out
+
+
+def _error_precision(process: Process) -> Array:
+    """Of every error if they are autocorrelated. If not, the missing ones tie nothing together,
+    and this is the precision of those observed."""
+    observed, same_day = process.observed, process.error_correlation
+    days, size = observed.shape
+    if process.error_autocorrelation.any():
+        correlations = error_correlations(process.error_autocorrelation, same_day, 1)
+        band = autoregressive_precision(correlations, days)
+    elif np.array_equal(same_day, np.eye(size)):
+        band = observed.reshape(1, -1).astype(float)
+    else:
+        patterns, pattern = np.unique(observed @ 2 ** np.arange(size), return_inverse=True)
+        bands = np.zeros((size, len(patterns), size))
+        for index, code in enumerate(patterns):
+            read = code // 2 ** np.arange(size) % 2
+            inverse = np.linalg.inv(same_day * np.outer(read, read) + np.diag(1 - read))
+            for k in range(size):
+                bands[k, index, : size - k] = np.diagonal(inverse * np.outer(read, read), k)
+        band = bands[:, pattern].reshape(size, -1)
+    sd = np.sqrt(process.error_variance.ravel())
+    return band / [sd * np.roll(sd, -k) for k in range(len(band))]
 
 
 class BandedPosterior:
-    """With K the signal's covariance and P the residuals' precision: K P r, and K - K P K."""
+    """For one pollutant. With K the signal's covariance and P the residuals' precision, the mean
+    is K P r and the covariance K - K P K."""
 
     def __init__(self, process: Process) -> None:
-        self._observed = observed = process.observed
-        self._signal = process.signal_autocovariance
+        self._observed = observed = process.observed[:, 0]
+        self._signal = process.signal_autocovariance[:, 0, 0]
         # A missing day gets a row of the identity, which cuts it off from the rest.
         self._pairs = _pair_mask(observed, len(self._signal) - 1)
         band = self._signal[:, None] * self._pairs
-        band[0] = np.where(observed, band[0] + process.error_variance, 1)
+        band[0] = np.where(observed, band[0] + process.error_variance[:, 0], 1)
         self._factor = BandedCholesky(band)
 
     def mean(self, residuals: Array) -> Array:
         return toeplitz_product(self._signal, self._factor.solve(residuals))
 
     def adjoint(self, values: Array) -> Array:
-        return self._factor.solve(toeplitz_product(self._signal, values) * self._observed[:, None])
+        spread = toeplitz_product(self._signal, values[:, 0]) * self._observed[:, None]
+        return self._factor.solve(spread)[:, None]
 
     def covariance(self, width: int) -> Array:
         order, size = len(self._signal) - 1, len(self._observed)
@@ -165,7 +198,7 @@ class BandedPosterior:
             for k in range(width + 1):
                 centre = reach + k - i
                 out[k] -= kernel[order + i] * (kernel @ rows[centre - order : centre + order + 1])
-        return out
+        return out[None, None]
 
 
 def _pair_mask(observed: Array, width: int) -> Array:

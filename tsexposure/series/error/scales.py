@@ -5,6 +5,7 @@ A level is given on that scale by a ``centre`` and a ``variance``.
 
 from __future__ import annotations
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -32,11 +33,14 @@ class Scale(Protocol):
     def slope(self, mean: Array) -> Array:
         """d E[level] / d centre, from that mean."""
 
+    def bend(self, mean: Array) -> Array | None:
+        """The next derivative; None where it is zero."""
+
     def relative_covariance(self, cov: Array) -> Array:
         """Two levels' covariance over the product of their slopes, from that on this scale."""
 
-    def excess(self, centre: Array, variance: Array, threshold: float) -> Array:
-        """E[max(level - threshold, 0)]."""
+    def excess(self, centre: Array, variance: Array, knot: float, power: int) -> Array:
+        """E[max(level - knot, 0)^power]."""
 
 
 class LogScale:
@@ -57,15 +61,21 @@ class LogScale:
     def slope(self, mean: Array) -> Array:
         return mean
 
+    def bend(self, mean: Array) -> Array | None:
+        return mean
+
     def relative_covariance(self, cov: Array) -> Array:
         return np.expm1(cov)
 
-    def excess(self, centre: Array, variance: Array, threshold: float) -> Array:
-        if threshold <= 0:
-            return self.mean(centre, variance) - threshold
-        sd = _sd(variance)
-        z = (centre - np.log(threshold)) / sd
-        return self.mean(centre, variance) * ndtr(z + sd) - threshold * ndtr(z)
+    def excess(self, centre: Array, variance: Array, knot: float, power: int) -> Array:
+        sd, median = _sd(variance), np.exp(centre)
+        z = (centre - np.log(knot)) / sd if knot > 0 else np.inf
+        total, moment = (-knot) ** power * ndtr(z), np.ones_like(centre)
+        for order in range(1, power + 1):
+            moment = moment * median * np.exp((order - 0.5) * variance)  # E[level^order]
+            weight = math.comb(power, order) * (-knot) ** (power - order)
+            total = total + weight * moment * ndtr(z + order * sd)
+        return total
 
 
 class AdditiveScale:
@@ -86,14 +96,21 @@ class AdditiveScale:
     def slope(self, mean: Array) -> Array:
         return np.ones_like(mean)
 
+    def bend(self, mean: Array) -> Array | None:
+        return None
+
     def relative_covariance(self, cov: Array) -> Array:
         return cov
 
-    def excess(self, centre: Array, variance: Array, threshold: float) -> Array:
-        sd = _sd(variance)
-        z = (centre - threshold) / sd
+    def excess(self, centre: Array, variance: Array, knot: float, power: int) -> Array:
+        sd, distance = _sd(variance), centre - knot
+        z = distance / sd
         density = np.exp(-(np.minimum(np.abs(z), 37) ** 2) / 2) / np.sqrt(2 * np.pi)
-        return (centre - threshold) * ndtr(z) + sd * density
+        lower = ndtr(z)
+        moment = distance * lower + sd * density
+        for order in range(2, power + 1):
+            lower, moment = moment, distance * moment + (order - 1) * variance * lower
+        return moment
 
 
 def _sd(variance: Array) -> Array:

@@ -1,44 +1,93 @@
-"""From the true level by day to each fitted day's average risk, over its lags and its people."""
+"""From the true levels by day to each fitted day's average risk, over its lags and its people."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.pairs import Pairs
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk, Polynomial, RiskValue
-from tsexposure.series.error.levels import ExactLevel, Level
-from tsexposure.series.terms.pairs import Pairs
+from tsexposure.series.error.levels import Derivatives, ExactLevel, Level, Levels
 from tsexposure.series.terms.personal import PersonalFactor
-from tsexposure.series.terms.term import ExposureTerm
+from tsexposure.series.terms.shapes import LINE
+from tsexposure.series.terms.sums import LaggedSums, StrandPairs
+from tsexposure.series.terms.term import ExposureTerm, joint_reach
 
 _CUMULANT_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """A term, given the ambient level, on some ``days`` of that level's calendar."""
+    """The terms, given the ambient levels, on some ``days`` of those levels' calendar.
 
-    term: ExposureTerm
-    ambient: Level
+    ``groups`` are those days' groups. Only one straight line can have a ``personal`` factor.
+    """
+
+    terms: tuple[ExposureTerm, ...]
+    ambient: Levels
     personal: PersonalFactor | None
     polynomial: Polynomial
     days: Array
+    groups: Array
 
     @cached_property
-    def breathed(self) -> Level:
-        return self.personal.times(self.ambient) if self.personal else self.ambient
+    def sums(self) -> LaggedSums:
+        return LaggedSums(self.terms, self.days, self.groups)
+
+    @cached_property
+    def breathed(self) -> list[Level]:
+        return [self.personal.times(each) if self.personal else each for each in self.ambient.each]
+
+    @cached_property
+    def expected(self) -> dict[int, Derivatives]:
+        """The conditional means of the functions of each ambient level that is uncertain."""
+        uncertain = self.ambient.uncertain
+        return {p: level.expected(self.terms[p].functions) for p, level in uncertain.items()}
+
+    @cached_property
+    def means(self) -> list[Array]:
+        """Of each strand, by calendar day."""
+        found: list[Array] = []
+        for p, (term, level) in enumerate(zip(self.terms, self.breathed, strict=True)):
+            bent = term.shape != LINE and p in self.expected
+            found.extend(self.expected[p].value if bent else term.functions(level.mean))
+        return found
+
+    @cached_property
+    def covariances(self) -> StrandPairs:
+        """Between the strands' days: exact within a straight line, and otherwise to first order."""
+        found, strands = {}, self.sums.strands
+        for p, q in product(range(len(self.terms)), repeat=2):
+            term, level = self.terms[p], self.breathed[p]
+            own = [
+                (i, j)
+                for i, j in product(range(len(strands)), repeat=2)
+                if (strands[i].term, strands[j].term) == (p, q)
+            ]
+            if p == q and term.shape == LINE and not level.exact:
+                diagonals = [level.covariance(apart) for apart in range(term.reach + 1)]
+                found[own[0]] = Pairs.of(diagonals, diagonals)
+            elif p in self.ambient.uncertain and q in self.ambient.uncertain:
+                cov = self.ambient.pairs(p, q, joint_reach([term, self.terms[q]]))
+                first, second = self.expected[p].slope, self.expected[q].slope
+                for i, j in own:
+                    found[i, j] = cov.scaled(
+                        first[strands[i].function], second[strands[j].function]
+                    )
+        return found
 
     @cached_property
     def risk(self) -> AverageRisk:
-        level = self.breathed
-        if level.exact:
-            return KnownRisk(self.term.columns(level.mean, self.days))
-        if self.term.reach or level.normal:
-            return LaggedRisk(self.term, level, self.days)
-        sources = self.term.sources(self.days)[:, 0]
+        term, level = self.terms[0], self.breathed[0]
+        if all(each.exact for each in self.breathed):
+            return KnownRisk(self.sums.columns(self.means))
+        if self.sums.size > 1 or term.reach or term.shape != LINE or level.normal:
+            return LaggedRisk(self.sums, self.sums.columns(self.means), self.covariances)
+        sources = term.sources(self.days)[:, 0]
         ratios = level.log_moment_ratios(sources, self.polynomial.moments)
         return MomentRisk(level.mean[sources], ratios, self.polynomial.expansion)
 
@@ -46,53 +95,50 @@ class Exposure:
         """The risk relative to no exposure."""
         return self.risk(np.zeros(len(self.days)), beta)
 
-    def level_slopes(self, beta: Array) -> Array:
-        """d log risk / d the level's conditional mean on the error's scale; one column a lag."""
-        by_lag, sources = self.term.basis @ beta, self.term.sources(self.days)
+    def level_slopes(self, beta: Array) -> dict[int, Array]:
+        """For each uncertain level, d log risk / d its conditional mean on the error's scale, with
+        one column a lag."""
+        sums = self.sums
+        found: dict[int, Array] = {}
+        slopes = [sums.slopes(strand, beta) for strand in sums.strands]
         if isinstance(self.risk, LaggedRisk):
-            tilt = self.risk.tilt(by_lag)
+            tilts = sums.tilts(self.covariances, slopes)
         else:
-            tilt = self.value(beta).by_effect - self.breathed.mean[sources]
-        return self.breathed.slopes(sources, tilt) * by_lag
+            tilts = [self.value(beta).by_effect - sums.columns(self.means)]
+        for strand, by_lag, tilt in zip(sums.strands, slopes, tilts, strict=True):
+            p, sources = strand.term, sums.sources(strand)
+            if p not in self.ambient.uncertain:
+                continue
+            if self.terms[p].shape == LINE:
+                moves = self.breathed[p].slopes(sources, tilt)
+            else:
+                moves = self.expected[p].slope[strand.function][sources]
+            found[p] = found.get(p, 0) + moves * by_lag[self.groups]
+        return found
 
     def inaccuracy(self, beta: Array) -> str | None:
         """A warning, if the series that stands for the average risk was cut off too early."""
         if isinstance(self.risk, MomentRisk):
             return self.risk.inaccuracy(beta, "day")
-        if not isinstance(self.risk, LaggedRisk):
-            return None
-        if not self.ambient.normal:
-            return self.risk.inaccuracy(beta)
-        if not (self.personal and self.personal.varies):
-            return None  # the second order is exact for a normal level
-        between_people = self.personal.times(ExactLevel(np.abs(self.ambient.mean)))
-        return LaggedRisk(self.term, between_people, self.days).inaccuracy(beta)
+        if self.personal and self.breathed[0].normal:  # only the differences between people skew it
+            exact = Levels((ExactLevel(np.abs(self.ambient.each[0].mean)),))
+            return replace(self, ambient=exact)._cut_off(beta)
+        return self._cut_off(beta)
 
-
-class LaggedRisk:
-    """log E[exp(L)] = E[L] + var(L) / 2, for the lagged sum L = sum_l b_l X_(t-l)."""
-
-    def __init__(self, term: ExposureTerm, level: Level, days: Array) -> None:
-        self.size = len(term.names)
-        self._basis, self._lags, self._days = term.basis, term.lag.lags, days
-        self._means = level.mean[term.sources(days)]
-        self._cov = Pairs.symmetric([level.covariance(apart) for apart in range(term.reach + 1)])
-
-    def tilt(self, by_lag: Array) -> Array:
-        """cov(X_(t-l), L_t), with one row a day t and one column a lag l."""
-        return self._cov.by_row(self._days, self._lags, self._lags, by_lag)
-
-    def __call__(self, baseline: Array, beta: Array) -> RiskValue:
-        by_lag = self._basis @ beta
-        tilt = self.tilt(by_lag)
-        log_risk = baseline + (self._means + tilt / 2) @ by_lag
-        return RiskValue(log_risk, (self._means + tilt) @ self._basis)
-
-    def inaccuracy(self, beta: Array) -> str | None:
-        # A lognormal's third cumulant is about 3 var^2 / mean; lags cannot offset each other.
-        sizes = np.abs(self._basis @ beta)
-        mean, variance = np.abs(self._means @ sizes), self.tilt(sizes) @ sizes
-        largest = np.max(variance**2 / np.maximum(mean, 1e-300) / 2)
+    def _cut_off(self, beta: Array) -> str | None:
+        """A lognormal's third cumulant is about 3 var^2 / mean; lags cannot offset each other."""
+        largest, sums = 0.0, self.sums
+        for i, strand in enumerate(sums.strands):
+            level = self.breathed[strand.term]
+            if level.exact or level.normal or self.terms[strand.term].shape != LINE:
+                continue
+            sizes = [np.abs(sums.slopes(each, beta)) for each in sums.strands]
+            tilt = sums.tilts({(i, i): self.covariances[i, i]}, sizes)[i]
+            mean, variance = (
+                np.einsum("tl,tl->t", each, sizes[i][self.groups])
+                for each in (level.mean[sums.sources(strand)], tilt)
+            )
+            largest = max(largest, np.max(variance**2 / np.maximum(np.abs(mean), 1e-300) / 2))
         if largest <= _CUMULANT_TOLERANCE:
             return None
         return (
@@ -100,3 +146,22 @@ class LaggedRisk:
             f"{largest:.2g} of it, so the estimate may be inaccurate. Compare with a single lag "
             "on the log scale, which has more terms."
         )
+
+
+@dataclass(frozen=True)
+class LaggedRisk:
+    """log E[exp(L)] = E[L] + var(L) / 2, where L is the columns times their coefficients."""
+
+    sums: LaggedSums
+    columns: Array
+    covariances: StrandPairs
+
+    @property
+    def size(self) -> int:
+        return self.sums.size
+
+    def __call__(self, baseline: Array, beta: Array) -> RiskValue:
+        if not beta.any():
+            return RiskValue(baseline, self.columns)
+        tilt = self.sums.times(self.covariances, beta)
+        return RiskValue(baseline + (self.columns + tilt / 2) @ beta, self.columns + tilt)

@@ -1,20 +1,32 @@
-"""An exposure term: a pollutant over its lags. It owns its coefficients' names, its columns and
-its contrasts, so nothing else needs to know how many coefficients it has or where they stand."""
+"""An exposure term: pollutant by shape by lags by modifier. It owns its coefficients' names and
+their order, so nothing else needs to know how many it has or where they stand."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.hinges import Hinges
 from tsexposure.series.terms.lags import LagRange
+from tsexposure.series.terms.shapes import LINE, Shape, Spline, Threshold
 
 
 @dataclass(frozen=True)
 class ExposureTerm:
+    """The ``shape`` has learnt its knots. Without a ``modifier`` there is one group, None."""
+
     pollutant: str
     lag: LagRange
     personal: bool = False
+    shape: Shape = LINE
+    modifier: str | None = None
+    groups: tuple[Any, ...] = (None,)
 
     @property
     def label(self) -> str:
@@ -22,8 +34,29 @@ class ExposureTerm:
         return f"personal exposure to {self.pollutant}" if self.personal else self.pollutant
 
     @property
+    def curved(self) -> bool:
+        """Whether it has no one slope."""
+        return isinstance(self.shape, Spline)
+
+    @property
+    def slope_label(self) -> str:
+        if isinstance(self.shape, Threshold):
+            return f"{self.label} above {self.shape.at:g}"
+        return self.label
+
+    def group_words(self, group: Any) -> str:
+        return "" if self.modifier is None else f"where {self.modifier} is {group}"
+
+    @property
+    def function_names(self) -> list[str]:
+        return self.shape._names(self.pollutant)
+
+    @property
     def names(self) -> list[str]:
-        return self.lag.names(self.pollutant)
+        own = [name for part in self.function_names for name in self.lag.names(part)]
+        if self.modifier is None:
+            return own
+        return [f"{name}:{self.modifier}[{group}]" for group in self.groups for name in own]
 
     @property
     def reach(self) -> int:
@@ -31,22 +64,41 @@ class ExposureTerm:
         return self.lag.last - self.lag.first
 
     @cached_property
+    def functions(self) -> Hinges:
+        """The shape's basis."""
+        return self.shape._functions()
+
+    @cached_property
     def basis(self) -> Array:
         """The slope at each lag (rows) for a unit of each coefficient (columns)."""
         return self.lag.basis()
+
+    @cached_property
+    def places(self) -> Array:
+        """Each coefficient's position, by group, function of the level, and column of the lags."""
+        sizes = len(self.groups), len(self.functions.weights), self.basis.shape[1]
+        return np.arange(np.prod(sizes)).reshape(sizes)
 
     def sources(self, days: Array) -> Array:
         """The calendar days that act on each of ``days``, with one column a lag."""
         return days[:, None] - self.lag.lags
 
-    def columns(self, by_day: Array, days: Array) -> Array:
-        """The term's columns on ``days``, from a level for each day of the calendar."""
-        return by_day[self.sources(days)] @ self.basis
+    def straight(self, low: float, high: float) -> Array:
+        """The functions' coefficients for a slope of 1; a threshold has that slope above it."""
+        if not self.curved:
+            return np.ones(1)
+        levels = np.linspace(low, high, 10 * len(self.functions.weights))
+        return np.linalg.lstsq(self.functions.relative_to(low)(levels).T, levels - low, rcond=None)[
+            0
+        ]
 
-    def contrast(self) -> Array:
-        """The coefficients' weights for one more unit at every lag."""
-        return self.basis.sum(axis=0)
 
-    def lag_contrasts(self, cumulative: bool) -> Array:
-        """One row a lag: the weights for one more unit at that lag, or up to it."""
-        return self.basis.cumsum(axis=0) if cumulative else self.basis
+def places(terms: Sequence[ExposureTerm]) -> list[Array]:
+    """Each term's ``places`` among the coefficients of all."""
+    starts = accumulate((term.places.size for term in terms), initial=0)
+    return [term.places + start for term, start in zip(terms, starts, strict=False)]
+
+
+def joint_reach(terms: Sequence[ExposureTerm]) -> int:
+    """How far apart two days can be, and both act on one count."""
+    return max(term.lag.last for term in terms) - min(term.lag.first for term in terms)

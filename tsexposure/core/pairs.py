@@ -21,13 +21,15 @@ class Pairs:
     values: Array
 
     @classmethod
-    def symmetric(cls, diagonals: Sequence[Array] | Array) -> Pairs:
-        """From the values of days t and t + k, for k from 0."""
-        width, span = len(diagonals) - 1, len(diagonals[0])
+    def of(cls, later: Sequence[Array] | Array, earlier: Sequence[Array] | Array) -> Pairs:
+        """``later[k][t]`` belongs to days t and t + k, and ``earlier[k][t]`` to days t + k and
+        t."""
+        width, span = len(later) - 1, len(later[0])
         values = np.zeros((2 * width + 1, span))
-        for apart, diagonal in enumerate(diagonals[:span]):
+        for apart in range(min(width + 1, span)):
             pairs = span - apart
-            values[width + apart, :pairs] = values[width - apart, apart:] = diagonal[:pairs]
+            values[width - apart, apart:] = earlier[apart][:pairs]
+            values[width + apart, :pairs] = later[apart][:pairs]
         values[np.isnan(values)] = 0
         return cls(values)
 
@@ -38,12 +40,14 @@ class Pairs:
     def _second(self, by_day: Array) -> Array:
         """Each pair's second day's value, laid out as ``values`` is."""
         padded = np.zeros(len(by_day) + 2 * self.width)
-        padded[self.width : self.width + len(by_day)] = np.nan_to_num(by_day)
+        padded[self.width : self.width + len(by_day)] = _zero_for_nan(by_day)
         return np.lib.stride_tricks.sliding_window_view(padded, len(by_day))
 
     def scaled(self, first: Array, second: Array) -> Pairs:
         """Times a factor for each pair's first day, and one for its second. NaN counts as zero."""
-        return Pairs(self.values * np.nan_to_num(first) * self._second(second))
+        values = self.values * _zero_for_nan(first)
+        values *= self._second(second)
+        return Pairs(values)
 
     def _places(self, lags: Array, others: Array) -> tuple[Array, Array, Array]:
         """The pairs of lags that the band holds, by position, and their rows of ``values``."""
@@ -51,12 +55,12 @@ class Pairs:
         first, second = np.nonzero(np.abs(apart) <= self.width)
         return first, second, self.width + apart[first, second]
 
-    def by_row(self, days: Array, lags: Array, others: Array, weights: Array) -> Array:
-        """sum_m weights[m] value(t - l, t - m), with one row a day t and one column a lag l."""
+    def by_day(self, lags: Array, others: Array, weights: Array) -> Array:
+        """sum_m weights[m] value(s, s + l - m), with one row a lag l and one column a day s."""
         first, second, rows = self._places(lags, others)
         spread = np.zeros((len(lags), len(self.values)))
         spread[first, rows] = weights[second]
-        return (spread @ self.values)[np.arange(len(lags)), days[:, None] - lags]
+        return spread @ self.values
 
     def by_lags(self, days: Array, lags: Array, others: Array, weights: Array) -> Array:
         """sum_t weights[t] value(t - l, t - m), with one row a lag l and one column a lag m."""
@@ -69,5 +73,9 @@ class Pairs:
 
     def averages(self, first: Array, second: Array) -> Array:
         """At each distance, the mean over the pairs whose days are under these two masks."""
-        chosen = self._second(second)
-        return (self.values * chosen) @ first / np.maximum(chosen @ first, 1)
+        chosen = self._second(second) * first
+        return np.einsum("ds,ds->d", self.values, chosen) / np.maximum(chosen.sum(axis=1), 1)
+
+
+def _zero_for_nan(values: Array) -> Array:
+    return np.where(np.isnan(values), 0, values)

@@ -1,0 +1,106 @@
+"""What is known of each city, such as its latitude, as columns for a meta-regression."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsexposure.core.arrays import Array
+from tsexposure.core.basis import LeastSquares
+from tsexposure.errors import DataError, OptionError, check_number, listing, plural
+
+
+def read_moderators(given: Any, cities: list[Any], by: str | None = None) -> dict[str, Array]:
+    """Each column's values, in the cities' order. A factor becomes an indicator for each level but
+    its first.
+
+    A table is matched to the cities by its column ``by`` or its index, or else goes by position.
+    """
+    if given is None:
+        return {}
+    columns: dict[str, Array] = {}
+    for name, values in _by_city(_as_table(given, cities), cities, by).items():
+        numeric = values.dtype.kind in "iufb"
+        lacking = (
+            ~np.isfinite(values.to_numpy(float, na_value=np.nan)) if numeric else values.isna()
+        )
+        if lacking.any():
+            raise DataError(
+                f"The moderator {name!r} has no value for {listing(values.index[lacking])}."
+            )
+        if values.nunique() < 2:
+            raise DataError(f"The moderator {name!r} is the same in every city.")
+        if numeric:
+            columns[str(name)] = values.to_numpy(float)
+        else:
+            codes, levels = pd.factorize(values, sort=True)
+            columns |= {
+                f"{name}[{level}]": (codes == at) * 1.0 for at, level in enumerate(levels) if at
+            }
+    if len(cities) <= len(columns) + 1:
+        raise DataError(
+            f"The moderators have {plural(len(columns), 'column')} ({listing(columns)}), too many "
+            f"for {len(cities)} cities. Is a column of names or text among them?"
+        )
+    dropped = LeastSquares(design(columns, len(cities))).basis.dropped
+    if len(dropped):
+        raise DataError(
+            f"The moderator {list(columns)[dropped[0] - 1]!r} is collinear with the others."
+        )
+    return columns
+
+
+def design(columns: Mapping[str, Array], cities: int) -> Array:
+    return np.column_stack([np.ones(cities), *columns.values()])
+
+
+def design_row(columns: Mapping[str, Array], values: Mapping[str, Any] | None) -> Array:
+    """For a city with these ``values``. A moderator that is not among them is at its mean."""
+    row = {name: column.mean() for name, column in columns.items()}
+    if not isinstance(values, Mapping | None):
+        raise OptionError("moderators must give each one's value, as in {'latitude': 40}.")
+    for name, value in (values or {}).items():
+        if name not in columns:
+            known = f"They are: {listing(columns, 20)}." if columns else "This pooling has none."
+            raise OptionError(f"There is no moderator {name!r}. {known}")
+        row[name] = check_number(name, value)
+    return np.array([[1, *row.values()]])
+
+
+def _as_table(given: Any, cities: list[Any]) -> pd.DataFrame:
+    if isinstance(given, Mapping) and all(city in given for city in cities):
+        rows = [given[city] for city in cities]
+        given = (
+            pd.DataFrame(rows, cities) if isinstance(rows[0], Mapping) else pd.Series(rows, cities)
+        )
+    if isinstance(given, pd.Series):
+        return given.to_frame(given.name if isinstance(given.name, str) else "moderator")
+    try:
+        table = pd.DataFrame(given)
+    except (ValueError, TypeError):
+        raise OptionError(
+            "moderators must be a table with a row for each city, a Series or a dict by city, or "
+            "one value for each city."
+        ) from None
+    if isinstance(given, pd.DataFrame | Mapping):
+        return table
+    return table.rename(
+        columns=lambda at: f"moderator{at + 1}" if table.shape[1] > 1 else "moderator"
+    )
+
+
+def _by_city(table: pd.DataFrame, cities: list[Any], by: str | None) -> pd.DataFrame:
+    if by in table.columns:
+        table = table.drop_duplicates().set_index(by)
+    named = not table.index.equals(pd.RangeIndex(len(table))) or table.index.name is not None
+    if not named and len(table) == len(cities) and not (by and set(cities) == set(table.index)):
+        return table.set_axis(cities)
+    if lacking := [city for city in cities if city not in table.index]:
+        raise DataError(f"The moderators have no row for {listing(lacking)}. Index them by city.")
+    if table.index.has_duplicates:
+        repeated = table.index[table.index.duplicated()].unique()
+        raise DataError(f"The moderators have several rows for {listing(repeated)}.")
+    return table.loc[cities]
