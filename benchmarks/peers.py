@@ -1,5 +1,6 @@
-"""The same fits in statsmodels and glum, from DataFrame to standard error."""
+"""The same fits in statsmodels, glum and dlnmpy, from DataFrame to standard error."""
 
+import dlnmpy
 import glum
 import numpy as np
 import patsy
@@ -41,6 +42,17 @@ def chicago_in_glum(data):
         return model.coef_[-1], np.sqrt(model.covariance_matrix_[-1, -1])
 
     return fit
+
+
+def surface(data):
+    knots = data["temp"].quantile([0.25, 0.5, 0.75]).tolist()
+    fit = dlnmpy.dlnm(
+        data, "death", "pm10", lag=5, argvar={"fun": "ns", "knots": [25, 40]},
+        arglag={"fun": "ns", "df": 3}, time="time", df_per_year=7, dow="dow",
+        controls=[f"cr(temp, knots={knots}, constraints='center')"],
+    )  # fmt: skip
+    curve = fit.predict(at=[10, 50, 80], cen=20)
+    return curve.allfit, curve.allse
 
 
 def linked(parts):

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ import tsexposure as tx
 from tsexposure.studies import _seattle
 
 USUAL = "asthma ~ ns(date, per_year=7) + ns(temperature, 4) + weekday(date)"
+TERMS = "death ~ ns(date, 98) + ns(temp, 4) + weekday(date)"
+SURFACE = {"shape": tx.Spline(knots=[25, 40]), "lag": tx.DistributedLag(0, 5, df=3)}
 
 
 def ours(formula, data, error=None, cov_type="weave", **options):
@@ -58,6 +61,47 @@ def fits():
     row("Chicago, uncorrected, WEAVE", plain, "R glm, sandwich::weave", seconds)
 
 
+def terms():
+    data, error = chicago(), tx.MonitorError(0.1)
+
+    def fit(**options):
+        return tx.DailyCountModel(TERMS, data, **{"exposure": "pm10"} | options).fit()
+
+    def surface(**options):
+        curve = fit(**SURFACE, **options).curve([10, 50, 80], reference=20)
+        return curve["estimate"], curve["se"]
+
+    np.testing.assert_allclose(peers.surface(data)[0], surface()[0], rtol=1e-4)
+    plain, corrected, peer, one, two = medians(
+        surface,
+        lambda: surface(error=error),
+        lambda: peers.surface(data),
+        lambda: fit(error=error).effect().se,
+        lambda: fit(error=error, exposure=["pm10", "o3"]).effects(),
+        calls=3,
+    )
+    row("Chicago, a surface of 3 by 3", plain, "dlnmpy's `dlnm`", peer)
+    row("The same, corrected", corrected, "dlnmpy's `dlnm`, uncorrected", peer)
+    row("Chicago, one corrected pollutant", one, "ours, two corrected together", two)
+
+    options = {"exposure": ["pm10", "no2"], "error": error, "lag": SURFACE["lag"]}
+    options["shape"] = {"pm10": SURFACE["shape"]}
+    short, long = (
+        lambda days=days: tx.DailyCountModel(USUAL, days, **options).fit().effects()
+        for days in (simulated(5, co_pollutant=0.5), simulated(50, co_pollutant=0.5))
+    )
+    row(
+        "A surface beside a second pollutant, corrected, 5 years",
+        *_against(medians(short, long, calls=2)),
+    )
+    row("The same, peak memory", *_against(map(peak_megabytes, (short, long))), "MB")
+
+
+def _against(pair):
+    short, long = pair
+    return short, "ours, 50 years", long
+
+
 def replicate():
     design, scenario = _seattle.Design(), (_seattle.RHO[0], 0.1)
     data = _seattle.simulate(design, scenario, 1, 1)
@@ -69,8 +113,9 @@ def replicate():
     row("Seattle: simulation and three fits", own, "three statsmodels fits", peer)
 
 
-def simulated(years):
-    return tx.simulate_series(round(365.25 * years), correlation="ar", confounded=True, seed=1)
+def simulated(years, **options):
+    days = round(365.25 * years)
+    return tx.simulate_series(days, correlation="ar", confounded=True, seed=1, **options)
 
 
 def scaling():
@@ -212,10 +257,11 @@ def areas():
 
 PARTS = {
     part.__name__: part
-    for part in (fits, replicate, scaling, lags, startup, reading, cities, areas)
+    for part in (fits, terms, replicate, scaling, lags, startup, reading, cities, areas)
 }
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", tx.TsExposureWarning)  # Chicago's PM10 is not lognormal
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, pandas {pd.__version__}\n")
     print("| Work | Ours | Compared with | That | That over ours |\n|---|---|---|---|---|")
     for name in sys.argv[1:] or PARTS:
