@@ -32,7 +32,8 @@ class ConvergenceError(TsExposureError, RuntimeError):
 
 
 class ErrorFractionError(DataError):
-    """The readings rule out the assumed error. ``largest`` is the bound, where there is one."""
+    """The readings rule out the assumed error, or its calibration. ``largest`` is the bound, where
+    there is one."""
 
     def __init__(self, message: str, largest: float | None = None) -> None:
         super().__init__(message)

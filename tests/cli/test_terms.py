@@ -85,6 +85,10 @@ def test_a_surface_equals_the_library(fit, data, by, tmp_path):
         assert "The curve of pm10, against 25" in text
 
 
+def test_a_level_beyond_the_readings_gets_a_note(fit):
+    assert "at 900 the curve is an extrapolation" in fit("--shape", "spline:2", "--at", 900)[2]
+
+
 def test_a_threshold_has_one_slope(fit):
     out = fit("--shape", "threshold:30")[1]
     assert out.startswith("Relative risk per 10 units of pm10 above 30, lag 0")

@@ -1,5 +1,7 @@
 """Several pollutants, curves and groups, corrected: against dense matrices and known truths."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,7 +169,21 @@ def test_the_uncalibrated_risk_and_its_regressions_variance_equal_dense_matrices
     ours = solved.exposure_fit.mean_covariance(solved.nuisance._pulls(solved.fit.bread()))
     scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
     assert_allclose(ours / scale, expected / scale, atol=0.01)
-    assert result.se_nuisance**2 > ours[2, 2]
+
+    def moved(k, p, q):
+        before, change = dense.acf, np.zeros_like(dense.acf)
+        change[k, p, q] = 1e-6
+        change[0] += change[0].T.copy()
+        dense.acf = before + change
+        after = log_risk(dense.alpha)
+        dense.acf = before
+        return gradient.T @ (after - log_risk(dense.alpha)) / 1e-6
+
+    # After the two variances come the same-day correlation, and then lag 1's four.
+    expected = np.column_stack([moved(0, 0, 1), moved(1, 0, 0), moved(1, 0, 1), moved(1, 1, 0)])
+    assert_allclose(
+        solved.nuisance._process_slopes[:, 2:6], expected, atol=1e-3 * np.abs(expected).max()
+    )
 
 
 @pytest.mark.parametrize("scale", ["log", "additive"])
@@ -176,8 +192,16 @@ def test_a_curve_in_groups_equals_quadrature_and_dense_calibration(scale, lags):
     data = with_gaps(400)
     data["late"] = data.index // 50 % 2
     error, lag = tx.MonitorError(0.15, scale=scale), tx.DistributedLag(0, lags - 1)
-    result = fit(data, exposure="pm10", shape=tx.Spline(2), modifier="late", lag=lag, error=error)
-    design = np.column_stack([np.ones(400), data["temperature"], data["late"]])
+    result = fit(
+        data,
+        "asthma ~ ns(date, 20) + temperature",
+        exposure="pm10",
+        shape=tx.Spline(2),
+        modifier="late",
+        lag=lag,
+        error=error,
+    )
+    design = result._estimate.rows.confounders.values.toarray()
     later = later_columns(data[["temperature", "late"]], range(1, lags))
     dense = DenseExposure(data["pm10"], design, fraction=0.15, scale=scale, later=later)
     (centre, cov), variance = dense.level(), dense.covariances(dense.tau)[2]
@@ -216,7 +240,41 @@ def test_a_curve_in_groups_equals_quadrature_and_dense_calibration(scale, lags):
     shared = np.einsum("sg,th,stlmij->stgilhjm", member, member, by_lags)
     shared = shared.reshape(len(days), len(days), 4 * lags, 4 * lags)
     expected = dense_lambda(*columns, shared, design[days], result)
+    # What the confounders absorb is averaged over each group's days here, and over pairs of rows
+    # there.
     assert_allclose(result._estimate.calibration.matrix, expected, atol=5e-3)
+
+
+def test_a_curves_level_slopes_are_its_log_risks_derivatives():
+    options = {"shape": tx.Spline(3), "lag": tx.MeanLag(0, 1), "error": tx.MonitorError(0.1)}
+    exposure = fit(simulate(200), exposure="pm10", **options)._estimate.exposure
+    beta, level = np.array([0.02, -0.01, 0.03]), exposure.ambient.each[0]
+
+    def log_risk(shift):
+        moved = replace(level, centre=level.centre + shift * (np.arange(200) == 100))
+        return (
+            replace(exposure, ambient=replace(exposure.ambient, each=(moved,))).value(beta).log_risk
+        )
+
+    on_that_day = exposure.terms[0].sources(exposure.days) == 100
+    ours = (exposure.level_slopes(beta)[0] * on_that_day).sum(axis=1)
+    assert_allclose(ours, (log_risk(1e-6) - log_risk(-1e-6)) / 2e-6, rtol=0.01, atol=1e-9)
+
+
+def test_what_a_fraction_adds_to_the_variance_is_what_changing_each_error_does():
+    data = harmless_beside_causal(3000)
+    data["asthma"] *= np.exp(0.001 * data["true_no2"])
+    by_fraction = fit(data, "asthma ~ 1", error=tx.MonitorError(0.2))
+    variances = np.array([by_fraction.exposure_model[name].error_variance for name in BOTH])
+
+    def by_variance(logs):
+        errors = [tx.MonitorError(variance=each) for each in variances * np.exp(logs)]
+        return fit(data, "asthma ~ 1", error=dict(zip(BOTH, errors, strict=True)))
+
+    slopes = jacobian(lambda logs: by_variance(logs).params[BOTH].to_numpy(), np.zeros(2), 1e-3)
+    added = by_fraction.cov_params() - by_variance(np.zeros(2)).cov_params()
+    uncertainty = by_fraction._estimate.exposure_fit.error_uncertainty
+    assert_allclose(added.loc[BOTH, BOTH], slopes @ uncertainty @ slopes.T, rtol=0.1)
 
 
 def test_one_pollutant_in_a_list_is_todays_model(year):

@@ -50,7 +50,7 @@ def _levels(result: DailyCountResults, exposure: str | None, group: Any, at: Any
     low, high = np.quantile(_readings(result, response.term.pollutant), _SHOWN)
     corners = [knot for knot, power in response.term.functions.hinges if power == 1]
     grid = np.linspace(max(low, response.spread.low), min(high, response.spread.high), 200)
-    return np.union1d(grid, corners)
+    return np.union1d(grid, np.clip(corners, grid[0], grid[-1]))
 
 
 def plot_curve(

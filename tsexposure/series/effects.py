@@ -21,7 +21,7 @@ class Effects:
     only where there is a choice."""
 
     _terms: tuple[ExposureTerm, ...]
-    _spreads: list[Spread]
+    _spreads: list[list[Spread]]
     _beta: Array
     _beta_cov: Array
 
@@ -71,7 +71,7 @@ class Effects:
         return Response(
             self._terms[term],
             self._terms[term].groups[group],
-            self._spreads[term],
+            self._spreads[term][group],
             lambda rows: (rows @ beta, rows @ cov @ rows.T),
         )
 

@@ -30,7 +30,7 @@ class Record:
     nuisance_cov: Array  # the part of the exposure's that the correction adds
     scale: float
     df_resid: int
-    spreads: list[Spread]
+    spreads: list[list[Spread]]  # and within each, by group
     dated: bool
     rows: Array  # positions in the user's table, in date order
     days: Array
@@ -43,11 +43,6 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
     fit, table, kept = solved.fit, solved.rows.table, solved.selection.kept
     terms, model = solved.exposure.terms, solved.exposure_fit
     of_counts, added = exposure_covariance(solved, covariance)
-    spreads = []
-    for term, readings in zip(terms, solved.rows.readings, strict=True):
-        used = np.zeros(table.span, dtype=bool)
-        used[term.sources(solved.days)] = True
-        spreads.append(Spread.of(table.spread(readings.values)[used]))
     fractions = [float(each.fraction) for each in model.pollutants] if model else [0.0] * len(terms)
     return Record(
         names=solved.names,
@@ -68,7 +63,7 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
         nuisance_cov=added,
         scale=fit.scale,
         df_resid=fit.df_resid,
-        spreads=spreads,
+        spreads=[_spreads(solved, index) for index in range(len(terms))],
         dated=table.dated,
         rows=table.order[kept],
         days=table.days[kept],
@@ -76,3 +71,23 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
         fitted=fit.fitted,
         as_format_1=solved.layout.as_format_1,
     )
+
+
+def _spreads(solved: Estimate, index: int) -> list[Spread]:
+    """The groups share their quantiles, so that their effects compare, but not their range."""
+    term, table = solved.exposure.terms[index], solved.rows.table
+    by_day = table.spread(solved.rows.readings[index].values)
+
+    def on(days: Array) -> Array:
+        used = np.zeros(table.span, dtype=bool)
+        used[term.sources(days)] = True
+        return by_day[used & ~np.isnan(by_day)]
+
+    whole = Spread.of(on(solved.days))
+    if term.modifier is None:
+        return [whole]
+    groups = (on(solved.days[rows]) for rows in solved.exposure.sums.members)
+    return [
+        whole._replace(low=float(own.min()), high=float(own.max())) if len(own) else whole
+        for own in groups
+    ]

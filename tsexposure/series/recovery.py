@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tsexposure.core.solver import Fit
-from tsexposure.errors import DataError
+from tsexposure.errors import ErrorFractionError
 from tsexposure.series.calibration import Calibration
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import ADDITIVE_WORDS
@@ -101,7 +101,7 @@ def require_strength(calibration: Calibration, exposure: Exposure) -> None:
     remedies = [] if additive else [ADDITIVE_WORDS]
     if len(calibration.matrix) > 1:
         remedies.append("fewer coefficients for the exposure")
-    raise DataError(
+    raise ErrorFractionError(  # so that in a table of errors the other rows stand
         "The fit cannot be calibrated: in some direction the corrected exposure says almost "
         f"nothing of the true one (an eigenvalue of the calibration is {weakest:.2f}, under "
         f"{_LEAST}). Try {', or '.join([*remedies, 'a smaller error'])}."

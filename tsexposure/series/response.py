@@ -86,7 +86,7 @@ class Response:
 
     @property
     def title(self) -> str:
-        return ", ".join(filter(None, [self.term.label, self.term.group_words(self.group)]))
+        return f"{self.term.label} {self.term.group_words(self.group)}".strip()
 
     def change(self, per: float | str | None, at: float | None, reference: float | None) -> Change:
         term = self.term
@@ -130,8 +130,8 @@ class Response:
         low, high = self.spread.low, self.spread.high
         if beyond := [f"{each:g}" for each in levels if not low <= each <= high]:
             warnings.warn(
-                f"The readings of {self.term.pollutant} run from {low:.4g} to {high:.4g}. At "
-                f"{listing(beyond)} the curve is only a straight line carried on beyond them.",
+                f"The readings of {self.title} run from {low:.4g} to {high:.4g}, so at "
+                f"{listing(beyond)} the curve is an extrapolation beyond them.",
                 TsExposureWarning,
                 stacklevel=5,
             )
@@ -185,7 +185,7 @@ class Response:
         if not np.isfinite(low):
             raise OptionError("This result was stored without its readings' range, so give at=.")
         corners = [knot for knot, power in self.term.functions.hinges if power == 1]
-        return np.union1d(np.linspace(low, high, _GRID), corners)
+        return np.union1d(np.linspace(low, high, _GRID), np.clip(corners, low, high))
 
     def curve(
         self, at: Any, reference: float | None, lag: int | None, level: float

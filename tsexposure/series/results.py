@@ -174,11 +174,12 @@ class DailyCountResults(Results, Effects):
         as for cold, or ``"both"``. The cases are those of all groups, unless one is named.
         """
         index, solved = self._which_term(exposure), self._estimate
-        response = self._response_at(index, 0)
+        chosen = None if group is None else self._which_group(group)
+        response = self._response_at(index, chosen or 0)
         if response.term.curved:
             reference = response.reference(reference)
-            response.check_range([reference])
-        chosen = None if group is None else self._which_group(group)
+            for each in range(len(response.term.groups)) if chosen is None else [chosen]:
+                self._response_at(index, each).check_range([reference])
         question = Question(index, chosen, 0 if reference is None else reference, side)
         found = attributable(solved, self._beta_cov, question, level)
         for doubt in doubts(solved, index):

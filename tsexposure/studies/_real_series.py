@@ -6,69 +6,44 @@ A simulator that draws the true level from the model cannot show where the model
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.core.effects import critical_value
 from tsexposure.errors import (
     OptionError,
-    TsExposureError,
-    TsExposureWarning,
     as_list,
     check_choice,
     check_number,
     check_whole,
 )
 from tsexposure.io.source import PathLike
-from tsexposure.parallel.replicates import Rows
 from tsexposure.series.arguments import exposure_names
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.scales import SCALES
-from tsexposure.series.model import DailyCountModel
 from tsexposure.series.prepare import default_formula
 from tsexposure.series.terms.lags import DistributedLag, MeanLag, as_lag_range
 from tsexposure.series.terms.shapes import Spline, Threshold
 from tsexposure.studies import summaries
+from tsexposure.studies.real_design import (
+    TRUE,
+    Design,
+    find_targets,
+    model_of,
+    replicate,
+    true_log_risk,
+)
 from tsexposure.studies.study import Plan, Study, run_study
 from tsexposure.studies.truth import COUNT, Truth, real_truth
 
 METHODS = ("uncorrected", "log", "log, calibrated", "additive", "additive, calibrated")
 CURVES = ("linear", "concave", "threshold")
-_TRUE = {"error_scale": "none", "method": "true exposure"}
-_PERCENTILES = (5, 10, 25, 75, 90, 95)
-_BEND = 70  # the percentile at which a true threshold lies, where the model has none
-
-
-@dataclass(frozen=True)
-class Target:
-    """One effect that the study follows: the ``arguments`` of ``effect``, its ``truth``, and the
-    ``size`` of which a bias is a share."""
-
-    name: str
-    arguments: dict[str, Any]
-    truth: float
-    size: float
-
-
-@dataclass(frozen=True)
-class Design:
-    truth: Truth
-    means: Array  # of the counts
-    fraction: float
-    error_correlation: float
-    cells: list[tuple[str, str]]  # the error's scale, and the method
-    noise: bool
-    cov_type: str
-    options: dict[str, Any]  # the model's
-    targets: Sequence[Target] = ()
 
 
 def real_series(
@@ -160,13 +135,13 @@ def real_series(
     truth = real_truth(data, formula, options, days, scales)
     if shape:  # every fit has the same knots, so that only the error sets them apart
         options["shape"] = {names[0]: truth.terms[0].shape}
-    means = baseline * np.exp(effect * _log_risk(truth, curve))
+    means = baseline * np.exp(effect * true_log_risk(truth, curve))
     design = Design(
         truth, means, error_fraction, error_correlation, cells, noise, cov_type, options
     )
-    design = replace(design, targets=_targets(design))
+    design = replace(design, targets=find_targets(design))
     # Errors that cannot go together are refused now, not counted as failed replicates.
-    _model(design, truth.levels, means, dict.fromkeys(names, MonitorError(error_fraction)))
+    model_of(design, truth.levels, means, dict.fromkeys(names, MonitorError(error_fraction)))
 
     settings = {
         "data": truth.fingerprint, "formula": formula, "exposure": names,
@@ -181,7 +156,7 @@ def real_series(
         "real-series",
         f"The readings of {' and '.join(names)} as the truth",
         settings,
-        functools.partial(_replicate, design),
+        functools.partial(replicate, design),
         functools.partial(_tabulate, design),
         functools.partial(summaries.shown, columns=several | _COLUMNS),
         [
@@ -196,42 +171,6 @@ def real_series(
         ],
     )
     return run_study(plan, replicates, seed, jobs, scheduler, out, progress)
-
-
-def _log_risk(truth: Truth, curve: str) -> Array:
-    """By day, scaled so that the curve has a standard deviation of 1."""
-    level, shape = truth.levels[:, 0], truth.terms[0].shape
-    if curve == "concave":
-        level = np.sqrt(level - min(np.nanmin(level), 0))
-    elif curve == "threshold":
-        bend = shape.at if isinstance(shape, Threshold) else np.nanpercentile(level, _BEND)
-        level = np.maximum(level - bend, 0)
-    standard = (level - np.nanmean(level)) / np.nanstd(level, ddof=1)
-    return truth.lagged(standard) * np.linspace(1, 2, len(truth.terms[0].groups))[truth.groups]
-
-
-def _targets(design: Design) -> list[Target]:
-    """Their truths are what the model finds with neither error nor noise."""
-    truth, found = design.truth, []
-    result = _model(design, truth.levels, design.means)._fit("model")
-    for group in truth.terms[0].groups:
-        size = np.nan
-        for term, levels, sd in zip(truth.terms, truth.levels.T, truth.sd, strict=True):
-            asked: dict[str, dict[str, Any]] = {term.slope_label: {"per": sd}}
-            if term.curved:
-                median, *points = np.nanpercentile(levels, [50, *_PERCENTILES])
-                asked = {
-                    f"{term.pollutant}, {percentile}th percentile": {"at": at, "reference": median}
-                    for percentile, at in zip(_PERCENTILES, points, strict=True)
-                }
-            which = {"exposure": term.pollutant, "group": group}
-            truths = [result.effect(**own, **which).estimate for own in asked.values()]
-            if term is truth.terms[0]:  # the others have no effect of their own to be a share of
-                size = truths[-1] - truths[0] if term.curved else truths[0]
-            for (name, own), value in zip(asked.items(), truths, strict=True):
-                name = ", ".join(filter(None, [name, term.group_words(group)]))
-                found.append(Target(name, own | which, value, size))
-    return found
 
 
 def _about_targets(truth: Truth) -> list[str]:
@@ -250,70 +189,16 @@ def _about_targets(truth: Truth) -> list[str]:
     return notes
 
 
-def _model(design: Design, readings: Array, counts: Array, error: Any = None) -> DailyCountModel:
-    columns = dict(zip(design.truth.names, readings.T, strict=True))
-    data = design.truth.table.assign(**{COUNT: counts} | columns)
-    return DailyCountModel(design.truth.formula, data, error=error, **design.options)
-
-
-def _assumed(design: Design, scale: str, method: str, readings: Array) -> dict[str, MonitorError]:
-    """The errors that a method is given: their variances, wherever those have a meaning."""
-    if method == "uncorrected":
-        return {}
-    assumed, variances = (
-        method.partition(",")[0],
-        design.truth.error_variances(scale, design.fraction),
-    )
-    if (scale, assumed) == ("log", "additive"):
-        variances = np.nanmean(readings**2, axis=0) * -np.expm1(-variances)
-    shared: dict[str, Any] = {"scale": assumed, "calibrate": method.endswith("calibrated")}
-    if (scale, assumed) == ("additive", "log"):
-        return dict.fromkeys(design.truth.names, MonitorError(design.fraction, **shared))
-    pairs = zip(design.truth.names, variances, strict=True)
-    return {name: MonitorError(variance=variance, **shared) for name, variance in pairs}
-
-
-def _replicate(design: Design, seed: np.random.SeedSequence) -> Rows:
-    rng, truth, r = np.random.default_rng(seed), design.truth, design.error_correlation
-    together = np.linalg.cholesky(r + (1 - r) * np.eye(len(truth.terms)))
-    normal = rng.standard_normal(truth.levels.shape) @ together.T
-    counts = design.means
-    if design.noise:
-        counts = np.where(np.isnan(counts), np.nan, rng.poisson(np.nan_to_num(counts)))
-
-    def fit(labels: dict[str, str], readings: Array, error: Any) -> Rows:
-        try:
-            result = _model(design, readings, counts, error)._fit(design.cov_type)
-        except TsExposureError as problem:
-            return [labels | {"error": str(problem)}]
-        with warnings.catch_warnings():  # a percentile may lie beyond one replicate's readings
-            warnings.simplefilter("ignore", TsExposureWarning)
-            effects = [result.effect(**target.arguments) for target in design.targets]
-        warned = bool(result.warnings)
-        return [
-            labels
-            | {"effect": target.name, "estimate": each.estimate, "se": each.se, "warned": warned}
-            for target, each in zip(design.targets, effects, strict=True)
-        ]
-
-    rows = fit(_TRUE, truth.levels, None)
-    for scale, method in design.cells:
-        readings = truth.readings(scale, design.fraction, normal)
-        labels = {"error_scale": scale, "method": method}
-        rows += fit(labels, readings, _assumed(design, scale, method, readings))
-    return rows
-
-
 def _tabulate(design: Design, estimates: pd.DataFrame, replicates: int) -> pd.DataFrame:
     def fits(labels: dict[str, str]) -> pd.DataFrame:
         wanted = pd.Series(labels)
         return estimates[(estimates[wanted.index] == wanted).all(axis=1)].set_index("replicate")
 
-    rows, cells = [], [_TRUE, *({"error_scale": s, "method": m} for s, m in design.cells)]
+    rows, cells = [], [TRUE, *({"error_scale": s, "method": m} for s, m in design.cells)]
     for target, cell in product(design.targets, cells):
         which = {"effect": target.name}
         own, size = fits(cell | which), target.size
-        bias = ((own["estimate"] - fits(_TRUE | which)["estimate"]) / size).dropna()
+        bias = ((own["estimate"] - fits(TRUE | which)["estimate"]) / size).dropna()
         missed = (own["estimate"] - target.truth).abs() / own["se"]
         covered = (missed <= critical_value(0.95)).astype(float)
         rows.append(

@@ -143,13 +143,39 @@ def test_each_groups_attributable_cases_add_up(seasons):
     assert str(parts[0]).endswith("where season is cold")
 
 
+def test_a_groups_curve_warns_beyond_its_own_readings(seasons):
+    result = fit(
+        seasons, "asthma ~ 1", exposure="temperature", shape=tx.Spline(2), modifier="season"
+    )
+    hottest = seasons["temperature"].max()
+    assert result.curve(hottest, group="warm")["se"].item() > 0
+    with pytest.warns(tx.TsExposureWarning, match="temperature where season is cold run from"):
+        result.curve(hottest, group="cold")
+
+
+def test_modification_is_of_the_effect_summed_over_lags(seasons):
+    result = fit(seasons, modifier="season", lag=tx.DistributedLag(0, 2))
+    difference = np.array([0, 0, 0, 1, 1, 1, -1, -1, -1])
+    variance = difference @ result.cov_params() @ difference
+    assert result.modification()[:2] == pytest.approx(
+        ((difference @ result.params) ** 2 / variance, 1)
+    )
+
+
+def test_a_calibration_that_is_too_weak_leaves_the_other_rows_standing(year):
+    options = {"exposure": "pm10", "shape": tx.Spline(6), "lag": tx.DistributedLag(0, 3)}
+    table = tx.DailyCountModel("asthma ~ 1", year, **options).sensitivity([0, 0.01, 0.2])
+    assert list(table["ratio"].isna()) == [False, False, True]
+    assert "cannot be calibrated" in table["note"][2]
+
+
 def test_a_curve_beyond_the_readings_warns(year):
     result = fit(year, shape=tx.Spline())
     whole = result.curve()
     assert whole["value"].iloc[[0, -1]].tolist() == [year["pm10"].min(), year["pm10"].max()]
     assert whole.set_index("value")["ratio"][year["pm10"].median()] == 1
     for ask in (lambda: result.curve([30, 500]), lambda: result.effect(at=30, reference=500)):
-        with pytest.warns(tx.TsExposureWarning, match="At 500 the curve is only a straight line"):
+        with pytest.warns(tx.TsExposureWarning, match="at 500 the curve is an extrapolation"):
             ask()
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from tsexposure.cli.fit.inputs import Analysis, parse_per, prepare
 from tsexposure.cli.fit.options import FitOptions
 from tsexposure.cli.options import tell
 from tsexposure.core.effects import critical_value, increment
-from tsexposure.errors import check_choice
+from tsexposure.errors import TsExposureWarning, check_choice
 from tsexposure.io.output import check_output
 from tsexposure.multi.cities import CityResults, fit_many
 from tsexposure.multi.coefficients import METHODS
@@ -39,11 +40,17 @@ def run_fit(options: FitOptions) -> None:
     trials: Sequence[Trial[Any]]
     if analysis.by:
         trials = _many_cities(analysis, analysis.by, options)
-        pooled = pool_trials(trials, options.pooling, analysis.moderators)
-        printed = output.many_cities(analysis, pooled, questions, options)
     else:
         trials = _one_city(analysis, options)
-        printed = output.one_city(analysis, trials, questions, options)
+    # A fit keeps its own warnings, but a question such as --at has nowhere else to leave one.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TsExposureWarning)
+        if analysis.by:
+            pooled = pool_trials(trials, options.pooling, analysis.moderators)
+            printed = output.many_cities(analysis, pooled, questions, options)
+        else:
+            printed = output.one_city(analysis, trials, questions, options)
+    doubts = [str(each.message) for each in caught if issubclass(each.category, TsExposureWarning)]
 
     if options.report:
         from tsexposure.report import write_report
@@ -57,9 +64,14 @@ def run_fit(options: FitOptions) -> None:
             moderators=analysis.moderators,
             at=questions.at,
             reference=options.reference,
-            notes=[str(trial.refusal) for trial in trials if trial.refusal],
+            notes=[*(str(trial.refusal) for trial in trials if trial.refusal), *doubts],
         )
-    notes = [*analysis.data.attrs["notes"], *printed.notes, *_hints(analysis, printed.rows)]
+    notes = [
+        *analysis.data.attrs["notes"],
+        *printed.notes,
+        *doubts,
+        *_hints(analysis, printed.rows),
+    ]
     if options.json:
         tell(notes)
         print(entries.as_json(analysis, printed.fits, options))
