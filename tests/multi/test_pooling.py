@@ -87,7 +87,7 @@ def test_alike_cities_have_nothing_between_them():
         ((THETA, S, np.ones(20)), "the same in every city"),
         ((THETA, S, {"a": LATITUDE, "b": 2 * LATITUDE}), "'b' is collinear"),
         ((THETA, S, {"name": list("abcdefghijklmnopqrst")}), "too many for 20 cities"),
-        ((THETA, S, LATITUDE[:15]), "no row for"),
+        ((THETA, S, LATITUDE[:15]), "15 rows, for 20 cities"),
     ],
     ids=range(8),
 )
@@ -186,3 +186,39 @@ def test_each_pollutant_and_group_is_pooled_by_name(cities):
         pytest.approx(effect.ratio),
     ]
     assert len(fits.tidy()) == 24
+
+
+def test_moderators_are_matched_by_name_and_plain_values_by_position(cities):
+    codes = {"c0": 3, "c1": 1, "c2": 0, "c3": 5, "c4": 2, "c5": 4}
+    fits = tx.fit_many("asthma ~ 1", cities.assign(city=cities["city"].map(codes)), **OPTIONS)
+    values = [30, 33, 41, 42, 50, 58]
+    by_code = dict(zip(fits, values, strict=True))
+    expected = tx.pool(list(fits.values()), moderators=values).params
+    for given in (values, {"x": values}, by_code, pd.Series(by_code).sort_index()):
+        assert_allclose(tx.pool(fits, moderators=given).params, expected)
+    del by_code[5]
+    with pytest.raises(tx.DataError, match="no row for 5"):
+        tx.pool(fits, moderators=by_code)
+    table = tx.pooled_sensitivity("asthma ~ 1", cities, [0], moderators=values, **OPTIONS)
+    assert table["ratio"][0] == pytest.approx(tx.pool(fits, moderators=values).effect().ratio)
+
+
+def test_names_that_cannot_be_matched_are_refused_or_told():
+    names = [f"c{at}" for at in range(20)]
+    pooled = tx.pool_coefficients(THETA, S, pd.Series(LATITUDE, names))
+    assert "taken in their own order: c0, c1" in pooled.notes[0]
+    with pytest.raises(tx.DataError, match="coefficients' cities; see c0"):
+        tx.pool_coefficients(
+            pd.Series(THETA[:, 0], names), pd.Series(S[:, 0, 0], ["C0", *names[1:]])
+        )
+
+
+def test_a_factor_among_the_moderators_is_given_by_its_level():
+    region = np.array(["north", "south", "west", "north"] * 5)
+    pooled = tx.pool_coefficients(THETA, S, {"region": region}, method="fixed")
+    for level in ("north", "west"):
+        alone = tx.pool_coefficients(THETA[region == level], S[region == level], method="fixed")
+        assert_allclose(pooled.predict({"region": level})[0], alone.params)
+    assert pooled.moderation("region").df == 6
+    with pytest.raises(tx.OptionError, match="must be one of 'north', 'south', 'west'"):
+        pooled.predict({"region": "east"})

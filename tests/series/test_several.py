@@ -403,7 +403,16 @@ def test_a_fraction_changes_only_the_pollutants_that_have_an_error():
         "asthma ~ 1", simulate(200), exposure=BOTH, error={"pm10": tx.MonitorError(0.1)}
     )
     assert model.with_error(0).with_error(0.2).error == {"pm10": tx.MonitorError(0.2), "no2": None}
+    notes = model.sensitivity([0.05])["note"]
+    assert list(notes.str.startswith("no2 is taken as exact")) == [False, True]
     assert model.with_error({"no2": 0.1}).error == tx.MonitorError(0.1)
+
+
+def test_one_pollutant_may_fall_as_another_rises():
+    result = fit(simulate(300))
+    joint = result.joint_effect({"pm10": 10, "no2": -5})
+    assert joint.estimate == pytest.approx(result.params[BOTH] @ np.array([10, -5]))
+    assert "10 more of pm10 and 5 less of no2" in str(joint)
 
 
 def test_the_joint_effect_adds_the_changes():
@@ -417,7 +426,7 @@ def test_the_joint_effect_adds_the_changes():
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda d: fit(d).effect(), "exposure='pm10'; or ask for effects"),
+        (lambda d: fit(d).effect(), "exposure='pm10'.* effects"),
         (lambda d: fit(d).attributable(), "several pollutants"),
         (lambda d: fit(d).effect(exposure="no3"), "Did you mean 'no2'"),
         (lambda d: fit(d, shape=tx.Spline(2)).joint_effect({"no2": 10}), "two levels"),

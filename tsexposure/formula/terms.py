@@ -202,6 +202,11 @@ def categorical(
     labels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in found.tolist()]
     known = context.learnt("levels", lambda: tuple(labels if levels is None else levels))
     place = {level: code for code, level in enumerate(known)}
+    # A pickle keeps a level such as pd.qcut's interval as its text.
+    labels = [
+        str(each) if each not in place and isinstance(each, pd.Interval | pd.Period) else each
+        for each in labels
+    ]
     for code, label in enumerate(labels):
         if label not in place:
             where = context.table.place(int(np.argmax(codes == code)))

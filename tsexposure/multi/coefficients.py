@@ -16,7 +16,7 @@ from tsexposure.core.results import Results, Summary, summary_text
 from tsexposure.core.storage import check_format
 from tsexposure.core.tables import coefficient_table
 from tsexposure.errors import DataError, OptionError, check_choice, listing
-from tsexposure.multi.moderators import design, design_row, read_moderators
+from tsexposure.multi.moderators import design, design_row, has_labels, read_moderators
 from tsexposure.series.storage import FORMAT
 
 METHODS = {"reml": "random effects (REML)", "fixed": "fixed effects"}
@@ -166,10 +166,15 @@ def pool_coefficients(
             "Pooling needs finite coefficients, and a covariance that is symmetric and positive "
             f"definite; see {listing(bad)}."
         )
-    if not labelled and isinstance(moderators, pd.DataFrame | pd.Series):
-        moderators = moderators.reset_index(drop=True)  # a plain array has no names to match
-    columns = read_moderators(moderators, cities)
     notes = few_cities_notes(count, method)
+    if not labelled and isinstance(moderators, pd.DataFrame | pd.Series):
+        if has_labels(moderators):
+            notes.append(
+                "The coefficients have no names, so the moderators were taken in their own order: "
+                f"{listing(moderators.index)}."
+            )
+        moderators = moderators.reset_index(drop=True)
+    columns = read_moderators(moderators, cities)
     return PooledCoefficients(cities, names, estimates, matrices, columns, method, notes)
 
 
@@ -181,9 +186,16 @@ def _numbers(values: Any, name: str) -> Array:
 
 
 def _in_order(table: Any, cities: pd.Index) -> Any:
-    """By name, where the table has the same cities in another order."""
-    same = cities.is_unique and len(table) == len(cities) and cities.isin(table.index).all()
-    return table.loc[cities] if same else table
+    """By name, where both the covariances and the coefficients have names."""
+    if table.index.equals(cities) or not (has_labels(table) and has_labels(pd.Series(0, cities))):
+        return table
+    lacking = cities.difference(table.index)
+    if len(lacking) or table.index.has_duplicates:
+        raise DataError(
+            "The covariances must have one row for each of the coefficients' cities; see "
+            f"{listing(lacking if len(lacking) else table.index[table.index.duplicated()])}."
+        )
+    return table.loc[cities]
 
 
 def _square(values: Array, count: int, size: int) -> Array:

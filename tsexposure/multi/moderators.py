@@ -10,7 +10,9 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.basis import LeastSquares
-from tsexposure.errors import DataError, OptionError, check_number, listing, plural
+from tsexposure.errors import DataError, OptionError, check_choice, check_number, listing, plural
+
+_AGAINST = " against "
 
 
 def read_moderators(given: Any, cities: list[Any], by: str | None = None) -> dict[str, Array]:
@@ -38,7 +40,9 @@ def read_moderators(given: Any, cities: list[Any], by: str | None = None) -> dic
         else:
             codes, levels = pd.factorize(values, sort=True)
             columns |= {
-                f"{name}[{level}]": (codes == at) * 1.0 for at, level in enumerate(levels) if at
+                f"{name}[{level}{_AGAINST}{levels[0]}]": (codes == at) * 1.0
+                for at, level in enumerate(levels)
+                if at
             }
     if len(cities) <= len(columns) + 1:
         raise DataError(
@@ -63,19 +67,38 @@ def design_row(columns: Mapping[str, Array], values: Mapping[str, Any] | None) -
     if not isinstance(values, Mapping | None):
         raise OptionError("moderators must give each one's value, as in {'latitude': 40}.")
     for name, value in (values or {}).items():
-        if name not in columns:
+        indicators = [each for each in columns if each.startswith(f"{name}[")]
+        if name in columns:
+            row[name] = check_number(
+                name, float(value) if isinstance(value, bool | np.bool_) else value
+            )
+        elif indicators:
+            row |= _level_row(name, value, indicators)
+        else:
             known = f"They are: {listing(columns, 20)}." if columns else "This pooling has none."
             raise OptionError(f"There is no moderator {name!r}. {known}")
-        row[name] = check_number(name, value)
     return np.array([[1, *row.values()]])
 
 
+def _level_row(name: str, level: Any, indicators: list[str]) -> dict[str, float]:
+    """An indicator's name has its own level and the first, as in ``region[S against N]``."""
+    pairs = [
+        each.removeprefix(f"{name}[").removesuffix("]").rsplit(_AGAINST, 1) for each in indicators
+    ]
+    check_choice(name, str(level), [pairs[0][1], *(own for own, _ in pairs)])
+    return {
+        each: float(own == str(level)) for each, (own, _) in zip(indicators, pairs, strict=True)
+    }
+
+
 def _as_table(given: Any, cities: list[Any]) -> pd.DataFrame:
-    if isinstance(given, Mapping) and all(city in given for city in cities):
-        rows = [given[city] for city in cities]
+    """Plain values go by position, and get the cities' names here."""
+    if isinstance(given, Mapping) and any(city in given for city in cities):
+        rows = list(given.values())
         given = (
-            pd.DataFrame(rows, cities) if isinstance(rows[0], Mapping) else pd.Series(rows, cities)
+            pd.DataFrame(rows, list(given)) if isinstance(rows[0], Mapping) else pd.Series(given)
         )
+        given = given.rename_axis("city")
     if isinstance(given, pd.Series):
         return given.to_frame(given.name if isinstance(given.name, str) else "moderator")
     try:
@@ -85,18 +108,26 @@ def _as_table(given: Any, cities: list[Any]) -> pd.DataFrame:
             "moderators must be a table with a row for each city, a Series or a dict by city, or "
             "one value for each city."
         ) from None
-    if isinstance(given, pd.DataFrame | Mapping):
+    if isinstance(given, pd.DataFrame) or has_labels(table):
         return table
-    return table.rename(
-        columns=lambda at: f"moderator{at + 1}" if table.shape[1] > 1 else "moderator"
-    )
+    if len(table) != len(cities):
+        raise DataError(f"The moderators have {len(table)} rows, for {len(cities)} cities.")
+    if not isinstance(given, Mapping):
+        table.columns = (
+            [f"moderator{at + 1}" for at in table] if table.shape[1] > 1 else ["moderator"]
+        )
+    return table.set_axis(pd.Index(cities, name="city", tupleize_cols=False))
+
+
+def has_labels(table: pd.DataFrame | pd.Series) -> bool:
+    """Whether its index says more than each row's position."""
+    return table.index.name is not None or not table.index.equals(pd.RangeIndex(len(table)))
 
 
 def _by_city(table: pd.DataFrame, cities: list[Any], by: str | None) -> pd.DataFrame:
     if by in table.columns:
         table = table.drop_duplicates().set_index(by)
-    named = not table.index.equals(pd.RangeIndex(len(table))) or table.index.name is not None
-    if not named and len(table) == len(cities) and not (by and set(cities) == set(table.index)):
+    if not has_labels(table) and len(table) == len(cities) and set(cities) != set(table.index):
         return table.set_axis(cities)
     if lacking := [city for city in cities if city not in table.index]:
         raise DataError(f"The moderators have no row for {listing(lacking)}. Index them by city.")

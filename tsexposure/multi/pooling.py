@@ -38,6 +38,10 @@ def pool(
     check_choice("method", method, METHODS)
     named, notes = _named(fits), list(fits.notes) if isinstance(fits, CityResults) else []
     results = {city: each for city, each in named.items() if isinstance(each, DailyCountResults)}
+    if not results and (exposure is not None or group is not None):
+        raise OptionError(
+            "exposure= and group= choose among a result's effects; these are effects already."
+        )
     lacking = [
         city for city, each in results.items() if group is not None and not each._has_group(group)
     ]

@@ -16,7 +16,7 @@ from tsexposure.multi.coefficients import METHODS
 from tsexposure.multi.pooling import pool
 from tsexposure.multi.results import PooledResults
 from tsexposure.series import arguments
-from tsexposure.series.response import Response
+from tsexposure.series.response import Response, require_levels_apply
 from tsexposure.series.sensitivity import (
     Questions,
     Row,
@@ -60,15 +60,22 @@ class Pooled:
             return [f"{self.fraction_words(row['exposure'])} (differs by city)" for row in rows]
         return labels(rows, next(iter(self.fits.values())).model, settings)
 
+    def _lacking(self, pooled: PooledResults) -> list[str]:
+        cities = [city for city in self.fits if city not in pooled._cities]
+        return (
+            [f"A group's rows leave out {listing(cities)}, which had no days in it."]
+            if cities
+            else []
+        )
+
     def rows(self, questions: Questions) -> list[Row]:
         """The fraction is the cities' median, where they differ."""
-        nobs = sum(result.nobs for result in self.fits.values())
         return [
             questions.row(pooled._response())
             | {
                 "error_fraction": float(np.median(self._fractions(exposure))),
-                "nobs": nobs,
-                "note": " ".join(self.cautions),
+                "nobs": sum(self.fits[city].nobs for city in pooled._cities),
+                "note": " ".join([*self.cautions, *self._lacking(pooled)]),
                 "cities": pooled.nobs,
                 "i2": pooled.i2,
             }
@@ -134,25 +141,29 @@ def pooled_sensitivity(
     error: arguments.ErrorArgument = None,
     at: float | None = None,
     reference: float | None = None,
+    moderators: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
     """The cities' pooled effect under each error fraction, one row each.
 
     The table is that of ``DailyCountModel.sensitivity``, with the number of ``cities`` and their
     ``i2``. ``options`` are those of ``fit_many``, such as ``by`` and ``exposure``, and ``method``
-    is that of ``pool``. A fraction keeps the other settings of ``error``, which is the same for
-    all cities. A city that cannot be fitted in one row is left out of all.
+    and ``moderators`` are those of ``pool``. A fraction keeps the other settings of ``error``,
+    which is the same for all cities. A city that cannot be fitted in one row is left out of all.
     """
     questions = Questions(increment(per, None), level, at, reference)
     check_choice("method", method, METHODS)
     pollutants = arguments.pollutants(
-        options.get("exposure", ()), options.get("lag", 0), None, error
+        options.get("exposure", ()), options.get("lag", 0), options.get("shape"), error
     )
+    require_levels_apply(at, reference, pollutants)
     trials = try_errors(
         changed_errors(pollutants, fractions),
         lambda errors: fit_many(formula, data, error=errors, **options),
     )
     rows = trial_rows(
-        pool_trials(trials, method), lambda run: run.rows(questions), str(pollutants[0].lag)
+        pool_trials(trials, method, moderators),
+        lambda run: run.rows(questions),
+        str(pollutants[0].lag),
     )
     return sensitivity_table(rows, after=["cities", "i2"])

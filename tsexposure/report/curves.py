@@ -17,11 +17,16 @@ from tsexposure.errors import OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable
 from tsexposure.multi.results import PooledResults
 from tsexposure.report.style import BLUE, COLOURS, GREY, ORANGE, axes, label, legend, short
-from tsexposure.series.effects import response_of, responses
+from tsexposure.series.effects import response_of
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.sensitivity import Questions
 
 _SHOWN = (0.005, 0.995)  # one extreme day would squeeze the rest of a curve into a corner
+
+
+def _require(given: object, kind: Any, wanted: str) -> None:
+    if not isinstance(given, kind):
+        raise OptionError(f"This figure takes {wanted}; found a {type(given).__name__}.")
 
 
 def _readings(result: DailyCountResults, name: str) -> np.ndarray:
@@ -70,6 +75,7 @@ def plot_curve(
     A corrected curve has the ``uncorrected`` one beside it. By default ``at`` spans the middle 99%
     of the readings. The rest is as in ``curve``.
     """
+    _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
     response, values = response_of(result, exposure, group), _levels(result, exposure, group, at)
     reference = response.reference(reference)
     if values[0] < reference < values[-1]:
@@ -108,6 +114,7 @@ def plot_surface(
     ax: Axes | None = None,
 ) -> Axes:
     """The relative risk by level and lag. A dashed line marks the reference."""
+    _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
     response, values = response_of(result, exposure, group), _levels(result, exposure, group, at)
     lags, reference = response.term.lag.lags, response.reference(reference)
     if len(lags) < 2:
@@ -147,8 +154,11 @@ def plot_effects(
     """
     if isinstance(fits, DailyCountResults):
         fits = [_uncorrected(fits), fits] if fits.error_fraction else [fits]
+    _require(fits, list | tuple, "one city's results, or a list of them")
+    for fit in fits:
+        _require(fit, DailyCountResults, "one city's results, or a list of them")
     questions = Questions(per, level, at, reference)
-    by_fit = [[questions.row(each)["effect"] for each in responses(fit)] for fit in fits]
+    by_fit = [[row["effect"] for row in questions.rows(fit)] for fit in fits]
     if len({tuple(each.increment for each in effects) for effects in by_fit}) != 1:
         raise OptionError("plot_effects takes fits of one model, which differ only in their error.")
     rows = np.arange(len(by_fit[0]))
@@ -196,6 +206,7 @@ def plot_pooled_curve(
 
     By default ``at`` spans the levels that at least a quarter of the cities have.
     """
+    _require(pooled, PooledResults, "what tx.pool returns")
     reference = pooled.curve([], reference).attrs["reference"]
     cities = pooled.city_curves(reference, shrunken=shrunken).groupby("city", sort=False)
     if at is None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +11,8 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import Effect, WaldTest, wald_test
-from tsexposure.errors import OptionError, check_choice, listing
-from tsexposure.series.response import FIELDS, Change, Response, Spread
+from tsexposure.errors import OptionError, check_choice, check_number, listing
+from tsexposure.series.response import FIELDS, Change, Response, Spread, require_levels_apply
 from tsexposure.series.terms.term import ExposureTerm, places
 
 
@@ -35,7 +35,7 @@ class Effects:
         if exposure is None and len(names) > 1:
             raise OptionError(
                 f"This model has several pollutants ({listing(names, 12)}). Name one, as in "
-                f"exposure={names[0]!r}; or ask for effects(), or for joint_effect()."
+                f"exposure={names[0]!r}. A result gives them all in effects() and joint_effect()."
             )
         check_choice("exposure", names[0] if exposure is None else exposure, names)
         return 0 if exposure is None else names.index(exposure)
@@ -119,6 +119,7 @@ class Effects:
 
         A curve's row compares ``at`` with ``reference``, or else its upper quartile with its lower.
         """
+        require_levels_apply(at, reference, self._terms)
         rows = []
         for response in self._responses():
             effect = response.effect(response.usual_change(per, at, reference), level)
@@ -149,7 +150,11 @@ class Effects:
                     f"The effect of {name} is a curve, so give it two levels: (from, to)."
                 )
             else:
-                change = response.change(size, None, None)
+                units = check_number(name, size) if not isinstance(size, str) else None
+                change = response.change(size if units is None else abs(units) or 1, None, None)
+                if units is not None and units <= 0:
+                    fall = f"for {abs(units):g} less of {response.term.slope_label}"
+                    change = Change(np.array([units]), 1, fall)
             contrast += self._contrast(*where, change)
             parts.append(response.effect(change, level))
         lags = {part.lags for part in parts}
@@ -240,7 +245,7 @@ class Effects:
 
 def _same(label: Any, group: Any) -> bool:
     """Its text will do for a label, as at the command line."""
-    return bool(label == group) or str(label) == str(group)
+    return (isinstance(group, Hashable) and bool(label == group)) or str(label) == str(group)
 
 
 def responses(result: Effects) -> list[Response]:

@@ -57,6 +57,10 @@ class Recovery:
             )
         if self._distance <= _NOTED:
             return None
+        if self.share <= 0:
+            return (
+                f"{opening} finds that it recovers none of the effect. {own.remedy(too_weak=True)}"
+            )
         return (
             f"{opening} finds that it recovers about {self.share:.0%} of the effect, so the "
             f"estimate may be {self._distance:.0%} too {'small' if self.share < 1 else 'large'}. "

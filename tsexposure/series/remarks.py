@@ -9,7 +9,7 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.core.results import fit_notes
 from tsexposure.core.solver import Fit
-from tsexposure.errors import AccuracyWarning, TsExposureWarning, listing, plural
+from tsexposure.errors import AccuracyWarning, DataError, TsExposureWarning, listing, plural
 from tsexposure.formula.calendar import trend_terms
 from tsexposure.formula.design import quote
 from tsexposure.formula.table import DailyTable
@@ -23,14 +23,14 @@ from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.rows import Layout
 from tsexposure.series.terms.exposure import Exposure
-from tsexposure.series.terms.shapes import LINE
+from tsexposure.series.terms.shapes import LINE, Threshold
 from tsexposure.series.terms.term import ExposureTerm
 
 _LONG_GAP = 45  # days
 _MOSTLY_COVERED = 0.75
 _MOST_DF_A_YEAR = 12
 _DAYS_A_COLUMN = 15
-_FEW_DAYS = 20
+_FEW_DAYS, _FEW_ABOVE = 20, 10
 _NEAR = 14  # days
 
 
@@ -87,6 +87,25 @@ class Remarks:
                 term.pollutant, own.split.observed, term.reach, 1 - read.mean()
             )
             self.add(doubt, warn=True)
+
+    def on_thresholds(self, layout: Layout, exposure: Exposure) -> None:
+        """A correction gives every day some excess, and so would fit a threshold that no reading
+        passes."""
+        for term, readings in zip(exposure.terms, layout.rows.readings, strict=True):
+            if not isinstance(term.shape, Threshold):
+                continue
+            above = readings.table.spread(readings.values) > term.shape.at
+            for group, rows in zip(term.groups, exposure.sums.members, strict=True):
+                count = int(above[np.unique(term.sources(exposure.days[rows]))].sum())
+                found = (
+                    f"On the days fitted {term.group_words(group)}".strip()
+                    + f", {term.pollutant} has {plural(count, 'reading')} above the threshold "
+                    f"{term.shape.at:g}"
+                )
+                if not count:
+                    raise DataError(f"{found}, so its slope cannot be estimated.")
+                if count < _FEW_ABOVE:
+                    self.add(f"{found}, too few for the slope's interval to be trusted.", warn=True)
 
     def on_fit(self, layout: Layout, fit: Fit, exposure: Exposure) -> None:
         # The modifier's main effect is added unasked, and the formula or the strata may have it.

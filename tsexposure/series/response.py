@@ -4,7 +4,7 @@ pooled."""
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from tsexposure.errors import (
     check_whole,
     listing,
 )
+from tsexposure.series.terms.shapes import LINE, Spline
 from tsexposure.series.terms.term import ExposureTerm
 
 USUAL_PER = 10
@@ -96,13 +97,15 @@ class Response:
             at, reference = check_number("at", at), self.reference(reference)
             self.check_range([at, reference])
             weights = term.functions.relative_to(reference)(np.array([at]))[:, 0]
+            if at == reference:  # rounding would leave a tiny effect with a tinier variance
+                weights[:] = 0
             words = f"for {term.label} at {at:.4g} against {reference:.4g}"
             return Change(weights, 1, words, (at, reference))
         if term.curved:
             raise OptionError(
-                f"The effect of {term.pollutant} is a curve, which has no one effect per unit. Ask "
-                f"for effect(at={self.spread.upper_quartile:.3g}, reference="
-                f"{self.spread.lower_quartile:.3g}), say, or for curve()."
+                f"The effect of {term.pollutant} is a curve, which has no one effect per unit. "
+                f"Give two levels, as in effect(at={self.spread.upper_quartile:.3g}, reference="
+                f"{self.spread.lower_quartile:.3g}), or ask for curve()."
             )
         if reference is not None:
             raise OptionError("reference= is the level that at= is compared with; give both.")
@@ -112,9 +115,9 @@ class Response:
     def usual_change(
         self, per: float | str | None, at: float | None, reference: float | None
     ) -> Change:
-        """For a table of all effects: ``per`` for a slope, and for a curve ``at`` against
-        ``reference``, or else its upper quartile against its lower."""
-        if not self.term.curved:
+        """For a table of all effects: ``per`` for a slope, and for a spline or a threshold ``at``
+        against ``reference``. A spline has by default its upper quartile against its lower."""
+        if self.term.shape == LINE or (at is None and not self.term.curved):
             return self.change(per, None, None)
         if at is None:
             at = self.spread.upper_quartile
@@ -220,3 +223,19 @@ class Response:
         """Of the curve summed over the lags."""
         bends, (beta, cov) = self.bends(), self._by_function(self.term.basis.sum(axis=0))
         return wald_test(bends @ beta, bends @ cov @ bends.T)
+
+
+def require_levels_apply(at: float | None, reference: float | None, terms: Iterable[Any]) -> None:
+    """A table of effects would otherwise ignore them."""
+    shapes = [each.shape for each in terms]
+    if at is not None and all(shape == LINE for shape in shapes):
+        raise OptionError(
+            "In a table, at= is for a spline or a threshold. For a straight line give per=, or ask "
+            "for effect(at=)."
+        )
+    if (
+        at is None
+        and reference is not None
+        and not any(isinstance(each, Spline) for each in shapes)
+    ):
+        raise OptionError("reference= is the level that at= is compared with; give both.")

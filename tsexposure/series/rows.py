@@ -72,6 +72,14 @@ class Layout:
         if self.modifier:
             terms = f"{terms or 1} + {self.modifier.term}"
         self.design = Design(terms, table)
+        if (
+            self.modifier
+            and "lag" not in self.modifier.term
+            and self.design.sources[self.modifier.term] & count_columns
+        ):
+            raise FormulaError(
+                "A modifier cannot be made from the day's own count, which is the outcome."
+            )
         self.count_terms = [] if as_format_1 else self._count_terms(table, count_columns)
         self._shared = [term for term in self.design.sources if term not in self.count_terms]
         self._readings = [

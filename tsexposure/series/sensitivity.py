@@ -13,7 +13,7 @@ from tsexposure.core.effects import effect_columns
 from tsexposure.errors import ErrorFractionError, as_list, check_number
 from tsexposure.series.arguments import with_errors
 from tsexposure.series.error.monitor import MonitorError
-from tsexposure.series.response import Change, Response
+from tsexposure.series.response import Change, Response, require_levels_apply
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.settings import Pollutant
 
@@ -81,16 +81,16 @@ class Questions:
 
     def rows(self, result: DailyCountResults) -> list[Row]:
         """One for each pollutant and group. An exact pollutant's has the others' fraction."""
-        return [
-            self.row(response)
-            | {
-                "error_fraction": result.error_fractions[response.term.pollutant]
-                or result.error_fraction,
-                "nobs": result.nobs,
-                "note": " ".join(result.warnings),
-            }
-            for response in result._responses()
-        ]
+        require_levels_apply(self.at, self.reference, result._terms)
+        rows = []
+        for response in result._responses():
+            name, notes = response.term.pollutant, result.warnings
+            if result.error_fraction and not result.error_fractions[name]:
+                notes = [f"{name} is taken as exact; the fraction is the others'.", *notes]
+            fraction = result.error_fractions[name] or result.error_fraction
+            about = {"error_fraction": fraction, "nobs": result.nobs, "note": " ".join(notes)}
+            rows.append(self.row(response) | about)
+        return rows
 
 
 def trial_rows(

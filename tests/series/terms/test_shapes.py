@@ -212,6 +212,10 @@ def test_everything_goes_together(cov_type):
         (lambda d: fit(d, shape=tx.Spline()).lag_effects(per=10), "is a curve"),
         (lambda d: fit(d).effect(10, at=30), "either per= or at="),
         (lambda d: fit(d).effect(reference=30), "give both"),
+        (lambda d: fit(d).effects(at=50), "at= is for a spline or a threshold"),
+        (lambda d: fit(d, modifier="asthma > 30"), "the day's own count"),
+        (lambda d: tx.report.plot_curve(tx.pool([fit(d)])), "see plot_pooled_curve"),
+        (lambda d: tx.report.plot_effects({"a": fit(d)}), "found a dict"),
         (lambda d: fit(d).linearity(), "needs shape=tx.Spline"),
         (lambda d: fit(d).modification(), "needs a model with modifier="),
         (lambda d: fit(d).effect(group="warm"), "this model has none"),
@@ -247,3 +251,29 @@ def test_a_product_column_made_by_hand_points_to_the_modifier(seasons):
     model = tx.DailyCountModel("asthma ~ season + product", seasons, exposure="pm10")
     assert not model.fit().warnings
     assert "Give modifier=" in " ".join(model.with_error(0.05)._fit("model").warnings)
+
+
+def test_a_level_has_no_effect_against_itself(year):
+    effect = fit(year, **SURFACE).effect(at=year["pm10"].median())
+    assert (effect.ratio, effect.se, np.isnan(effect.pvalue)) == (1, 0, True)
+
+
+def test_a_table_gives_a_threshold_at_a_level(year):
+    result = fit(year, shape=tx.Threshold(30))
+    assert result.effects(at=40, reference=20)["ratio"][0] == pytest.approx(result.effect(10).ratio)
+
+
+def test_a_threshold_needs_readings_above_it_in_every_group(seasons):
+    warm = seasons["season"] == "warm"
+    options = {"modifier": "season", "error": tx.MonitorError(0.05, calibrate=False)}
+    clipped = seasons["pm10"].mask(warm, seasons["pm10"].clip(upper=35))
+    with pytest.raises(tx.DataError, match="where season is warm, pm10 has 0 readings above"):
+        fit(seasons.assign(pm10=clipped), shape=tx.Threshold(36), **options)
+    with pytest.warns(tx.TsExposureWarning, match="3 readings above the threshold"):
+        fit(seasons, shape=tx.Threshold(seasons["pm10"].nlargest(4).min()))
+
+
+def test_a_stored_fit_predicts_with_groups_that_are_intervals(year):
+    year["third"] = pd.qcut(year["temperature"], 3)
+    result = fit(year, modifier="third")
+    assert_allclose(pickle.loads(pickle.dumps(result)).predict(year), result.fittedvalues)

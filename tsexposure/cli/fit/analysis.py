@@ -37,11 +37,7 @@ def run_fit(options: FitOptions) -> None:
     questions = Questions(
         per, options.level, options.at[-1] if options.at else None, options.reference
     )
-    trials: Sequence[Trial[Any]]
-    if analysis.by:
-        trials = _many_cities(analysis, analysis.by, options)
-    else:
-        trials = _one_city(analysis, options)
+    trials = _fit_all(analysis, options)
     # A fit keeps its own warnings, but a question such as --at has nowhere else to leave one.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TsExposureWarning)
@@ -78,6 +74,12 @@ def run_fit(options: FitOptions) -> None:
     else:
         tell(note for note in notes if note not in printed.text)
         print(printed.text)
+
+
+def _fit_all(analysis: Analysis, options: FitOptions) -> Sequence[Trial[Any]]:
+    if analysis.by:
+        return _many_cities(analysis, analysis.by, options)
+    return _one_city(analysis, options)
 
 
 def _one_city(analysis: Analysis, options: FitOptions) -> list[Trial[DailyCountResults]]:

@@ -135,6 +135,8 @@ def _check_terms(options: FitOptions, *, curved: bool) -> None:
         )
     if curved and not options.co_exposure and options.per.lower() not in ("10", "iqr"):
         raise OptionError("A curve has no one effect --per unit. Give --at and --reference.")
+    if options.at and (options.shape or "linear").lower() == "linear":
+        raise OptionError("--at is for a --shape. A straight line's effect is --per some units.")
     if options.reference is not None and not (curved or options.at):
         raise OptionError("--reference is the level that --at is compared with; give both.")
     if options.moderator and not options.by:

@@ -36,7 +36,8 @@ class Modifier:
         if len(self.groups) > _MOST_GROUPS:
             raise DataError(
                 f"The modifier {given!r} has {len(self.groups):,} values, and each would get its "
-                f"own effect. Cut it into a few groups, as in modifier='{code} > {self._middle}'."
+                f"own effect. Cut it into a few groups, as in modifier='{code} > {self._middle}' "
+                "(--modifier)."
             )
 
     @property
