@@ -262,3 +262,16 @@ def test_a_days_influence_is_on_the_calibrated_estimate():
     assert change / result.bse["w"] == pytest.approx(
         (day["dfbetas"] * (1 - day["leverage"])).item(), rel=0.03
     )
+
+
+@pytest.mark.parametrize("lag", [0, tx.MeanLag(0, 1)], ids=str)
+def test_one_extreme_day_does_not_bend_a_calibrated_curve(lag):
+    """That day alone sets the spline's far end, so its error is never averaged out."""
+    data = tx.simulate_series(700, seed=2)[["date", "pm10"]]
+    data.loc[300, "pm10"] = 12 * data["pm10"].median()
+    table = tx.studies.real_series(
+        data, 60, exposure="pm10", df_per_year=3, lag=lag, shape=tx.Spline(3), curve="threshold",
+        error_fraction=0.25, error_scale="log", methods="log, calibrated", noise=False,
+        progress=False,
+    ).table  # fmt: skip
+    assert table["bias"].abs().max() < 0.04

@@ -28,6 +28,7 @@ from tsexposure.series.terms.shapes import LINE
 from tsexposure.series.terms.sums import LaggedSums, Strand, StrandPairs
 
 _VARIANCE_LAGS = 7
+_LONE = 0.5  # the leverage from which one day's error does not average out
 
 
 class Adjustment:
@@ -52,7 +53,10 @@ class Adjustment:
 
 
 class Calibration:
-    """``matrix`` is Lambda for the columns of ``exposure``, which need not be the fit's own."""
+    """``matrix`` is Lambda for the columns of ``exposure``, which need not be the fit's own.
+
+    ``weakest`` is its least eigenvalue before the allowance for lone days, which would raise it.
+    """
 
     def __init__(self, fit: Fit, exposure: Exposure) -> None:
         self._sums = sums = exposure.sums
@@ -77,7 +81,41 @@ class Calibration:
         weighted = self._instruments.T * weights
         self._slopes = weighted @ self._unbiased - self._shared_sum  # sum mu g h' Lambda
         self._information = weighted @ self._expected
-        self.matrix = np.linalg.solve(self._information, self._slopes)
+        self.weakest = np.linalg.eigvals(self.matrix).real.min()
+        self._slopes = self._slopes + self._lone_days(exposure, unbiased)
+
+    @property
+    def matrix(self) -> Array:
+        return np.linalg.solve(self._information, self._slopes)
+
+    def _lone_days(self, exposure: Exposure, unbiased: dict[int, Derivatives]) -> Array:
+        """What to add to M = sum mu (g y' - O) for days that nearly set a coefficient alone.
+
+        Such a day, as a dust storm at the end of a spline, puts its own error into M undiluted, and
+        the inverse of a noisy M is too large. Let A and B be the derivatives of M by the day's
+        reading in y and by its conditional mean in h. With v the error's variance and K the
+        level's, adding (K B + v A) inv(M) A removes that bias to second order.
+        """
+        sums, weights = self._sums, self._adjustment.weights[:, None]
+        share = exposure.personal.mean if exposure.personal else 1
+        weighted = weights * self._instruments
+        leverage = np.sum(weighted @ np.linalg.inv(self._information) * self._instruments, axis=1)
+        added = np.zeros_like(self._slopes)
+        for p, level in exposure.ambient.uncertain.items():
+            term = exposure.terms[p]
+            sources = term.sources(exposure.days)
+            by_day = np.bincount(sources.ravel(), np.repeat(leverage, sources.shape[1]))
+            lone = np.flatnonzero(by_day > _LONE * term.basis.shape[1])
+            lone = lone[~np.isnan(level.reading[lone])]
+            if not len(lone):
+                continue
+            estimates = weights * self._adjustment.residuals(self._unbiased)
+            for day in lone.tolist():
+                a = weighted.T @ sums.moved(p, day, share * unbiased[p].slope)
+                b = sums.moved(p, day, share * exposure.expected[p].slope).T @ estimates
+                moves = level.cov[0, day] * b + level.noise[day] * a
+                added += moves @ np.linalg.solve(self._slopes, a)
+        return added
 
     def _absorbed_error(self) -> Array:
         """The part of sum mu O that the confounders take out already."""

@@ -98,7 +98,7 @@ def check(fit: Fit, exposure: Exposure, calibration: Calibration | None) -> Reco
 
 
 def require_strength(calibration: Calibration, exposure: Exposure) -> None:
-    weakest = np.linalg.eigvals(calibration.matrix).real.min()
+    weakest = calibration.weakest
     if weakest >= _LEAST:
         return
     additive = all(level.normal for level in exposure.ambient.uncertain.values())

@@ -48,6 +48,18 @@ class LaggedSums:
         pairs = zip(series, self.strands, strict=True)
         return self.combine([values[self.sources(strand)] for values, strand in pairs])
 
+    def moved(self, term: int, day: int, slopes: Array) -> Array:
+        """The columns' derivatives by one day of one term, from its functions' daily slopes."""
+        reads = self._sources[term] == day
+        return self.combine(
+            [
+                reads * slopes[strand.function, day]
+                if strand.term == term
+                else np.zeros(self.sources(strand).shape)
+                for strand in self.strands
+            ]
+        )
+
     def combine(self, by_lag: Sequence[Array]) -> Array:
         """From each strand's values, with one row a fitted day and one column a lag."""
         out = np.zeros((len(self.days), self.size), order="F")
