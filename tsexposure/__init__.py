@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from tsexposure.areas.planning import compare_radii, ecological_bias
     from tsexposure.areas.results import AreaResults
     from tsexposure.core.effects import Effect, WaldTest
+    from tsexposure.formula.functions import formula_help
     from tsexposure.io.daily import count_events
     from tsexposure.io.monitors.reader import read_monitors
     from tsexposure.io.table import read_table
@@ -98,6 +99,7 @@ __all__ = [
     "ecological_bias",
     "expected_counts",
     "fit_many",
+    "formula_help",
     "join_readings",
     "pool",
     "pool_coefficients",
@@ -119,6 +121,7 @@ _HOMES = {
     "areas.planning": ["ecological_bias", "compare_radii"],
     "areas.results": ["AreaResults"],
     "core.effects": ["Effect", "WaldTest"],
+    "formula.functions": ["formula_help"],
     "io.daily": ["count_events"],
     "io.monitors.reader": ["read_monitors"],
     "io.table": ["read_table"],

@@ -231,8 +231,9 @@ def read_counts(response: str, table: Table) -> tuple[Array, set[str]]:
 
 
 def _trend(date: str) -> re.Pattern[str]:
+    """Its groups are the function, the date, and the other arguments."""
     name = rf"""(?:{re.escape(date)}|Q\(\s*['"]{re.escape(date)}['"]\s*\))"""
-    return re.compile(rf"\bns\(\s*({name})\s*,(?:[^()]|\([^()]*\))*\)")
+    return re.compile(rf"\b(ns|season_trend)\(\s*({name})\s*(,(?:[^()]|\([^()]*\))*)?\)")
 
 
 def has_trend(formula: str, date: str) -> bool:
@@ -240,12 +241,18 @@ def has_trend(formula: str, date: str) -> bool:
 
 
 def replace_trend(formula: str, date: str, per_year: float) -> str:
-    """The formula with each spline of the date at so many degrees of freedom a year."""
+    """The formula with each trend at so many degrees of freedom a year, or a season."""
     if not has_trend(formula, date):
         raise FormulaError(f"The formula has no trend, ns({quote(date)}, ...), to vary.")
+
+    def replaced(match: re.Match[str]) -> str:
+        if match[1] == "ns":
+            return f"ns({match[2]}, per_year={per_year:g})"
+        others = re.sub(r"^,\s*\d+|,\s*df\s*=\s*\d+", "", match[3] or "")
+        return f"season_trend({match[2]}, {per_year:g}{others})"
+
     response, terms = split_formula(formula)
-    terms = _trend(date).sub(lambda match: f"ns({match[1]}, per_year={per_year:g})", terms)
-    return f"{response} ~ {terms}"
+    return f"{response} ~ {_trend(date).sub(replaced, terms)}"
 
 
 def with_quoting_hint(problem: Exception, text: str, table: Table) -> Exception:

@@ -18,10 +18,9 @@ from scipy.sparse import csr_array
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, FormulaError, OptionError, suggestion
+from tsexposure.formula.functions import CONTRASTS, TERMS
 from tsexposure.formula.table import Table
 from tsexposure.formula.terms import (
-    CONTRASTS,
-    TERMS,
     Categories,
     Context,
     SparseBasis,
@@ -54,6 +53,7 @@ _FROM_R = {
     "offset": "Give the model offset= (--offset) instead.",
     "poly": "Write x + I(x**2), or ns(x, df).",
     "s": "Write ns(x, df).",
+    "cut": "For groups by quantile, write quantiles(x, 4).",
     "c": "Write a list, such as [10, 20].",
 }
 

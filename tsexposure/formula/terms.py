@@ -12,11 +12,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-import patsy
 from scipy.sparse import csr_array
 
 from tsexposure.core.arrays import Array
-from tsexposure.errors import OptionError, check_number, check_whole
+from tsexposure.errors import OptionError, check_number, check_whole, listing
 from tsexposure.formula.splines import NaturalSpline, lag_basis
 from tsexposure.formula.table import Lookup, Table
 
@@ -24,7 +23,8 @@ YEAR = 365.25
 MAX_LAG = 3660
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 T = TypeVar("T")
-_SPARSE_FROM = 20  # columns
+SPARSE_FROM = 20  # columns
+_MOST_GROUPS = 100
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def as_numbers(value: Any) -> Array:
     raise OptionError("it needs a column of numbers or dates")
 
 
-def _series(value: Any) -> Array:
+def one_column(value: Any) -> Array:
     numbers = as_numbers(value)
     if numbers.ndim != 1:
         raise OptionError("it needs one column, not a basis of several")
@@ -94,9 +94,17 @@ def ns(
     knots: Any = None,
     boundary_knots: Any = None,
 ) -> Array | SparseBasis:
-    values = _series(x)
+    """A natural cubic spline, with the same columns as R's ``ns``. Beyond its ends it is straight.
+
+    Give one of ``df``, whose knots are quantiles of all the table's rows; ``knots``, which for a
+    date may be written "2001-07-01"; and for a date ``per_year``, the degrees of freedom for each
+    year from the first date to the last.
+
+    For example: ns(temp, 4); ns(date, per_year=7); ns(temp, knots=[10, 25])
+    """
+    values = one_column(x)
     spline = _spline(context, values, df, per_year, knots, boundary_knots)
-    if spline.df < _SPARSE_FROM:
+    if spline.df < SPARSE_FROM:
         return spline(values)
     return SparseBasis(spline.sparse(values), ~np.isfinite(values))
 
@@ -130,19 +138,34 @@ def _spline(
 
 
 def weekday(context: Context, date: Any) -> Categories:
-    days = np.floor(_series(date))
+    """The day of the week, as a factor against Monday. For day numbers it is the remainder on
+    dividing by 7.
+
+    For example: weekday(date)
+    """
+    days = np.floor(one_column(date))
     dated = date.dtype.kind == "M"
     codes = np.where(np.isnan(days), -1, (days + 3 * dated) % 7)  # 1970 began on a Thursday
     return Categories(codes.astype(int), WEEKDAYS if dated else tuple(range(7)))
 
 
 def harmonic(context: Context, date: Any, pairs: int, period: float = YEAR) -> Array:
+    """Sines and cosines, with 1 to ``pairs`` cycles in each ``period`` of days.
+
+    For example: harmonic(date, 2)
+    """
     cycles = np.arange(1, check_whole("pairs", pairs, 1, 183) + 1)
-    angles = np.outer(_series(date), 2 * np.pi * cycles / check_number("period", period, above=0))
+    angles = np.outer(
+        one_column(date), 2 * np.pi * cycles / check_number("period", period, above=0)
+    )
     return np.concatenate([np.sin(angles), np.cos(angles)], axis=1)
 
 
 def lag(context: Context, x: Any, k: int = 1) -> Any:
+    """The value ``k`` calendar days earlier. It is missing where the table lacks that day.
+
+    For example: lag(temp, 1); ns(lag(temp, 1), 4)
+    """
     before = context.table.rows_before(check_whole("the lag", k, -MAX_LAG, MAX_LAG))
     if isinstance(x, Categories):
         return Categories(np.where(before.found, x.codes[before.rows], -1), x.levels, x.contrast)
@@ -164,8 +187,12 @@ def _lag_range(first: Any, last: Any) -> range:
 
 
 def lag_mean(context: Context, x: Any, first: int, last: int) -> pd.Series:
+    """The mean over the lags from ``first`` to ``last``, in calendar days.
+
+    For example: ns(lag_mean(temp, 1, 3), 4)
+    """
     lags = _lag_range(first, last)
-    return pd.Series(sum(np.asarray(lag(context, _series(x), k)) for k in lags) / len(lags))
+    return pd.Series(sum(np.asarray(lag(context, one_column(x), k)) for k in lags) / len(lags))
 
 
 def crossbasis(
@@ -180,12 +207,18 @@ def crossbasis(
     lag_degree: int | None = None,
     lag_breaks: Any = None,
 ) -> Array:
-    """Gasparrini's cross-basis: a natural spline in the value times a basis in the lag, summed
-    over lags."""
+    """A confounder with a delayed, curved effect: Gasparrini's cross-basis.
+
+    ``lag`` is the last lag, or the first and the last. The curve is a natural spline with ``df`` or
+    ``knots``. The lags follow a natural spline (``lag_df`` or ``lag_knots``), a polynomial
+    (``lag_degree``) or steps (``lag_breaks``).
+
+    For example: crossbasis(temp, lag=21, df=4, lag_df=4)
+    """
     lags = _lag_range(*(lag if isinstance(lag, tuple | list) else (0, lag)))
     if all(each is None for each in (lag_df, lag_knots, lag_degree, lag_breaks)):
         raise OptionError("give lag_df or lag_knots, or lag_degree or lag_breaks")
-    by_value = _spline(context, _series(x), df, knots=knots)(_series(x))
+    by_value = _spline(context, one_column(x), df, knots=knots)(one_column(x))
     by_lag = lag_basis(lags[0], lags[-1], lag_df, lag_knots, degree=lag_degree, breaks=lag_breaks)
     history = np.stack([_moved(by_value, context.table.rows_before(k)) for k in lags], axis=2)
     return (history @ by_lag).reshape(len(history), -1)
@@ -194,7 +227,10 @@ def crossbasis(
 def categorical(
     context: Context, data: Any, contrast: Any = None, levels: Any = None
 ) -> Categories:
-    """patsy's C(), made to pass missing values through."""
+    """A factor, as R's ``factor``. The first of its ``levels`` is the reference.
+
+    For example: C(month); C(region, levels=["north", "south"])
+    """
     if isinstance(data, Categories):
         contrast = data.contrast if contrast is None else contrast
         data = pd.Categorical.from_codes(data.codes, list(data.levels))
@@ -216,7 +252,49 @@ def categorical(
     return Categories(np.array([*(place[label] for label in labels), -1])[codes], known, contrast)
 
 
-def _complete_rows(transform: Any) -> Callable[..., Any]:
+def quantiles(context: Context, x: Any, groups: int | list[float] = 4) -> Categories:
+    """A factor that cuts a variable at its quantiles, with levels Q1, Q2, ... from the lowest.
+
+    ``groups`` is the number of equal groups, or the shares at which to cut. A value on a cut goes
+    to the lower group, as in R's ``cut``. The fit's notes give the cuts.
+
+    For example: quantiles(temp, 10); quantiles(temp, [0.05, 0.95])
+    """
+    values = one_column(x)
+    cuts = context.learnt("cuts", lambda: _cuts(context, values[np.isfinite(values)], groups))
+    codes = np.where(np.isfinite(values), np.searchsorted(cuts, values), -1)
+    return Categories(codes, tuple(f"Q{number}" for number in range(1, len(cuts) + 2)))
+
+
+def _cuts(context: Context, known: Array, groups: int | list[float]) -> Array:
+    if isinstance(groups, list):
+        shares = [check_number("each share", each, above=0, below=1) for each in groups]
+    else:
+        count = check_whole("the number of groups", groups, 2, _MOST_GROUPS)
+        shares = [each / count for each in range(1, count)]
+    if not len(known):
+        raise OptionError("its variable has no values")
+    cuts = np.unique(np.quantile(known, shares))
+    # A cut is kept only if some values lie in the group above it.
+    cuts = cuts[np.bincount(np.searchsorted(cuts, known), minlength=len(cuts) + 1)[1:] > 0]
+    if not len(cuts):
+        raise OptionError("too many of its values are tied to make two groups")
+    note = f"{context.source} is cut at {listing((f'{each:.4g}' for each in cuts), _MOST_GROUPS)}."
+    if len(cuts) < len(shares):
+        note += f" Tied values leave {len(cuts) + 1} of its {len(shares) + 1} groups."
+    context.table.notes.append(note)
+    return cuts
+
+
+def as_written(context: Context, value: Any) -> Any:
+    """Arithmetic or a comparison, which outside it would be read as the formula's own algebra.
+
+    For example: I(temp**2); I(temp > 25)
+    """
+    return value
+
+
+def on_complete_rows(transform: Any) -> Callable[..., Any]:
     """One of patsy's stateful transforms, which one missing value would spoil, on the other
     rows."""
 
@@ -240,23 +318,3 @@ def _complete_rows(transform: Any) -> Callable[..., Any]:
         return pd.Series(out) if out.ndim == 1 else out
 
     return term
-
-
-TERMS: dict[str, Callable[..., Any]] = {
-    "ns": ns,
-    "weekday": weekday,
-    "harmonic": harmonic,
-    "lag": lag,
-    "lag_mean": lag_mean,
-    "crossbasis": crossbasis,
-    "C": categorical,
-    "I": lambda context, value: value,
-    **{
-        name: _complete_rows(getattr(patsy, name))
-        for name in ("bs", "cr", "cc", "te", "center", "standardize", "scale")
-    },
-}
-CONTRASTS = {
-    name: getattr(patsy, name)
-    for name in ("Treatment", "Sum", "Poly", "Helmert", "Diff", "ContrastMatrix")
-}

@@ -11,6 +11,7 @@ from tsexposure.core.results import fit_notes
 from tsexposure.core.solver import Fit
 from tsexposure.errors import AccuracyWarning, DataError, TsExposureWarning, listing, plural
 from tsexposure.formula.calendar import trend_terms
+from tsexposure.formula.dated import Seasons
 from tsexposure.formula.design import quote
 from tsexposure.formula.table import DailyTable
 from tsexposure.formula.terms import YEAR, as_numbers
@@ -140,16 +141,24 @@ def _crowded_trend(layout: Layout, fit: Fit, days: Array) -> str | None:
         return None
     for term in trend_terms(layout.design, layout.rows.table):
         df = sum(layout.terms[index] == term for index in fit.basis.kept)
-        if ":" not in term and df * YEAR / covered > _MOST_DF_A_YEAR:
-            date = quote(layout.rows.table.date or "date")
-            within = f"C({date}.dt.year) + ns({date}.dt.day_of_year, 3)"
+        by_season = ":" in term or term.startswith("season_trend(")
+        if not by_season and df * YEAR / covered > _MOST_DF_A_YEAR:
             return (
                 f"The trend {term} spends {df} degrees of freedom on {plural(len(days), 'day')}, "
                 f"or {df * YEAR / covered:.0f} for each year of them, because the series has long "
                 "gaps. That is more than is usual, and costs precision. Give it fewer"
-                + (f", or for one season a year use {within}." if layout.rows.table.dated else ".")
+                f"{_season_advice(layout.rows.table, days)}."
             )
     return None
+
+
+def _season_advice(table: DailyTable, days: Array) -> str:
+    season = Seasons.of((table.days[0] + days).astype("datetime64[D]")) if table.dated else None
+    if season is None:
+        return ""
+    months = [season.first, season.last]
+    term = f"season_trend({quote(table.date or 'date')}, 3, months={months})"
+    return f", or for one season a year use {term}"
 
 
 def many_columns_note(fit: Fit, cov_type: str) -> list[str]:
