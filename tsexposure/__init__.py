@@ -39,6 +39,9 @@ if TYPE_CHECKING:
     from tsexposure.io.table import read_table
     from tsexposure.multi.cities import CityResults, fit_many
     from tsexposure.multi.coefficients import PooledCoefficients, pool_coefficients
+    from tsexposure.multi.compare import compare
+    from tsexposure.multi.comparison import Comparison
+    from tsexposure.multi.describe import describe
     from tsexposure.multi.pooling import pool
     from tsexposure.multi.results import PooledResults
     from tsexposure.multi.sensitivity import pooled_sensitivity
@@ -63,6 +66,7 @@ __all__ = [
     "Attributable",
     "CityResults",
     "CitySeries",
+    "Comparison",
     "ConvergenceError",
     "DailyCountModel",
     "DailyCountResults",
@@ -93,9 +97,11 @@ __all__ = [
     "Uniform",
     "WaldTest",
     "combine_monitors",
+    "compare",
     "compare_radii",
     "count_events",
     "default_formula",
+    "describe",
     "ecological_bias",
     "expected_counts",
     "fit_many",
@@ -127,6 +133,9 @@ _HOMES = {
     "io.table": ["read_table"],
     "multi.cities": ["fit_many", "CityResults"],
     "multi.coefficients": ["pool_coefficients", "PooledCoefficients"],
+    "multi.compare": ["compare"],
+    "multi.comparison": ["Comparison"],
+    "multi.describe": ["describe"],
     "multi.pooling": ["pool"],
     "multi.results": ["PooledResults"],
     "multi.sensitivity": ["pooled_sensitivity"],

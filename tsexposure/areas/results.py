@@ -22,8 +22,9 @@ from tsexposure.core.effects import (
     interquartile_range,
     with_limits,
 )
-from tsexposure.core.results import Summary, positions, summary_text
+from tsexposure.core.results import positions
 from tsexposure.core.storage import Stored, stored_as
+from tsexposure.core.summary import Summary, summary_text
 from tsexposure.core.tables import coefficient_table
 from tsexposure.errors import OptionError, check_choice, check_whole
 

@@ -16,9 +16,8 @@ from tsexposure.bayes.sampler import arviz, mixing
 from tsexposure.bayes.summary import MEANINGS, parameter_table
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import Effect, increment, interquartile_range, with_limits
-from tsexposure.core.results import Summary, summary_text
 from tsexposure.core.storage import Stored, stored_as
-from tsexposure.core.tables import text_table
+from tsexposure.core.summary import Summary, summary_text
 from tsexposure.errors import OptionError, TsExposureWarning, check_number, listing, plural
 
 _MOST_RHAT, _LEAST_ESS, _LEAST_EFFECT_ESS = 1.01, 100, 400
@@ -222,7 +221,7 @@ class BayesResults(AreaFit, Stored):
         blocks = [
             *(f"WARNING: {text}" for text in self.warnings),
             str(self.effect(per)),
-            text_table(parameter_table(self.diagnostics, self.draws, self._names, self.exposure)),
+            parameter_table(self.diagnostics, self.draws, self._names, self.exposure),
         ]
         notes = [note for note in self.notes if note not in self.warnings]
         return summary_text(self._title, self.description.facts(), blocks, notes)

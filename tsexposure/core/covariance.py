@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, get_args
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -14,7 +15,8 @@ from tsexposure.core.solver import Fit
 from tsexposure.core.spectral import residual_autocovariance
 from tsexposure.errors import OptionError, check_choice, check_whole, plural
 
-COV_TYPES = ("weave", "weave-smooth", "newey-west", "spectral", "sandwich", "model")
+CovType = Literal["weave", "weave-smooth", "newey-west", "spectral", "sandwich", "model"]
+COV_TYPES = get_args(CovType)
 # WEAVE's truncated weights stop where n times the squared autocorrelation falls to this.
 _WEAVE_THRESHOLD = 4
 # Its smooth weights have a long, faint tail; the lags that matter have at least this weight.
@@ -72,8 +74,7 @@ def covariance(fit: Fit, days: Array, cov_type: str, lags: int | None = None) ->
     if cov_type == "sandwich":
         return Covariance(cov_type, fit, days, np.ones(1), by_row)
     if cov_type == "newey-west":
-        # The default is the rule of Newey and West (1994).
-        lags = int(4 * (rows / 100) ** (2 / 9)) if lags is None else int(lags)
+        lags = newey_west_lags(rows) if lags is None else int(lags)
         check_whole("lags", lags, 0, int(days[-1] - days[0]))
         return Covariance(cov_type, fit, days, bartlett_weights(lags), by_row, lags)
 
@@ -97,6 +98,11 @@ def _is_positive(weave: Covariance) -> bool:
         return True
     without_tail = replace(weave, weights=weave.weights[: weave.lags + 1])
     return bool((without_tail.matrix().diagonal() > 0).all())
+
+
+def newey_west_lags(rows: int) -> int:
+    """The rule of Newey and West (1994)."""
+    return int(4 * (rows / 100) ** (2 / 9))
 
 
 def bartlett_weights(lags: int) -> Array:

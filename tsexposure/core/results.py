@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,34 +11,9 @@ import pandas as pd
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import critical_value, two_sided
 from tsexposure.core.solver import Fit
+from tsexposure.core.summary import Summarised
+from tsexposure.core.summary import Summary as Summary  # stored summaries look for it here
 from tsexposure.errors import check_number, plural
-
-
-class Summary(str):
-    """Text that shows as itself at a prompt."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def as_text(self) -> str:
-        return str(self)
-
-
-def summary_text(
-    title: str, facts: Mapping[str, object], blocks: Iterable[str], notes: Sequence[str]
-) -> Summary:
-    """A title, aligned facts, blocks of text, then the notes."""
-    width = max(map(len, facts), default=0) + 2
-    lines = [title, "=" * len(title)]
-    lines += [f"{name + ':':<{width}}{value}" for name, value in facts.items()]
-    for block in blocks:
-        lines += ["", block]
-    if notes:
-        lines += ["", "Notes:"]
-        lines += [
-            textwrap.fill(note, 96, initial_indent="- ", subsequent_indent="  ") for note in notes
-        ]
-    return Summary("\n".join(lines))
 
 
 def positions(names: Sequence[str], block: Iterable[str]) -> list[int]:
@@ -75,7 +49,7 @@ def fit_notes(
     return notes
 
 
-class Results:
+class Results(Summarised):
     """Named estimates with their covariance. Tests and intervals are normal, or t with ``_df``."""
 
     _df: float | None = None

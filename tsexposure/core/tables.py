@@ -1,8 +1,9 @@
-"""Tables as a reader sees them: plain text, Markdown and LaTeX. Their cells are text already."""
+"""Tables as a reader sees them: plain text, HTML, Markdown and LaTeX. Their cells are text
+already."""
 
 from __future__ import annotations
 
-import re
+import html
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -10,7 +11,12 @@ import pandas as pd
 
 from tsexposure.core.effects import Effect
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "†": r"\dag{}",
+    "µ": r"$\mu$", "μ": r"$\mu$", "³": r"$^3$", "²": r"$^2$",
+    "[": "{[}", "*": "{*}",  # at the start of a row these would belong to the line break before it
+} | {character: "\\" + character for character in "&%$#_{}"}  # fmt: skip
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -23,6 +29,17 @@ def text_table(table: pd.DataFrame) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def html_table(table: pd.DataFrame) -> str:
+    headings, *body = _cells(table)
+    rows = "".join(_html_row("td", row) for row in body)
+    return f"<table><thead>{_html_row('th', headings)}</thead><tbody>{rows}</tbody></table>"
+
+
+def _html_row(tag: str, cells: Iterable[str]) -> str:
+    opening = f'<{tag} style="text-align: left">'
+    return f"<tr>{''.join(f'{opening}{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
 
 def markdown_table(table: pd.DataFrame) -> str:
@@ -38,11 +55,12 @@ def latex_table(table: pd.DataFrame) -> str:
     return "\n".join([opening, r"\hline", headings, r"\hline", *body, r"\hline", r"\end{tabular}"])
 
 
-def _latex_row(cells: Iterable[str]) -> str:
-    def escape(match: re.Match[str]) -> str:
-        return _LATEX.get(match[0], "\\" + match[0])
+def latex_text(text: str) -> str:
+    return " ".join(text.split()).translate(str.maketrans(_LATEX))
 
-    return " & ".join(re.sub(r"[&%$#_{}\\~^]", escape, cell) for cell in cells) + r" \\"
+
+def _latex_row(cells: Iterable[str]) -> str:
+    return " & ".join(map(latex_text, cells)) + r" \\"
 
 
 def ratios_text(ratios: Iterable[float], like: Effect) -> list[str]:
@@ -59,23 +77,35 @@ def ratio_heading(like: Effect) -> str:
     return "OR" if like.measure == "Odds ratio" else "RR"
 
 
-def ratio_columns(table: pd.DataFrame, like: Effect) -> dict[str, list[str]]:
-    """A table's ``ratio``, ``lower`` and ``upper`` under their headings. NaN is ruled out."""
+def percent_text(ratio: float, like: Effect) -> str:
+    """The percent change that a ratio stands for, without the sign of percent."""
+    places = like.decimals - 2
+    return f"{round(100 * (ratio - 1), places) + 0:.{places}f}"  # adding 0 turns -0 into 0
+
+
+def pvalue_text(pvalue: float) -> str:
+    if np.isnan(pvalue):
+        return ""
+    return "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+
+
+def ratio_columns(
+    table: pd.DataFrame, like: Effect, lacking: str = "ruled out"
+) -> dict[str, list[str]]:
+    """A table's ``ratio``, ``lower`` and ``upper`` under their headings."""
     fitted = table["ratio"].notna()
     return {
-        ratio_heading(like): np.where(
-            fitted, ratios_text(table["ratio"], like), "ruled out"
-        ).tolist(),
+        ratio_heading(like): np.where(fitted, ratios_text(table["ratio"], like), lacking).tolist(),
         f"{100 * like.level:g}% CI": np.where(fitted, intervals_text(table, like), "").tolist(),
     }
 
 
-def coefficient_table(tidy: pd.DataFrame, names: Sequence[str]) -> str:
-    """The named rows of a result's ``tidy()``, as plain text."""
+def coefficient_table(tidy: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """The named rows of a result's ``tidy()``."""
     rows = [
         [row.Index, f"{row.estimate: .4g}", f"{row.se:.4g}", f"{row.z: .2f}", f"{row.pvalue:.3f}",
          f"{row.lower: .4g}", f"{row.upper: .4g}"]
         for row in tidy.set_index("term").loc[list(names)].itertuples()
     ]  # fmt: skip
     headings = ["Term", "Estimate", "SE", "z", "p", "2.5%", "97.5%"]
-    return text_table(pd.DataFrame(rows, columns=headings))
+    return pd.DataFrame(rows, columns=headings)

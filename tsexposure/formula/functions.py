@@ -9,7 +9,7 @@ from typing import Any
 
 import patsy
 
-from tsexposure.core.results import Summary
+from tsexposure.core.summary import Summary
 from tsexposure.errors import check_choice
 from tsexposure.formula import dated, terms
 

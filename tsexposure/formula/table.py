@@ -144,7 +144,8 @@ class DailyTable(Table):
             raise DataError(
                 f"{self.label(repeats[0])} appears more than once in column {date!r} (rows {first} "
                 f"and {second}; {plural(len(repeats), 'repeat')} in all). The model needs one row "
-                "a day. For several cities in one table, use tx.fit_many with by= (--by); for "
+                "a day. For several cities in one table, give by= (--by), as in tx.fit_many; for "
+                "age or sex groups, tx.compare with subgroup= (--subgroup); for "
                 "one row per admission, tx.count_events (--events)."
             )
 

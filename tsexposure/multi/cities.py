@@ -16,8 +16,9 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.core.storage import FORMAT, check_format
 from tsexposure.errors import DataError, OptionError, TsExposureError, TsExposureWarning, listing
-from tsexposure.formula.table import Table, require_frame
+from tsexposure.formula.table import Table
 from tsexposure.io.columns import find_column
+from tsexposure.multi.parts import rows_by
 from tsexposure.parallel.workers import map_unordered, progress_bar, worker_count
 from tsexposure.series import arguments
 from tsexposure.series.model import DailyCountModel
@@ -115,14 +116,8 @@ def fit_many(
     check_cov_type(cov_type, lags)
     if not isinstance(offset, str | None):
         raise OptionError("With several cities, offset must be a column or an expression.")
-    cities = require_frame(data)[find_column(data.columns, by)]
-    if cities.isna().any():
-        raise DataError(
-            f"In column {by!r}, row {cities.isna().to_numpy().argmax() + 1} is blank or "
-            "NA. Give it another name."
-        )
-    codes, found = pd.factorize(cities)
-    names = found.tolist()
+    rows = rows_by(data, by)
+    names = list(rows)
     pollutants = arguments.pollutants(exposure, lag, shape, None)
     exposures = {each.name for each in pollutants}
     by_city = isinstance(error, Mapping) and (
@@ -132,7 +127,6 @@ def fit_many(
     if lacking := [name for name in names if name not in errors]:
         raise OptionError(f"error= has no entry for {listing(lacking)}.")
 
-    rows = pd.Series(codes).groupby(codes).indices
     shapes = {each.name: _shared_shape(each, data, rows.values()) for each in pollutants}
     options = {
         "exposure": exposure, "date": date, "lag": lag, "offset": offset, "strata": strata,
@@ -140,7 +134,7 @@ def fit_many(
         "error_correlation": error_correlation,
     }  # fmt: skip
     fit = functools.partial(_fit_city, formula, options, cov_type, lags)
-    tasks = ((code, data.iloc[rows[code]], errors[name]) for code, name in enumerate(names))
+    tasks = ((code, data.iloc[rows[name]], errors[name]) for code, name in enumerate(names))
     finished = map_unordered(fit, tasks, min(worker_count(jobs), len(names)), scheduler)
     outcomes: dict[int, DailyCountResults | TsExposureError] = {}
     with progress_bar("Cities", len(names), 0, progress) as advance, contextlib.closing(finished):

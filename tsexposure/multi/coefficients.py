@@ -12,8 +12,9 @@ from scipy.special import chdtrc
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import WaldTest, wald_test
 from tsexposure.core.pooling import meta_regression
-from tsexposure.core.results import Results, Summary, summary_text
+from tsexposure.core.results import Results
 from tsexposure.core.storage import check_format
+from tsexposure.core.summary import Summary, summary_text
 from tsexposure.core.tables import coefficient_table
 from tsexposure.errors import DataError, OptionError, check_choice, listing
 from tsexposure.multi.moderators import design, design_row, has_labels, read_moderators

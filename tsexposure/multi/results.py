@@ -12,9 +12,9 @@ import pandas as pd
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import Effect, WaldTest, effect_columns, increment
 from tsexposure.core.pooling import MetaRegression, meta_regression
-from tsexposure.core.results import Summary, summary_text
 from tsexposure.core.storage import check_format
-from tsexposure.core.tables import coefficient_table, ratio_columns, ratios_text, text_table
+from tsexposure.core.summary import Block, Summary, summary_text
+from tsexposure.core.tables import coefficient_table, ratio_columns, ratios_text
 from tsexposure.errors import OptionError
 from tsexposure.multi.coefficients import PooledCoefficients
 from tsexposure.multi.moderators import design_row
@@ -216,10 +216,12 @@ class PooledResults(PooledCoefficients):
             facts["95% prediction interval"] = " to ".join(
                 ratios_text([new.lower, new.upper], effect)
             )
-        blocks = [f"{effect}, at the moderators' means" if self._moderators else str(effect)]
+        blocks: list[Block] = [
+            f"{effect}, at the moderators' means" if self._moderators else str(effect)
+        ]
         if len(self._params) > 1:
             blocks.append(coefficient_table(self.tidy(), self._names))
-        blocks.append(text_table(cities_text(self.cities(**asked), effect, "City")))
+        blocks.append(cities_text(self.cities(**asked), effect, "City"))
         return summary_text("Pooled effect", facts, blocks, self.notes)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -10,15 +10,14 @@ from scipy.special import chdtrc
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.lagged import lagged_products, pair_counts
-from tsexposure.core.results import Summary, summary_text
-from tsexposure.core.tables import text_table
+from tsexposure.core.summary import Summarised, Summary, summary_text
 from tsexposure.errors import check_whole
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.recovery import check
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnostics:
+class Diagnostics(Summarised):
     """What the residuals say.
 
     Attributes
@@ -62,7 +61,7 @@ class Diagnostics:
         shown = pd.DataFrame({"Most influential": top["date"].astype(str)})
         for name, style in (("count", "{:g}"), ("fitted", "{:.1f}"), ("dfbetas", "{:+.2f}")):
             shown[name] = top[name].map(style.format)
-        return summary_text("Checks", facts, [text_table(shown)], [])
+        return summary_text("Checks", facts, [shown], [])
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -107,17 +106,22 @@ def diagnose(
     )
 
 
+def daily_pulls(solved: Estimate, contrast: Array) -> Array:
+    """What each fitted day's residual adds to a contrast of the exposure's coefficients."""
+    fit = solved.fit
+    if solved.calibration:
+        contrast = np.linalg.solve(solved.calibration.matrix.T, contrast)
+    return fit.gradient @ (fit.bread(fit.exposure_block) @ contrast) * fit.residuals
+
+
 def _influence(solved: Estimate, dates: pd.Series, contrast: Array) -> pd.DataFrame:
     """One-step deletion diagnostics (Pregibon 1981), with the exposure model held fixed."""
     fit = solved.fit
     leverage = fit.fitted * fit.gradient.quadratic(fit.information.inverse())
-    pull = fit.gradient @ fit.bread(fit.exposure_block)
     if strata := fit.problem.strata:
         leverage += fit.fitted / strata.sum(fit.fitted)[strata.codes]
     free = np.where(leverage < 1 - 1e-8, 1 - leverage, np.inf)  # a day with a term of its own
-    if solved.calibration:
-        contrast = np.linalg.solve(solved.calibration.matrix.T, contrast)
-    change = pull @ contrast * fit.residuals / free
+    change = daily_pulls(solved, contrast) / free
     size = len(fit.params) + fit.absorbed
     table = pd.DataFrame(
         {

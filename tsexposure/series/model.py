@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from tsexposure.core.covariance import check_cov_type
-from tsexposure.errors import OptionError, as_list, check_choice, check_number
+from tsexposure.errors import OptionError, as_list, check_number
 from tsexposure.formula.design import has_trend, replace_trend
 from tsexposure.formula.table import require_frame
 from tsexposure.series import arguments, sensitivity
@@ -18,7 +18,7 @@ from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.estimation import estimate
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.rows import OFFSET_COLUMN, with_offset
-from tsexposure.series.settings import MONTH_WEEKDAY, Pollutant, Settings
+from tsexposure.series.settings import Pollutant, Settings
 from tsexposure.series.specification import Specification
 from tsexposure.series.terms.personal import PersonalExposure
 
@@ -78,15 +78,10 @@ class DailyCountModel(Specification):
         personal: PersonalExposure | float | str | None = None,
         missing: str = "drop",
     ) -> None:
-        check_choice("missing", missing, ("drop", "impute"))
-        if strata is not None:
-            check_choice("strata", strata, (MONTH_WEEKDAY,))
         pollutants = arguments.pollutants(exposure, lag, shape, error)
         correlation = arguments.error_correlation(
             error_correlation, [each.name for each in pollutants]
         )
-        if not isinstance(date, str):
-            raise OptionError("date must be the name of one column.")
         if not isinstance(modifier, str | None):
             raise OptionError("modifier must be a column's name or a term, such as 'temp > 25'.")
         if not isinstance(personal, PersonalExposure | None):

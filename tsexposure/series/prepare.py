@@ -80,6 +80,7 @@ def join_readings(
         extra = pd.DataFrame({date: day_values(before, True), name: values[before].to_numpy()})
         joined = pd.concat([joined, extra], ignore_index=True)
     sites = city.site_levels.index
+    joined.attrs["units"] = {**counts.attrs.get("units", {}), name: city.unit}
     joined.attrs["notes"] = [
         *counts.attrs.get("notes", []),
         *(f"Monitors: {note}" for note in city.notes),

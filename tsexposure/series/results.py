@@ -12,7 +12,8 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance, covariance
-from tsexposure.core.results import Results, Summary, positions
+from tsexposure.core.results import Results, positions
+from tsexposure.core.summary import Summary
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
 from tsexposure.series import storage

@@ -31,6 +31,7 @@ from tsexposure.series.terms.personal import PersonalFactor, personal_factor
 from tsexposure.series.terms.term import ExposureTerm
 
 OFFSET_COLUMN = "(offset)"
+SAME_DAYS_COLUMN = "(same days)"  # an offset of 0 that is missing on the days to leave out
 _LARGEST_OFFSET = 50  # anything larger is not a logarithm
 
 
@@ -52,10 +53,17 @@ class Layout:
 
     ``names`` and ``terms`` are those of the confounders' columns. ``as_format_1`` repeats a fit
     that was stored in that format, whose exposure model had all of the same day's confounders and
-    none of the later days'.
+    none of the later days'. ``design`` is that of another model with these terms on this table.
     """
 
-    def __init__(self, settings: Settings, table: DailyTable, *, as_format_1: bool = False) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        table: DailyTable,
+        *,
+        as_format_1: bool = False,
+        design: Design | None = None,
+    ) -> None:
         self.as_format_1, self._settings = as_format_1, settings
         self._lags = np.unique(np.concatenate([each.lag.lags for each in settings.pollutants]))
         for name in settings.names:
@@ -71,7 +79,7 @@ class Layout:
         self.modifier = None if settings.modifier is None else Modifier(settings.modifier, table)
         if self.modifier:
             terms = f"{terms or 1} + {self.modifier.term}"
-        self.design = Design(terms, table)
+        self.design = design or Design(terms, table)
         if (
             self.modifier
             and "lag" not in self.modifier.term

@@ -11,7 +11,7 @@ from tsexposure.core.arrays import Array, Strata
 from tsexposure.errors import DataError, plural
 from tsexposure.series.error.levels import Level, Levels
 from tsexposure.series.error.readings import Readings
-from tsexposure.series.rows import Rows
+from tsexposure.series.rows import SAME_DAYS_COLUMN, Rows
 from tsexposure.series.terms.term import ExposureTerm
 
 
@@ -26,7 +26,8 @@ class Selection:
         self.reasons = np.full(len(self.table), "", dtype=object)
         if counts is not None:
             self._drop(np.isnan(counts), "no count")
-        self._drop(np.isnan(rows.offset), "no offset")
+        held = SAME_DAYS_COLUMN in self.table.used
+        self._drop(np.isnan(rows.offset), "not a day that every row has" if held else "no offset")
         for name, missing in rows.confounders.missing.items():
             self._drop(missing, f"no value for {name}")
         for term, level, readings in zip(terms, levels.each, rows.readings, strict=True):

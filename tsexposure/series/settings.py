@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from tsexposure.core.arrays import Array
-from tsexposure.errors import OptionError, listing
+from tsexposure.errors import OptionError, check_choice, listing
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.terms.lags import LagRange
 from tsexposure.series.terms.personal import PersonalExposure
@@ -43,6 +43,11 @@ class Settings:
     error_correlation: float | dict[tuple[str, str], float]
 
     def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "impute"))
+        if self.strata is not None:
+            check_choice("strata", self.strata, (MONTH_WEEKDAY,))
+        if not isinstance(self.date, str):
+            raise OptionError("date must be the name of one column.")
         if self.personal and (len(self.pollutants) > 1 or self.pollutants[0].shape != LINE):
             raise OptionError(
                 "personal= (--ambient-fraction) is for one pollutant with a straight line: each "

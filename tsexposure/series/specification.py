@@ -25,6 +25,14 @@ class Specification:
         self._settings, self._data = settings, data
         self._columns = list(self._layout.rows.table.used)
 
+    @classmethod
+    def _on_layout(cls: type[Same], settings: Settings, data: pd.DataFrame, layout: Layout) -> Same:
+        """For many models of one table, which read it once and share its design."""
+        model = object.__new__(cls)
+        model._layout = layout
+        Specification.__init__(model, settings, data)
+        return model
+
     @cached_property
     def _layout(self) -> Layout:
         return Layout(self._settings, DailyTable(self._data, self._settings.date))

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pandas as pd
 
-from tsexposure.core.results import Summary, summary_text
+from tsexposure.core.summary import Block, Summary, summary_text
 from tsexposure.core.tables import coefficient_table
 from tsexposure.errors import plural
 from tsexposure.io.dates import day_label
@@ -114,9 +114,10 @@ def summarise(
     sizes = Counter(terms.values())
     long = [] if full else [term for term, size in sizes.items() if size > _LONGEST_LISTED]
     listed = [name for name, term in terms.items() if term not in long]
-    table = coefficient_table(tidy, exposure + listed)
-    for name in long:
-        table += f"\nNot listed: the {sizes[name]} coefficients of {name}; see tidy()."
     shown = {name: value for name, value in facts.items() if value is not None}
     effects = "\n".join([*map(str, listed_effects(result, per)), *verdicts(result)])
-    return summary_text("Daily count model", shown, [effects, table], record.notes)
+    blocks: list[Block] = [effects, coefficient_table(tidy, exposure + listed)]
+    if long:
+        left_out = (f"the {sizes[name]} coefficients of {name}" for name in long)
+        blocks.append("\n".join(f"Not listed: {each}; see tidy()." for each in left_out))
+    return summary_text("Daily count model", shown, blocks, record.notes)

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from tsexposure.core.results import Summary, summary_text
-from tsexposure.core.tables import latex_table, markdown_table, text_table
+from tsexposure.core.summary import Block, Summarised, Summary, summary_text
+from tsexposure.core.tables import latex_table, markdown_table
 from tsexposure.errors import TsExposureError, check_whole, plural
 from tsexposure.io.output import csv_text, write_text
 from tsexposure.io.source import PathLike
@@ -19,7 +19,7 @@ from tsexposure.studies.folder import TABLES, Folder
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Summarised):
     """A simulation study's result.
 
     Attributes
@@ -43,11 +43,9 @@ class Study:
     _shown: pd.DataFrame  # the table as a reader sees it, all text
 
     def summary(self) -> Summary:
-        blocks = [text_table(self._shown)]
-        blocks += [
-            f"{title}:\n{text_table(each.map('{:.6g}'.format))}"
-            for title, each in self.exact.items()
-        ]
+        blocks: list[Block] = [self._shown]
+        for title, each in self.exact.items():
+            blocks += [f"{title}:", each.map("{:.6g}".format)]
         return summary_text(self.title, {}, blocks, self.notes)
 
     def to_markdown(self) -> str:

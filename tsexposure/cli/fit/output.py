@@ -115,7 +115,7 @@ def many_cities(
         which = f", {like.increment}" if says_which(rows) else ""
         blocks.append(f"Each city{which}, {fraction}:\n{text_table(each)}")
         if analysis.moderators is not None:
-            slopes = coefficient_table(pooled.tidy(), list(pooled.params.index))
+            slopes = text_table(coefficient_table(pooled.tidy(), list(pooled.params.index)))
             blocks.append(f"Moderators{which}, {fraction}: {pooled.moderation()}\n{slopes}")
     failures = dict.fromkeys(note for run in runs for note in run.fits.notes)
     example = next(iter(last.fits.values()))

@@ -18,7 +18,7 @@ _POLLUTANTS = {
 }
 _PER_CUBIC_METRE = r"\s*(?:/|\.|per)?\s*(?:m\s*\^?-?3|cubic met(?:er|re))"
 # Each unit's pattern, what it measures, and its size in that measure's usual unit.
-_UNITS = {
+UNITS = {
     "ug/m3": (rf"(?:[uμ\ufffd?]|â\s?μ|micro)g(?:rams?)?{_PER_CUBIC_METRE}", "ug/m3", 1.0),
     "mg/m3": (rf"(?:m|milli)g(?:rams?)?{_PER_CUBIC_METRE}", "ug/m3", 1000.0),
     "ng/m3": (rf"(?:n|nano)g(?:rams?)?{_PER_CUBIC_METRE}", "ug/m3", 0.001),
@@ -41,7 +41,7 @@ def is_pollutant(label: str) -> bool:
 def split_unit(label: str) -> tuple[str, str]:
     """A unit's standard name, and the method or conditions written after it."""
     text = unicodedata.normalize("NFKC", label.replace("Â", "")).replace("−", "-").strip()
-    for name, (pattern, _, _) in _UNITS.items():
+    for name, (pattern, _, _) in UNITS.items():
         if match := re.match(pattern, text, re.I):
             return name, text[match.end() :].strip(" ()")
     return text, ""
@@ -49,4 +49,4 @@ def split_unit(label: str) -> tuple[str, str]:
 
 def base_unit(unit: str) -> tuple[str, float]:
     """The unit that this one converts to exactly, and the factor."""
-    return _UNITS[unit][1:] if unit in _UNITS else (unit, 1.0)
+    return UNITS[unit][1:] if unit in UNITS else (unit, 1.0)
