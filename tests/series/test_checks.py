@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -6,6 +7,7 @@ from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import tsexposure as tx
+from tests.support import autoregression
 
 
 def model(data, formula="asthma ~ temperature", **options):
@@ -112,3 +114,48 @@ def test_the_attributable_interval_over_several_lags_matches_simulation(year):
     limits = np.quantile(-np.expm1(-draws @ lagged.T) @ year["asthma"][2:], [0.025, 0.975])
     found = result.attributable()
     assert_allclose([found.cases_lower, found.cases_upper], limits, atol=0.02 * np.ptp(limits))
+
+
+def test_deviance_residuals_and_partial_autocorrelations_equal_statsmodels(seattle):
+    result = tx.DailyCountModel("asthma ~ temperature", seattle, exposure="pm10").fit()
+    design = sm.add_constant(seattle[["temperature", "pm10"]])
+    theirs = sm.GLM(seattle["asthma"], design, sm.families.Poisson()).fit()
+    assert (seattle["asthma"] == 0).any()
+    assert_allclose(result.resid_deviance, theirs.resid_deviance, atol=1e-6)
+    partial = sm.tsa.pacf(theirs.resid_pearson, 10, method="ywm")[1:]
+    assert_allclose(result.diagnostics(10).counts["pacf"], partial, atol=1e-6)
+
+
+def disturbed(kind):
+    rng = np.random.default_rng(4)
+    data = pd.DataFrame({"date": pd.date_range("2002", periods=1500)})
+    data["x"] = 40 + 10 * autoregression(rng, 1500)
+    log_mean = np.zeros(1500)
+    if kind == "episode":
+        data.loc[580:588, "x"], log_mean[580:589] = 90, 0.4
+        log_mean[585] = 0.6
+    elif kind == "autocorrelation":
+        data["x"] = data["x"].rolling(8, min_periods=1).mean()
+        log_mean = 0.3 * pd.Series(rng.normal(size=1500)).rolling(8, min_periods=1).mean()
+    elif kind == "uneven":
+        log_mean = 0.2 * (abs(data["x"] - 40) > 15) * rng.normal(size=1500)
+    data["y"] = rng.poisson(400 * np.exp(log_mean))
+    return tx.DailyCountModel("y ~ 1", data, exposure="x").fit()
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [
+        ("episode", "the days around 2003-08-09"),
+        ("autocorrelation", "residuals are autocorrelated"),
+        ("uneven", "largest on the days with unusual exposure"),
+    ],
+)
+def test_a_fit_explains_a_standard_error_far_from_glms(kind, cause):
+    result = disturbed(kind)
+    ratio = result.effect().se / result.with_cov("model").effect().se
+    (note,) = result.notes
+    assert note.startswith(f"The WEAVE standard error is {ratio:.2g} times")
+    assert cause in note
+    assert not result.with_cov("model").notes
+    assert not disturbed("none").notes

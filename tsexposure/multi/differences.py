@@ -16,8 +16,8 @@ from tsexposure.core.covariance import bartlett_weights, newey_west_lags
 from tsexposure.core.effects import WaldTest, wald_test
 from tsexposure.core.lagged import lagged_gram
 from tsexposure.core.pooling import meta_regression
-from tsexposure.series.checks import daily_pulls
 from tsexposure.series.results import DailyCountResults
+from tsexposure.series.variance import daily_pulls
 
 
 def subgroup_covariance(fits: Mapping[Hashable, DailyCountResults], exposure: str) -> pd.DataFrame:

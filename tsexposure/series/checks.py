@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import toeplitz
 from scipy.special import chdtrc
 
 from tsexposure.core.arrays import Array
@@ -14,6 +15,7 @@ from tsexposure.core.summary import Summarised, Summary, summary_text
 from tsexposure.errors import check_whole
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.recovery import check
+from tsexposure.series.variance import daily_pulls
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,9 +27,9 @@ class Diagnostics(Summarised):
     dispersion
         Pearson's statistic over its degrees of freedom.
     counts, exposure
-        For each model's residuals, by calendar ``lag``: the ``acf``, its ``pairs``, and the
-        ``ljung_box`` statistic up to that lag with its ``pvalue``. ``exposure`` is None in an
-        uncorrected fit.
+        For each model's residuals, by calendar ``lag``: the ``acf``, the partial one ``pacf``,
+        their ``pairs``, and the ``ljung_box`` statistic up to that lag with its ``pvalue``.
+        ``exposure`` is None in an uncorrected fit.
     influence
         By day, most influential first: ``date``, ``count``, ``fitted``, ``resid_pearson``,
         ``leverage``, ``cooks_distance``, and ``dfbetas``, the standard errors by which the day
@@ -77,15 +79,27 @@ def autocorrelations(residuals: Array, days: Array, lags: int) -> pd.DataFrame:
     statistic = n * (n + 2) * np.nancumsum(ratio**2 * pairs)
     tested = np.cumsum(pairs > 0)
     full = days[-1] - days[0] + 1
+    acf = ratio * n * (1 - lag / full)
     return pd.DataFrame(
         {
             "lag": lag,
-            "acf": ratio * n * (1 - lag / full),
+            "acf": acf,
             "pairs": pairs.astype(int),
             "ljung_box": statistic,
             "pvalue": np.where(tested > 0, chdtrc(np.maximum(tested, 1), statistic), np.nan),
+            "pacf": _partial(acf),
         }
     )
+
+
+def _partial(acf: Array) -> Array:
+    """The last of Yule and Walker's coefficients at each order, as far as the acf is known."""
+    partial, whole = np.full(len(acf), np.nan), np.append(1, acf)
+    for order in range(1, len(acf) + 1):
+        if np.isnan(whole[order]):
+            break
+        partial[order - 1] = np.linalg.lstsq(toeplitz(whole[:order]), acf[:order], None)[0][-1]
+    return partial
 
 
 def diagnose(
@@ -104,14 +118,6 @@ def diagnose(
     return Diagnostics(
         solved.fit.scale, counts, exposure, _influence(solved, dates, contrast), share
     )
-
-
-def daily_pulls(solved: Estimate, contrast: Array) -> Array:
-    """What each fitted day's residual adds to a contrast of the exposure's coefficients."""
-    fit = solved.fit
-    if solved.calibration:
-        contrast = np.linalg.solve(solved.calibration.matrix.T, contrast)
-    return fit.gradient @ (fit.bread(fit.exposure_block) @ contrast) * fit.residuals
 
 
 def _influence(solved: Estimate, dates: pd.Series, contrast: Array) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance
 from tsexposure.series.estimation import Estimate
+from tsexposure.series.gap import gap_note
 from tsexposure.series.remarks import many_columns_note
 from tsexposure.series.response import Spread
 from tsexposure.series.terms.term import ExposureTerm
@@ -56,6 +57,7 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
             *table_notes,
             *solved.notes,
             *covariance.notes,
+            *gap_note(solved, covariance),
             *many_columns_note(fit, covariance.kind),
         ],
         warnings=[str(warning) for warning in solved.warnings],

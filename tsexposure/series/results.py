@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import kl_div
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance, covariance
@@ -136,6 +137,12 @@ class DailyCountResults(Results, Effects):
     @property
     def resid_pearson(self) -> pd.Series:
         return self.resid_response / np.sqrt(self._record.fitted)
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The signed roots of the days' Poisson deviances, not scaled by the dispersion."""
+        counts, fitted = self._record.counts, self._record.fitted
+        return self._by_row(np.sign(counts - fitted) * np.sqrt(2 * np.abs(kl_div(counts, fitted))))
 
     @property
     def dropped(self) -> pd.DataFrame:

@@ -29,3 +29,11 @@ def whole_covariance(solved: Estimate, covariance: Covariance) -> Array:
         cov[:, own] = cov[:, own] @ inverse.T
         cov[own, own] += exposure_covariance(solved, covariance)[1]
     return cov + solved.nuisance.matrix() if solved.nuisance else cov
+
+
+def daily_pulls(solved: Estimate, contrast: Array) -> Array:
+    """What each fitted day's residual adds to a contrast of the exposure's coefficients."""
+    fit = solved.fit
+    if solved.calibration:
+        contrast = np.linalg.solve(solved.calibration.matrix.T, contrast)
+    return fit.gradient @ (fit.bread(fit.exposure_block) @ contrast) * fit.residuals
