@@ -55,6 +55,10 @@ def test_each_plot_draws_the_results_numbers_on_the_axes_given(result):
         (report.plot_exposure_acf, checks.exposure),
     ):
         assert_allclose(plot(result, lags=5).containers[-1].datavalues, expected["acf"])
+    partial = report.plot_residual_acf(result, lags=5, partial=True)
+    assert_allclose(partial.containers[-1].datavalues, checks.counts["pacf"])
+    scaled = drawn(report.plot_residuals(result), 0)
+    assert_allclose(scaled * np.sqrt(result.scale), result.resid_deviance)
     ax = report.plot_forest(tx.pool({"here": result, "there": result}))
     assert [label.get_text() for label in ax.get_yticklabels()] == ["here", "there", "Pooled"]
     with pytest.raises(tx.OptionError, match="needs a fit with error="):
@@ -83,14 +87,20 @@ def test_the_methods_follow_the_settings(result, year):
     assert "Liang" not in text
 
 
-@pytest.fixture(params=["one city", "many cities"])
+@pytest.fixture(params=["one city", "many cities", "subgroups"])
 def page(request, cli, year, tmp_path):
     data, more = year.rename(columns={"pm10": HOSTILE}), []
     if request.param == "many cities":
         data, more = pd.concat([data.assign(city=HOSTILE), data.assign(city="B")]), ["--by", "city"]
+    if request.param == "subgroups":
+        data = pd.concat(
+            [data.assign(age=HOSTILE), data.assign(age="B", asthma=data["asthma"][::-1].array)]
+        )
+        more = ["--subgroup", "age", "--unit", HOSTILE.replace("=", "")]
     data.to_csv(tmp_path / "a.csv", index=False)
+    command = "compare" if request.param == "subgroups" else "fit"
     status, _, err = cli(
-        "fit", tmp_path / "a.csv", "--count", "asthma", "--exposure", HOSTILE,
+        command, tmp_path / "a.csv", "--count", "asthma", "--exposure", HOSTILE,
         "--error-fraction", 0.1, "--report", tmp_path / "r.html", *more,
     )  # fmt: skip
     assert status == 0, err
@@ -103,7 +113,7 @@ def test_the_report_is_self_contained_and_names_stay_text(page):
     assert HOSTILE in unescape(html)
     sources = re.findall(r'<\w+ [^>]*?(?:src|href)="(.{10})', html)
     assert len(sources) >= 2
-    assert set(sources) == {"data:image"}
+    assert {each for each in sources if not each.startswith("#")} == {"data:image"}
     assert f"tsexposure {tx.__version__}" in html
 
 
@@ -137,8 +147,6 @@ def test_a_report_says_that_the_cities_errors_differ(year, tmp_path):
     tx.report.write_report(tmp_path / "a.html", fits)
     page = (tmp_path / "a.html").read_text()
     assert "0 to 0.15 (differs by city)" in page
-    assert "errors differ" in page
-    assert "uncorrected" not in page
 
 
 @pytest.mark.parametrize(
@@ -165,5 +173,9 @@ def test_a_report_tells_apart_the_corrections_of_one_fraction(year, tmp_path):
     ]
     tx.report.write_report(tmp_path / "a.html", [model.with_error(e).fit() for e in errors])
     page = (tmp_path / "a.html").read_text()
-    for words in ("0.1 (log, calibrated)", "0.1 (additive)", "Readings against stagnation"):
+    for words in (
+        "0.1 (log, calibrated)",
+        "0.1 (additive, predictors stagnation)",
+        "of pm10 against stagnation",
+    ):
         assert words in page

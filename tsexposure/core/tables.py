@@ -11,6 +11,7 @@ import pandas as pd
 
 from tsexposure.core.effects import Effect
 
+_LATEX_LINE, _LATEX_CELL = 115, 32  # in characters of small type
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "†": r"\dag{}",
@@ -49,14 +50,26 @@ def markdown_table(table: pd.DataFrame) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in escaped)
 
 
-def latex_table(table: pd.DataFrame) -> str:
+def latex_columns(table: pd.DataFrame) -> str:
+    """Columns of sentences wrap, and share what the others leave of the line."""
+    cells = np.array([max(map(len, column)) for column in zip(*_cells(table), strict=True)])
+    wraps = cells > _LATEX_CELL
+    left = max(1 - np.sum(cells[~wraps] + 2) / _LATEX_LINE, 0.25)
+    shares = left * np.sqrt(cells) / max(np.sqrt(cells[wraps]).sum(), 1)
+    return "".join(
+        rf"p{{\dimexpr {share:.2f}\linewidth-2\tabcolsep}}" if wrap else "l"
+        for share, wrap in zip(shares, wraps, strict=True)
+    )
+
+
+def latex_table(table: pd.DataFrame, columns: str | None = None) -> str:
     headings, *body = map(_latex_row, _cells(table))
-    opening = rf"\begin{{tabular}}{{{'l' * table.shape[1]}}}"
+    opening = rf"\begin{{tabular}}{{{columns or 'l' * table.shape[1]}}}"
     return "\n".join([opening, r"\hline", headings, r"\hline", *body, r"\hline", r"\end{tabular}"])
 
 
 def latex_text(text: str) -> str:
-    return " ".join(text.split()).translate(str.maketrans(_LATEX))
+    return " ".join(text.split()).translate(str.maketrans(_LATEX)).replace("--", "-{}-")
 
 
 def _latex_row(cells: Iterable[str]) -> str:

@@ -46,6 +46,19 @@ def trend_terms(design: Design, table: DailyTable) -> list[str]:
     ]
 
 
+def measured_columns(design: Design, table: DailyTable) -> list[str]:
+    """The columns of numbers that the terms read, such as a temperature; but no calendar's, and no
+    indicator."""
+    return [
+        name
+        for name in table.columns
+        if name in design.columns
+        and not (_is_clock(table, name) or _repeats_weekly(table, _codes(table, name)))
+        and table.variable(name).dtype.kind == "f"
+        and table.variable(name).nunique() > 2
+    ]
+
+
 def _is_clock(table: DailyTable, name: str, share: float = _STEADY) -> bool:
     """Whether a column rises by the same step with each calendar day."""
     if name == table.date:

@@ -55,9 +55,14 @@ def _parse(terms: str) -> tuple[tuple[str, ...], ...]:
     return tuple(tuple(f.code for f in term.factors) for term in description.rhs_termlist)
 
 
+def term_factors(terms: str) -> list[tuple[str, ...]]:
+    """The code of each term's factors; the intercept is left out."""
+    return [term for term in _parse(terms) if term]
+
+
 def term_names(terms: str) -> list[str]:
     """As a design calls them; the intercept is left out."""
-    return [":".join(term) for term in _parse(terms) if term]
+    return [":".join(term) for term in term_factors(terms)]
 
 
 def _refuse_self_products(node: Any) -> None:

@@ -25,6 +25,16 @@ def require_frame(frame: object) -> pd.DataFrame:
     return frame
 
 
+def with_date_column(data: pd.DataFrame, date: str) -> pd.DataFrame:
+    """The dates may be the table's index."""
+    index = require_frame(data).index
+    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and date == "date"
+    if date not in data.columns and (index.name == date or dated):
+        return data.rename_axis(date).reset_index()
+    cleaning.find_column(data.columns, date)
+    return data
+
+
 def _require_name(name: object) -> None:
     if not isinstance(name, Hashable):
         raise OptionError(f"Give one column by its name; found a {type(name).__name__}.")

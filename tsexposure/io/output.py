@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -47,14 +48,52 @@ def write_text(path: Path, text: str) -> None:
             temporary.unlink()
 
 
+def inert(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
 def csv_text(frame: pd.DataFrame) -> str:
-    """CSV in which no text would be run as a formula: such cells get a leading apostrophe."""
-
-    def inert(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
+    """CSV in which no text would be run as a formula."""
     safe = frame.copy()
-    for name in safe.columns:
-        if safe[name].dtype.kind == "O":
-            safe[name] = safe[name].astype(object).map(inert)
+    for place, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O":
+            safe.isetitem(place, safe.iloc[:, place].astype(object).map(inert))
     return safe.rename(columns=inert).to_csv(index=False, lineterminator="\n")
+
+
+def check_new_folder(path: Path) -> None:
+    """Refuse, before any work is done, a folder in which something could be overwritten."""
+    try:
+        if path.is_dir() and not any(path.iterdir()):
+            return
+    except OSError as problem:
+        raise OptionError(f"Cannot write to {path}: {problem.strerror}.") from None
+    if path.is_dir():
+        raise OptionError(
+            f"The folder {path} is not empty. Name a new one, so that nothing is overwritten."
+        )
+    if os.path.lexists(path):
+        raise OptionError(f"{path} is a file. Name a new folder.")
+    if not path.parent.is_dir():
+        raise OptionError(f"Cannot make {path}: there is no folder {path.parent}.")
+
+
+def write_new_folder(path: Path, files: Mapping[str, bytes]) -> None:
+    """All of the files, by their paths within it; or, if one cannot be written, none."""
+    check_new_folder(path)
+    made: list[Path] = []
+    try:
+        for name, content in files.items():
+            for folder in (path, (path / name).parent):
+                if not folder.is_dir():
+                    folder.mkdir()
+                    made.append(folder)
+            with open(path / name, "xb") as stream:
+                made.append(path / name)
+                stream.write(content)
+    except OSError as problem:
+        for each in reversed(made):
+            with contextlib.suppress(OSError):
+                each.rmdir() if each.is_dir() else each.unlink()
+        raise OptionError(f"Cannot write to {path}: {problem.strerror}.") from None

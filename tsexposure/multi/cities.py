@@ -146,7 +146,7 @@ def fit_many(
     results = {name: each for name, each in ordered if isinstance(each, DailyCountResults)}
     problems = {name: each for name, each in ordered if isinstance(each, TsExposureError)}
     if not results:
-        raise _none_fitted(problems)
+        raise none_fitted(problems)
     fits = CityResults(by, results, {name: str(problem) for name, problem in problems.items()})
     told = [f"{name}: {text}" for name, result in results.items() for text in result.warnings]
     for text in fits.notes + told:
@@ -167,7 +167,7 @@ def _shared_shape(
     return shape._learn(np.concatenate(readings), name) if readings else shape
 
 
-def _none_fitted(problems: dict[Hashable, TsExposureError]) -> TsExposureError:
+def none_fitted(problems: dict[Hashable, TsExposureError]) -> TsExposureError:
     """Where cities rule out the error, the strictest speaks for them: all allow what it does."""
     bounds = {name: getattr(each, "largest", None) for name, each in problems.items()}
     known = {name: bound for name, bound in bounds.items() if bound is not None}

@@ -23,7 +23,7 @@ from tsexposure.errors import (
     check_choice,
     listing,
 )
-from tsexposure.formula.table import Table
+from tsexposure.formula.table import Table, with_date_column
 from tsexposure.io.columns import find_column
 from tsexposure.multi import plan as plans
 from tsexposure.multi.cells import Batch, Fitted, fit_batch
@@ -119,7 +119,7 @@ def compare(
     critical_value(level)
     if not isinstance(offset, str | None):
         raise OptionError("In a comparison, offset must be a column or an expression.")
-    data = plans.with_date_column(data, date)
+    data = with_date_column(data, date)
     names = [find_column(data.columns, name) for name in arguments.exposure_names(exposures)]
     if adjusted and len(names) < 2:
         raise OptionError("adjusted=True (--adjusted) needs two or more pollutants.")

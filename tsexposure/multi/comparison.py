@@ -11,11 +11,12 @@ import pandas as pd
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import Effect
 from tsexposure.core.storage import Stored, stored_as
-from tsexposure.core.summary import Summarised, Summary, summary_text
+from tsexposure.core.summary import Block, Summarised, Summary, summary_text
 from tsexposure.core.tables import percent_text, pvalue_text, ratio_columns
 from tsexposure.errors import check_whole, plural
 from tsexposure.multi.cities import CityResults, fit_many
 from tsexposure.multi.coefficients import METHODS
+from tsexposure.multi.notes import is_among
 from tsexposure.multi.parts import parts_of
 from tsexposure.multi.plan import Cell, Plan, held_to
 from tsexposure.multi.rows import Row
@@ -144,7 +145,7 @@ class Comparison(Stored, Summarised):
 
     def summary(self) -> Summary:
         """The table as a reader sees it, the tests between subgroups, and the notes."""
-        return summary_text("Comparison", facts(self), readable(self), self.notes)
+        return summary_text("Comparison", facts(self), readable(self), other_notes(self))
 
     def __repr__(self) -> str:
         failed = sum(not row["nobs"] for row in self._rows)
@@ -194,14 +195,16 @@ def facts(comparison: Comparison) -> dict[str, str]:
     return {name: str(value) for name, value in found.items() if value}
 
 
-def readable(comparison: Comparison) -> list[pd.DataFrame]:
-    """The table as text, and any tests between subgroups."""
+def readable(comparison: Comparison) -> list[Block]:
+    """The table as text, its rows' warnings, and any tests between subgroups."""
     plan, rows = comparison._plan, effect_rows(comparison)
     table, effects = pd.DataFrame(rows), [row["effect"] for row in rows if row["effect"]]
     fitted = table["nobs"] > 0
     shown = _name_columns(plan, table)
     units = table["exposure"].map(lambda name: comparison._units.get(name, ""))
-    shown["Per"] = (table["per"].map("{:.4g} ".format) + units).str.strip()
+    shown["Per"] = [
+        f"{per:.4g} {unit}".strip() for per, unit in zip(table["per"], units, strict=True)
+    ]
     if effects:
         like = max(effects, key=lambda effect: effect.decimals)
         shown["Change"] = [percent_text(each, like) + "%" for each in table["ratio"]]
@@ -211,13 +214,22 @@ def readable(comparison: Comparison) -> list[pd.DataFrame]:
     if plan.by:
         shown["Cities"] = table["cities"].map(str)
         shown["I-squared"] = table["i2"].map("{:.0%}".format).where(fitted, "")
-    if table["note"].any():
-        shown["Note"] = table["note"].map(lambda note: "see below" if note else "")
-    if not comparison._tests:
-        return [shown]
-    tests = pd.DataFrame(comparison._tests)
-    heading = "Subgroups differ: p"
-    return [shown, _name_columns(plan, tests).assign(**{heading: tests["pvalue"].map(pvalue_text)})]
+    blocks: list[Block] = [shown]
+    if notes := [note for note in dict.fromkeys(table["note"]) if note]:
+        marks = {note: f"[{number}]" for number, note in enumerate(notes, 1)}
+        shown["Note"] = table["note"].map(lambda note: marks.get(note, ""))
+        blocks.append("\n".join(f"{mark} {note}" for note, mark in marks.items()))
+    if comparison._tests:
+        tests = pd.DataFrame(comparison._tests)
+        blocks.append(f"Tests that all groups of {plan.subgroup} have one effect:")
+        blocks.append(_name_columns(plan, tests).assign(p=tests["pvalue"].map(pvalue_text)))
+    return blocks
+
+
+def other_notes(comparison: Comparison) -> list[str]:
+    """Those that ``readable`` has not given already."""
+    given = " ".join(dict.fromkeys(row["note"] for row in comparison._rows))
+    return [note for note in comparison.notes if not is_among(note, given)]
 
 
 def _name_columns(plan: Plan, table: pd.DataFrame) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 _MOST_NAMED = 12
+NOT_FITTED = "Not fitted. "
 Name = tuple[str, ...]  # a fit's city, outcome, pollutant, lag and so on, each in words
 
 
@@ -46,3 +47,13 @@ def _which(own: list[Name], names: set[Name]) -> str:
 def _some(items: list[str], between: str) -> str:
     more = f"{between}{len(items) - _MOST_NAMED:,} more" if len(items) > _MOST_NAMED else ""
     return between.join(items[:_MOST_NAMED]) + more
+
+
+def is_among(note: str, texts: str) -> bool:
+    """Whether what a named note says is in these texts already."""
+    return (note.partition(": ")[2] or note).removeprefix(NOT_FITTED) in texts
+
+
+def warnings_first(notes: Iterable[str], warnings: Iterable[str]) -> list[str]:
+    texts = " ".join(dict.fromkeys(warnings))
+    return sorted(dict.fromkeys(notes), key=lambda note: not is_among(note, texts))

@@ -13,7 +13,6 @@ import pandas as pd
 from tsexposure.core.arrays import Array
 from tsexposure.errors import FormulaError, OptionError, as_list, listing
 from tsexposure.formula.design import quote, split_formula
-from tsexposure.formula.table import require_frame
 from tsexposure.io.columns import find_column
 from tsexposure.io.dates import day_numbers
 from tsexposure.series import arguments
@@ -119,16 +118,6 @@ def held_to(part: pd.DataFrame, date: str, days: Array | None) -> pd.DataFrame:
         return part
     kept = np.isin(day_numbers(part[date], [])[0], days)
     return part.assign(**{SAME_DAYS_COLUMN: np.where(kept, 0, np.nan)})
-
-
-def with_date_column(data: pd.DataFrame, date: str) -> pd.DataFrame:
-    """The dates may be the table's index."""
-    index = require_frame(data).index
-    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and date == "date"
-    if date not in data.columns and (index.name == date or dated):
-        return data.rename_axis(date).reset_index()
-    find_column(data.columns, date)
-    return data
 
 
 def outcomes(formula: str, counts: Any, columns: Sequence[str]) -> tuple[str, list[str]]:

@@ -12,7 +12,7 @@ from tsexposure.core.effects import Effect, effect_columns
 from tsexposure.errors import DataError, TsExposureError, listing
 from tsexposure.multi.cells import Batch, Fitted
 from tsexposure.multi.differences import difference_test
-from tsexposure.multi.notes import named_notes
+from tsexposure.multi.notes import NOT_FITTED, named_notes
 from tsexposure.multi.plan import Cell, Plan
 from tsexposure.multi.pooling import pool
 from tsexposure.series.error.labels import error_labels
@@ -184,7 +184,7 @@ class Fits:
         plan, told = self.plan, []
         for cell, subgroup, city in product(plan.cells, self._subgroups, self._cities):
             fit = self._fit(cell, subgroup, city)
-            own = fit.notes if isinstance(fit, Fitted) else [f"Not fitted. {fit}"]
+            own = fit.notes if isinstance(fit, Fitted) else [f"{NOT_FITTED}{fit}"]
             name = (
                 str(city),
                 cell.outcome,

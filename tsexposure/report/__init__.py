@@ -16,16 +16,20 @@ from tsexposure.report.plots import (
     plot_lags,
     plot_predictor,
     plot_residual_acf,
+    plot_residuals,
     plot_sensitivity,
     plot_series,
     plot_trend_sensitivity,
 )
-from tsexposure.report.write import methods_paragraph, write_report
+from tsexposure.report.side_by_side import plot_comparison
+from tsexposure.report.write import estimates_table, methods_paragraph, write_folder, write_report
 
 __all__ = [
+    "estimates_table",
     "methods_paragraph",
     "plot_area_sensitivity",
     "plot_areas",
+    "plot_comparison",
     "plot_curve",
     "plot_ecological_bias",
     "plot_effects",
@@ -39,6 +43,7 @@ __all__ = [
     "plot_predictor",
     "plot_radii",
     "plot_residual_acf",
+    "plot_residuals",
     "plot_score",
     "plot_sensitivity",
     "plot_series",
@@ -46,5 +51,6 @@ __all__ = [
     "plot_surveyed",
     "plot_trace",
     "plot_trend_sensitivity",
+    "write_folder",
     "write_report",
 ]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,19 +12,22 @@ from tsexposure.areas.results import AreaResults
 from tsexposure.areas.summary import AreaFit, effects_table
 from tsexposure.core.effects import Effect
 from tsexposure.formula.design import split_formula
+from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
 from tsexposure.report import bayes_plots
 from tsexposure.report.area_plots import plot_areas
-from tsexposure.report.page import picture, write_page
+from tsexposure.report.document import Document, Picture, Table
 from tsexposure.version import __version__
 
 
 def area_methods(result: AreaFit, effect: Effect) -> str:
     about = result.description
     counts, terms = split_formula(about.formula)
-    adjusted = "without other terms" if terms == "1" else f"adjusted for {terms}"
+    words = in_a_sentence(terms_in_words(terms))
+    adjusted = f"adjusted for {words}" if words else "without other terms"
     rows = "strata within areas" if about.stratified else "areas"
     sentences = [
-        f"Counts ({counts}) in {result.nobs:,} {rows} were related to {about.exposure}, {adjusted}."
+        f"Counts of {code_in_words(counts)} in {result.nobs:,} {rows} were related to "
+        f"{about.exposure}, {adjusted}."
     ]
     if isinstance(result, AreaResults):
         size = result.model.expected or result.model.population or "the sub-areas' people"
@@ -53,9 +55,9 @@ def area_methods(result: AreaFit, effect: Effect) -> str:
     return " ".join(sentences)
 
 
-def write_area_report(
-    path: Path, fits: Sequence[Any], effects: Sequence[Effect], notes: Iterable[str] = ()
-) -> None:
+def area_document(
+    fits: Sequence[Any], effects: Sequence[Effect], notes: Iterable[str] = ()
+) -> Document:
     last, effect = fits[-1], effects[-1]
     tables = {f"{effect.measure} {effect.increment}": effects_table(fits, effects)}
     if isinstance(last, AreaResults):
@@ -88,12 +90,13 @@ def write_area_report(
             drawings["The smooth function of the score."] = partial(bayes_plots.plot_score, last)
         if last.description.surveyed_confounders:
             drawings["Surveyed and unsurveyed areas."] = partial(bayes_plots.plot_surveyed, last)
-    write_page(
-        path,
-        title=f"{split_formula(last.description.formula)[0]} and {effect.exposure}",
-        lead=" ".join([f"{effect}.", *last.warnings]),
-        tables=tables,
+    return Document(
+        title=f"{code_in_words(split_formula(last.description.formula)[0])} and {effect.exposure}",
+        lead=[f"{effect}.", *last.warnings],
+        sections={
+            "Estimates": [Table("estimates", f"{each}.", table) for each, table in tables.items()],
+            "Figures": [Picture("areas", caption, draw) for caption, draw in drawings.items()],
+        },
+        notes=list(dict.fromkeys([*notes, *(note for each in fits for note in each.notes)])),
         methods=area_methods(last, effect),
-        pictures=[picture(caption, draw) for caption, draw in drawings.items()],
-        notes=[*notes, *(note for each in fits for note in each.notes)],
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from tsexposure.errors import OptionError, TsExposureWarning
+from tsexposure.errors import OptionError
 from tsexposure.formula.table import DailyTable
+from tsexposure.multi.refit import refit_one, without_error
 from tsexposure.multi.results import PooledResults
 from tsexposure.report.style import BLUE, COLOURS, GREY, ORANGE, axes, label, legend, short
 from tsexposure.series.effects import response_of
@@ -32,13 +32,6 @@ def _require(given: object, kind: Any, wanted: str) -> None:
 def _readings(result: DailyCountResults, name: str) -> np.ndarray:
     values = DailyTable(result.model.data, result.model.date).numbers(name, "exposure")
     return values[~np.isnan(values)]
-
-
-def _uncorrected(result: DailyCountResults) -> DailyCountResults:
-    lags = result.cov_lags if result.cov_type == "newey-west" else None
-    with warnings.catch_warnings():  # the corrected fit has said what there is to say
-        warnings.simplefilter("ignore", TsExposureWarning)
-        return result.model.with_error(0).fit(result.cov_type, lags=lags)
 
 
 def _band(ax: Axes, curve: pd.DataFrame, colour: str, name: str, style: str = "-") -> None:
@@ -89,7 +82,7 @@ def plot_curve(
     ax = axes(ax)
     ax.axhline(1, color=GREY, linewidth=0.8)
     if result.error_fraction and uncorrected:
-        _band(ax, _uncorrected(result).curve(**asked), ORANGE, "Uncorrected", "--")
+        _band(ax, refit_one(result, without_error).curve(**asked), ORANGE, "Uncorrected", "--")
     name = f"Corrected for an error fraction of {result.error_fraction:.3g}"
     _band(ax, result.curve(**asked), BLUE, name if result.error_fraction else "Uncorrected")
     readings = _readings(result, response.term.pollutant)
@@ -153,7 +146,7 @@ def plot_effects(
     uncorrected one beside it.
     """
     if isinstance(fits, DailyCountResults):
-        fits = [_uncorrected(fits), fits] if fits.error_fraction else [fits]
+        fits = [refit_one(fits, without_error), fits] if fits.error_fraction else [fits]
     _require(fits, list | tuple, "one city's results, or a list of them")
     for fit in fits:
         _require(fit, DailyCountResults, "one city's results, or a list of them")

@@ -32,6 +32,8 @@ from tsexposure.series.error.exposure_model import ExposureModel
 from tsexposure.series.error.scales import LOG, SCALES
 from tsexposure.series.results import DailyCountResults
 
+_FEW_CITIES = 40  # more are set closer, in smaller type
+
 
 def _whole_calendar(table: pd.DataFrame) -> pd.DataFrame:
     """With a blank row for each absent day, so that no line is drawn across a gap."""
@@ -183,11 +185,23 @@ def plot_exposure_acf(
     return label(ax, "Lag (days)", f"Autocorrelation of {readings}' residuals")
 
 
-def plot_residual_acf(result: DailyCountResults, *, lags: int = 21, ax: Axes | None = None) -> Axes:
-    """The autocorrelations of the counts' Pearson residuals."""
-    ax = axes(ax)
-    _bars(ax, result.diagnostics(lags).counts)
-    return label(ax, "Lag (days)", "Autocorrelation of counts' residuals")
+def plot_residual_acf(
+    result: DailyCountResults, *, lags: int = 21, partial: bool = False, ax: Axes | None = None
+) -> Axes:
+    """The autocorrelations of the counts' Pearson residuals, or their ``partial`` ones."""
+    ax, table = axes(ax), result.diagnostics(lags).counts
+    _bars(ax, table.assign(acf=table["pacf"]) if partial else table)
+    kind = "Partial autocorrelation" if partial else "Autocorrelation"
+    return label(ax, "Lag (days)", f"{kind} of counts' residuals")
+
+
+def plot_residuals(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
+    """The deviance residuals over time, divided by the root of the dispersion."""
+    ax, dates = axes(ax), pd.Index(result.dates)
+    ax.plot(dates, result.resid_deviance / np.sqrt(result.scale), ".", color=BLUE, markersize=2.5)
+    for height, dashes in ((0, "-"), (1.96, ":"), (-1.96, ":")):
+        ax.axhline(height, color="black", linewidth=0.8, linestyle=dashes)
+    return label(ax, _time_axis(ax, dates), "Scaled deviance residual")
 
 
 def _against(table: pd.DataFrame, column: str, title: str, ax: Axes | None) -> Axes:
@@ -241,7 +255,7 @@ def plot_lags(
 
 
 def forest_size(cities: int) -> tuple[float, float]:
-    return 7.5, min(1.7 + 0.26 * cities, 60)
+    return 7.5, min(1.7 + (0.26 if cities <= _FEW_CITIES else 0.11) * cities, 60)
 
 
 def plot_forest(
@@ -283,6 +297,9 @@ def plot_forest(
         "black",
     )
     ax.set_yticks([*rows, last], [*map(short, cities["city"]), "Pooled"], parse_math=False)
+    if len(cities) > _FEW_CITIES:
+        ax.tick_params(axis="y", labelsize=6.5, length=0)
+        ax.grid(axis="x", color="#e6e6e6", linewidth=0.6)
     ax.set_ylim(last + 1, -1)
     ax.ticklabel_format(axis="x", useOffset=False)
     legend(ax)

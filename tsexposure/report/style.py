@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -23,12 +25,12 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7.5, 3.8)) -> Axes:
 
 def label(ax: Axes, x: str, y: str) -> Axes:
     # A dollar sign in a column's name is not mathematics.
-    ax.set_xlabel(_wrapped(x, 80), parse_math=False)
-    ax.set_ylabel(_wrapped(y, 42), parse_math=False)
+    ax.set_xlabel(wrapped(x, 80), parse_math=False)
+    ax.set_ylabel(wrapped(y, 42), parse_math=False)
     return ax
 
 
-def _wrapped(text: str, width: int) -> str:
+def wrapped(text: str, width: int) -> str:
     return "\n".join(textwrap.fill(line, width, max_lines=2) for line in text.splitlines())
 
 
@@ -58,3 +60,17 @@ def intervals(ax: Axes, x: Any, table: Any, colour: str = BLUE, name: str = "") 
     errors = [table["ratio"] - table["lower"], table["upper"] - table["ratio"]]
     ax.errorbar(x, table["ratio"], errors, fmt="o", color=colour, capsize=3, label=name)
     ax.ticklabel_format(axis="y", useOffset=False)
+
+
+def put_units(ax: Axes, units: Mapping[str, str]) -> None:
+    """A result knows no units, so its figure's labels get them afterwards."""
+    for text in (ax.xaxis.label, ax.yaxis.label):
+        words = text.get_text()
+        for name, unit in units.items():
+            named = words == name or words.startswith(f"{name} where ")
+            if named and not name.endswith((")", "]")):
+                words = f"{name} ({unit}){words.removeprefix(name)}"
+            words = re.sub(
+                rf"\bunits?(?=\s+of\s+{re.escape(name)})", unit.replace("\\", r"\\"), words
+            )
+        text.set_text(words)

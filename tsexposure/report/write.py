@@ -1,22 +1,28 @@
-"""The report and the methods paragraph, for any kind of fit."""
+"""The report, its folder and its methods, for any kind of fit."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+
+import pandas as pd
 
 from tsexposure.areas.summary import AreaFit
-from tsexposure.errors import OptionError
-from tsexposure.io.output import check_output
+from tsexposure.errors import OptionError, as_list, listing
+from tsexposure.io.output import check_new_folder, check_output, write_new_folder, write_text
 from tsexposure.io.source import PathLike
 from tsexposure.multi.cities import CityResults
-from tsexposure.report.areas import area_methods, write_area_report
-from tsexposure.report.daily import write_daily_report
-from tsexposure.report.methods import daily_methods
-from tsexposure.series.effects import listed_effects
+from tsexposure.multi.comparison import Comparison
+from tsexposure.report import compared, daily, script
+from tsexposure.report.areas import area_document, area_methods
+from tsexposure.report.document import Document
+from tsexposure.report.folder import folder_files
+from tsexposure.report.page import page
+from tsexposure.report.requests import Requests
+from tsexposure.report.trials import Trial, as_trials, ordered_trials
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import Questions
+from tsexposure.series.units import UnitsArgument
 
 
 def write_report(
@@ -25,42 +31,160 @@ def write_report(
     *,
     per: float | str | None = None,
     level: float = 0.95,
-    pooling: str = "reml",
+    pooling: Literal["reml", "fixed"] = "reml",
     notes: Iterable[str] = (),
     moderators: Any = None,
     at: float | None = None,
     reference: float | None = None,
+    units: UnitsArgument = None,
+    trend: Sequence[float] = (),
+    attributable: float | Mapping[str, float] | None = None,
 ) -> None:
-    """Write one HTML page with the estimates, notes, methods, figures and versions.
+    """Write one self-contained HTML page, with the estimates, checks, notes, methods and figures.
 
-    ``fits`` is one fit or a list to compare, such as one daily model under several error
-    fractions; the figures are of the last. Results of ``fit_many`` are pooled by ``pooling``.
-    ``per`` defaults to 10 for daily fits and 1 for areas. ``notes`` are added to the fits' own.
-    ``moderators`` are those of ``pool``, and ``at`` and ``reference`` the levels that a curve
-    compares.
+    Parameters
+    ----------
+    path
+        The file to write.
+    fits
+        What ``tx.compare`` returns; or one fit, or a list of fits that differ only in their error.
+        A fit may be a daily one, an area's, or what ``fit_many`` returns. If no daily fit is
+        uncorrected, that one is added.
+    per, level
+        The increment, by default 10 for daily fits and 1 for areas; and the intervals' level. A
+        comparison has its own.
+    pooling, moderators
+        For many cities, as ``method`` and ``moderators`` in ``tx.pool``.
+    notes
+        Your own, which come before the fits'.
+    at, reference
+        The two levels that a curve's effect compares; by default its quartiles.
+    units
+        The pollutants' unit, such as ``"ug/m3"``, or a dict by pollutant. That of joined monitors
+        is known already.
+    trend
+        Degrees of freedom a year, such as ``[4, 7, 10]``, at which the main effects are refitted.
+    attributable
+        The level above which to count attributable cases, or a dict by pollutant.
+
+    Examples
+    --------
+    >>> data = tx.simulate_series(730, baseline=40, correlation="ar", seed=1)
+    >>> model = tx.DailyCountModel("asthma ~ ns(date, per_year=4)", data, exposure="pm10")
+    >>> fits = [model.with_error(fraction).fit() for fraction in (0, 0.1, 0.2)]
+    >>> tx.report.write_report("report.html", fits, units="ug/m3")
     """
     check_output(Path(path), [])
-    listed = list(fits) if isinstance(fits, list | tuple) else [fits]
-    if listed and all(isinstance(each, AreaFit) for each in listed):
-        effects = [each.effect(1 if per is None else per, level=level) for each in listed]
-        if len({(each.measure, each.increment) for each in effects}) > 1:
-            raise OptionError("A report's fits must share their exposure, increment and link.")
-        write_area_report(Path(path), listed, effects, notes)
-    elif listed and any(
-        all(isinstance(each, kind) for each in listed) for kind in (DailyCountResults, CityResults)
-    ):
-        questions = Questions(10 if per is None else per, level, at, reference)
-        write_daily_report(Path(path), listed, questions, pooling, moderators, notes)
+    requests = Requests(
+        per, level, pooling, moderators, at, reference, units, tuple(as_list(trend)), attributable
+    )
+    write_text(Path(path), page(_document(_read(fits, requests), requests, notes)))
+
+
+def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **options: Any) -> None:
+    """Write a daily analysis's report, tables, figures and script to a new or empty folder.
+
+    Parameters
+    ----------
+    folder
+        It gets ``report.html`` and ``methods.txt``; each table as CSV and LaTeX in ``tables``; each
+        figure as PDF and PNG in ``figures``; and ``analysis.py``, which repeats the analysis from
+        ``data.csv``, a copy of the columns that the models read. Nothing is overwritten.
+    fits, notes, options
+        As in ``write_report``.
+
+    Examples
+    --------
+    >>> data = tx.simulate_series(730, baseline=40, correlation="ar", seed=1)
+    >>> found = tx.compare(
+    ...     "~ ns(date, per_year=4)", data, counts="asthma", exposures="pm10", lags=[0, 1],
+    ...     errors=[0, 0.1],
+    ... )
+    >>> tx.report.write_folder("paper", found, units="ug/m3")
+    """
+    check_new_folder(Path(folder))
+    requests = _requests(options)
+    analysis = _daily(fits, requests)
+    document = _document(analysis, requests, notes)
+    if isinstance(analysis, Comparison):
+        table, texts = analysis.table, script.comparison_script(analysis, requests)
     else:
-        raise OptionError(
-            "A report takes daily fits, results of fit_many, or area fits, but no mix."
-        )
+        table = daily.estimates_table(analysis, requests)
+        texts = script.model_script(analysis, requests)
+    write_new_folder(Path(folder), folder_files(document, table, *texts))
 
 
-def methods_paragraph(result: Any, *, per: float | str | None = None, level: float = 0.95) -> str:
-    """A paragraph for a paper's methods, made from the fit's own settings."""
-    if isinstance(result, DailyCountResults):
-        return daily_methods(result, listed_effects(result, 10 if per is None else per, level))
+def estimates_table(fits: Any, **options: Any) -> pd.DataFrame:
+    """The estimates of a report on daily fits, from the uncorrected one to the largest error.
+
+    The columns are those of ``sensitivity()``, and each row's ``error`` in words. The arguments are
+    as in ``write_report``.
+    """
+    requests = _requests(options)
+    analysis = _daily(fits, requests)
+    if isinstance(analysis, Comparison):
+        return analysis.table
+    return daily.estimates_table(analysis, requests)
+
+
+def methods_paragraph(
+    result: Any, *, per: float | str | None = None, level: float = 0.95, units: UnitsArgument = None
+) -> str:
+    """The methods of one fit, or of a comparison, in words for a paper.
+
+    It cites by author and year. A report, and its folder's ``methods.txt``, list those references.
+    """
+    requests = Requests(per, level, units=units)
+    if isinstance(result, Comparison):
+        return compared.methods_of(result, requests).replace("\n\n", " ")
+    if isinstance(result, DailyCountResults | CityResults):
+        return daily.methods_of(as_trials({"": result}, requests), requests).replace("\n\n", " ")
     if not isinstance(result, AreaFit):
         raise OptionError(f"methods_paragraph takes one fit; found {type(result).__name__}.")
     return area_methods(result, result.effect(1 if per is None else per, level=level))
+
+
+def _requests(options: dict[str, Any]) -> Requests:
+    if unknown := [name for name in options if name not in vars(Requests())]:
+        raise OptionError(f"A report has no option {listing(unknown)}; see help(write_report).")
+    options["trend"] = tuple(as_list(options.get("trend", ())))
+    return Requests(**options)
+
+
+def _read(fits: Any, requests: Requests) -> Comparison | list[Trial] | tuple[AreaFit, ...]:
+    if isinstance(fits, Comparison):
+        return fits
+    listed = list(fits) if isinstance(fits, list | tuple) else [fits]
+    if listed and all(isinstance(each, AreaFit) for each in listed):
+        return tuple(listed)
+    for kind in (DailyCountResults, CityResults):
+        if listed and all(isinstance(each, kind) for each in listed):
+            return ordered_trials(listed, requests)
+    raise OptionError(
+        "A report takes a comparison, daily fits, results of fit_many, or area fits, but no mix."
+    )
+
+
+def _daily(fits: Any, requests: Requests) -> Comparison | list[Trial]:
+    analysis = _read(fits, requests)
+    if isinstance(analysis, tuple):
+        raise OptionError("This is for daily fits. For areas, use write_report.")
+    return analysis
+
+
+def _document(
+    analysis: Comparison | list[Trial] | tuple[AreaFit, ...],
+    requests: Requests,
+    notes: Iterable[str],
+) -> Document:
+    if isinstance(analysis, Comparison):
+        return compared.comparison_document(analysis, requests, notes)
+    if isinstance(analysis, list):
+        return daily.model_document(analysis, requests, notes)
+    if unused := requests.given("units", "trend", "attributable"):
+        raise OptionError(f"A report on areas takes no {listing(unused)}.")
+    per = 1 if requests.per is None else requests.per
+    effects = [each.effect(per, level=requests.level) for each in analysis]
+    if len({(each.measure, each.increment) for each in effects}) > 1:
+        raise OptionError("A report's fits must share their exposure, increment and link.")
+    return area_document(analysis, effects, notes)

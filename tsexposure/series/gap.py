@@ -41,7 +41,7 @@ def gap_note(solved: Estimate, covariance: Covariance) -> list[str]:
 
 
 _AUTOCORRELATED = (
-    "The residuals are autocorrelated, which glm's ignores. Keep the wider interval, and try a "
+    "The residuals are autocorrelated, which glm ignores. Keep the wider interval, and try a "
     "more flexible trend or a term for epidemics."
 )
 
@@ -73,7 +73,7 @@ def _cause(solved: Estimate, pulls: Array, own: float, by_model: float) -> str:
         )
     if pulls @ pulls > np.sqrt(own * by_model):
         return (
-            "The residuals are largest on the days with unusual exposure, which glm's ignores. "
+            "The residuals are largest on the days with unusual exposure, which glm ignores. "
             "Keep the wider interval, and look for a missing confounder or a curved response."
         )
     return _AUTOCORRELATED

@@ -182,20 +182,23 @@ class DailyCountModel(Specification):
         """
         questions, rows = sensitivity.Questions(per, level, at, reference), []
         for df in as_list(per_year):
-            check_number("per_year", df, above=0)
-            formula = replace_trend(self.formula, self.date, df)
-            pollutants = tuple(self._with_trend(each, df) for each in self._settings.pollutants)
-            result = self._changed(formula=formula, pollutants=pollutants).fit(cov_type, lags=lags)
+            result = with_trend(self, df).fit(cov_type, lags=lags)
             rows.append([{"per_year": df} | row for row in questions.rows(result)])
         return sensitivity.sensitivity_table(rows, before=["per_year"])
-
-    def _with_trend(self, pollutant: Pollutant, per_year: float) -> Pollutant:
-        error = pollutant.error
-        if not (error and error.formula and has_trend(error.formula, self.date)):
-            return pollutant
-        formula = replace_trend(error.formula, self.date, per_year)
-        return replace(pollutant, error=replace(error, formula=formula))
 
     def __repr__(self) -> str:
         exposures = "; ".join(f"{each.name}, {each.lag}" for each in self._settings.pollutants)
         return f"<DailyCountModel {self.formula!r}, {exposures}>"
+
+
+def with_trend(model: DailyCountModel, per_year: float) -> DailyCountModel:
+    """The model with so many degrees of freedom a year in its trend, and in its errors' own."""
+    check_number("per_year", per_year, above=0)
+    pollutants = []
+    for each in model._settings.pollutants:
+        if each.error and each.error.formula and has_trend(each.error.formula, model.date):
+            formula = replace_trend(each.error.formula, model.date, per_year)
+            each = replace(each, error=replace(each.error, formula=formula))
+        pollutants.append(each)
+    formula = replace_trend(model.formula, model.date, per_year)
+    return model._changed(formula=formula, pollutants=tuple(pollutants))

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from tsexposure.formula.table import DailyTable
+from tsexposure.formula.table import DailyTable, with_date_column
 from tsexposure.series import storage
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.rows import Layout
@@ -130,3 +130,8 @@ class Specification:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._settings, self._data = storage.unpack_model(state)
         self._columns = list(self._data.columns)
+
+
+def columns_read(model: Specification) -> pd.DataFrame:
+    """A copy of the table with only the columns that the model reads, and its dates among them."""
+    return with_date_column(model._trimmed()._data, model.date)

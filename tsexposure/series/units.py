@@ -39,7 +39,12 @@ def _in_name(name: str) -> str | None:
     return unit if unit in UNITS else None
 
 
-def printed_unit(unit: str) -> str:
-    """As a journal prints it."""
-    name, rest = split_unit(unit)
-    return unit if rest else _PRINTED.get(name, unit)
+def printed_units(
+    data: pd.DataFrame, exposures: Sequence[str], given: UnitsArgument
+) -> dict[str, str]:
+    """The same, as a journal prints them."""
+    found = {}
+    for name, unit in units_of(data, exposures, given).items():
+        standard, rest = split_unit(unit)
+        found[name] = unit if rest else _PRINTED.get(standard, unit)
+    return found

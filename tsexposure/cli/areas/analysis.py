@@ -81,9 +81,11 @@ def run_areas(options: AreaOptions) -> None:
             effects.insert(0, fits[0].effect(**stated))
 
     if options.report:
-        from tsexposure.report.areas import write_area_report
+        from tsexposure.io.output import write_text
+        from tsexposure.report.areas import area_document
+        from tsexposure.report.page import page
 
-        write_area_report(options.report, fits, effects)
+        write_text(options.report, page(area_document(fits, effects)))
     if options.json:
         rows = [_json_entry(fit, effect) for fit, effect in zip(fits, effects, strict=True)]
         text = json_text(

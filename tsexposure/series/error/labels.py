@@ -17,7 +17,7 @@ def error_labels(tried: Sequence[Errors]) -> list[str]:
     corrections = [[each for each in own.values() if each and each.corrects] for own in tried]
     differing = [
         field.name
-        for field in fields(MonitorError)
+        for field in sorted(fields(MonitorError), key=lambda each: each.name != "scale")
         if field.name not in _SIZE
         and len({_settings(own, [field.name]) for own in corrections if own}) > 1
     ]

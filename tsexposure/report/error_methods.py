@@ -1,0 +1,117 @@
+"""The correction for monitor error in words, for a paper's methods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
+from tsexposure.report.estimates import span
+from tsexposure.series.error.labels import Errors
+from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.readings import predictor_terms
+from tsexposure.series.error.scales import SCALES
+
+_MOST_LISTED = 6  # fractions; more are given as a range
+_CALIBRATED = (
+    "calibrated by two-stage least squares, with the expected true level as an instrument for the "
+    "readings, so that they do not rest on the true level's distribution."
+)
+
+
+def error_paragraph(
+    tried: Sequence[Errors],
+    fractions: Sequence[float],
+    *,
+    calibrated: Sequence[bool],
+    lagged: bool,
+    correlation: float | dict[tuple[str, str], float] | None,
+    missing: str,
+    date: str,
+) -> str:
+    """``fractions`` are those that the fits came to, and ``correlation`` is None without a model of
+    several pollutants."""
+    errors = [each for own in tried for each in own.values() if each and each.corrects]
+    if not errors or not fractions:
+        return "The readings were taken as the true exposure."
+    sentences = [
+        "A monitor's reading differs from the true ambient level, and such classical error biases "
+        "an estimate. It was corrected for with a model of the readings (Sheppard and Damian 2000)."
+    ]
+    kinds = [
+        replace(each, fraction=0, variance=None, sites=None, calibrate=None) for each in errors
+    ]
+    for index, kind in enumerate(dict.fromkeys(kinds)):
+        sentences.append(_model(kind, lagged, date, "In other fits, the" if index else "The"))
+    sentences.append(_size(errors, fractions))
+    corrected = {name for own in tried for name, each in own.items() if each and each.corrects}
+    if exact := [name for name in tried[0] if name not in corrected]:
+        sentences.append(f"The readings of {in_a_sentence(exact)} were taken as true.")
+    if correlation is not None:
+        sentences.append(
+            "Pollutants in one model were corrected together, as a vector autoregression, with "
+            f"{_correlation(correlation)}."
+        )
+    sentences.append(
+        "Each day's risk was averaged over its true level, given the whole series of readings."
+    )
+    if any(calibrated):
+        whose = "The corrected estimates" if all(calibrated) else "Where so marked, the estimates"
+        sentences.append(f"{whose} were then {_CALIBRATED}")
+    if not all(calibrated):
+        sentences.append(
+            "The standard errors include Liang and Liu's term for having estimated the readings' "
+            "model."
+        )
+    positive = "positive " if any(each.scale == "log" for each in errors) else ""
+    fate = "imputed from this model" if missing == "impute" else "left out"
+    return " ".join([*sentences, f"Days without a {positive}reading were {fate}."])
+
+
+def _model(error: MonitorError, lagged: bool, date: str, opening: str) -> str:
+    terms = "the same terms"
+    if error.formula is not None:
+        terms = in_a_sentence(terms_in_words(error.formula, date)) or "a constant"
+    elif error.predictors:
+        terms = in_a_sentence(
+            [terms, *(code_in_words(each, date) for each in predictor_terms(error))]
+        )
+    if error.formula is None and lagged:
+        terms += ", with the confounders of the later days on which a reading acts"
+    noise = "independent from day to day"
+    if error.autocorrelation:
+        noise = f"autoregressive with a correlation of {error.autocorrelation:.2f} between days"
+    signal = f"followed an autoregression of order {error.order}"
+    if error.correlation == "banded":
+        signal = f"was correlated up to lag {error.order}"
+    return (
+        f"{opening} {SCALES[error.scale].readings} were regressed on {terms}. Their residuals were "
+        f"taken as the sum of a signal, which {signal}, and an error that was {noise}."
+    )
+
+
+def _size(errors: Sequence[MonitorError], fractions: Sequence[float]) -> str:
+    distinct = list(dict.fromkeys(f"{each:.1%}" for each in sorted(fractions)))
+    shares = in_a_sentence(distinct, "or")
+    if len(distinct) > _MOST_LISTED:
+        shares = span(fractions, "{:.1%}".format)
+    subject = "The error's share of the residual variance, the error fraction,"
+    if all(each.variance is None for each in errors):
+        return f"{subject} was assumed to be {shares}."
+    sentence = f"{subject} was {shares}."
+    if any(each.sites is not None for each in errors):
+        return (
+            f"{sentence} Where it was measured from monitors, one monitor's error variance came "
+            "from their disagreement, and was divided by the number reporting on each day."
+        )
+    variances = dict.fromkeys(f"{each.variance:.3g}" for each in errors if each.variance)
+    return f"{sentence} The error variances given were {in_a_sentence(list(variances))}."
+
+
+def _correlation(given: float | dict[tuple[str, str], float]) -> str:
+    if not given:
+        return "their errors taken as uncorrelated"
+    if not isinstance(given, dict):
+        return f"a correlation of {given:.2f} between their errors"
+    pairs = [f"{value:.2f} for {one} with {other}" for (one, other), value in given.items()]
+    return f"correlations between their errors of {in_a_sentence(pairs)}"
