@@ -106,6 +106,8 @@ def json_keys():
             "fit --shape": printed(
                 "fit", path, *ASTHMA, "--shape", "spline:2", "--modifier", "city"
             ),
+            "compare": printed("compare", path, *ASTHMA, "--subgroup", "city"),
+            "compare --by": printed("compare", path, *ASTHMA, "--by", "city"),
         }
     runs["areas"] = printed(
         "areas", DATA / "simulated_areas.csv", "--count", "deaths", "--population", "people",

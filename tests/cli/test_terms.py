@@ -56,7 +56,7 @@ def test_two_pollutants_in_groups_equal_the_library(fit, data, tmp_path):
     out = fit(*arguments, "--report", tmp_path / "a.html")[1]
     page = (tmp_path / "a.html").read_text()
     for text in (out, page):
-        assert "per 10 units of no2, lag 0, where half is b" in text
+        assert "per 10 units of no2 (lag 0, where half is b)" in text
         assert f"{expected['upper'][3]:.4f}" in text
     assert "Errors' correlation: 0.30" in out
 
@@ -81,8 +81,8 @@ def test_a_surface_equals_the_library(fit, data, by, tmp_path):
     by_lag = result.lag_effects(at=45, reference=25)["ratio"]
     assert [each["ratio"] for each in found["by_lag"]] == pytest.approx(list(by_lag))
     out = fit(*arguments, "--report", tmp_path / "a.html")[1]
-    for text in (out, (tmp_path / "a.html").read_text()):
-        assert "The curve of pm10, against 25" in text
+    assert "The curve of pm10, against 25" in out
+    assert "percentiles of pm10, against 25" in (tmp_path / "a.html").read_text()
 
 
 def test_a_level_beyond_the_readings_gets_a_note(fit):

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from tsexposure.cli import areas, demo, fit, monitors, reproduce
+from tsexposure.cli import areas, compare, demo, fit, monitors, reproduce
 from tsexposure.cli.options import register
 from tsexposure.errors import TsExposureError, TsExposureWarning
 from tsexposure.version import __version__
@@ -18,9 +18,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-register(app, "fit", fit.FitOptions, fit.run)
-register(app, "monitors", monitors.MonitorOptions, monitors.run)
-register(app, "areas", areas.AreaOptions, areas.run)
+register(app, "fit", fit.FitOptions, fit.run, fit.EXAMPLE)
+register(app, "compare", compare.CompareOptions, compare.run, compare.EXAMPLE)
+register(app, "monitors", monitors.MonitorOptions, monitors.run, monitors.EXAMPLE)
+register(app, "areas", areas.AreaOptions, areas.run, areas.EXAMPLE)
 app.add_typer(reproduce.app, name="reproduce")
 app.command("demo")(demo.run)
 

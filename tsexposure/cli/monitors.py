@@ -6,8 +6,11 @@ from typing import Annotated
 
 import typer
 
-from tsexposure.cli.options import ErrorScale, Pollutant, Reading, Sites, option, tell
+from tsexposure.cli import topics
+from tsexposure.cli.options import ErrorScale, Pollutant, Reading, Sites, tell
 from tsexposure.errors import OptionError, plural
+
+EXAMPLE = "tsexposure monitors download.csv --pollutant pm10 --combine -o city.csv"
 
 
 @dataclass(kw_only=True)
@@ -15,39 +18,42 @@ class MonitorOptions(Reading):
     files: Annotated[list[Path], typer.Argument(help="Agency downloads.", metavar="FILE...")]
     output: Annotated[
         Path | None,
-        option("The CSV file to write; else standard output.", "-o", "--output", metavar="FILE"),
+        topics.output(
+            "The CSV file to write; else standard output.", "-o", "--output", metavar="FILE"
+        ),
     ] = None
     pollutant: Pollutant = None
     site: Sites = None
     combine: Annotated[
-        bool, option("Write one city series, not a row for each site.", "--combine")
+        bool, topics.output("Write one city series, not a row for each site.", "--combine")
     ] = False
     error_scale: ErrorScale = "log"
     timezone: Annotated[
-        str | None, option("Count days in this zone, such as Europe/Lisbon.", metavar="ZONE")
+        str | None,
+        topics.downloads("Count days in this zone, such as Europe/Lisbon.", metavar="ZONE"),
     ] = None
     column: Annotated[
         list[str] | None,
-        option(
-            "Own layout: a column's role, one of date, time, site, pollutant, value, "
+        topics.layout(
+            "A column's role, one of date, time, site, pollutant, value, "
             "unit, instrument and flag. Repeatable.",
             metavar="ROLE=NAME",
         ),
     ] = None
     wide: Annotated[
         list[str] | None,
-        option("Own layout: a column that is one site. Repeatable.", metavar="NAME"),
+        topics.layout("A column that is one site. Repeatable.", metavar="NAME"),
     ] = None
     valid: Annotated[
         list[str] | None,
-        option("Own layout: a flag that marks valid readings. Repeatable.", metavar="FLAG"),
+        topics.layout("A flag that marks valid readings. Repeatable.", metavar="FLAG"),
     ] = None
-    unit: Annotated[
-        str | None, option("Own layout: the unit, if no column has it.", metavar="NAME")
-    ] = None
+    unit: Annotated[str | None, topics.layout("The unit, if no column has it.", metavar="NAME")] = (
+        None
+    )
     hour_ending: Annotated[
         bool | None,
-        option("Own layout: whether a stamp ends its period.", "--hour-ending/--hour-beginning"),
+        topics.layout("Whether a stamp ends its period.", "--hour-ending/--hour-beginning"),
     ] = None
 
 

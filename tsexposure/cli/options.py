@@ -6,55 +6,66 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
+from tsexposure.cli import topics
 from tsexposure.errors import OptionError
 
 SCHEMA = 1
+_COMPARE = " For a table of several, use tsexposure compare."
+_FOR_SEVERAL: dict[tuple[str | None, str], str] = {
+    ("fit", "--count"): _COMPARE,
+    ("fit", "--lag"): _COMPARE,
+    ("fit", "--exposure"): f"{_COMPARE} For two in one model, use --co-exposure.",
+}
 
 
-def option(help: str, *names: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=help, metavar=metavar)
-
-
-Jobs = Annotated[int, option("Local workers; -1 is one for each core.", metavar="N")]
-Scheduler = Annotated[str | None, option("A Dask scheduler to run on.", metavar="ADDRESS")]
-Pollutant = Annotated[str | None, option("The pollutant to read.", metavar="NAME")]
+Jobs = Annotated[int, topics.running("Local workers; -1 is one for each core.", metavar="N")]
+Scheduler = Annotated[str | None, topics.running("A Dask scheduler to run on.", metavar="ADDRESS")]
+Pollutant = Annotated[str | None, topics.downloads("The pollutant to read.", metavar="NAME")]
 Sites = Annotated[
     list[str] | None,
-    option("Keep only this site; 53033* matches a start. Repeatable.", metavar="NAME"),
+    topics.downloads("Keep only this site; 53033* matches a start. Repeatable.", metavar="NAME"),
 ]
 CovType = Annotated[
-    str, option("weave, weave-smooth, newey-west, spectral, sandwich or model.", metavar="KIND")
+    str,
+    topics.effects("weave, weave-smooth, newey-west, spectral, sandwich or model.", metavar="KIND"),
 ]
 Date = Annotated[
-    str | None, option("The column of dates or day numbers, or YEAR,MONTH,DAY.", metavar="COLUMN")
+    str | None,
+    topics.data("The column of dates or day numbers, or YEAR,MONTH,DAY.", metavar="COLUMN"),
 ]
 Adjust = Annotated[
     list[str] | None,
-    option('More confounders, such as "ns(temp, 4)". Repeatable.', metavar="TERMS"),
+    topics.model('More confounders, such as "ns(temp, 4)". Repeatable.', metavar="TERMS"),
 ]
 DfPerYear = Annotated[
-    float | None, option("The trend's degrees of freedom a year; 7 if not given.", metavar="N")
+    float | None,
+    topics.model("The trend's degrees of freedom a year; 7 if not given.", metavar="N"),
 ]
-Lag = Annotated[str, option("A lag in days, or a range to average, such as 0-1.", metavar="DAYS")]
+Lag = Annotated[
+    str, topics.lags("A lag in days, or a range to average, such as 0-1.", metavar="DAYS")
+]
 Shape = Annotated[
-    str | None, option("For --exposure: spline:DF or threshold:LEVEL.", metavar="KIND")
+    str | None, topics.model("For --exposure: spline:DF or threshold:LEVEL.", metavar="KIND")
 ]
 Modifier = Annotated[
-    str | None, option("Give each group of this factor its own effect.", metavar="COLUMN")
+    str | None, topics.model("Give each group of this factor its own effect.", metavar="COLUMN")
 ]
 Strata = Annotated[
-    str | None, option("month-weekday, for a case-crossover analysis.", metavar="KIND")
+    str | None, topics.model("month-weekday, for a case-crossover analysis.", metavar="KIND")
 ]
 ErrorScale = Annotated[
-    str, option("log, for error in proportion to the level, or additive.", metavar="SCALE")
+    str, topics.error("log, for error in proportion to the level, or additive.", metavar="SCALE")
 ]
-Json = Annotated[bool, option("Print JSON instead of a table.", "--json")]
-Level = Annotated[float, option("The intervals' level.", metavar="P")]
+Json = Annotated[bool, topics.output("Print JSON instead of a table.", "--json")]
+Level = Annotated[float, topics.effects("The intervals' level.", metavar="P")]
+Report = Annotated[Path | None, topics.output("Also write an HTML report.", metavar="FILE")]
+Footer = Annotated[int | None, topics.reading("Rows to leave out at the end.", metavar="N")]
 
 
 @dataclass(kw_only=True)
@@ -62,30 +73,30 @@ class Reading:
     """Overrides for what is guessed about a file."""
 
     sheet: Annotated[
-        str | None, option("File: a workbook's sheet, or an R data frame.", metavar="NAME")
+        str | None, topics.reading("A workbook's sheet, or an R data frame.", metavar="NAME")
     ] = None
-    member: Annotated[str | None, option("File: the table in a zip archive.", metavar="NAME")] = (
+    member: Annotated[str | None, topics.reading("The table in a zip archive.", metavar="NAME")] = (
         None
     )
     encoding: Annotated[
-        str | None, option("File: its encoding, such as cp1250.", metavar="NAME")
+        str | None, topics.reading("Its encoding, such as cp1250.", metavar="NAME")
     ] = None
-    sep: Annotated[str | None, option("File: its separator, or tab or space.", metavar="CHAR")] = (
-        None
-    )
-    decimal: Annotated[str | None, option("File: its decimal mark.", metavar="CHAR")] = None
-    header: Annotated[int | None, option("File: the row of column names, from 1.", metavar="N")] = (
-        None
-    )
+    sep: Annotated[
+        str | None, topics.reading("Its separator, or tab or space.", metavar="CHAR")
+    ] = None
+    decimal: Annotated[str | None, topics.reading("Its decimal mark.", metavar="CHAR")] = None
+    header: Annotated[
+        int | None, topics.reading("The row of column names, from 1.", metavar="N")
+    ] = None
     na_value: Annotated[
-        list[str] | None, option("File: a value that means missing. Repeatable.", metavar="TEXT")
+        list[str] | None, topics.reading("A value that means missing. Repeatable.", metavar="TEXT")
     ] = None
-    date_order: Annotated[str | None, option("File: dmy, mdy or ymd.", metavar="ORDER")] = None
+    date_order: Annotated[str | None, topics.reading("dmy, mdy or ymd.", metavar="ORDER")] = None
     date_format: Annotated[
-        str | None, option("File: a date format, such as %d%m%Y.", metavar="FORMAT")
+        str | None, topics.reading("A date format, such as %d%m%Y.", metavar="FORMAT")
     ] = None
     date_origin: Annotated[
-        str | None, option("File: the date that day numbers count from, or none.", metavar="DATE")
+        str | None, topics.reading("The date that day numbers count from, or none.", metavar="DATE")
     ] = None
 
     def reading(self) -> dict[str, Any]:
@@ -95,25 +106,44 @@ class Reading:
 
 
 class _Command(TyperCommand):
-    """Warns of an option that was repeated in vain."""
+    """Groups its help by topic, and warns of an option that was repeated in vain."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         values, _, order = self.make_parser(ctx).parse_args(args=list(args))
         for parameter, times in Counter(order).items():
-            if (
-                times > 1
-                and not parameter.multiple
-                and not isinstance(values[parameter.name], bool)
-            ):
+            value, flag = values.get(parameter.name), parameter.opts[-1]
+            if times > 1 and not parameter.multiple and not isinstance(value, bool):
                 print(
-                    f"Warning: {parameter.opts[-1]} was given {times} times, and takes one value. "
-                    f"Only the last was used: {values[parameter.name]}.",
+                    f"Warning: {flag} was given {times} times, and takes one value. Only the last "
+                    f"was used: {value}.{_FOR_SEVERAL.get((self.name, flag), '')}",
                     file=sys.stderr,
                 )
         return super().parse_args(ctx, args)
 
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        """The example comes first, as the options run to more than a screen."""
+        with formatter.section("Example"):
+            for line in (self.epilog or "").splitlines():
+                formatter.write(f"  {line}\n")
+        records: dict[str, list[Any]] = {
+            each: [] for each in ("Arguments", *topics.HEADINGS, "Help")
+        }
+        for parameter in self.get_params(ctx):
+            usual = "Arguments" if parameter.param_type_name == "argument" else "Help"
+            heading = getattr(parameter, "rich_help_panel", None) or usual
+            records[heading].append(parameter.get_help_record(ctx))
+        for heading, own in records.items():
+            if own:
+                with formatter.section(heading):
+                    formatter.write_dl(own)
 
-def register(app: typer.Typer, name: str, options: type, run: Callable[[Any], None]) -> None:
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        """It is the example, which is written already."""
+
+
+def register(
+    app: typer.Typer, name: str, options: type, run: Callable[[Any], None], example: str
+) -> None:
     """Make a command of ``run``, with the dataclass's own options before its inherited ones."""
 
     def command(**values: Any) -> None:
@@ -126,7 +156,7 @@ def register(app: typer.Typer, name: str, options: type, run: Callable[[Any], No
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in parameters}
     command.__doc__ = run.__doc__
-    app.command(name, cls=_Command)(command)
+    app.command(name, cls=_Command, epilog=example)(command)
 
 
 def tell(notes: Iterable[str]) -> None:

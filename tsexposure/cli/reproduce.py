@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from tsexposure.cli import topics
 from tsexposure.cli.options import (
     Adjust,
     CovType,
@@ -18,7 +19,6 @@ from tsexposure.cli.options import (
     Scheduler,
     Shape,
     Strata,
-    option,
     register,
 )
 from tsexposure.errors import OptionError
@@ -32,15 +32,16 @@ app = typer.Typer(
 @dataclass(kw_only=True)
 class StudyOptions:
     replicates: Annotated[
-        int | None, option("How many; each study has its own default.", metavar="N")
+        int | None, topics.running("How many; each study has its own default.", metavar="N")
     ] = None
     seed: Annotated[
-        int, option("The same seed gives the same table on any workers.", metavar="N")
+        int, topics.running("The same seed gives the same table on any workers.", metavar="N")
     ] = 1
     jobs: Jobs = -1
     scheduler: Scheduler = None
     out: Annotated[
-        Path | None, option("Save replicates and tables here, and resume from here.", metavar="DIR")
+        Path | None,
+        topics.output("Save replicates and tables here, and resume from here.", metavar="DIR"),
     ] = None
 
     def given(self) -> dict[str, Any]:
@@ -52,33 +53,33 @@ class StudyOptions:
 
 @dataclass(kw_only=True)
 class SeattleOptions(StudyOptions):
-    days: Annotated[int | None, option("The series' length; 1096 in the paper.", metavar="N")] = (
-        None
-    )
+    days: Annotated[
+        int | None, topics.scenario("The series' length; 1096 in the paper.", metavar="N")
+    ] = None
     effect: Annotated[
-        float | None, option("Log relative risk per unit; 0.003.", metavar="BETA")
+        float | None, topics.scenario("Log relative risk per unit; 0.003.", metavar="BETA")
     ] = None
     baseline: Annotated[
-        float | None, option("Daily count without exposure; 2.43.", metavar="RATE")
+        float | None, topics.scenario("Daily count without exposure; 2.43.", metavar="RATE")
     ] = None
     rho: Annotated[
         list[str] | None,
-        option("Autocorrelations, such as 0.45,0.24,0.15. Repeatable.", metavar="LIST"),
+        topics.scenario("Autocorrelations, such as 0.45,0.24,0.15. Repeatable.", metavar="LIST"),
     ] = None
     correlation: Annotated[
-        str | None, option("Beyond those lags: banded (zero), or ar.", metavar="KIND")
+        str | None, topics.scenario("Beyond those lags: banded (zero), or ar.", metavar="KIND")
     ] = None
     error_fraction: Annotated[
-        list[float] | None, option("The true error fraction. Repeatable.", metavar="F")
+        list[float] | None, topics.scenario("The true error fraction. Repeatable.", metavar="F")
     ] = None
     assumed_fraction: Annotated[
-        float | None, option("The fraction that the correction assumes.", metavar="F")
+        float | None, topics.scenario("The fraction that the correction assumes.", metavar="F")
     ] = None
     residual_variance: Annotated[
-        float | None, option("Of the log readings; 0.11.", metavar="V")
+        float | None, topics.scenario("Of the log readings; 0.11.", metavar="V")
     ] = None
     dispersion: Annotated[
-        float | None, option("The counts' variance over their mean; 1.", metavar="PHI")
+        float | None, topics.scenario("The counts' variance over their mean; 1.", metavar="PHI")
     ] = None
     cov_type: CovType = "weave"
 
@@ -103,45 +104,55 @@ def seattle(options: SeattleOptions) -> None:
 @dataclass(kw_only=True)
 class ConvolutionOptions(StudyOptions):
     bootstrap: Annotated[
-        int, option("Also measure the bootstrap interval, with so many draws.", metavar="N")
+        int,
+        topics.scenario("Also measure the bootstrap interval, with so many draws.", metavar="N"),
     ] = 0
 
 
 @dataclass(kw_only=True)
 class HybridOptions(StudyOptions):
     scenario: Annotated[
-        list[int] | None, option("From 1 to 5; all if not given. Repeatable.", metavar="N")
+        list[int] | None, topics.scenario("From 1 to 5; all if not given. Repeatable.", metavar="N")
     ] = None
-    prior_size: Annotated[float, option("How many people the prior counts as.", metavar="N")] = 10
+    prior_size: Annotated[
+        float, topics.scenario("How many people the prior counts as.", metavar="N")
+    ] = 10
 
 
 @dataclass(kw_only=True)
 class PropensityOptions(StudyOptions):
     people: Annotated[
         list[int] | None,
-        option("Surveyed in each area; 5, 10, 20 and 100 if not given. Repeatable.", metavar="N"),
+        topics.scenario(
+            "Surveyed in each area; 5, 10, 20 and 100 if not given. Repeatable.", metavar="N"
+        ),
     ] = None
     models: Annotated[
         list[str] | None,
-        option("Only this model, such as joint or score. Repeatable.", "--model", metavar="NAME"),
+        topics.scenario(
+            "Only this model, such as joint or score. Repeatable.", "--model", metavar="NAME"
+        ),
     ] = None
-    area_level: Annotated[bool, option("Include the rows with the confounders known.")] = True
+    area_level: Annotated[bool, topics.scenario("Include the rows with the confounders known.")] = (
+        True
+    )
     nonlinear: Annotated[
-        bool, option("A non-linear, spatially structured confounder.", "--nonlinear")
+        bool, topics.scenario("A non-linear, spatially structured confounder.", "--nonlinear")
     ] = False
-    draws: Annotated[int, option("Draws in each fit.", metavar="N")] = 500
+    draws: Annotated[int, topics.scenario("Draws in each fit.", metavar="N")] = 500
 
 
 @dataclass(kw_only=True)
 class RealSeriesOptions(StudyOptions, Reading):
     file: Annotated[Path, typer.Argument(help="A table with one row a day.", metavar="FILE")]
-    exposure: Annotated[str, option("The column that stands for the truth.", metavar="COLUMN")]
+    exposure: Annotated[str, topics.data("The column that stands for the truth.", metavar="COLUMN")]
     co_exposure: Annotated[
-        list[str] | None, option("A harmless pollutant beside it. Repeatable.", metavar="COLUMN")
+        list[str] | None,
+        topics.data("A harmless pollutant beside it. Repeatable.", metavar="COLUMN"),
     ] = None
     shape: Shape = None
     curve: Annotated[
-        str | None, option("The true curve: linear, concave or threshold.", metavar="KIND")
+        str | None, topics.scenario("The true curve: linear, concave or threshold.", metavar="KIND")
     ] = None
     modifier: Modifier = None
     date: Date = None
@@ -149,19 +160,32 @@ class RealSeriesOptions(StudyOptions, Reading):
     df_per_year: DfPerYear = None
     lag: Lag = "0"
     strata: Strata = None
-    days: Annotated[int | None, option("Use only so many, from the first.", metavar="N")] = None
-    error_fraction: Annotated[float, option("The share of error to add.", metavar="F")] = 0.2
-    error_scale: Annotated[
-        list[str] | None, option("log or additive; both if not given. Repeatable.", metavar="SCALE")
+    days: Annotated[
+        int | None, topics.scenario("Use only so many, from the first.", metavar="N")
     ] = None
-    error_correlation: Annotated[float, option("Between the pollutants' errors.", metavar="R")] = 0
+    error_fraction: Annotated[float, topics.scenario("The share of error to add.", metavar="F")] = (
+        0.2
+    )
+    error_scale: Annotated[
+        list[str] | None,
+        topics.scenario("log or additive; both if not given. Repeatable.", metavar="SCALE"),
+    ] = None
+    error_correlation: Annotated[
+        float, topics.scenario("Between the pollutants' errors.", metavar="R")
+    ] = 0
     method: Annotated[
         list[str] | None,
-        option('Only this correction, such as "log, calibrated". Repeatable.', metavar="NAME"),
+        topics.scenario(
+            'Only this correction, such as "log, calibrated". Repeatable.', metavar="NAME"
+        ),
     ] = None
-    effect: Annotated[float, option("Log relative risk for one SD.", metavar="BETA")] = 0.02
-    baseline: Annotated[float, option("The mean daily count.", metavar="RATE")] = 100
-    noise: Annotated[bool, option("Poisson noise in the counts, which coverage needs.")] = True
+    effect: Annotated[float, topics.scenario("Log relative risk for one SD.", metavar="BETA")] = (
+        0.02
+    )
+    baseline: Annotated[float, topics.scenario("The mean daily count.", metavar="RATE")] = 100
+    noise: Annotated[
+        bool, topics.scenario("Poisson noise in the counts, which coverage needs.")
+    ] = True
     cov_type: CovType = "weave"
 
 
@@ -169,7 +193,7 @@ def real_series(options: RealSeriesOptions) -> None:
     """Your own readings as the truth, with error added: how well would each correction do?"""
     from tsexposure import studies
     from tsexposure.cli import names
-    from tsexposure.cli.daily import parse_lag, parse_shape, read_days
+    from tsexposure.cli.daily.parsing import parse_lag, parse_shape, read_days
 
     data, date = read_days(options.file, options.date, options.reading())
     columns = list(data.columns)
@@ -196,11 +220,23 @@ def _plain(name: str, options: type, help: str) -> None:
         print(getattr(studies, name.replace("-", "_"))(**given.given()).summary())
 
     run.__doc__ = help
-    register(app, name, options, run)
+    register(app, name, options, run, f"tsexposure reproduce {name} --replicates 20 --out study")
 
 
-register(app, "seattle", SeattleOptions, seattle)
-register(app, "real-series", RealSeriesOptions, real_series)
+register(
+    app,
+    "seattle",
+    SeattleOptions,
+    seattle,
+    "tsexposure reproduce seattle --replicates 500 --error-fraction 0.2",
+)
+register(
+    app,
+    "real-series",
+    RealSeriesOptions,
+    real_series,
+    'tsexposure reproduce real-series days.csv --exposure o3 --adjust "ns(temp, 4)"',
+)
 _plain(
     "convolution", ConvolutionOptions, "Sub-areas around monitors, with known and kriged exposures."
 )

@@ -6,7 +6,12 @@ from typing import Annotated
 
 import typer
 
-from tsexposure.cli.options import Json, Level, Reading, option
+from tsexposure.cli import topics
+from tsexposure.cli.options import Footer, Json, Level, Reading, Report
+
+EXAMPLE = """\
+tsexposure areas areas.csv --count deaths --population people --adjust deprivation \\
+    --exposure no2 --sub-areas sub_areas.csv --per 10"""
 
 
 @dataclass(kw_only=True)
@@ -14,117 +19,131 @@ class AreaOptions(Reading):
     file: Annotated[Path, typer.Argument(help="A table with one row an area.", metavar="FILE")]
     exposure: Annotated[
         str,
-        option("Its column: in FILE, or in the sub-areas, sample or monitors.", metavar="COLUMN"),
+        topics.data(
+            "Its column: in FILE, or in the sub-areas, sample or monitors.", metavar="COLUMN"
+        ),
     ]
-    count: Annotated[str | None, option("The column of cases.", metavar="COLUMN")] = None
+    count: Annotated[str | None, topics.data("The column of cases.", metavar="COLUMN")] = None
     adjust: Annotated[
-        list[str] | None, option("Area confounders. Repeatable.", metavar="TERMS")
+        list[str] | None, topics.model("Area confounders. Repeatable.", metavar="TERMS")
     ] = None
     formula: Annotated[
-        str | None, option("A whole formula, instead of --count.", metavar="TEXT")
+        str | None, topics.model("A whole formula, instead of --count.", metavar="TEXT")
     ] = None
     area: Annotated[
         str | None,
-        option("The column that names the areas; 'area' if there is one.", metavar="COLUMN"),
+        topics.data("The column that names the areas; 'area' if there is one.", metavar="COLUMN"),
     ] = None
-    population: Annotated[str | None, option("The column of people.", metavar="COLUMN")] = None
-    expected: Annotated[str | None, option("The column of expected counts.", metavar="COLUMN")] = (
-        None
-    )
-    link: Annotated[str, option("log for a rare outcome, or logit.", metavar="LINK")] = "log"
+    population: Annotated[str | None, topics.data("The column of people.", metavar="COLUMN")] = None
+    expected: Annotated[
+        str | None, topics.data("The column of expected counts.", metavar="COLUMN")
+    ] = None
+    link: Annotated[str, topics.model("log for a rare outcome, or logit.", metavar="LINK")] = "log"
     strata: Annotated[
-        list[str] | None, option("A column such as age group. Repeatable.", metavar="COLUMN")
+        list[str] | None, topics.data("A column such as age group. Repeatable.", metavar="COLUMN")
     ] = None
     where: Annotated[
         list[str] | None,
-        option(
+        topics.data(
             "Use only these rows, in each file that has the column. Repeatable.",
             metavar="COLUMN=VALUE",
         ),
     ] = None
     variance: Annotated[
-        str | None, option("The exposure's variance within areas.", metavar="COLUMN")
+        str | None, topics.within("The exposure's variance within areas.", metavar="COLUMN")
     ] = None
     distribution: Annotated[
-        str | None, option("With --variance: normal, lognormal or gamma.", metavar="FAMILY")
+        str | None, topics.within("With --variance: normal, lognormal or gamma.", metavar="FAMILY")
     ] = None
     half_width: Annotated[
-        str | None, option("The half-width of a uniform exposure.", metavar="COLUMN")
+        str | None, topics.within("The half-width of a uniform exposure.", metavar="COLUMN")
     ] = None
-    sub_areas: Annotated[Path | None, option("A table of sub-areas.", metavar="FILE")] = None
+    sub_areas: Annotated[Path | None, topics.within("A table of sub-areas.", metavar="FILE")] = None
     sub_population: Annotated[
-        str | None, option("The sub-areas' people; as --population if not given.", metavar="COLUMN")
+        str | None,
+        topics.within("The sub-areas' people; as --population if not given.", metavar="COLUMN"),
     ] = None
-    profile: Annotated[bool, option("Give a profile-likelihood interval.", "--profile")] = False
-    monitors: Annotated[
-        Path | None,
-        option("Krige the sub-areas' exposure from this table of monitors.", metavar="FILE"),
-    ] = None
-    coordinates: Annotated[
-        str | None, option("Kriging: both tables' coordinates; x,y if not given.", metavar="X,Y")
-    ] = None
-    degrees: Annotated[bool, option("Kriging: they are longitude and latitude.", "--degrees")] = (
+    profile: Annotated[bool, topics.effects("Give a profile-likelihood interval.", "--profile")] = (
         False
     )
-    cap: Annotated[float | None, option("Kriging: the highest possible exposure.", metavar="X")] = (
+    monitors: Annotated[
+        Path | None,
+        topics.kriging(
+            "Krige the sub-areas' exposure from this table of monitors.", metavar="FILE"
+        ),
+    ] = None
+    coordinates: Annotated[
+        str | None, topics.kriging("Both tables' coordinates; x,y if not given.", metavar="X,Y")
+    ] = None
+    degrees: Annotated[bool, topics.kriging("They are longitude and latitude.", "--degrees")] = (
+        False
+    )
+    cap: Annotated[float | None, topics.kriging("The highest possible exposure.", metavar="X")] = (
         None
     )
     bootstrap: Annotated[
-        int | None, option("Kriging: carry its error, with so many draws.", metavar="N")
+        int | None, topics.kriging("Carry its error, with so many draws.", metavar="N")
     ] = None
     sample: Annotated[
-        Path | None, option("A table of sampled people's exposures.", metavar="FILE")
+        Path | None, topics.sample("A table of sampled people's exposures.", metavar="FILE")
     ] = None
     prior: Annotated[
-        str | None, option("Sample: FILE's columns for a normal prior.", metavar="MEAN,VARIANCE")
+        str | None, topics.sample("FILE's columns for a normal prior.", metavar="MEAN,VARIANCE")
     ] = None
     prior_size: Annotated[
-        float | None, option("Sample: how many people the prior counts as; 10.", metavar="N")
+        float | None, topics.sample("How many people the prior counts as; 10.", metavar="N")
     ] = None
     smooth_prior: Annotated[
-        bool, option("Sample: smooth the prior's variances.", "--smooth-prior")
+        bool, topics.sample("Smooth the prior's variances.", "--smooth-prior")
     ] = False
     outcome: Annotated[
-        str | None, option("Sample: the people's own outcomes.", metavar="COLUMN")
+        str | None, topics.sample("The people's own outcomes.", metavar="COLUMN")
     ] = None
     method: Annotated[
         str | None,
-        option("A sample's estimating equation; for a survey, joint or score.", metavar="NAME"),
+        topics.sample(
+            "A sample's estimating equation; for a survey, joint or score.", metavar="NAME"
+        ),
     ] = None
     cov_type: Annotated[
-        str | None, option("model, unscaled, sandwich or leverage.", metavar="KIND")
+        str | None, topics.effects("model, unscaled, sandwich or leverage.", metavar="KIND")
     ] = None
     neighbours: Annotated[
         Path | None,
-        option("Pairs of touching areas, or a GAL file: the spatial model.", metavar="FILE"),
+        topics.spatial(
+            "Pairs of touching areas, or a GAL file: the spatial model.", metavar="FILE"
+        ),
     ] = None
     survey: Annotated[
-        Path | None, option("A table of surveyed people's confounders.", metavar="FILE")
+        Path | None, topics.spatial("A table of surveyed people's confounders.", metavar="FILE")
     ] = None
     confounder: Annotated[
         list[str] | None,
-        option("Survey: a column, or COLUMN=count for its family. Repeatable.", metavar="COLUMN"),
+        topics.spatial(
+            "Survey: a column, or COLUMN=count for its family. Repeatable.", metavar="COLUMN"
+        ),
     ] = None
     cut: Annotated[
-        str | None, option("Survey: split the exposure at this value, or the median.", metavar="X")
+        str | None,
+        topics.spatial("Survey: split the exposure at this value, or the median.", metavar="X"),
     ] = None
     district: Annotated[
-        str | None, option("Survey: larger units, for the score.", metavar="COLUMN")
+        str | None, topics.spatial("Survey: larger units, for the score.", metavar="COLUMN")
     ] = None
     min_people: Annotated[
-        int | None, option("Survey: an area with fewer is unsurveyed.", metavar="N")
+        int | None, topics.spatial("Survey: an area with fewer is unsurveyed.", metavar="N")
     ] = None
     surveyed_only: Annotated[
-        bool, option("Survey: leave out unsurveyed areas.", "--surveyed-only")
+        bool, topics.spatial("Survey: leave out unsurveyed areas.", "--surveyed-only")
     ] = False
-    chains: Annotated[int | None, option("Sampling: chains; 4.", metavar="N")] = None
-    draws: Annotated[int | None, option("Sampling: draws in each; 1000.", metavar="N")] = None
+    chains: Annotated[int | None, topics.sampling("Chains; 4.", metavar="N")] = None
+    draws: Annotated[int | None, topics.sampling("Draws in each; 1000.", metavar="N")] = None
     target_accept: Annotated[
-        float | None, option("Sampling: raise it if draws diverge; 0.9.", metavar="P")
+        float | None, topics.sampling("Raise it if draws diverge; 0.9.", metavar="P")
     ] = None
-    seed: Annotated[int, option("For sampling and the bootstrap.", metavar="N")] = 1
-    per: Annotated[float, option("The increment of exposure.", metavar="UNITS")] = 1
+    seed: Annotated[int, topics.sampling("For sampling and the bootstrap.", metavar="N")] = 1
+    per: Annotated[float, topics.effects("The increment of exposure.", metavar="UNITS")] = 1
     level: Level = 0.95
-    report: Annotated[Path | None, option("Also write an HTML report.", metavar="FILE")] = None
+    report: Report = None
     json: Json = False
-    footer: Annotated[int | None, option("File: rows to leave out at the end.", metavar="N")] = None
+    footer: Footer = None

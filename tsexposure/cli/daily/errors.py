@@ -1,4 +1,4 @@
-"""``tsexposure fit``: from options to the errors that are corrected for."""
+"""From options to the errors that are corrected for."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any
 
 from tsexposure.cli import names
-from tsexposure.cli.fit.options import FitOptions
+from tsexposure.cli.daily.options import DailyOptions
 from tsexposure.cli.options import number
 from tsexposure.errors import OptionError, check_number, listing
 from tsexposure.series.error.city import CitySeries
@@ -22,7 +22,7 @@ def _measured(flag: str, exposures: list[str], cities: dict[str, CitySeries]) ->
 
 
 def error_correlation(
-    options: FitOptions, exposures: list[str], cities: dict[str, CitySeries]
+    options: DailyOptions, exposures: list[str], cities: dict[str, CitySeries]
 ) -> float | dict[tuple[str, str], float]:
     text = options.error_correlation or "0"
     if text.lower() != "monitors":
@@ -33,7 +33,7 @@ def error_correlation(
 
 
 def errors_to_try(
-    options: FitOptions, columns: list[str], exposures: list[str], cities: dict[str, CitySeries]
+    options: DailyOptions, columns: list[str], exposures: list[str], cities: dict[str, CitySeries]
 ) -> list[Errors]:
     shared: dict[str, Any] = {
         "correlation": options.correlation,

@@ -1,4 +1,4 @@
-"""What the commands on a daily table share: reading it, lags and shapes."""
+"""Reading a daily table, and the options that name lags, shapes and pollutants."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from tsexposure.cli import names
 from tsexposure.cli.options import number
-from tsexposure.errors import DataError, OptionError, check_whole, listing
+from tsexposure.errors import DataError, OptionError, check_number, check_whole, listing
 from tsexposure.io.calendars import BIRTH
 from tsexposure.io.table import read_table
 from tsexposure.series.terms.lags import MeanLag
@@ -57,3 +57,30 @@ def parse_lag(text: str) -> MeanLag:
     if not match or re.fullmatch(r"0\d+", match[0]):  # papers write lag 01 for the mean of 0 and 1
         raise OptionError(f"--lag takes days, such as 1, or a range, such as 0-1; found {text!r}.")
     return MeanLag(int(match[1]), int(match[2] or match[1]))
+
+
+def parse_per(text: str) -> float | str:
+    if text.lower() == "iqr":
+        return "iqr"
+    return check_number("--per", number(text, "--per takes a number or 'iqr'"), above=0)
+
+
+def by_pollutant(given: list[str] | None, exposures: list[str], flag: str) -> dict[str, str]:
+    """Each text is a VALUE for every pollutant, or NAME=VALUE for one."""
+    pairs = [text.rpartition("=") for text in given or ()]
+    for_all = list(dict.fromkeys(value for _, equals, value in pairs if not equals))
+    if len(for_all) > 1:
+        raise OptionError(
+            f"{flag} takes one value for all pollutants. For one of them, write "
+            f"{flag} {exposures[-1]}={for_all[-1]}."
+        )
+    found = dict.fromkeys(exposures, for_all[0]) if for_all else {}
+    for name, equals, value in pairs:
+        if equals and not names.has(exposures, name):
+            raise OptionError(
+                f"{flag} names {name!r}, which is not among the exposures "
+                f"({listing(exposures, 12)})."
+            )
+        if equals:
+            found[names.column(exposures, name)] = value
+    return found

@@ -6,33 +6,30 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
+from tsexposure.cli.daily.files import check_files, further_analyses, write_files
+from tsexposure.cli.daily.inputs import hints
+from tsexposure.cli.daily.parsing import parse_per
 from tsexposure.cli.fit import entries, output
-from tsexposure.cli.fit.inputs import Analysis, parse_per, prepare
+from tsexposure.cli.fit.inputs import Analysis, prepare
 from tsexposure.cli.fit.options import FitOptions
 from tsexposure.cli.options import tell
-from tsexposure.core.effects import critical_value, increment
-from tsexposure.errors import TsExposureWarning, check_choice
-from tsexposure.io.output import check_output
+from tsexposure.core.effects import increment
+from tsexposure.errors import TsExposureWarning
 from tsexposure.multi.cities import CityResults, fit_many
-from tsexposure.multi.coefficients import METHODS
 from tsexposure.multi.sensitivity import pool_trials
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import Errors, Questions, Row, Trial, try_errors
+from tsexposure.series.sensitivity import Errors, Questions, Trial, try_errors
 
 
 def run_fit(options: FitOptions) -> None:
     per = parse_per(options.per)
-    critical_value(options.level)
-    check_choice("--pooling", options.pooling, METHODS)
     if options.by:
         per = increment(per, None)
-    if options.report:
-        check_output(options.report, [options.file, *(options.monitors or ())])
+    check_files(options)
     analysis = prepare(options)
+    date, exposures = analysis.arguments["date"], analysis.arguments["exposure"]
+    further = further_analyses(options, analysis.formula, date, exposures)
 
     questions = Questions(
         per, options.level, options.at[-1] if options.at else None, options.reference
@@ -48,25 +45,24 @@ def run_fit(options: FitOptions) -> None:
             printed = output.one_city(analysis, trials, questions, options)
     doubts = [str(each.message) for each in caught if issubclass(each.category, TsExposureWarning)]
 
-    if options.report:
-        from tsexposure.report import write_report
-
-        write_report(
-            options.report,
-            [trial.fit for trial in trials if trial.fit is not None],
-            per=per,
-            level=options.level,
-            pooling=options.pooling,
-            moderators=analysis.moderators,
-            at=questions.at,
-            reference=options.reference,
-            notes=[*(str(trial.refusal) for trial in trials if trial.refusal), *doubts],
-        )
+    written = write_files(
+        options,
+        [trial.fit for trial in trials if trial.fit is not None],
+        per=per,
+        level=options.level,
+        pooling=options.pooling,
+        moderators=analysis.moderators,
+        at=questions.at,
+        reference=options.reference,
+        notes=[*(str(trial.refusal) for trial in trials if trial.refusal), *doubts],
+        **further,
+    )
     notes = [
         *analysis.data.attrs["notes"],
         *printed.notes,
         *doubts,
-        *_hints(analysis, printed.rows),
+        *hints(analysis.data, printed.rows, corrected=len(analysis.errors) > 1),
+        *written,
     ]
     if options.json:
         tell(notes)
@@ -116,20 +112,3 @@ def _some_corrected(trials: list[Trial[Any]]) -> list[Trial[Any]]:
     if refusals and len(refusals) == len(trials) - 1:
         raise refusals[0]
     return trials
-
-
-def _hints(analysis: Analysis, rows: list[Row]) -> list[str]:
-    hints = []
-    if len(analysis.errors) == 1:
-        hints.append(
-            "This estimate is not corrected for monitor error. To correct it, add "
-            "--error-fraction, such as 0.1."
-        )
-    for name, per in {row["exposure"]: row["per"] for row in rows}.items():
-        spread = np.ptp(pd.to_numeric(analysis.data[name], errors="coerce").dropna())
-        if per > spread:
-            hints.append(
-                f"{per:g} units is more than the whole range of {name} ({spread:.3g}); consider "
-                "--per."
-            )
-    return hints

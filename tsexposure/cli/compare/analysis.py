@@ -1,0 +1,140 @@
+"""``tsexposure compare``: from options to a comparison, and printing it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from tsexposure.cli import names
+from tsexposure.cli.compare.options import CompareOptions
+from tsexposure.cli.daily import inputs
+from tsexposure.cli.daily.errors import error_correlation, errors_to_try
+from tsexposure.cli.daily.files import check_files, further_analyses, write_files
+from tsexposure.cli.daily.parsing import by_pollutant, parse_lag, parse_per
+from tsexposure.cli.options import json_text, tell
+from tsexposure.core.tables import text_table
+from tsexposure.errors import OptionError
+from tsexposure.formula.design import split_formula
+from tsexposure.multi import comparison
+from tsexposure.multi.compare import compare
+from tsexposure.series.terms.lags import DistributedLag, MeanLag
+
+
+def run_compare(options: CompareOptions) -> None:
+    lags = _lags(options)
+    _check(options)
+    check_files(options)
+    first = options.count[0] if options.count else None
+    last_lag = max(lag.last for lag in lags)
+    named = list({name.casefold(): name for name in options.exposure or [""]}.values())
+    given = inputs.read_inputs(options, first, named, last_lag, options.subgroup)
+    arguments = _arguments(options, given)
+    further = further_analyses(options, arguments["formula"], given.date, given.exposures)
+    found = compare(data=given.data, lags=lags, **arguments)
+
+    table = found.table
+    hints = inputs.hints(
+        given.data, table.to_dict("records"), corrected=len(arguments["errors"]) > 1
+    )
+    written = write_files(options, found, **further)
+    if options.json:
+        tell([*found.notes, *hints, *written])
+        print(_as_json(found, given))
+        return
+    tell([*comparison.other_notes(found), *hints, *written])
+    blocks = [
+        each if isinstance(each, str) else text_table(each) for each in comparison.readable(found)
+    ]
+    facts = "\n".join(f"{name}: {value}" for name, value in comparison.facts(found).items())
+    print("\n\n".join([*blocks, facts]))
+
+
+def _lags(options: CompareOptions) -> list[MeanLag | DistributedLag]:
+    """The options of distributed lags are for the ranges, and leave a single lag as it is."""
+    lags: list[MeanLag | DistributedLag] = []
+    for text in options.lag or ["0"]:
+        lag = parse_lag(text)
+        lags.append(lag if lag.first == lag.last else inputs.lag_of(text, options))
+    ties = (options.lag_df, options.lag_knots, options.lag_degree, options.lag_breaks)
+    asked = options.distributed or any(each is not None for each in ties)
+    if asked and not any(isinstance(lag, DistributedLag) for lag in lags):
+        raise OptionError("Distributed lags need a range, such as --lag 0-5.")
+    return lags
+
+
+def _check(options: CompareOptions) -> None:
+    inputs.check(options, counted=bool(options.count), exposed=bool(options.exposure))
+    if options.error_correlation and not (options.adjusted and options.error_fraction):
+        raise OptionError("--error-correlation needs --adjusted and --error-fraction.")
+    if options.error_variance and len(options.exposure or ()) > 1:
+        raise OptionError(
+            "Pollutants differ in their errors' variances, so with several give --error-fraction. "
+            "In Python each can have its own MonitorError."
+        )
+    if options.events and (len(options.count or ()) > 1 or (options.by and options.subgroup)):
+        raise OptionError(
+            "--events makes one column of counts, for each group of --by or of --subgroup. For "
+            "several causes, name their column with --subgroup."
+        )
+
+
+def _arguments(options: CompareOptions, given: inputs.Inputs) -> dict[str, Any]:
+    columns, exposures = given.columns, given.exposures
+    counts = [names.column_or_term(columns, each) for each in options.count or ()]
+    if options.formula:
+        formula = names.formula(columns, None, options.formula, options.adjust or [])
+    else:  # the usual terms, which are the same for any column on the left
+        formula = (
+            "~" + split_formula(inputs.formula_of(options, columns, given.date, given.date))[1]
+        )
+    per = dict.fromkeys(exposures, "10") | by_pollutant(options.per, exposures, "--per")
+    increments = {name: parse_per(text) for name, text in per.items()}
+    shared = (
+        "adjusted", "same_days", "level", "strata", "missing", "cov_type", "cov_lags", "pooling",
+        "jobs", "scheduler",
+    )  # fmt: skip
+    return {name: getattr(options, name) for name in shared} | {
+        "formula": formula,
+        "counts": counts or given.count,
+        "exposures": exposures,
+        "errors": errors_to_try(options, columns, exposures, given.monitors),
+        "error_correlation": error_correlation(options, exposures, given.monitors),
+        "subgroup": given.subgroup,
+        "by": given.by,
+        "per": increments if len(set(increments.values())) > 1 else increments[exposures[0]],
+        "date": given.date,
+        "offset": options.offset and names.terms(columns, options.offset),
+    }
+
+
+def _as_json(found: comparison.Comparison, given: inputs.Inputs) -> str:
+    arguments = found.arguments
+    shown = (
+        "formula",
+        "counts",
+        "exposures",
+        "subgroup",
+        "by",
+        "offset",
+        "strata",
+        "cov_type",
+        "level",
+    )
+    return json_text(
+        {name: arguments[name] for name in shown}
+        | {
+            "units": given.units,
+            "fits": _records(found.table),
+            "differences": _records(found.differences),
+            "notes": found.notes,
+        }
+    )
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """A subgroup's name may be a date, which JSON lacks."""
+    return [
+        {name: each if isinstance(each, int | float) else str(each) for name, each in row.items()}
+        for row in table.to_dict("records")
+    ]

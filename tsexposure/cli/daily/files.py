@@ -1,0 +1,53 @@
+"""The report and the folder that ``fit`` and ``compare`` write."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from tsexposure.cli.daily.options import DailyOptions
+from tsexposure.cli.daily.parsing import by_pollutant
+from tsexposure.cli.options import number, numbers
+from tsexposure.errors import OptionError, check_number
+from tsexposure.formula.design import replace_trend
+from tsexposure.io.output import check_new_folder, check_output
+
+
+def check_files(options: DailyOptions) -> None:
+    if (options.vary_trend or options.attributable) and not (options.report or options.out):
+        raise OptionError(
+            "--vary-trend and --attributable add to a report; give --report or --out."
+        )
+    if options.report:
+        check_output(options.report, [options.file, *(options.monitors or ())])
+    if options.out:
+        check_new_folder(options.out)
+        if options.report and options.out.resolve() in options.report.resolve().parents:
+            raise OptionError("The folder of --out has the report already, so leave out --report.")
+
+
+def further_analyses(
+    options: DailyOptions, formula: str, date: str, exposures: list[str]
+) -> dict[str, Any]:
+    """The report's options for them. A mistake is refused now, before anything is fitted."""
+    trend = numbers(options.vary_trend, "--vary-trend") or []
+    for df in trend:
+        replace_trend(formula, date, check_number("--vary-trend", df, above=0))
+    levels = {
+        name: number(text, "--attributable takes a level")
+        for name, text in by_pollutant(options.attributable, exposures, "--attributable").items()
+    }
+    return {"trend": trend, "attributable": levels or None}
+
+
+def write_files(options: DailyOptions, fits: Any, **asked: Any) -> list[str]:
+    """Returns a note on what was written."""
+    if not (options.report or options.out):
+        return []
+    from tsexposure.report import write_folder, write_report  # which loads matplotlib
+
+    if options.report:
+        write_report(options.report, fits, **asked)
+    if not options.out:
+        return []
+    write_folder(options.out, fits, **asked)
+    return [f"Wrote the report, its tables and figures, the data and a script to {options.out}."]

@@ -1,0 +1,183 @@
+"""From the options of ``fit`` or ``compare``, and their files, to a table and a model's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from tsexposure.cli import names
+from tsexposure.cli.daily.options import DailyOptions
+from tsexposure.cli.daily.parsing import by_pollutant, parse_lag, read_days
+from tsexposure.cli.options import numbers
+from tsexposure.core.effects import critical_value
+from tsexposure.errors import OptionError, check_choice, check_number, listing
+from tsexposure.formula.design import split_formula
+from tsexposure.io.daily import count_events
+from tsexposure.io.monitors.reader import read_monitors
+from tsexposure.io.monitors.vocabulary import is_pollutant, pollutant_name
+from tsexposure.multi.coefficients import METHODS
+from tsexposure.multi.parts import parts_of
+from tsexposure.series.error.city import CitySeries, combine_monitors
+from tsexposure.series.error.scales import SCALES
+from tsexposure.series.prepare import DF_PER_YEAR, default_formula, join_readings
+from tsexposure.series.terms.lags import DistributedLag, MeanLag
+from tsexposure.series.units import units_of
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The names are spelt as the table has them. The dicts are by pollutant."""
+
+    data: pd.DataFrame
+    date: str
+    count: str | None  # the first, or that which --events made
+    exposures: list[str]
+    by: str | None
+    subgroup: str | None
+    monitors: dict[str, CitySeries]
+    units: dict[str, str]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.data.columns)
+
+
+def check(options: DailyOptions, *, counted: bool, exposed: bool) -> None:
+    """Refuse options that are incomplete, or that would be ignored."""
+    if not (counted or options.formula or options.events):
+        raise OptionError("Name the column of counts with --count, or give --formula.")
+    if not (exposed or options.monitors):
+        raise OptionError(
+            "Name the column of readings with --exposure, or give a download with --monitors."
+        )
+    if (options.pollutant or options.site) and not options.monitors:
+        raise OptionError("--pollutant and --site choose from a download; give it with --monitors.")
+    if options.monitors and options.by:
+        raise OptionError("--monitors makes one city's series, so it cannot go with --by.")
+    if options.df_per_year is not None and (options.formula or options.strata):
+        raise OptionError(
+            "--df-per-year sets the trend that --count builds; --formula and --strata have none."
+        )
+    check_choice("--error-scale", options.error_scale, SCALES)
+    about_error = {
+        "--predictors": options.predictors,
+        "--error-autocorrelation": options.error_autocorrelation,
+        "--missing impute": options.missing == "impute",
+        "--error-scale": options.error_scale != "log" and not options.monitors,
+        "--calibrate": options.calibrate,
+    }
+    given = [flag for flag, value in about_error.items() if value]
+    if given and not (options.error_fraction or options.error_variance):
+        raise OptionError(
+            f"Options of the correction ({listing(given)}) need --error-fraction or "
+            "--error-variance."
+        )
+    critical_value(options.level)
+    check_choice("--pooling", options.pooling, METHODS)
+
+
+def read_inputs(
+    options: DailyOptions,
+    count: str | None,
+    exposures: Sequence[str],
+    last_lag: int,
+    subgroup: str | None = None,
+) -> Inputs:
+    """With --monitors the first pollutant is the download's, as are any that the file lacks."""
+    data, date = read_days(
+        options.file, options.date, options.reading() | {"footer": options.footer}
+    )
+    by = options.by and names.column(list(data.columns), options.by)
+    subgroup = subgroup and names.column(list(data.columns), subgroup)
+    if options.events:
+        count = count or (split_formula(options.formula or "")[0] or "count")
+        data = count_events(data, date=date, count=count, by=by or subgroup)
+
+    exposures, monitors = list(exposures), {}
+    for index, name in enumerate(exposures):
+        if options.monitors and not (index and names.has(data.columns, name)):
+            city = _combined(options, name, first=not index)
+            exposures[index] = name = _free_name(data, name or city.pollutant or "value")
+            data, monitors[name] = _joined(data, city, date, name, last_lag, subgroup), city
+    exposures = [names.column(list(data.columns), name) for name in exposures]
+    units = units_of(data, exposures, by_pollutant(options.unit, exposures, "--unit"))
+    data.attrs["units"] = units
+    return Inputs(data, date, count, exposures, by, subgroup, monitors, units)
+
+
+def _joined(
+    data: pd.DataFrame, city: CitySeries, date: str, name: str, lag: int, subgroup: str | None
+) -> pd.DataFrame:
+    """Each subgroup needs its own rows for the readings before its first count."""
+    parts = []
+    for label, part in parts_of(data, subgroup).items():
+        joined = join_readings(part, city, date=date, name=name, lag=lag)
+        parts.append(joined.assign(**{subgroup: label}) if subgroup else joined)
+    whole = pd.concat(parts, ignore_index=True)
+    whole.attrs = parts[0].attrs
+    return whole
+
+
+def _combined(options: DailyOptions, exposure: str, *, first: bool) -> CitySeries:
+    pollutant = options.pollutant if first else exposure
+    if first and exposure and is_pollutant(exposure):
+        if pollutant and pollutant_name(pollutant) != pollutant_name(exposure):
+            raise OptionError(f"--exposure says {exposure}, but --pollutant says {pollutant}.")
+        pollutant = exposure
+    readings = read_monitors(options.monitors or [], pollutant=pollutant, sites=options.site or ())
+    return combine_monitors(readings, scale=options.error_scale)
+
+
+def _free_name(data: pd.DataFrame, name: str) -> str:
+    if not names.has(data.columns, name):
+        return name
+    data.attrs["notes"].append(
+        f"The file's own column {name!r} is not the exposure; the monitors' series is."
+    )
+    return f"{name} (monitors)"
+
+
+def lag_of(text: str, options: DailyOptions) -> MeanLag | DistributedLag:
+    lag = parse_lag(text)
+    ties: dict[str, Any] = {
+        "df": options.lag_df,
+        "knots": numbers(options.lag_knots, "--lag-knots"),
+        "degree": options.lag_degree,
+        "breaks": numbers(options.lag_breaks, "--lag-breaks"),
+    }
+    if options.distributed or any(each is not None for each in ties.values()):
+        return DistributedLag(lag.first, lag.last, **ties)
+    return lag
+
+
+def formula_of(options: DailyOptions, columns: list[str], count: str | None, date: str) -> str:
+    if options.formula or not count:
+        return names.formula(columns, count, options.formula, options.adjust or [])
+    df = DF_PER_YEAR if options.df_per_year is None else options.df_per_year
+    return default_formula(
+        names.column(columns, count),
+        date=date,
+        df_per_year=check_number("--df-per-year", df, at_least=0),
+        adjust=[names.terms(columns, each) for each in options.adjust or ()],
+        strata=options.strata,
+    )
+
+
+def hints(data: pd.DataFrame, rows: Iterable[Mapping[str, Any]], *, corrected: bool) -> list[str]:
+    found = []
+    if not corrected:
+        found.append(
+            "This estimate is not corrected for monitor error. To correct it, add "
+            "--error-fraction, such as 0.1."
+        )
+    for name, per in {row["exposure"]: row["per"] for row in rows}.items():
+        readings = pd.to_numeric(data[name], errors="coerce")
+        if per > (spread := readings.max() - readings.min()):
+            found.append(
+                f"{per:g} units is more than the whole range of {name} ({spread:.3g}); consider "
+                "--per."
+            )
+    return found

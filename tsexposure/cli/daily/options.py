@@ -1,0 +1,143 @@
+"""The options that ``fit`` and ``compare`` share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tsexposure.cli import topics
+from tsexposure.cli.options import (
+    Adjust,
+    CovType,
+    Date,
+    DfPerYear,
+    ErrorScale,
+    Footer,
+    Jobs,
+    Json,
+    Level,
+    Pollutant,
+    Reading,
+    Report,
+    Scheduler,
+    Sites,
+    Strata,
+)
+
+
+@dataclass(kw_only=True)
+class DailyOptions(Reading):
+    file: Annotated[Path, typer.Argument(help="A table with one row a day.", metavar="FILE")]
+    date: Date = None
+    events: Annotated[
+        bool, topics.data("FILE has one row an admission; count them by day.", "--events")
+    ] = False
+    adjust: Adjust = None
+    df_per_year: DfPerYear = None
+    formula: Annotated[
+        str | None,
+        topics.model("A whole formula, instead of the usual trend and weekday.", metavar="TEXT"),
+    ] = None
+    strata: Strata = None
+    offset: Annotated[
+        str | None, topics.model('An offset, such as "np.log(population)".', metavar="TERM")
+    ] = None
+    distributed: Annotated[
+        bool, topics.lags("Give each lag in a range its own coefficient.", "--distributed")
+    ] = False
+    lag_df: Annotated[
+        int | None,
+        topics.lags("Smooth the distributed lags with this many degrees of freedom.", metavar="N"),
+    ] = None
+    lag_knots: Annotated[
+        str | None, topics.lags("Smooth them with these knots, such as 1,4.", metavar="LIST")
+    ] = None
+    lag_degree: Annotated[
+        int | None, topics.lags("Smooth them with a polynomial of this degree.", metavar="N")
+    ] = None
+    lag_breaks: Annotated[
+        str | None, topics.lags("Group them: 1,3 makes lags 0, 1-2 and the rest.", metavar="LIST")
+    ] = None
+    error_fraction: Annotated[
+        list[str] | None,
+        topics.error(
+            "Correct for this share of the readings' day-to-day variance being error, such as 0.1; "
+            "or 'monitors' to measure it. Repeatable.",
+            metavar="F",
+        ),
+    ] = None
+    error_variance: Annotated[
+        list[float] | None,
+        topics.error(
+            "Correct for an error of this variance, on its scale. Repeatable.", metavar="V"
+        ),
+    ] = None
+    error_scale: ErrorScale = "log"
+    calibrate: Annotated[
+        bool | None,
+        topics.error(
+            "Free the correction from the shape assumed for the true level.",
+            "--calibrate/--no-calibrate",
+        ),
+    ] = None
+    predictors: Annotated[
+        list[str] | None,
+        topics.error("Terms that predict the exposure. Repeatable.", metavar="TERMS"),
+    ] = None
+    correlation: Annotated[
+        str, topics.error("The exposure signal's model: ar or banded.", metavar="KIND")
+    ] = "ar"
+    error_autocorrelation: Annotated[
+        float | None, topics.error("The error's lag-1 autocorrelation.", metavar="R")
+    ] = None
+    error_correlation: Annotated[
+        str | None,
+        topics.error("Between the pollutants' errors, or 'monitors' to measure it.", metavar="R"),
+    ] = None
+    missing: Annotated[
+        str, topics.error("drop or impute days without a reading.", metavar="HOW")
+    ] = "drop"
+    cov_type: CovType = "weave"
+    cov_lags: Annotated[int | None, topics.effects("Lags for newey-west.", metavar="N")] = None
+    level: Level = 0.95
+    unit: Annotated[
+        list[str] | None,
+        topics.effects(
+            "The pollutants' unit, such as ug/m3; or co=ppm for one. Repeatable.", metavar="TEXT"
+        ),
+    ] = None
+    by: Annotated[
+        str | None, topics.cities("Fit each city in this column, and pool them.", metavar="COLUMN")
+    ] = None
+    pooling: Annotated[str, topics.cities("reml or fixed.", metavar="METHOD")] = "reml"
+    monitors: Annotated[
+        list[Path] | None,
+        topics.downloads("Take the readings from this download. Repeatable.", metavar="FILE"),
+    ] = None
+    pollutant: Pollutant = None
+    site: Sites = None
+    out: Annotated[
+        Path | None,
+        topics.output(
+            "Write the report, its tables and figures, and a script to this new folder.",
+            metavar="FOLDER",
+        ),
+    ] = None
+    report: Report = None
+    vary_trend: Annotated[
+        str | None,
+        topics.output("In the report, refit with these df a year, such as 4,7,10.", metavar="LIST"),
+    ] = None
+    attributable: Annotated[
+        list[str] | None,
+        topics.output(
+            "In the report, count the cases due to levels above this; or o3=100 for one pollutant. "
+            "Repeatable.",
+            metavar="LEVEL",
+        ),
+    ] = None
+    json: Json = False
+    jobs: Jobs = 1
+    scheduler: Scheduler = None
+    footer: Footer = None
