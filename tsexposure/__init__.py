@@ -1,5 +1,14 @@
 """Air-pollution relative risks, corrected for error in the measured exposure.
 
+Where to start, with ``import tsexposure as tx``:
+
+    tx.read_table, tx.describe       a file of daily counts and readings, and its first table
+    tx.DailyCountModel               one model; error=tx.MonitorError(0.1) corrects it
+    tx.compare                       a table of outcomes by pollutants by lags by errors
+    tx.report.write_folder           a paper's report, tables and figures
+    tx.formula_help                  the terms that a formula may use
+    tx.AreaModel                     counts by area
+
 The names in ``__all__`` are the public interface; the subpackages' modules are not. Each name is
 imported on first use, so that the command line starts without loading pandas.
 """
@@ -156,13 +165,17 @@ _HOMES = {
 _SUBPACKAGES = ["studies", "report", "bayes"]
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     if name in _SUBPACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a type checker that saw this would accept any name
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

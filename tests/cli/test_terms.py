@@ -56,7 +56,7 @@ def test_two_pollutants_in_groups_equal_the_library(fit, data, tmp_path):
     out = fit(*arguments, "--report", tmp_path / "a.html")[1]
     page = (tmp_path / "a.html").read_text()
     for text in (out, page):
-        assert "per 10 units of no2 (lag 0, where half is b)" in text
+        assert "lag 0, where half is b" in text
         assert f"{expected['upper'][3]:.4f}" in text
     assert "Errors' correlation: 0.30" in out
 

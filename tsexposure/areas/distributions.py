@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv, ndtr
@@ -59,7 +59,7 @@ class Normal(Stored):
     variance: Quantity | Sequence[Quantity]
     _: KW_ONLY
     correlation: Any = 0
-    approximation: str | None = None
+    approximation: Literal["probit"] | None = None
     nodes: int = NODES
 
     def __post_init__(self) -> None:
@@ -76,6 +76,7 @@ class Normal(Stored):
 
     @property
     def names(self) -> list[str]:
+        """The exposures' names."""
         return as_list(self.mean)
 
     def _read(self, rows: Rows) -> tuple[Array, Array]:
@@ -124,6 +125,7 @@ class _Positive(Stored):
 
     @property
     def names(self) -> list[str]:
+        """The exposures' names."""
         return [self.mean]
 
     def _read(self, rows: Rows) -> tuple[Array, Array]:
@@ -191,6 +193,7 @@ class Uniform(Stored):
 
     @property
     def names(self) -> list[str]:
+        """The exposures' names."""
         return [self.mean]
 
     def _read(self, rows: Rows) -> tuple[Array, Array]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.areas.distributions import Normal
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.rows import Members, Rows
@@ -15,14 +17,7 @@ from tsexposure.core.storage import Stored
 from tsexposure.errors import OptionError, as_list, check_choice, check_number
 from tsexposure.formula.table import require_frame
 
-METHODS = (
-    "leave-one-out",
-    "prior-instrument",
-    "corrected",
-    "corrected-poisson",
-    "uncorrected",
-    "uncorrected-constant",
-)
+METHODS = get_args(choices.SampleMethod)
 
 
 class SubAreas(Stored):
@@ -51,6 +46,7 @@ class SubAreas(Stored):
 
     @property
     def names(self) -> list[str]:
+        """The exposures' names."""
         return [self.value.value] if isinstance(self.value, Field) else as_list(self.value)
 
     def _read(self, rows: Rows) -> tuple[Members, Array, Array]:
@@ -111,7 +107,7 @@ class Sample(Stored):
         prior: Normal | None = None,
         prior_size: float = 10,
         smooth_prior: bool = False,
-        method: str | None = None,
+        method: choices.SampleMethod | None = None,
         outcome: str | None = None,
     ) -> None:
         if not isinstance(value, str):
@@ -131,6 +127,7 @@ class Sample(Stored):
 
     @property
     def names(self) -> list[str]:
+        """The exposures' names."""
         return [self.value]
 
     def _method(self, link: str) -> str:

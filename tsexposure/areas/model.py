@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.areas.distributions import Distribution, Normal, Uniform
 from tsexposure.areas.estimation import Exposure, Inputs, estimate, exposure_names
 from tsexposure.areas.members import Sample, SubAreas
@@ -25,7 +26,7 @@ from tsexposure.formula.design import Design, quote
 from tsexposure.formula.table import require_frame
 
 
-def check_exposure(exposure: Any, link: str) -> None:
+def check_exposure(exposure: Any, link: choices.Link) -> None:
     check_choice("link", link, ("log", "logit"))
     if not isinstance(exposure, str | Distribution | SubAreas | Sample):
         raise OptionError(
@@ -56,6 +57,17 @@ class AreaModel(Stored):
         ``"log"`` for a rare outcome, or ``"logit"``, which needs the population.
     strata
         Columns such as age and sex. Each enters as a factor.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tsexposure as tx
+    >>> areas = pd.DataFrame({"cases": [20, 31, 38, 66], "no2": [10, 20, 30, 40]})
+    >>> areas = areas.assign(people=10_000, var=[4, 9, 25, 64])
+    >>> exposure = tx.Normal("no2", "var")
+    >>> model = tx.AreaModel("cases ~ 1", areas, exposure=exposure, population="people")
+    >>> print(model.fit().effect(per=10))
+    Relative risk 1.4557 (95% CI 1.3396 to 1.5819) per 10 units of no2
     """
 
     _STORED_AS = stored_as(_data="_data")
@@ -69,7 +81,7 @@ class AreaModel(Stored):
         area: str | None = None,
         population: str | None = None,
         expected: str | None = None,
-        link: str = "log",
+        link: choices.Link = "log",
         strata: str | Sequence[str] = (),
     ) -> None:
         check_exposure(exposure, link)
@@ -97,7 +109,7 @@ class AreaModel(Stored):
             design,
         )
 
-    def fit(self, cov_type: str | None = None) -> AreaResults:
+    def fit(self, cov_type: choices.AreaCovType | None = None) -> AreaResults:
         """Estimate the model.
 
         ``cov_type`` is ``"model"`` (scaled by the dispersion), ``"unscaled"``, ``"sandwich"`` or
@@ -109,7 +121,7 @@ class AreaModel(Stored):
             warnings.warn(warning, stacklevel=2)
         return result
 
-    def _fit(self, cov_type: str | None = None) -> AreaResults:
+    def _fit(self, cov_type: choices.AreaCovType | None = None) -> AreaResults:
         cov_type = cov_type or ("leverage" if isinstance(self.exposure, Sample) else "model")
         check_choice("cov_type", cov_type, COV_TYPES)
         return AreaResults(self, estimate(*self._inputs), cov_type)
@@ -146,7 +158,7 @@ class AreaModel(Stored):
         correlations: Iterable[float] | None = None,
         per: float = 1,
         level: float = 0.95,
-        cov_type: str | None = None,
+        cov_type: choices.AreaCovType | None = None,
     ) -> pd.DataFrame:
         """The effect under each combination of assumptions about the inside of areas.
 

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 from scipy.special import expit
 
+from tsexposure import choices
 from tsexposure.areas.distributions import Distribution
 from tsexposure.areas.estimation import KRIGED, Inputs
 from tsexposure.areas.kriging import Field
@@ -42,7 +43,7 @@ def ecological_bias(
     effect: float | Iterable[float],
     intercept: float,
     population: str | float | None = None,
-    link: str = "log",
+    link: choices.Link = "log",
     area: str | None = None,
 ) -> pd.DataFrame:
     """What aggregation does, if a person's log risk (or log odds) is intercept + effect * exposure.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.areas.estimation import Estimate, estimate, exposure_names
 from tsexposure.areas.intervals import bootstrap_limits, profile_limits
 from tsexposure.areas.kriging import Field
@@ -59,7 +60,7 @@ class AreaResults(AreaFit, Stored):
         _pearson="_pearson",
     )
 
-    def __init__(self, model: Any, solved: Estimate, cov_type: str) -> None:
+    def __init__(self, model: Any, solved: Estimate, cov_type: choices.AreaCovType) -> None:
         fit, root, inputs = solved.fit, solved.root, solved.inputs
         if root is None:
             params, fitted = fit.params, fit.fitted
@@ -99,6 +100,7 @@ class AreaResults(AreaFit, Stored):
 
     @property
     def resid_pearson(self) -> pd.Series:
+        """Each count less its fitted value, over its standard deviation at a dispersion of 1."""
         return self._by_row(self._pearson)
 
     def by_row(self) -> pd.DataFrame:
@@ -113,7 +115,7 @@ class AreaResults(AreaFit, Stored):
         }
         return pd.DataFrame({name: self._by_row(values) for name, values in columns.items()})
 
-    def with_cov(self, cov_type: str) -> AreaResults:
+    def with_cov(self, cov_type: choices.AreaCovType) -> AreaResults:
         """The same estimates with another covariance."""
         check_choice("cov_type", cov_type, COV_TYPES)
         return AreaResults(self.model, self._estimate, cov_type)
@@ -124,7 +126,7 @@ class AreaResults(AreaFit, Stored):
         *,
         level: float = 0.95,
         exposure: str | None = None,
-        interval: str = "wald",
+        interval: choices.Interval = "wald",
         replicates: int = 999,
         seed: int = 1,
     ) -> Effect:
@@ -186,6 +188,7 @@ class AreaResults(AreaFit, Stored):
         )
 
     def summary(self, per: float | str = 1) -> Summary:
+        """The effect for ``per`` more units, the model, its coefficients and the notes."""
         exposures, about = exposure_names(self.model.exposure), self.description
         names = [*exposures, *(name for name in self._names if name not in exposures)]
         blocks = [str(self.effect(per)), coefficient_table(self.tidy(), names)]

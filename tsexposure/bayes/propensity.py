@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.areas.rows import identifiers
 from tsexposure.bayes import densities
 from tsexposure.bayes.graph import DENSE_UP_TO, read_pairs
@@ -69,9 +70,9 @@ class PropensityModel(BayesModel):
         exposure: str,
         confounders: str | Sequence[str],
         survey: pd.DataFrame | None = None,
-        method: str = "joint",
+        method: choices.SurveyMethod = "joint",
         neighbours: Any = None,
-        families: Mapping[str, str] | None = None,
+        families: Mapping[str, choices.Family] | None = None,
         cut: float | str | None = None,
         district: str | None = None,
         min_people: int = 1,

@@ -218,6 +218,7 @@ class BayesResults(AreaFit, Stored):
         )
 
     def summary(self, per: float | str = 1) -> Summary:
+        """The effect for ``per`` more units, the posterior, and any doubts about the run."""
         blocks = [
             *(f"WARNING: {text}" for text in self.warnings),
             str(self.effect(per)),

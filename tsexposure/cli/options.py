@@ -7,13 +7,19 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
 from tsexposure.cli import topics
 from tsexposure.errors import OptionError
+
+# A choice is any text here. The models check it, and word the refusal.
+if TYPE_CHECKING:
+    Choice = Any
+else:
+    Choice = str
 
 SCHEMA = 1
 _COMPARE = " For a table of several, use tsexposure compare."
@@ -32,7 +38,7 @@ Sites = Annotated[
     topics.downloads("Keep only this site; 53033* matches a start. Repeatable.", metavar="NAME"),
 ]
 CovType = Annotated[
-    str,
+    Choice,
     topics.effects("weave, weave-smooth, newey-west, spectral, sandwich or model.", metavar="KIND"),
 ]
 Date = Annotated[
@@ -57,10 +63,10 @@ Modifier = Annotated[
     str | None, topics.model("Give each group of this factor its own effect.", metavar="COLUMN")
 ]
 Strata = Annotated[
-    str | None, topics.model("month-weekday, for a case-crossover analysis.", metavar="KIND")
+    Choice | None, topics.model("month-weekday, for a case-crossover analysis.", metavar="KIND")
 ]
 ErrorScale = Annotated[
-    str, topics.error("log, for error in proportion to the level, or additive.", metavar="SCALE")
+    Choice, topics.error("log, for error in proportion to the level, or additive.", metavar="SCALE")
 ]
 Json = Annotated[bool, topics.output("Print JSON instead of a table.", "--json")]
 Level = Annotated[float, topics.effects("The intervals' level.", metavar="P")]

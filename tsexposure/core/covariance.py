@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, get_args
+from typing import get_args
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.lagged import lagged_gram, lagged_products, pair_counts
 from tsexposure.core.solver import Fit
 from tsexposure.core.spectral import residual_autocovariance
 from tsexposure.errors import OptionError, check_choice, check_whole, plural
 
-CovType = Literal["weave", "weave-smooth", "newey-west", "spectral", "sandwich", "model"]
-COV_TYPES = get_args(CovType)
+COV_TYPES = get_args(choices.CovType)
 # WEAVE's truncated weights stop where n times the squared autocorrelation falls to this.
 _WEAVE_THRESHOLD = 4
 # Its smooth weights have a long, faint tail; the lags that matter have at least this weight.
@@ -30,7 +30,7 @@ class Covariance:
     The meat is sum_(s,t) weights[|day_s - day_t|] u_s u_t', with u_t = by_row_t * gradient_t.
     """
 
-    kind: str
+    kind: choices.CovType
     fit: Fit
     days: Array
     weights: Array | None  # None: the meat is the information times the dispersion
@@ -49,7 +49,7 @@ class Covariance:
         return self.matrix(self.fit.exposure_block)
 
 
-def check_cov_type(cov_type: str, lags: int | None) -> None:
+def check_cov_type(cov_type: choices.CovType, lags: int | None) -> None:
     check_choice("cov_type", cov_type, COV_TYPES)
     if lags is not None:
         check_whole("lags", lags)
@@ -60,7 +60,9 @@ def check_cov_type(cov_type: str, lags: int | None) -> None:
             )
 
 
-def covariance(fit: Fit, days: Array, cov_type: str, lags: int | None = None) -> Covariance:
+def covariance(
+    fit: Fit, days: Array, cov_type: choices.CovType, lags: int | None = None
+) -> Covariance:
     """The parameters' covariance. ``days`` are the rows' increasing day numbers."""
     check_cov_type(cov_type, lags)
     if cov_type == "model":

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.notebook import one_row
 from tsexposure.errors import DataError, OptionError, check_number
 
 
@@ -96,10 +97,12 @@ class Effect:
 
     @property
     def ratio(self) -> float:
+        """The relative risk, or the ``measure`` named."""
         return _exp(self.estimate)
 
     @property
     def percent(self) -> float:
+        """The percent change in risk: 100 times the ratio less 1."""
         return 100 * (self.ratio - 1)
 
     @property
@@ -122,6 +125,18 @@ class Effect:
 
     def __repr__(self) -> str:
         return f"<{self}>"
+
+    def _repr_html_(self) -> str:
+        places = self.decimals
+        limits = f"{self.lower:.{places}f} to {self.upper:.{places}f}"
+        return one_row(
+            {
+                "Effect": self.increment,
+                self.measure: f"{self.ratio:.{places}f}",
+                f"{100 * self.level:g}% {self.interval}": limits,
+                "Change": f"{self.percent:.{places - 2}f}%",
+            }
+        )
 
 
 class WaldTest(NamedTuple):

@@ -69,21 +69,26 @@ class Results(Summarised):
 
     @property
     def params(self) -> pd.Series:
+        """The coefficients, by name."""
         return self._named(self._params)
 
     @property
     def bse(self) -> pd.Series:
+        """Their standard errors."""
         return self._named(np.sqrt(np.maximum(self._cov_matrix().diagonal(), 0)))
 
     @property
     def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided, for each coefficient being zero."""
         return self._named(two_sided(self.tvalues.to_numpy(), self._df))
 
     def cov_params(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix."""
         return pd.DataFrame(self._cov_matrix(), index=self._names, columns=self._names, copy=True)
 
     def _limits(self, level: float) -> tuple[pd.Series, pd.Series]:

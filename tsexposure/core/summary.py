@@ -9,7 +9,8 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from tsexposure.core.tables import html_table, text_table
+from tsexposure.core.notebook import html_table, in_notebook
+from tsexposure.core.tables import text_table
 
 Block: TypeAlias = str | pd.DataFrame  # a table's cells are text already
 _OPEN_NOTES = 12  # more are folded away in a notebook
@@ -28,15 +29,14 @@ class Summary(str):
         return str(self)
 
     def _repr_html_(self) -> str:
-        # These classes keep a notebook from typesetting a name with dollar signs as mathematics.
-        inner = self._html or f"<pre>{escape(self)}</pre>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'
+        return in_notebook(self._html or f"<pre>{escape(self)}</pre>")
 
 
 class Summarised:
     """A result that a notebook shows by its summary."""
 
     def summary(self) -> Summary:
+        """The results in words and tables."""
         raise NotImplementedError
 
     def _repr_html_(self) -> str:
@@ -69,14 +69,14 @@ def _html_parts(
     title: str, facts: Mapping[str, object], blocks: Sequence[Block], notes: Sequence[str]
 ) -> Iterable[str]:
     if facts:
-        yield html_table(pd.DataFrame(list(facts.items()), columns=[title, ""]))
+        yield html_table([title, ""], facts.items())
     else:
         yield f"<p><b>{escape(title)}</b></p>"
     for block in blocks:
         if isinstance(block, str):
             yield "".join(f"<p>{escape(line)}</p>" for line in block.splitlines())
         else:
-            yield html_table(block)
+            yield html_table(block.columns, block.to_numpy())
     if notes:
         items = "".join(f"<li>{escape(note)}</li>" for note in notes)
         shown = " open" if len(notes) <= _OPEN_NOTES else ""

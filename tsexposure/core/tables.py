@@ -1,9 +1,8 @@
-"""Tables as a reader sees them: plain text, HTML, Markdown and LaTeX. Their cells are text
+"""Tables as a reader sees them: plain text, Markdown and LaTeX. Their cells are text
 already."""
 
 from __future__ import annotations
 
-import html
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -30,17 +29,6 @@ def text_table(table: pd.DataFrame) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
-def html_table(table: pd.DataFrame) -> str:
-    headings, *body = _cells(table)
-    rows = "".join(_html_row("td", row) for row in body)
-    return f"<table><thead>{_html_row('th', headings)}</thead><tbody>{rows}</tbody></table>"
-
-
-def _html_row(tag: str, cells: Iterable[str]) -> str:
-    opening = f'<{tag} style="text-align: left">'
-    return f"<tr>{''.join(f'{opening}{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
 
 def markdown_table(table: pd.DataFrame) -> str:

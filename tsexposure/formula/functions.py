@@ -51,9 +51,9 @@ def formula_help(term: str | None = None) -> Summary:
 
     Examples
     --------
-    >>> print(tx.formula_help("weekday"))
-    weekday(date)
-        The day of the week, ...
+    >>> import tsexposure as tx
+    >>> tx.formula_help("lag").splitlines()[0]
+    'lag(x, k=1)'
     """
     if term is None:
         return Summary("\n\n".join([_GRAMMAR, *map(_entry, TERMS)]))

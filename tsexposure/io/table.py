@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.errors import DataError, OptionError, as_list, check_whole, listing, plural
 from tsexposure.io import columns as cleaning
 from tsexposure.io.calendars import DateOptions, convert_dates
@@ -31,13 +32,13 @@ def read_table(
     member: str | None = None,
     encoding: str | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: choices.Decimal | None = None,
     header: int | None = None,
     footer: int | None = None,
     na_values: Collection[str | float] = (),
     sentinels: bool = True,
     date: str | Sequence[str] | None = None,
-    date_order: str | None = None,
+    date_order: choices.DateOrder | None = None,
     date_format: str | None = None,
     date_origin: str | None = None,
 ) -> pd.DataFrame:
@@ -64,6 +65,22 @@ def read_table(
     date_order, date_format, date_origin
         ``"dmy"``, ``"mdy"`` or ``"ymd"``; a ``strptime`` format; or the date that numbers count
         days from (``"none"`` keeps them as numbers).
+
+    Returns
+    -------
+    DataFrame
+        Its dates and numbers are parsed, and its missing values are NaN.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import tsexposure as tx
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "days.csv")
+    >>> _ = path.write_text("date;deaths;pm10\\n30/01/2020;12;31,5\\n31/01/2020;9;NA\\n")
+    >>> tx.read_table(path)
+            date  deaths  pm10
+    0 2020-01-30      12  31.5
+    1 2020-01-31       9   NaN
     """
     sources = open_sources(path, member)
     if len(sources) > 1:

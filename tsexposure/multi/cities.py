@@ -12,15 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.core.storage import FORMAT, check_format
+from tsexposure.core.summary import summary_text
 from tsexposure.errors import DataError, OptionError, TsExposureError, TsExposureWarning, listing
 from tsexposure.formula.table import Table
 from tsexposure.io.columns import find_column
 from tsexposure.multi.parts import rows_by
 from tsexposure.parallel.workers import map_unordered, progress_bar, worker_count
 from tsexposure.series import arguments
+from tsexposure.series.effects import listed_effects
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.sensitivity import Questions, sensitivity_table
@@ -48,6 +51,7 @@ class CityResults(Mapping[Hashable, DailyCountResults]):
 
     @property
     def notes(self) -> list[str]:
+        """The ``failures``, as sentences."""
         return [f"{city} was not fitted: {reason}" for city, reason in self.failures.items()]
 
     def tidy(
@@ -81,6 +85,22 @@ class CityResults(Mapping[Hashable, DailyCountResults]):
         check_format(state)
         self.by, self._results, self.failures = state["by"], state["results"], state["failures"]
 
+    def _repr_html_(self) -> str:
+        rows = [
+            [
+                city,
+                effect.increment,
+                f"{effect.ratio:.4f}",
+                f"{effect.lower:.4f} to {effect.upper:.4f}",
+                f"{result.nobs:,}",
+            ]
+            for city, result in self.items()
+            for effect in listed_effects(result, 10)
+        ]
+        table = pd.DataFrame(rows, columns=[self.by, "Effect", "RR", "95% CI", "Days"])
+        told = [f"{city}: {text}" for city, result in self.items() for text in result.warnings]
+        return summary_text("Each city", {}, [table], self.notes + told)._repr_html_()
+
     def __repr__(self) -> str:
         return f"<CityResults by {self.by!r}: {len(self)} fitted, {len(self.failures)} failed>"
 
@@ -98,20 +118,45 @@ def fit_many(
     modifier: str | None = None,
     error_correlation: arguments.CorrelationArgument = 0,
     offset: str | None = None,
-    strata: str | None = None,
+    strata: choices.Strata | None = None,
     personal: PersonalExposure | float | str | None = None,
-    missing: str = "drop",
-    cov_type: str = "weave",
+    missing: choices.Missing = "drop",
+    cov_type: choices.CovType = "weave",
     lags: int | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
     progress: bool | None = None,
 ) -> CityResults:
-    """Fit a ``DailyCountModel`` to each value of ``by``. No lag or spline crosses cities.
+    """Fit one daily model to each city of a table. No lag or spline crosses cities.
 
-    ``error`` may map each city to its own. A spline takes its knots from all the cities' readings
-    together, so that their curves can be pooled. A city that cannot be fitted is warned of and
-    listed in ``failures``, and the rest stand.
+    Parameters
+    ----------
+    formula, data, by
+        The model; the cities' rows, one under another; and the column that names them.
+    error
+        As in ``DailyCountModel``, or a dict of such errors by city.
+    shape
+        A spline takes its knots from all the cities' readings, so that their curves can be pooled.
+    jobs, scheduler, progress
+        The number of local workers, or a Dask scheduler's address; and whether to show a progress
+        bar, which by default only a terminal gets.
+
+    The other options are those of ``DailyCountModel`` and its ``fit``.
+
+    Returns
+    -------
+    CityResults
+        Each city's results by name, for ``tx.pool``. A city that cannot be fitted is warned of
+        and listed in ``failures``, and the rest stand.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tsexposure as tx
+    >>> data = pd.concat(tx.simulate_series(500, seed=n).assign(city=n) for n in range(5))
+    >>> fits = tx.fit_many("asthma ~ weekday(date)", data, by="city", exposure="pm10")
+    >>> fits[3].nobs
+    500
     """
     check_cov_type(cov_type, lags)
     if not isinstance(offset, str | None):
@@ -180,7 +225,7 @@ def none_fitted(problems: dict[Hashable, TsExposureError]) -> TsExposureError:
 def _fit_city(
     formula: str,
     options: dict[str, Any],
-    cov_type: str,
+    cov_type: choices.CovType,
     lags: int | None,
     task: tuple[int, pd.DataFrame, arguments.ErrorArgument],
 ) -> tuple[int, DailyCountResults | TsExposureError]:

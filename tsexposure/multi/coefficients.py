@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import WaldTest, wald_test
 from tsexposure.core.pooling import meta_regression
@@ -43,7 +44,7 @@ class PooledCoefficients(Results):
         estimates: Array,
         covariances: Array,
         moderators: dict[str, Array],
-        method: str,
+        method: choices.Pooling,
         notes: list[str],
     ) -> None:
         self._cities, self._moderators, self.method = cities, moderators, method
@@ -98,6 +99,7 @@ class PooledCoefficients(Results):
         return facts
 
     def summary(self) -> Summary:
+        """The pooled coefficients, and how much the cities differ."""
         table = coefficient_table(self.tidy(), self._names)
         return summary_text("Pooled coefficients", self._facts(), [table], self.notes)
 
@@ -121,7 +123,7 @@ class PooledCoefficients(Results):
         return f"<PooledCoefficients: {len(self.between)} from each of {self.nobs} cities>"
 
 
-def few_cities_notes(cities: int, method: str) -> list[str]:
+def few_cities_notes(cities: int, method: choices.Pooling) -> list[str]:
     if cities >= _FEW_CITIES or method != "reml":
         return []
     return [
@@ -131,7 +133,7 @@ def few_cities_notes(cities: int, method: str) -> list[str]:
 
 
 def pool_coefficients(
-    coefficients: Any, covariances: Any, moderators: Any = None, *, method: str = "reml"
+    coefficients: Any, covariances: Any, moderators: Any = None, *, method: choices.Pooling = "reml"
 ) -> PooledCoefficients:
     """Pool first-stage results that were fitted elsewhere, all on one basis.
 

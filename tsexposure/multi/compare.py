@@ -7,13 +7,13 @@ import functools
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import product
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
-from tsexposure.core.covariance import CovType, check_cov_type
+from tsexposure.core.covariance import check_cov_type
 from tsexposure.core.effects import critical_value, increment, interquartile_range
 from tsexposure.errors import (
     DataError,
@@ -54,12 +54,12 @@ def compare(
     level: float = 0.95,
     date: str = "date",
     offset: str | None = None,
-    strata: Literal["month-weekday"] | None = None,
-    missing: Literal["drop", "impute"] = "drop",
+    strata: choices.Strata | None = None,
+    missing: choices.Missing = "drop",
     error_correlation: arguments.CorrelationArgument = 0,
-    cov_type: CovType = "weave",
+    cov_type: choices.CovType = "weave",
     cov_lags: int | None = None,
-    pooling: Literal["reml", "fixed"] = "reml",
+    pooling: choices.Pooling = "reml",
     jobs: int = 1,
     scheduler: str | None = None,
     progress: bool | None = None,
@@ -107,12 +107,22 @@ def compare(
 
     Examples
     --------
+    >>> import tsexposure as tx
     >>> data = tx.simulate_series(1500, baseline=40, correlation="ar", co_pollutant=0.5, seed=1)
     >>> found = tx.compare(
     ...     "~ ns(date, per_year=4) + weekday(date)", data, counts="asthma",
     ...     exposures=["pm10", "no2"], lags=[0, tx.MeanLag(0, 1)], errors=[0, 0.1],
     ... )
     >>> found.table[["exposure", "lags", "error_fraction", "percent"]].round(1)
+      exposure              lags  error_fraction  percent
+    0     pm10             lag 0             0.0      2.8
+    1     pm10             lag 0             0.1      3.1
+    2     pm10  mean of lags 0-1             0.0      3.0
+    3     pm10  mean of lags 0-1             0.1      3.3
+    4      no2             lag 0             0.0      1.9
+    5      no2             lag 0             0.1      2.1
+    6      no2  mean of lags 0-1             0.0      1.9
+    7      no2  mean of lags 0-1             0.1      2.1
     """
     check_cov_type(cov_type, cov_lags)
     check_choice("pooling", pooling, METHODS)

@@ -50,9 +50,15 @@ def describe(
 
     Examples
     --------
+    >>> import tsexposure as tx
     >>> data = tx.simulate_series(1000, co_pollutant=0.5, seed=1)
     >>> first = tx.describe(data, ["asthma", "pm10", "no2"])
     >>> first[["days", "missing", "median", "r_pm10"]].round(2)
+            days  missing  median  r_pm10
+    column
+    asthma  1000        0    3.00    0.03
+    pm10    1000        0   25.71    1.00
+    no2     1000        0   34.66    0.64
     """
     check_choice("method", method, ("pearson", "spearman"))
     names, parts = list(dict.fromkeys(as_list(columns))), parts_of(data, by)

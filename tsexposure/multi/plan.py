@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import FormulaError, OptionError, as_list, listing
 from tsexposure.formula.design import quote, split_formula
@@ -51,12 +52,12 @@ class Plan:
     level: float
     date: str
     offset: str | None
-    strata: str | None
-    missing: str
+    strata: choices.Strata | None
+    missing: choices.Missing
     error_correlation: float | dict[tuple[str, str], float]
-    cov_type: str
+    cov_type: choices.CovType
     cov_lags: int | None
-    pooling: str
+    pooling: choices.Pooling
 
     @property
     def cells(self) -> list[Cell]:

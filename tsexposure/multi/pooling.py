@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.core.effects import Effect
 from tsexposure.errors import DataError, OptionError, check_choice, listing
 from tsexposure.multi.cities import CityResults
@@ -24,16 +25,39 @@ _ASPECTS = {"exposure": "exposures", "lags": "lags", "change": "levels", "group"
 def pool(
     fits: Mapping[Any, DailyCountResults | Effect] | Iterable[DailyCountResults | Effect],
     *,
-    method: str = "reml",
+    method: choices.Pooling = "reml",
     moderators: Any = None,
     exposure: str | None = None,
     group: Any = None,
 ) -> PooledResults:
-    """Pool results or effects, by ``"reml"`` or ``"fixed"``. All must measure the same thing.
+    """Pool the cities' effects by meta-analysis. All must measure the same thing.
 
-    Results bring their lag effects and their curve, which must be on one basis. ``exposure`` and
-    ``group`` choose among several pollutants or a modifier's groups. ``moderators`` are what is
-    known of each city, such as its latitude: a table or a Series indexed by city, or a dict.
+    Parameters
+    ----------
+    fits
+        What ``fit_many`` returns, or a list or dict of results or effects. Results bring their lag
+        effects and their curve, which must be on one basis.
+    method
+        ``"reml"`` for random effects, or ``"fixed"``.
+    moderators
+        What is known of each city, such as its latitude: a table or a Series indexed by city, or a
+        dict.
+    exposure, group
+        A pollutant and a group of the modifier, where there is a choice.
+
+    Returns
+    -------
+    PooledResults
+        It has the mean ``effect()``, each of the ``cities()``, and ``i2``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tsexposure as tx
+    >>> data = pd.concat(tx.simulate_series(500, seed=n).assign(city=n) for n in range(5))
+    >>> fits = tx.fit_many("asthma ~ weekday(date)", data, by="city", exposure="pm10")
+    >>> print(tx.pool(fits).effect(per=10))
+    Relative risk 1.0372 (95% CI 1.0164 to 1.0584) per 10 units of pm10, lag 0
     """
     check_choice("method", method, METHODS)
     named, notes = _named(fits), list(fits.notes) if isinstance(fits, CityResults) else []

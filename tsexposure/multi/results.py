@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import Effect, WaldTest, effect_columns, increment
 from tsexposure.core.pooling import MetaRegression, meta_regression
@@ -48,7 +49,7 @@ class PooledResults(PooledCoefficients):
         se: Array,
         exposure: str,
         lags: str,
-        method: str,
+        method: choices.Pooling,
         notes: list[str],
         measure: str = "Relative risk",
         change: str = "",
@@ -119,6 +120,7 @@ class PooledResults(PooledCoefficients):
         reference: float | None = None,
         moderators: Values = None,
     ) -> Effect:
+        """The cities' mean effect for ``per`` more units, by default 10."""
         return self._effect(self._change(per, at, reference), *self._mean(moderators), level)
 
     def prediction(
@@ -210,6 +212,7 @@ class PooledResults(PooledCoefficients):
         return {"at": spread.upper_quartile, "reference": spread.lower_quartile}
 
     def summary(self, per: float | None = None) -> Summary:
+        """The pooled effect, how much the cities differ, and each city's own effect."""
         asked = self._usual(per)
         effect, new, facts = self.effect(**asked), self.prediction(**asked), self._facts()
         if self.method == "reml":

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.core.effects import increment
 from tsexposure.errors import DataError, check_choice, listing
 from tsexposure.multi.cities import CityResults, fit_many
@@ -83,7 +84,9 @@ class Pooled:
         ]
 
 
-def pool_each(runs: Sequence[CityResults], method: str, moderators: Any = None) -> list[Pooled]:
+def pool_each(
+    runs: Sequence[CityResults], method: choices.Pooling, moderators: Any = None
+) -> list[Pooled]:
     """Over the cities that every run could fit. Otherwise the rows would differ by their cities,
     and that would pass for the effect of the correction."""
     named = dict.fromkeys(city for fits in runs for city in fits)
@@ -120,7 +123,7 @@ def _warned(fits: CityResults) -> list[str]:
 
 
 def pool_trials(
-    trials: Sequence[Trial[CityResults]], method: str, moderators: Any = None
+    trials: Sequence[Trial[CityResults]], method: choices.Pooling, moderators: Any = None
 ) -> list[Trial[Pooled]]:
     runs = [each.fit for each in trials if each.fit is not None]
     pooled = iter(pool_each(runs, method, moderators))
@@ -137,7 +140,7 @@ def pooled_sensitivity(
     *,
     per: float = 10,
     level: float = 0.95,
-    method: str = "reml",
+    method: choices.Pooling = "reml",
     error: arguments.ErrorArgument = None,
     at: float | None = None,
     reference: float | None = None,

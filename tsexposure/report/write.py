@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.areas.summary import AreaFit
 from tsexposure.errors import OptionError, as_list, listing
 from tsexposure.io.output import check_new_folder, check_output, write_new_folder, write_text
@@ -31,7 +32,7 @@ def write_report(
     *,
     per: float | str | None = None,
     level: float = 0.95,
-    pooling: Literal["reml", "fixed"] = "reml",
+    pooling: choices.Pooling = "reml",
     notes: Iterable[str] = (),
     moderators: Any = None,
     at: float | None = None,
@@ -69,10 +70,12 @@ def write_report(
 
     Examples
     --------
+    >>> import tempfile
+    >>> import tsexposure as tx
     >>> data = tx.simulate_series(730, baseline=40, correlation="ar", seed=1)
     >>> model = tx.DailyCountModel("asthma ~ ns(date, per_year=4)", data, exposure="pm10")
     >>> fits = [model.with_error(fraction).fit() for fraction in (0, 0.1, 0.2)]
-    >>> tx.report.write_report("report.html", fits, units="ug/m3")
+    >>> tx.report.write_report(f"{tempfile.mkdtemp()}/report.html", fits, units="ug/m3")
     """
     check_output(Path(path), [])
     requests = Requests(
@@ -95,12 +98,14 @@ def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **op
 
     Examples
     --------
+    >>> import tempfile
+    >>> import tsexposure as tx
     >>> data = tx.simulate_series(730, baseline=40, correlation="ar", seed=1)
     >>> found = tx.compare(
     ...     "~ ns(date, per_year=4)", data, counts="asthma", exposures="pm10", lags=[0, 1],
     ...     errors=[0, 0.1],
     ... )
-    >>> tx.report.write_folder("paper", found, units="ug/m3")
+    >>> tx.report.write_folder(tempfile.mkdtemp(), found, units="ug/m3")
     """
     check_new_folder(Path(folder))
     requests = _requests(options)

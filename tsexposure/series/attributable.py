@@ -18,6 +18,7 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import critical_value
 from tsexposure.core.hinges import Hinges
+from tsexposure.core.notebook import one_row
 from tsexposure.errors import check_choice, check_number
 from tsexposure.series.error.cautions import MOST_NOT_POSITIVE
 from tsexposure.series.error.levels import Levels, UncertainLevel
@@ -45,14 +46,17 @@ class Attributable:
 
     @property
     def fraction(self) -> float:
+        """The attributable share of all cases on the days fitted."""
         return self.cases / self.total
 
     @property
     def fraction_lower(self) -> float:
+        """The lower limit of its interval."""
         return self.cases_lower / self.total
 
     @property
     def fraction_upper(self) -> float:
+        """The upper limit of its interval."""
         return self.cases_upper / self.total
 
     def __str__(self) -> str:
@@ -62,6 +66,18 @@ class Attributable:
             f"({self.fraction_lower:.2%} to {self.fraction_upper:.2%}), are attributable to "
             f"{self.exposure} {_SIDES[self.side]} {self.reference:g}, {self.lags}"
             + (f", {self.group}" if self.group else "")
+        )
+
+    def _repr_html_(self) -> str:
+        levels = f"{self.exposure} {_SIDES[self.side]} {self.reference:g}"
+        share = f"{self.fraction:.2%} ({self.fraction_lower:.2%} to {self.fraction_upper:.2%})"
+        return one_row(
+            {
+                "Attributable to": ", ".join(filter(None, [levels, self.lags, self.group])),
+                "Cases": f"{self.cases:,.0f} of {self.total:,.0f}",
+                f"{100 * self.level:g}% CI": f"{self.cases_lower:,.0f} to {self.cases_upper:,.0f}",
+                "Share": share,
+            }
         )
 
 

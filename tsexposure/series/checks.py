@@ -47,6 +47,7 @@ class Diagnostics(Summarised):
     calibration: float | None = None
 
     def summary(self) -> Summary:
+        """The main figures of each check, and the most influential days."""
         facts = {"Dispersion": f"{self.dispersion:.3f}"}
         for name, table in (("Count", self.counts), ("Exposure", self.exposure)):
             if table is not None:

@@ -99,10 +99,33 @@ class Effects:
         at: float | None = None,
         reference: float | None = None,
     ) -> Effect:
-        """The relative risk for ``per`` more units, by default 10, or for ``"iqr"``.
+        """The relative risk for more of the pollutant, summed over its lags.
 
-        A curve has none, and gives that ``at`` one level against a ``reference``, by default the
-        median. Over several lags the effect is cumulative.
+        Parameters
+        ----------
+        per
+            The number of units, by default 10; or ``"iqr"`` for the readings' interquartile range.
+        level
+            Of the interval.
+        exposure, group
+            A pollutant and a group of the modifier, where there is a choice.
+        at, reference
+            Two levels to compare, in place of ``per``. A curve needs them. The reference is by
+            default the median.
+
+        Returns
+        -------
+        Effect
+            It has the ``ratio`` with its ``lower`` and ``upper`` limits, and the ``percent``
+            change.
+
+        Examples
+        --------
+        >>> import tsexposure as tx
+        >>> data = tx.simulate_series(1000, baseline=40, correlation="ar", seed=1)
+        >>> model = tx.DailyCountModel("asthma ~ ns(date, per_year=4)", data, exposure="pm10")
+        >>> round(model.fit().effect(per="iqr").percent, 1)
+        5.6
         """
         response = self._response(exposure, group)
         return response.effect(response.change(per, at, reference), level)

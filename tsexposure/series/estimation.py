@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.risk import Polynomial
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
@@ -137,7 +138,9 @@ def _exposure_fit(layout: Layout, settings: Settings) -> ExposureFit:
     for each, readings in zip(settings.pollutants, layout.rows.readings, strict=True):
         error = each.correction
         if error is None:  # it joins the others on their scale, if it can
-            scale = "log" if on_logs and np.nanmin(readings.values) > 0 else "additive"
+            scale: choices.Scale = (
+                "log" if on_logs and np.nanmin(readings.values) > 0 else "additive"
+            )
             error = replace(each.error or MonitorError(0), scale=scale, autocorrelation=0)
         fits.append(PollutantFit(readings, error, settings.missing == "impute", layout.later_days))
     return ExposureFit(fits, settings.error_correlations())

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, as_list, check_number
 from tsexposure.formula.design import has_trend, replace_trend
@@ -59,6 +60,19 @@ class DailyCountModel(Specification):
         A ``PersonalExposure``, or just the ambient fraction: a number or a column.
     missing
         ``"drop"`` days without a reading, or ``"impute"`` them from the exposure model.
+
+    ``tx.formula_help()`` lists the terms that a formula may use.
+
+    Examples
+    --------
+    >>> import tsexposure as tx
+    >>> data = tx.simulate_series(1000, baseline=40, correlation="ar", seed=1)
+    >>> model = tx.DailyCountModel(
+    ...     "asthma ~ ns(date, per_year=4) + weekday(date)", data, exposure="pm10",
+    ...     lag=tx.MeanLag(0, 1), error=tx.MonitorError(0.1),
+    ... )
+    >>> print(model.fit().effect(per=10))
+    Relative risk 1.0432 (95% CI 1.0336 to 1.0528) per 10 units of pm10, mean of lags 0-1
     """
 
     def __init__(
@@ -74,9 +88,9 @@ class DailyCountModel(Specification):
         modifier: str | None = None,
         error_correlation: arguments.CorrelationArgument = 0,
         offset: Any = None,
-        strata: str | None = None,
+        strata: choices.Strata | None = None,
         personal: PersonalExposure | float | str | None = None,
-        missing: str = "drop",
+        missing: choices.Missing = "drop",
     ) -> None:
         pollutants = arguments.pollutants(exposure, lag, shape, error)
         correlation = arguments.error_correlation(
@@ -94,18 +108,39 @@ class DailyCountModel(Specification):
         )
         super().__init__(settings, data)
 
-    def fit(self, cov_type: str = "weave", *, lags: int | None = None) -> DailyCountResults:
+    def fit(
+        self, cov_type: choices.CovType = "weave", *, lags: int | None = None
+    ) -> DailyCountResults:
         """Estimate the model.
 
-        ``cov_type`` is ``"weave"``, ``"weave-smooth"``, ``"newey-west"`` (over ``lags``),
-        ``"spectral"``, ``"sandwich"`` or ``"model"``.
+        Parameters
+        ----------
+        cov_type
+            How the standard errors are found. ``"weave"``, ``"weave-smooth"``, ``"newey-west"`` and
+            ``"spectral"`` allow for autocorrelation. ``"sandwich"`` does not, nor does ``"model"``,
+            which gives those of R's quasi-Poisson ``glm``.
+        lags
+            The number of lags for ``"newey-west"``.
+
+        Returns
+        -------
+        DailyCountResults
+            Start with its ``summary()`` and ``effect()``.
+
+        Examples
+        --------
+        >>> import tsexposure as tx
+        >>> data = tx.simulate_series(1000, baseline=40, correlation="ar", seed=1)
+        >>> model = tx.DailyCountModel("asthma ~ ns(date, per_year=4)", data, exposure="pm10")
+        >>> model.fit("spectral").nobs
+        1000
         """
         result = self._fit(cov_type, lags)
         for warning in result._estimate.warnings:
             warnings.warn(warning, stacklevel=2)
         return result
 
-    def _fit(self, cov_type: str, lags: int | None = None) -> DailyCountResults:
+    def _fit(self, cov_type: choices.CovType, lags: int | None = None) -> DailyCountResults:
         """The same without warning, for workers, whose warnings nobody would see."""
         check_cov_type(cov_type, lags)
         if self.missing == "impute" and self.error is None:
@@ -144,18 +179,41 @@ class DailyCountModel(Specification):
         *,
         per: float | str = 10,
         level: float = 0.95,
-        cov_type: str = "weave",
+        cov_type: choices.CovType = "weave",
         lags: int | None = None,
         at: float | None = None,
         reference: float | None = None,
     ) -> pd.DataFrame:
-        """The effect under each error fraction, one row each; 0 is the uncorrected fit.
+        """The effect under each of several errors.
 
-        ``beta`` and ``se`` are per unit of exposure; ``ratio``, ``lower`` and ``upper`` are per
-        ``per`` units. A fraction that the readings rule out has NaNs, and the reason in ``note``.
+        Parameters
+        ----------
+        fractions
+            Error fractions, where 0 is the uncorrected fit; or anything that ``with_error`` takes.
+        per, level, at, reference
+            As in a result's ``effect``.
+        cov_type, lags
+            As in ``fit``.
 
-        With several pollutants, groups or a curve, each fraction has the rows of ``effects()``,
-        named by ``exposure``, ``group`` and ``change``. A curve's ``beta`` is for that change.
+        Returns
+        -------
+        DataFrame
+            One row an error. ``beta`` and ``se`` are per unit of exposure; ``ratio``, ``lower`` and
+            ``upper`` are for ``per`` units. A fraction that the readings rule out has NaNs, and the
+            reason in ``note``. With several pollutants, groups or a curve, each error has the rows
+            of ``effects()``, named by ``exposure``, ``group`` and ``change``. A curve's ``beta`` is
+            for that change.
+
+        Examples
+        --------
+        >>> import tsexposure as tx
+        >>> data = tx.simulate_series(1000, baseline=40, correlation="ar", seed=1)
+        >>> model = tx.DailyCountModel("asthma ~ ns(date, per_year=4)", data, exposure="pm10")
+        >>> model.sensitivity([0, 0.1, 0.2])[["error_fraction", "ratio"]].round(3)
+           error_fraction  ratio
+        0             0.0  1.034
+        1             0.1  1.039
+        2             0.2  1.044
         """
         questions = sensitivity.Questions(per, level, at, reference)
         trials = sensitivity.try_errors(
@@ -171,7 +229,7 @@ class DailyCountModel(Specification):
         *,
         per: float | str = 10,
         level: float = 0.95,
-        cov_type: str = "weave",
+        cov_type: choices.CovType = "weave",
         lags: int | None = None,
         at: float | None = None,
         reference: float | None = None,

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.errors import DataError, OptionError, as_list, check_number, listing, plural
 from tsexposure.formula.design import quote
 from tsexposure.formula.table import require_frame
@@ -24,7 +25,7 @@ def default_formula(
     date: str = "date",
     df_per_year: float = DF_PER_YEAR,
     adjust: str | Sequence[str] = (),
-    strata: str | None = None,
+    strata: choices.Strata | None = None,
 ) -> str:
     """The formula that ``tsexposure fit --count`` builds: a trend, the weekday, and ``adjust``.
 

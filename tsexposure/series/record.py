@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance
 from tsexposure.series.estimation import Estimate
@@ -23,7 +24,7 @@ class Record:
     terms: tuple[ExposureTerm, ...]
     exposure_cov: Array
     cov: Array | None  # of all the parameters; it waits until someone asks for it
-    cov_type: str
+    cov_type: choices.CovType
     cov_lags: int | None
     notes: list[str]
     warnings: list[str]

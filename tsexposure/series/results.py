@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import kl_div
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance, covariance
 from tsexposure.core.results import Results, positions
@@ -79,7 +80,7 @@ class DailyCountResults(Results, Effects):
 
     @classmethod
     def _from_estimate(
-        cls, model: Specification, solved: Estimate, cov_type: str, lags: int | None
+        cls, model: Specification, solved: Estimate, cov_type: choices.CovType, lags: int | None
     ) -> DailyCountResults:
         weighing = covariance(solved.fit, solved.days, cov_type, lags)
         result = cls(model, make_record(solved, weighing, model._data.attrs.get("notes", [])))
@@ -108,6 +109,7 @@ class DailyCountResults(Results, Effects):
 
     @property
     def se_nuisance(self) -> float:
+        """The part of the first effect's standard error that the correction adds, in squares."""
         contrast = self._contrast(0, 0)
         return float(np.sqrt(abs(contrast @ self._record.nuisance_cov @ contrast)))
 
@@ -128,14 +130,17 @@ class DailyCountResults(Results, Effects):
 
     @property
     def fittedvalues(self) -> pd.Series:
+        """The expected counts on the days fitted."""
         return self._by_row(self._record.fitted)
 
     @property
     def resid_response(self) -> pd.Series:
+        """The counts less the fitted values."""
         return self._by_row(self._record.counts - self._record.fitted)
 
     @property
     def resid_pearson(self) -> pd.Series:
+        """Those over the root of the fitted values, and not scaled by the dispersion."""
         return self.resid_response / np.sqrt(self._record.fitted)
 
     @property
@@ -174,7 +179,7 @@ class DailyCountResults(Results, Effects):
         level: float = 0.95,
         exposure: str | None = None,
         group: Any = None,
-        side: str = "above",
+        side: choices.Side = "above",
     ) -> Attributable:
         """Cases due to ambient exposure above ``reference``, such as a guideline level.
 
@@ -204,7 +209,7 @@ class DailyCountResults(Results, Effects):
         se = np.sqrt(max(contrast @ self._beta_cov @ contrast, 0))
         return diagnose(self._estimate, self.dates, index, contrast / se, lags)
 
-    def with_cov(self, cov_type: str, *, lags: int | None = None) -> DailyCountResults:
+    def with_cov(self, cov_type: choices.CovType, *, lags: int | None = None) -> DailyCountResults:
         """The same estimates with another covariance."""
         return self._from_estimate(self._specification, self._estimate, cov_type, lags)
 

@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, listing
 from tsexposure.series.error.monitor import MonitorError
@@ -36,9 +37,9 @@ class Settings:
     pollutants: tuple[Pollutant, ...]
     date: str
     offset: str | None
-    strata: str | None
+    strata: choices.Strata | None
     personal: PersonalExposure | None
-    missing: str
+    missing: choices.Missing
     modifier: str | None
     error_correlation: float | dict[tuple[str, str], float]
 

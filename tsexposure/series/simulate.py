@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.linalg import lapack, toeplitz
 from scipy.special import expit
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, check_number, check_whole
 from tsexposure.formula.terms import YEAR
@@ -32,7 +33,7 @@ def simulate_series(
     baseline: float = BASELINE,
     error_fraction: float = 0.1,
     rho: Sequence[float] = (0.45, 0.24, 0.15),
-    correlation: str = "banded",
+    correlation: choices.Correlation = "banded",
     residual_variance: float = 0.11,
     dispersion: float = 1.0,
     confounded: bool = False,
@@ -62,6 +63,17 @@ def simulate_series(
     co_pollutant, co_effect, error_correlation
         Adds ``no2`` and ``true_no2``, whose signal has this correlation with PM10's, and whose
         error is as large. Its log relative risk for one unit; and the two errors' correlation.
+
+    Returns
+    -------
+    DataFrame
+        One row a day. Its notes say that it is simulated.
+
+    Examples
+    --------
+    >>> import tsexposure as tx
+    >>> tx.simulate_series(365, effect=0.001, seed=1).shape
+    (365, 6)
     """
     days = check_whole("days", days, 10, MAX_SPAN_DAYS)
     check_number("effect", effect)
@@ -150,7 +162,9 @@ def _fixed_weather(days: int, seed: int) -> tuple[Array, Array, Array]:
     return _weather(days, np.random.default_rng(seed))
 
 
-def _stationary(acf: Array, correlation: str, days: int, rng: np.random.Generator) -> Array:
+def _stationary(
+    acf: Array, correlation: choices.Correlation, days: int, rng: np.random.Generator
+) -> Array:
     """A Gaussian series of variance 1, stationary from its first day."""
     noise = rng.standard_normal(days)
     first = np.append(1.0, acf[: days - 1])

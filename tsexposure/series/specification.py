@@ -57,10 +57,12 @@ class Specification:
 
     @property
     def formula(self) -> str:
+        """The counts and the confounders, as given."""
         return self._settings.formula
 
     @property
     def exposures(self) -> list[str]:
+        """The pollutants' names, always as a list."""
         return self._settings.names
 
     @property
@@ -70,6 +72,7 @@ class Specification:
 
     @property
     def date(self) -> str:
+        """The name of the column of dates."""
         return self._settings.date
 
     def _shared(self, values: list[Any]) -> Any:
@@ -93,6 +96,7 @@ class Specification:
 
     @property
     def error(self) -> Any:
+        """The ``MonitorError``, or None."""
         return self._shared([each.error for each in self._settings.pollutants])
 
     @property
@@ -102,26 +106,32 @@ class Specification:
 
     @property
     def error_correlation(self) -> float | dict[tuple[str, str], float]:
+        """Between the pollutants' errors: a number, or a dict by pair."""
         return copy.copy(self._settings.error_correlation)
 
     @property
     def modifier(self) -> str | None:
+        """The column or term in whose groups the effect differs, or None."""
         return self._settings.modifier
 
     @property
     def offset(self) -> str | None:
+        """The offset's column or expression, or None."""
         return self._settings.offset
 
     @property
     def strata(self) -> str | None:
+        """The kind of case-crossover strata, or None."""
         return self._settings.strata
 
     @property
     def personal(self) -> PersonalExposure | None:
+        """The ``PersonalExposure``, or None."""
         return self._settings.personal
 
     @property
     def missing(self) -> str:
+        """Whether days without a reading are dropped or imputed."""
         return self._settings.missing
 
     def __getstate__(self) -> dict[str, Any]:

@@ -72,9 +72,10 @@ PUBLISHED = {
     (5, "corrected", "poor"): (-3, 0.051, -2, 0.061),
 }
 # The papers' forms keep the papers' variances; ours get the leverage correction.
-_COVARIANCES = {"simple": "model", "parametric": "model"} | dict.fromkeys(
-    ("uncorrected", "uncorrected-constant", "corrected"), "sandwich"
-)
+_COVARIANCES: dict[str, Any] = {
+    "simple": "model",
+    "parametric": "model",
+} | dict.fromkeys(("uncorrected", "uncorrected-constant", "corrected"), "sandwich")
 
 
 def hybrid(
@@ -145,7 +146,7 @@ def simulate(scenario: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.
 
 
 def _fit(
-    areas: pd.DataFrame, people: pd.DataFrame, prior_size: float, model: str, prior: str
+    areas: pd.DataFrame, people: pd.DataFrame, prior_size: float, model: Any, prior: str
 ) -> dict[str, Any]:
     source = prior.partition(",")[0]
     exposure: Any = "mean" if model == "simple" else Normal("mean", "variance")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from tsexposure import choices
 from tsexposure.areas.distributions import LogNormal, Normal, Uniform
 from tsexposure.areas.members import Sample
 from tsexposure.areas.model import AreaModel
@@ -128,7 +129,7 @@ def _uniform() -> pd.DataFrame:
 
 
 def _fit(
-    data: pd.DataFrame, exposure: Any, ratio: float, cov_type: str = "unscaled"
+    data: pd.DataFrame, exposure: Any, ratio: float, cov_type: choices.AreaCovType = "unscaled"
 ) -> dict[str, Any]:
     area = "area" if "area" in data else None
     model = AreaModel("cases ~ 1", data, area=area, population="n", link="logit", exposure=exposure)

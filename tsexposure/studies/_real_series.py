@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.core.effects import critical_value
 from tsexposure.errors import (
@@ -55,19 +56,19 @@ def real_series(
     date: str = "date",
     df_per_year: float = 7,
     lag: int | MeanLag | DistributedLag = 0,
-    strata: str | None = None,
+    strata: choices.Strata | None = None,
     shape: Spline | Threshold | None = None,
     modifier: str | None = None,
-    curve: str | None = None,
+    curve: choices.TrueCurve | None = None,
     days: int | None = None,
     error_fraction: float = 0.2,
-    error_scale: str | Sequence[str] = ("log", "additive"),
+    error_scale: choices.Scale | Sequence[choices.Scale] = ("log", "additive"),
     error_correlation: float = 0,
     methods: str | Sequence[str] | None = None,
     effect: float = 0.02,
     baseline: float = 100,
     noise: bool = True,
-    cov_type: str = "weave",
+    cov_type: choices.CovType = "weave",
     seed: int = 1,
     jobs: int = 1,
     scheduler: str | None = None,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.core.effects import critical_value
 from tsexposure.errors import OptionError, check_whole
@@ -42,9 +43,9 @@ class Design:
     baseline: float = BASELINE
     residual_variance: float = 0.11
     dispersion: float = 1.0
-    correlation: str = "banded"
+    correlation: choices.Correlation = "banded"
     assumed_fraction: float | None = None
-    cov_type: str = "weave"
+    cov_type: choices.CovType = "weave"
 
 
 Scenario = tuple[tuple[float, ...], float]
@@ -66,8 +67,8 @@ def seattle(
     assumed_fraction: float | None = None,
     residual_variance: float = 0.11,
     dispersion: float = 1.0,
-    correlation: str = "banded",
-    cov_type: str = "weave",
+    correlation: choices.Correlation = "banded",
+    cov_type: choices.CovType = "weave",
 ) -> Study:
     """Fit simulated series on the readings, with the correction, and on the true exposure.
 

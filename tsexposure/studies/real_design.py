@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import (
     TsExposureError,
@@ -44,7 +45,7 @@ class Design:
     error_correlation: float
     cells: list[tuple[str, str]]  # the error's scale, and the method
     noise: bool
-    cov_type: str
+    cov_type: choices.CovType
     options: dict[str, Any]  # the model's
     targets: Sequence[Target] = ()
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import plural
 from tsexposure.formula.table import require_frame
@@ -71,7 +72,7 @@ def real_truth(
     formula: str,
     options: dict[str, Any],
     days: int | None,
-    scales: Sequence[str],
+    scales: Sequence[choices.Scale],
 ) -> Truth:
     """``options`` are those of the model."""
 
@@ -84,7 +85,7 @@ def real_truth(
     table = whole._trimmed()._data.iloc[chosen]
     layout = model(table)._layout
     rows, terms = layout.rows, layout.exposure_terms
-    variances = {
+    variances: dict[str, Array] = {
         scale: np.array(
             [
                 PollutantFit(each, MonitorError(0, scale=scale), False, None).variance

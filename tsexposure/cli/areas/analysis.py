@@ -251,7 +251,7 @@ def _bayesian(
             tables.other(options.survey, [shared["area"]]) if options.survey else (None, [])
         )
         either = list(dict.fromkeys([*own, *data.columns]))
-        kinds = {
+        kinds: dict[str, Any] = {
             names.column(either, n): kind
             for n, _, kind in (c.partition("=") for c in options.confounder)
         }

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from tsexposure.cli import topics
-from tsexposure.cli.options import Footer, Json, Level, Reading, Report
+from tsexposure.cli.options import Choice, Footer, Json, Level, Reading, Report
 
 EXAMPLE = """\
 tsexposure areas areas.csv --count deaths --population people --adjust deprivation \\
@@ -38,7 +38,9 @@ class AreaOptions(Reading):
     expected: Annotated[
         str | None, topics.data("The column of expected counts.", metavar="COLUMN")
     ] = None
-    link: Annotated[str, topics.model("log for a rare outcome, or logit.", metavar="LINK")] = "log"
+    link: Annotated[Choice, topics.model("log for a rare outcome, or logit.", metavar="LINK")] = (
+        "log"
+    )
     strata: Annotated[
         list[str] | None, topics.data("A column such as age group. Repeatable.", metavar="COLUMN")
     ] = None
@@ -100,13 +102,13 @@ class AreaOptions(Reading):
         str | None, topics.sample("The people's own outcomes.", metavar="COLUMN")
     ] = None
     method: Annotated[
-        str | None,
+        Choice | None,
         topics.sample(
             "A sample's estimating equation; for a survey, joint or score.", metavar="NAME"
         ),
     ] = None
     cov_type: Annotated[
-        str | None, topics.effects("model, unscaled, sandwich or leverage.", metavar="KIND")
+        Choice | None, topics.effects("model, unscaled, sandwich or leverage.", metavar="KIND")
     ] = None
     neighbours: Annotated[
         Path | None,

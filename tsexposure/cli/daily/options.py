@@ -9,6 +9,7 @@ import typer
 from tsexposure.cli import topics
 from tsexposure.cli.options import (
     Adjust,
+    Choice,
     CovType,
     Date,
     DfPerYear,
@@ -110,7 +111,7 @@ class DailyOptions(Reading):
     by: Annotated[
         str | None, topics.cities("Fit each city in this column, and pool them.", metavar="COLUMN")
     ] = None
-    pooling: Annotated[str, topics.cities("reml or fixed.", metavar="METHOD")] = "reml"
+    pooling: Annotated[Choice, topics.cities("reml or fixed.", metavar="METHOD")] = "reml"
     monitors: Annotated[
         list[Path] | None,
         topics.downloads("Take the readings from this download. Repeatable.", metavar="FILE"),

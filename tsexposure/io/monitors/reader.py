@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import union_categoricals
 
+from tsexposure import choices
 from tsexposure.errors import DataError, OptionError, as_list, listing, plural, suggestion
 from tsexposure.io.calendars import DateOptions
 from tsexposure.io.cells import Grid
@@ -44,10 +45,10 @@ def read_monitors(
     member: str | None = None,
     encoding: str | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: choices.Decimal | None = None,
     header: int | None = None,
     na_values: Collection[str | float] = (),
-    date_order: str | None = None,
+    date_order: choices.DateOrder | None = None,
     date_format: str | None = None,
     date_origin: str | None = None,
 ) -> pd.DataFrame:
@@ -75,6 +76,23 @@ def read_monitors(
         it; and whether a stamp ends its period.
 
     The other options are those of ``read_table``.
+
+    Returns
+    -------
+    DataFrame
+        One row for each site and day, for ``tx.combine_monitors``.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import tsexposure as tx
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "sites.csv")
+    >>> _ = path.write_text("date,North,South\\n2020-01-30,31,25\\n2020-01-31,18,\\n")
+    >>> tx.read_monitors(path, wide=["North", "South"], pollutant="pm10")[["site", "value"]]
+        site  value
+    0  North   31.0
+    1  North   18.0
+    2  South   25.0
     """
     sites, wide, valid, na_values = map(as_list, (sites, wide, valid, na_values))
     wanted = None if pollutant is None else pollutant_name(pollutant)

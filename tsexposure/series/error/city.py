@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.basis import LeastSquares
 from tsexposure.core.columns import Columns
@@ -42,7 +43,7 @@ class CitySeries:
 
     scale = "log"  # of one that was stored before there was a choice
 
-    def __init__(self, readings: pd.DataFrame, *, scale: str = "log") -> None:
+    def __init__(self, readings: pd.DataFrame, *, scale: choices.Scale = "log") -> None:
         check_choice("scale", scale, SCALES)
         self.scale = scale
         self.notes: list[str] = list(require_frame(readings).attrs.get("notes", []))
@@ -234,13 +235,34 @@ class CitySeries:
         )
 
 
-def combine_monitors(readings: pd.DataFrame, *, scale: str = "log") -> CitySeries:
+def combine_monitors(readings: pd.DataFrame, *, scale: choices.Scale = "log") -> CitySeries:
     """A daily city series that does not jump when a site is missing.
 
-    ``readings`` has ``date``, ``site`` and ``value``, as from ``read_monitors``. The fit is
-    log value = site effect + day effect; a day's value is exp(day effect) times the mean of
-    exp(site effect). With ``scale="additive"`` it is value = site effect + day effect, and
-    readings at or below zero count like any others.
+    The fit is log value = site effect + day effect. A day's value is exp(day effect) times the mean
+    of exp(site effect).
+
+    Parameters
+    ----------
+    readings
+        With ``date``, ``site`` and ``value``, as from ``read_monitors``.
+    scale
+        With ``"additive"`` the fit is value = site effect + day effect, and readings at or below
+        zero count like any others.
+
+    Returns
+    -------
+    CitySeries
+        ``daily`` is the series, and ``error()`` the error that the sites' disagreement implies.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tsexposure as tx
+    >>> readings = pd.DataFrame({"date": [1, 1, 2], "site": list("aba"), "value": [10, 30, 20]})
+    >>> tx.combine_monitors(readings).daily
+       date  value  sites
+    0     1   20.0      2
+    1     2   40.0      1
     """
     return CitySeries(readings, scale=scale)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.errors import (
     ErrorFractionError,
     OptionError,
@@ -65,6 +66,15 @@ class MonitorError:
         The length of the polynomial that stands for E[exp(beta A)], and whether it is expanded
         about the conditional mean (``"centred"``) or about zero (``"raw"``). The additive scale
         needs no polynomial.
+
+    Examples
+    --------
+    >>> import tsexposure as tx
+    >>> data = tx.simulate_series(1000, baseline=40, correlation="ar", seed=1)
+    >>> model = tx.DailyCountModel("asthma ~ ns(date, per_year=4)", data, exposure="pm10")
+    >>> error = tx.MonitorError(0.2, scale="additive")
+    >>> print(model.with_error(error).fit().effect())
+    Relative risk 1.0431 (95% CI 1.0344 to 1.0518) per 10 units of pm10, lag 0
     """
 
     fraction: float | None = None
@@ -74,11 +84,11 @@ class MonitorError:
     autocorrelation: float = 0
     predictors: str | Sequence[str] | None = None
     formula: str | None = None
-    correlation: str = "ar"
+    correlation: choices.Correlation = "ar"
     order: int = 3
     moments: int = 6
-    expansion: str = "centred"
-    scale: str = "log"
+    expansion: choices.Expansion = "centred"
+    scale: choices.Scale = "log"
     calibrate: bool | None = None
 
     def __post_init__(self) -> None:

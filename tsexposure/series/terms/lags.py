@@ -27,6 +27,7 @@ class LagRange:
 
     @property
     def lags(self) -> Array:
+        """Each lag, from the first to the last."""
         return np.arange(self.first, self.last + 1)
 
     def basis(self) -> Array:
@@ -34,6 +35,7 @@ class LagRange:
         return np.full((len(self.lags), 1), 1 / len(self.lags))
 
     def names(self, exposure: str) -> list[str]:
+        """Of a pollutant's coefficients."""
         return [exposure]
 
     def __str__(self) -> str:
@@ -60,6 +62,18 @@ class DistributedLag(LagRange):
     breaks
         One coefficient for each stretch of lags, where each break starts a new one.
         ``DistributedLag(0, 7, breaks=[1, 3])`` has lags 0, 1-2 and 3-7.
+
+    Examples
+    --------
+    >>> import tsexposure as tx
+    >>> data = tx.simulate_series(1000, baseline=40, correlation="ar", seed=1)
+    >>> lag = tx.DistributedLag(0, 2)
+    >>> result = tx.DailyCountModel("asthma ~ 1", data, exposure="pm10", lag=lag).fit()
+    >>> result.lag_effects()[["lag", "ratio"]].round(3)
+       lag  ratio
+    0    0  1.031
+    1    1  1.008
+    2    2  0.999
     """
 
     df: int | None = None

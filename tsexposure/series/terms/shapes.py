@@ -73,6 +73,14 @@ class Spline:
     knots, boundary_knots
         The inner knots; and the two beyond which the curve is straight, by default the lowest and
         the highest reading.
+
+    Examples
+    --------
+    >>> import tsexposure as tx
+    >>> data = tx.simulate_series(1000, baseline=40, correlation="ar", seed=1)
+    >>> model = tx.DailyCountModel("asthma ~ 1", data, exposure="pm10", shape=tx.Spline(3))
+    >>> print(model.fit().effect(at=50, reference=20))
+    Relative risk 1.0965 (95% CI 1.0653 to 1.1287) for pm10 at 50 against 20, lag 0
     """
 
     df: int | None = None

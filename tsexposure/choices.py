@@ -1,0 +1,30 @@
+"""The values that an option may take, as types that an editor can offer and mypy can check."""
+
+from typing import Literal
+
+CovType = Literal["weave", "weave-smooth", "newey-west", "spectral", "sandwich", "model"]
+Strata = Literal["month-weekday"]
+Missing = Literal["drop", "impute"]
+Scale = Literal["log", "additive"]
+Correlation = Literal["ar", "banded"]
+Expansion = Literal["centred", "raw"]
+Side = Literal["above", "below", "both"]
+Pooling = Literal["reml", "fixed"]
+TrueCurve = Literal["linear", "concave", "threshold"]
+
+Link = Literal["log", "logit"]
+AreaCovType = Literal["model", "unscaled", "sandwich", "leverage"]
+Interval = Literal["wald", "profile", "bootstrap"]
+SampleMethod = Literal[
+    "leave-one-out",
+    "prior-instrument",
+    "corrected",
+    "corrected-poisson",
+    "uncorrected",
+    "uncorrected-constant",
+]
+SurveyMethod = Literal["joint", "score"]
+Family = Literal["binary", "count", "continuous"]
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+Decimal = Literal[".", ","]
