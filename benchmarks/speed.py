@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
+from threadpoolctl import threadpool_limits
 from timing import CHICAGO, chicago, medians, peak_megabytes, row
 
 import tsexposure as tx
@@ -95,6 +96,23 @@ def terms():
         *_against(medians(short, long, calls=2)),
     )
     row("The same, peak memory", *_against(map(peak_megabytes, (short, long))), "MB")
+
+
+def table():
+    """Two outcomes by five lags by five pollutants, each without and with a correction."""
+    data, rng = chicago(), np.random.default_rng(1)
+    copies = {f"pm10_{n}": data["pm10"] * rng.lognormal(0, 0.1, len(data)) for n in range(3)}
+    data, terms = data.assign(**copies), CHICAGO.partition("~")[2]
+    asked = {"counts": ["death", "cvd"], "exposures": ["pm10", "o3", *copies], "errors": [0, 0.1]}
+    asked["lags"] = [0, 1, 2, 3, tx.MeanLag(0, 1)]
+
+    def ours():
+        found = tx.compare(terms, data, progress=False, **asked).table
+        assert found["beta"].notna().sum() == 100
+
+    with threadpool_limits(1):
+        own, peer = medians(ours, lambda: [peers.chicago(data) for _ in range(100)], rounds=3)
+    row("A table of 100 fits, half corrected, one core", own, "100 statsmodels fits", peer, "s")
 
 
 def _against(pair):
@@ -257,7 +275,7 @@ def areas():
 
 PARTS = {
     part.__name__: part
-    for part in (fits, terms, replicate, scaling, lags, startup, reading, cities, areas)
+    for part in (fits, terms, table, replicate, scaling, lags, startup, reading, cities, areas)
 }
 
 if __name__ == "__main__":
