@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+import shutil
 import sys
 
 import numpy as np
@@ -89,6 +90,26 @@ def test_the_readme_prints_what_it_shows(monkeypatch, capsys, cli):
     assert len(runs) == 2
     for command, shown in runs:
         assert cli(*shlex.split(command.replace("\\\n", " ")))[1] == shown
+
+
+def test_the_tutorial_prints_what_it_shows_and_its_command_agrees(
+    monkeypatch, tmp_path, capsys, cli
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("tsexposure.report.folder.image", lambda figure, use: b"")  # it is slow
+    page, names = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8"), {}
+    steps = re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page, re.S)
+    assert len(steps) == 5
+    for code, shown in steps:
+        exec(code, names)
+        assert capsys.readouterr().out.split() == shown.split()
+    assert "4 days beyond 4" in (tmp_path / "paper" / "tables" / "checks.csv").read_text()
+
+    shutil.copy(names["path"], "chicago.csv")
+    command = re.search(r"```sh\ntsexposure (.*?)```", page, re.S)[1].replace("\\\n", " ")
+    assert cli(*shlex.split(command))[0] == 0
+    for path in (tmp_path / "paper").glob("tables/*.tex"):
+        assert path.read_bytes() == (tmp_path / "paper2" / "tables" / path.name).read_bytes()
 
 
 def test_the_reference_lists_every_public_name():
