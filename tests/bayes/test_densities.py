@@ -70,7 +70,7 @@ def agree(model, data, transformed, image, plain):
     ``transformed`` sites."""
     gaps = []
     # The JAX releases for Python 3.10 have it among their experiments.
-    enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+    enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
     with enable_x64(True):
         data = jax.tree.map(jax.numpy.asarray, data)
         shapes = sampler._shapes(model, data)

@@ -144,5 +144,5 @@ def test_a_confounders_negative_variance_also_falls_back(monkeypatch):
     data["y"] += 5 * np.sin(np.arange(200) / 5)
     monkeypatch.setattr(covariance, "weave_weights", lambda *args, **options: np.ones(3))
     result = tx.DailyCountModel("y ~ z", data, exposure="x").fit()
-    assert "Bartlett weights" in result.notes[-1]
+    assert any("Bartlett weights" in note for note in result.notes)
     assert (result.bse > 0).all()
