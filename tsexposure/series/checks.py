@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,12 @@ class Diagnostics(Summarised):
     exposure: pd.DataFrame | None
     influence: pd.DataFrame
     calibration: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for table in (self.counts, self.exposure):
+            if table is not None and "pacf" not in table:  # stored by a release without it
+                table["pacf"] = _partial(table["acf"].to_numpy())
 
     def summary(self) -> Summary:
         """The main figures of each check, and the most influential days."""
