@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tsexposure as tx
-from tests.reference.freeze_objects import days, objects
+from tests.reference.freeze_objects import comparison, days, objects
 from tests.support import REFERENCE
 
 
@@ -82,7 +82,19 @@ def test_an_earlier_result_gives_what_it_can_of_a_curve(opened, fresh):
 def test_objects_with_tables_open_whole(opened, fresh):
     old, new = (pickle.loads(each["with tables"]) for each in (opened, fresh))
     assert_allclose(old["diagnostics"].counts, new["diagnostics"].counts, rtol=1e-5)
+    assert_allclose(old["diagnostics"].exposure, new["diagnostics"].exposure, 1e-5, 1e-12)
     assert "Ljung-Box" in old["diagnostics"].summary()
     assert_allclose(old["exposure model"].moments, new["exposure model"].moments, atol=1e-10)
     assert isinstance(old["city"], tx.CitySeries)
     assert old["city"].error().variance == pytest.approx(new["city"].error().variance)
+
+
+def test_a_comparison_opens_whole():
+    old, new = pickle.loads((REFERENCE / "comparison-format-1.pickle").read_bytes()), comparison()
+    assert old.table["nobs"].all()
+    pd.testing.assert_frame_equal(old.table, new.table, rtol=1e-5)
+    pd.testing.assert_frame_equal(old.differences, new.differences, rtol=1e-5)
+    assert old.summary() == new.summary()
+    last = old.table.iloc[-1]
+    refitted = old.fit(len(old.table) - 1).effect(per=1, exposure=last["exposure"])
+    assert refitted.se == pytest.approx(last["se"], rel=1e-5)

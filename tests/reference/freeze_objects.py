@@ -3,6 +3,7 @@
     python tests/reference/freeze_objects.py tests/reference/objects-format-N.pickle
 
 Run it once, at the release that brings format N. The file then stands for what users have stored.
+A file named comparison-format-N.pickle gets a comparison alone, which has a format of its own.
 """
 
 import pickle
@@ -40,6 +41,16 @@ def several_terms(data):
         "pooled curve": tx.pool(cities, method="fixed", moderators={"a": 1, "b": 2, "c": 4}),
         "pooled coefficients": tx.pool_coefficients([[0, 1], [2, 0], [1, 5]], [np.eye(2)] * 3),
     }
+
+
+def comparison():
+    data = pd.concat([days().assign(age="young"), days().assign(age="old")], ignore_index=True)
+    data.loc[240:, "asthma"] = data["asthma"].to_numpy()[239::-1]
+    return tx.compare(
+        "~ ns(date, 3)", data, counts=["asthma"], exposures=["pm10", "stagnation"],
+        lags=[0, tx.MeanLag(0, 1)], errors=[0, tx.MonitorError(0.05, scale="additive")],
+        adjusted=True, subgroup="age", same_days=True,
+    )  # fmt: skip
 
 
 def objects():
@@ -87,4 +98,5 @@ def objects():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with open(sys.argv[1], "xb") as file:
-        pickle.dump(objects(), file, protocol=4)
+        alone = Path(file.name).name.startswith("comparison")
+        pickle.dump(comparison() if alone else objects(), file, protocol=4)
