@@ -8,12 +8,33 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, hstack, issparse
+from scipy.sparse import csc_array, csr_array, hstack, issparse
 
 from tsexposure.core.arrays import ALIASED, Array, Strata
+
+_TILE_ROWS = 512
+
+
+class _Prepared:
+    """Forms of a sparse block that are made once, as a fit takes many products with it."""
+
+    def __init__(self, block: csr_array) -> None:
+        self.block = block
+
+    @cached_property
+    def transposed(self) -> csc_array:
+        return self.block.T
+
+    @cached_property
+    def tiles(self) -> list[tuple[slice, Array, Array]]:
+        """For each run of rows, the few columns that it touches, and their values as rows."""
+        starts = range(0, self.block.shape[0], _TILE_ROWS)
+        runs = [slice(start, start + _TILE_ROWS) for start in starts]
+        return [(rows, *_tile(self.block, rows.start, rows.stop)) for rows in runs]
 
 
 @dataclass(frozen=True)
@@ -24,6 +45,11 @@ class Columns:
     dense_at: Array
     sparse: csr_array | None = None
     sparse_at: Array = field(default_factory=lambda: np.arange(0))
+    inherited: _Prepared | None = None  # from columns with the same sparse block
+
+    @cached_property
+    def _prepared(self) -> _Prepared:
+        return self.inherited or _Prepared(self.sparse)
 
     @classmethod
     def of(cls, values: Columns | Array | csr_array) -> Columns:
@@ -40,16 +66,17 @@ class Columns:
         parts = [cls.of(block) for block in blocks]
         starts = np.cumsum([0, *(part.width for part in parts[:-1])])
         placed = list(zip(parts, starts, strict=True))
-        sparse = [part.sparse for part in parts if part.sparse is not None]
+        sparse = [part._prepared for part in parts if part.sparse is not None]
         if len(sparse) > 1:
-            sparse = [csr_array(hstack(sparse, format="csr"))]
+            sparse = [_Prepared(csr_array(hstack([each.block for each in sparse], format="csr")))]
         # Stored column by column, so that scaling the rows and joining again are long, quick runs.
         dense = np.empty((len(parts[0]), sum(len(part.dense_at) for part in parts)), order="F")
         return cls(
             np.concatenate([part.dense for part in parts], axis=1, out=dense),
             np.concatenate([part.dense_at + start for part, start in placed]),
-            sparse[0] if sparse else None,
+            sparse[0].block if sparse else None,
             np.concatenate([part.sparse_at + start for part, start in placed]),
+            sparse[0] if sparse else None,
         )
 
     def __len__(self) -> int:
@@ -122,19 +149,23 @@ class Columns:
         out = np.empty((self.width, *values.shape[1:]))
         out[self.dense_at] = self.dense.T @ values
         if self.sparse is not None:
-            out[self.sparse_at] = self.sparse.T @ values
+            out[self.sparse_at] = self._prepared.transposed @ values
         return out
 
     def gram(self, weights: Array | None = None) -> Array:
         """``X' diag(weights) X``."""
-        weighted = self if weights is None else self.scaled(weights)
+        weighted = self.dense if weights is None else self.dense * weights[:, None]
         dense, sparse = self.dense_at[:, None], self.sparse_at[:, None]
         out = np.empty((self.width, self.width))
-        out[dense, dense.T] = self.dense.T @ weighted.dense
-        if self.sparse is not None and weighted.sparse is not None:
-            across = weighted.sparse.T.tocsr()
-            out[sparse, dense.T] = out[dense.T, sparse] = across @ self.dense
-            out[sparse, sparse.T] = (across @ self.sparse).toarray()
+        out[dense, dense.T] = self.dense.T @ weighted
+        if self.sparse is None:
+            return out
+        within, across = np.zeros((len(sparse), len(sparse))), np.zeros((len(sparse), len(dense)))
+        for rows, at, tile in self._prepared.tiles:
+            within[at[:, None], at] += (tile if weights is None else tile * weights[rows]) @ tile.T
+            across[at] += tile @ weighted[rows]
+        out[sparse, sparse.T] = within
+        out[sparse, dense.T] = out[dense.T, sparse] = across
         return out
 
     def window(self, start: int, stop: int) -> tuple[Array, Array]:
@@ -142,15 +173,8 @@ class Columns:
         dense = self.dense[start:stop]
         if self.sparse is None:
             return self.dense_at, dense
-        bounds = self.sparse.indptr[start : stop + 1]
-        stored = slice(bounds[0], bounds[-1])
-        indices = self.sparse.indices[stored]
-        touched = np.bincount(indices, minlength=len(self.sparse_at)) > 0
-        values = np.zeros((len(dense), dense.shape[1] + touched.sum()))
-        values[:, : dense.shape[1]] = dense
-        rows = np.repeat(np.arange(len(dense)), np.diff(bounds))
-        values[rows, (dense.shape[1] - 1 + np.cumsum(touched))[indices]] = self.sparse.data[stored]
-        return np.concatenate([self.dense_at, self.sparse_at[touched]]), values
+        at, tile = _tile(self.sparse, start, stop)
+        return np.concatenate([self.dense_at, self.sparse_at[at]]), np.vstack([dense.T, tile]).T
 
     def quadratic(self, matrix: Array) -> Array:
         """``x' matrix x`` for each row x."""
@@ -192,3 +216,15 @@ class Columns:
 def _scaled(block: csr_array, by_row: Array) -> csr_array:
     data = block.data * np.repeat(by_row, np.diff(block.indptr))
     return csr_array((data, block.indices, block.indptr), shape=block.shape)
+
+
+def _tile(block: csr_array, start: int, stop: int) -> tuple[Array, Array]:
+    """The columns that these rows touch, and their values, with a row for each column."""
+    bounds = block.indptr[start : stop + 1]
+    stored, size = slice(bounds[0], bounds[-1]), len(bounds) - 1
+    indices = block.indices[stored]
+    touched = np.bincount(indices, minlength=block.shape[1]) > 0
+    values = np.zeros((touched.sum(), size))
+    rows = np.repeat(np.arange(size), bounds[1:] - bounds[:-1])
+    values.ravel()[(size * (np.cumsum(touched) - 1))[indices] + rows] = block.data[stored]
+    return np.flatnonzero(touched), values

@@ -11,7 +11,7 @@ from tsexposure.core.lagged import lagged_products
 _CHUNK = 16  # columns
 _NEGLIGIBLE = 1e-10
 _FEW_LAGS = 50
-_WINDOW_ROWS = 1024
+_WINDOW_ROWS = 512
 
 
 def hat_diagonals(columns: Columns, strata: Strata | None, weights: Array, days: Array) -> Array:

@@ -10,7 +10,7 @@ from tsexposure.core.columns import Columns
 
 _LONGEST_DIRECT = 256  # beyond this many lags the FFT is quicker
 _CHUNK_CELLS = 2**18
-_WINDOW_ROWS = 1024
+_WINDOW_ROWS = 512
 _FEW_DIRECTIONS = 25
 
 

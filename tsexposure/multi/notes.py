@@ -32,10 +32,11 @@ def _which(own: list[Name], names: set[Name]) -> str:
     def cut(name: Name, places: list[int]) -> Name:
         return tuple(name[at] for at in places)
 
+    others = names - chosen
     for at in reversed(range(len(own[0]))):
         fewer = [each for each in places if each != at]
         short = {cut(name, fewer) for name in own}
-        if {name for name in names if cut(name, fewer) in short} == chosen:
+        if not any(cut(name, fewer) in short for name in others):
             places = fewer
     distinct = list(dict.fromkeys(cut(name, places) for name in own))
     values = [list(dict.fromkeys(part)) for part in zip(*distinct, strict=True)]
