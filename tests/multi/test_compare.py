@@ -251,6 +251,36 @@ def test_subgroups_of_several_cities_pool_their_differences():
     )
 
 
+def test_the_order_of_a_citys_subgroups_does_not_matter():
+    def city(seed):
+        data = ages(seed)
+        few = np.random.default_rng(seed).poisson(3, 400)
+        return pd.concat([data, data[:400].assign(age="infant", n=few)]).assign(city=seed)
+
+    tests = [
+        by_age(pd.concat([city(1), city(2)[::step]]), by="city", pooling="fixed").differences
+        for step in (1, -1)
+    ]
+    assert tests[0]["statistic"][0] == pytest.approx(tests[1]["statistic"][0])
+
+
+def test_an_interquartile_range_counts_each_day_once_whatever_its_subgroups():
+    data = ages(1)
+    high_days_twice = data[(data["age"] == "young") | (data["pm10"] > 30)]
+    expected = stats.iqr(data["pm10"][:400])
+    assert_allclose(by_age(high_days_twice, per="iqr").table["per"], expected)
+
+
+def test_days_are_held_again_when_holding_them_empties_a_stratum():
+    data = simulate()
+    # Days 0 and 7 share a stratum, in which each outcome has one event only.
+    data.loc[[0, 7, 14, 21, 28], ["asthma", "other count"]] = 0
+    data.loc[0, ["asthma", "other count"]] = [5, np.nan]
+    data.loc[7, "other count"] = 5
+    found = compare(data, counts=["asthma", "other count"], strata="month-weekday", same_days=True)
+    assert found.table["nobs"].nunique() == 1
+
+
 def test_a_comparison_is_repeated_by_its_arguments_and_stored_whole():
     data = simulate().set_index("date").assign(unused="x")
     lags = [1, tx.DistributedLag(0, 3, df=2)]

@@ -147,6 +147,21 @@ def test_a_comparisons_report_has_each_row_with_its_first_table(tmp_path):
         words(tmp_path, found, per=5)
 
 
+def test_cities_add_their_cases_and_have_their_correlations_within_them(tmp_path):
+    parts = [simulate(1), simulate(2)]
+    parts[1][["pm10", "temperature"]] += 20
+    data = pd.concat(part.assign(city=name) for name, part in zip("ab", parts, strict=True))
+    found = tx.compare(f"asthma {TERMS}", data, exposures="pm10", by="city")
+    text = words(tmp_path, found, attributable=20)
+    centred = pd.concat(
+        part[["pm10", "temperature"]].apply(lambda x: x - x.mean()) for part in parts
+    )
+    assert f"temperature {centred.corr().iloc[0, 1]:.2f} 1.00" in text
+    a, b = (fits([0], part)[0].attributable(20) for part in parts)
+    lower = a.cases + b.cases - np.hypot(a.cases - a.cases_lower, b.cases - b.cases_lower)
+    assert f"{a.cases + b.cases:,.0f} ({lower:,.0f} to " in text
+
+
 def test_the_comparisons_figure_draws_its_rows():
     found = compared()
     ax, table = report.plot_comparison(found, units="ppb"), found.table

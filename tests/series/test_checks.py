@@ -44,6 +44,18 @@ def test_influence_approximates_refitting_without_the_day(year, strata):
     assert influence["leverage"].sum() == pytest.approx(result.nobs - result.df_resid)
 
 
+def test_a_days_influence_on_a_calibrated_effect(year):
+    """Blanking the count leaves the exposure model as it is."""
+    error, day = tx.MonitorError(0.1, calibrate=True), year["pm10"].nlargest(12).index[-1]
+    year["pm10"] = year["pm10"].clip(lower=year["pm10"].quantile(0.5)) - year["pm10"].median() + 1
+    year.loc[day, "asthma"] += 40
+    result = model(year, error=error).fit("model")
+    assert abs(result.diagnostics().calibration - 1) > 0.15
+    without = model(year.assign(asthma=year["asthma"].mask(year.index == day)), error=error).fit()
+    change = (result.params["pm10"] - without.params["pm10"]) / result.bse["pm10"]
+    assert result.diagnostics().influence["dfbetas"][day] == pytest.approx(change, rel=0.05)
+
+
 def test_leverage_and_cooks_distance_equal_statsmodels(year):
     ours = model(year).fit().diagnostics().influence.sort_index()
     design = sm.add_constant(year[["temperature", "pm10"]])
@@ -132,7 +144,7 @@ def disturbed(kind):
     data["x"] = 40 + 10 * autoregression(rng, 1500)
     log_mean = np.zeros(1500)
     if kind == "episode":
-        data.loc[580:588, "x"], log_mean[580:589] = 90, 0.4
+        data.loc[580:588, "x"], log_mean[580:589] = np.linspace(89.9, 90.1, 9), 0.4
         log_mean[585] = 0.6
     elif kind == "autocorrelation":
         data["x"] = data["x"].rolling(8, min_periods=1).mean()
