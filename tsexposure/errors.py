@@ -10,6 +10,13 @@ from collections.abc import Collection, Iterable
 from types import ModuleType
 from typing import Any
 
+EXTRAS = {
+    "bayes": ["numpyro>=0.18", "arviz>=0.20,<1"],
+    "cluster": ["distributed>=2024.8"],
+    "parquet": ["pyarrow>=15"],
+    "r": ["rdata>=0.11.2"],
+}
+
 
 class TsExposureError(Exception):
     """Base of every error that tsexposure raises on purpose."""
@@ -58,8 +65,8 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as problem:
         raise MissingExtraError(
-            f"{purpose} needs the package {module}, from the extra '{extra}'. "
-            f'In the tsexposure folder, run: pip install ".[{extra}]"'
+            f"{purpose} needs {module}, from the extra '{extra}'. Install it with: pip install "
+            + " ".join(f'"{each}"' for each in EXTRAS[extra])
         ) from problem
 
 

@@ -223,6 +223,6 @@ def test_importing_changes_no_jax_setting_and_a_missing_extra_is_named():
     subprocess.run([sys.executable, "-c", unchanged], check=True)
     blocked = "import sys; sys.modules['numpyro'] = None; import tsexposure.bayes"
     assert (
-        'pip install ".[bayes]"'
+        'pip install "numpyro'
         in subprocess.run([sys.executable, "-c", blocked], capture_output=True, text=True).stderr
     )

@@ -1,9 +1,12 @@
+import json
 import os
 
 import pandas as pd
 import pytest
 
 import tsexposure as tx
+from tests.support import ROOT
+from tsexposure.errors import EXTRAS
 from tsexposure.io.output import check_output, csv_text, write_text
 
 
@@ -30,3 +33,8 @@ def test_an_input_is_recognised_under_another_name(tmp_path):
     (tmp_path / "link.csv").symlink_to("in.csv")
     with pytest.raises(tx.OptionError, match="is an input"):
         check_output(tmp_path / "link.csv", [tmp_path / "in.csv"])
+
+
+@pytest.mark.parametrize("extra", EXTRAS)
+def test_the_advice_on_an_extra_names_the_packages_that_it_has(extra):
+    assert f"\n{extra} = {json.dumps(EXTRAS[extra])}\n" in (ROOT / "pyproject.toml").read_text()

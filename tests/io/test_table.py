@@ -182,7 +182,7 @@ def test_choosing_among_several_tables(clean):
 def test_a_missing_extra_is_named(clean, monkeypatch, form, module, extra):
     content = FORMS[form](clean)
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(tx.MissingExtraError, match=rf'pip install "\.\[{extra}\]"'):
+    with pytest.raises(tx.MissingExtraError, match=f"'{extra}'.*pip install \"{module[:5]}"):
         read(content)
 
 

@@ -2,6 +2,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from tsexposure.parallel.replicates import run_replicates
+from tsexposure.parallel.workers import map_unordered
 
 
 def test_each_replicate_has_its_own_seed_and_a_failure_is_kept():
@@ -31,3 +32,14 @@ def test_the_progress_bar_shows_the_time_left(capsys):
     out, err = capsys.readouterr()
     assert out == ""
     assert "3/3 0:00:00 left" in err
+
+
+def test_a_scheduler_without_workers_is_said_to_have_none(capsys):
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+    ) as cluster:  # fmt: skip
+        assert list(map_unordered(abs, [], 1, cluster.scheduler_address)) == []
+    assert "has no workers" in capsys.readouterr().err

@@ -15,6 +15,7 @@ from tsexposure.errors import OptionError
 if TYPE_CHECKING:
     import pandas as pd
 
+_STREAM = re.compile(r"/dev/(stdout|stderr|fd/\d+)")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
@@ -30,12 +31,17 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
 
 def write_text(path: Path, text: str) -> None:
     """Write through a temporary file, so that a reader or a crash never sees half of it."""
+    # A device or a pipe must not be replaced, nor the file to which a shell sends the output.
+    if _STREAM.fullmatch(str(path)) or (path.exists() and not path.is_file()):
+        try:
+            with open(path, "a", encoding="utf-8", newline="") as stream:
+                stream.write(text)
+        except OSError as problem:
+            raise OptionError(f"Cannot write {path}: {problem.strerror}.") from None
+        return
     path = path.resolve()
     temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex}.tmp")
     try:
-        if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
-            path.write_text(text, encoding="utf-8")
-            return
         with open(temporary, "x", encoding="utf-8", newline="") as stream:
             stream.write(text)
             stream.flush()

@@ -57,6 +57,13 @@ def _on_dask(function: Callable[[Any], Any], tasks: Iterator[Any], address: str)
     except (OSError, ValueError) as problem:
         raise OptionError(f"Cannot reach a Dask scheduler at {address}: {problem}") from None
     with client:
+        if not client.nthreads():  # which is no error: a cluster may start them on demand
+            print(
+                f"The scheduler at {address} has no workers, so the work waits until one joins. "
+                f"Start one with: dask worker {address}",
+                file=sys.stderr,
+                flush=True,
+            )
         pending = distributed.as_completed(loop=client.loop)
 
         def fill() -> None:
