@@ -95,6 +95,7 @@ def test_the_bootstraps_exposures_scatter_as_the_kriging_errors_do():
     assert_allclose(draws.var(axis=0), kriged["log_variance"], rtol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:Column .value. has exactly")  # two monitors are at the cap
 def test_each_radius_fits_the_people_within_it(london):
     monitors, districts = london
     table = tx.compare_radii(

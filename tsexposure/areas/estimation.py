@@ -159,6 +159,7 @@ def estimate(inputs: Inputs, counts: Array, design: Design) -> Estimate:
         )
     if isinstance(exposure, SubAreas) and isinstance(exposure.value, Field):
         cautions.append(KRIGED)
+    cautions += inputs.rows.table.doubts.values()
     warnings = list(map(TsExposureWarning, cautions))
     if inaccuracy := _inaccuracy(exposure, inputs, fit):
         warnings.append(AccuracyWarning(inaccuracy))
@@ -169,7 +170,7 @@ def estimate(inputs: Inputs, counts: Array, design: Design) -> Estimate:
             "consider link='logit'."
         )
     notes = [
-        *inputs.rows.table.notes,
+        *(note for note in inputs.rows.table.notes if note not in cautions),
         *fit_notes(fit, design.terms, design.names, "area"),
         *notes,
         *map(str, warnings),

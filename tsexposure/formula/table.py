@@ -10,6 +10,7 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, plural
+from tsexposure.io import codes
 from tsexposure.io import columns as cleaning
 from tsexposure.io.dates import day_label, day_numbers, day_values
 
@@ -50,13 +51,15 @@ class Lookup(NamedTuple):
 class Table:
     """Rows in their own order. ``used`` holds the columns that were read.
 
-    ``labels`` is a column that names the rows in messages.
+    ``labels`` is a column that names the rows in messages. ``doubts`` are the notes that a model
+    should warn of if it uses their column.
     """
 
     date: str | None = None
 
     def __init__(self, frame: pd.DataFrame, labels: str | None = None) -> None:
         self.notes: list[str] = []
+        self.doubts: dict[str, str] = {}
         self.used: dict[str, pd.Series] = {}
         self.columns = list(frame.columns)
         self.index = frame.index
@@ -64,6 +67,7 @@ class Table:
         self._frame = frame
         self._labels = None if labels is None else self.raw(labels)
         self._numbers: dict[str, Array] = {}
+        self._examined: set[str] = set()
         self._variables: dict[tuple[str, bool], pd.Series] = {}
 
     def __len__(self) -> int:
@@ -92,16 +96,26 @@ class Table:
     def numbers(self, name: str, role: str = "covariate") -> Array:
         """A numeric column. A count keeps its negative values, for the model to refuse."""
         _require_name(name)
+        values = self._cleaned(name, role)
+        if name not in self._examined:
+            self._examined.add(name)
+            if suspects := codes.suspected_codes(values):
+                remedy = "make it NaN, or name it in read_table's na_values= (--na-value)"
+                self.doubts[name] = codes.suspicion(suspects, f"Column {name!r}", remedy)
+                self.notes.append(self.doubts[name])
+        return values
+
+    def _cleaned(self, name: str, role: str) -> Array:
         if name not in self._numbers:
             raw = self.raw(name)
             values = cleaning.to_numbers(
                 raw, self.notes, lambda at: self.place(int(np.argmax(self.order == at)))
             )[self.order]
-            masked = cleaning.mask_sentinels(
+            masked = codes.mask_sentinels(
                 values, name, self.notes, concentration=role == "exposure"
             )
             if role == "exposure":
-                cleaning.refuse_far_negatives(masked, name, self.place)
+                codes.refuse_far_negatives(masked, name, self.place)
             self._numbers[name] = (
                 np.where(values < 0, values, masked) if role == "count" else masked
             )
@@ -128,7 +142,9 @@ class Table:
                 return text.mask(
                     text.str.lower().isin(cleaning.MISSING_TEXT) | self._sorted(name).isna()
                 )
-        return pd.Series(self.numbers(name), name=name)
+        # Labels are not quantities, so none of them is far from the others.
+        values = self._cleaned(name, "covariate") if as_labels else self.numbers(name)
+        return pd.Series(values, name=name)
 
 
 class DailyTable(Table):

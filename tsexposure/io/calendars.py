@@ -10,18 +10,19 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.errors import DataError, OptionError
+from tsexposure.io.cells import EXCEL_ORIGIN
 from tsexposure.io.columns import MISSING_NUMBER, Place, find_column, is_numeric
 from tsexposure.io.dates import Stamps, check_span, looks_like_date, packed_dates, parse_dates
 from tsexposure.io.structure import DATE_NAME
+from tsexposure.io.swaps import refuse_half_swapped
 
-EXCEL_ORIGIN = "1899-12-30"
 # From 1968 on. Smaller numbers are as likely to be R's, Stata's or SAS's days, or a plain count.
 _SERIALS = (25_000, 80_000)
 BIRTH = re.compile(r"birth|\bdob\b", re.I)
 _PARTS = (
-    r"year|yr|yyyy|yy|ano|año|jahr",
-    r"month|mon|mo|mm|mes|monat",
-    r"day|date|dd|dy|dom|dia|día|tag",
+    r"year|yr|yyyy|yy|ano|año|jahr|年|년",
+    r"month|mon|mo|mm|mes|monat|月|월",
+    r"day|date|dd|dy|dom|dia|día|tag|日|일",
 )
 
 
@@ -30,6 +31,7 @@ class DateOptions:
     order: str | None = None
     format: str | None = None
     origin: str | None = None
+    serials: str = EXCEL_ORIGIN  # the day that this file's spreadsheet dates count from
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -44,6 +46,15 @@ def read_stamps(
     column: pd.Series, options: DateOptions, place: Place, prefer: str | None = None
 ) -> Stamps | None:
     """A column that is meant to hold dates. None if it holds plain day numbers."""
+    stamps = _stamps(column, options, place, prefer)
+    if stamps is not None and not (options.order or options.format):
+        refuse_half_swapped(stamps.dates, f"column {column.name!r}", place)
+    return stamps
+
+
+def _stamps(
+    column: pd.Series, options: DateOptions, place: Place, prefer: str | None
+) -> Stamps | None:
     if column.dtype.kind != "M" and not options.format:
         numbers = column
         if not is_numeric(column):
@@ -71,7 +82,7 @@ def _from_numbers(
         return Stamps(dates, unknown, unknown, tuple(notes))
     known = values[~np.isnan(values)]
     if origin is None and len(known) and _SERIALS[0] <= np.median(known) <= _SERIALS[1]:
-        origin = EXCEL_ORIGIN
+        origin = options.serials
         notes.append(
             f"Numbers in column {column.name!r} were read as spreadsheet dates, counted from "
             f"{origin} (date_origin= overrides)."
@@ -104,6 +115,8 @@ def convert_dates(
 ) -> None:
     """Turn the frame's date columns into datetimes. Only the main one can refuse the file."""
     names = list(frame.columns)
+    if isinstance(date, str) and date.count(",") == 2 and date not in names:
+        date = date.split(",")
     parts = None if date is None or isinstance(date, str) else list(date)
     if parts is not None and len(parts) != 3:
         raise OptionError("date must name one column, or three: year, month and day.")
@@ -122,7 +135,7 @@ def convert_dates(
             main = [] if parts else main
 
     for name in dict.fromkeys(main + named + written):
-        own = options if name in main else DateOptions(options.order)
+        own = options if name in main else DateOptions(options.order, serials=options.serials)
         try:
             stamps = read_stamps(frame[name], own, place)
             if stamps is not None:
@@ -138,10 +151,7 @@ def convert_dates(
 
     if parts:
         parts = [find_column(names, part, any_case=True) for part in parts]
-        year, month, day = (frame[p].astype(object).map(str).str.removesuffix(".0") for p in parts)
-        year = year.str.zfill(2)
-        joined = (day + "-" + month + "-" + year).rename("-".join(reversed(parts)))
-        stamps = parse_dates(joined, order="dmy", place=place)
+        stamps = stamps_from_parts([frame[part] for part in parts], place)
         notes.extend(stamps.notes)
         check_span(stamps.dates.astype(np.int64), True, f"columns {', '.join(parts)}")
         if parts[2].lower() == "date":
@@ -149,16 +159,30 @@ def convert_dates(
         frame["date"] = stamps.dates.astype("datetime64[s]")
 
 
+def stamps_from_parts(parts: list[pd.Series], place: Place) -> Stamps:
+    """From the columns of the year, the month and the day."""
+    year, month, day = (each.astype(object).map(str).str.removesuffix(".0") for each in parts)
+    joined = day + "-" + month + "-" + year.str.zfill(2)
+    name = "-".join(str(each.name) for each in reversed(parts))
+    return parse_dates(joined.rename(name), order="dmy", place=place)
+
+
+def part_columns(names: Sequence[str]) -> list[str] | None:
+    """Those named for the year, the month and the day, if all three are there."""
+    found = [[name for name in names if re.fullmatch(pattern, name, re.I)] for pattern in _PARTS]
+    return [each[0] for each in found] if all(found) else None
+
+
 def _date_parts(frame: pd.DataFrame, notes: list[str]) -> list[str] | None:
-    found = [[n for n in frame if re.fullmatch(pattern, n, re.I)] for pattern in _PARTS]
-    # A column called day may be a count of days, or a weekday's name.
-    found[2] = [n for n in found[2] if pd.to_numeric(frame[n], errors="coerce").max() <= 31]
-    if not all(found):
-        return None
-    notes.append(
-        f"Made the column 'date' from {', '.join(each[0] for each in found)} (date= overrides)."
-    )
-    return [each[0] for each in found]
+    def may_serve(name: str) -> bool:
+        """A column called day may be a count of days, or a weekday's name."""
+        if not re.fullmatch(_PARTS[2], name, re.I):
+            return True
+        return pd.to_numeric(frame[name], errors="coerce").max() <= 31
+
+    if parts := part_columns(list(filter(may_serve, frame.columns))):
+        notes.append(f"Made the column 'date' from {', '.join(parts)} (date= overrides).")
+    return parts
 
 
 def _written(column: pd.Series) -> bool:

@@ -16,6 +16,7 @@ from tsexposure.io.columns import MISSING_NUMBER
 from tsexposure.io.dates import looks_like_date
 
 HEAD_ROWS = 200
+EXCEL_ORIGIN = "1899-12-30"
 _NUMBER = re.compile(r"[+\-−]?(\d[\d.,'’\s]*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -52,6 +53,7 @@ class Grid(Protocol):
     separator: str | None
     head: list[list[str]]  # the first rows, as text
     notes: list[str]
+    serials: str  # the day that its spreadsheet dates count from
 
     def body(self, start: int, width: int, wanted: Sequence[int]) -> Body: ...
 

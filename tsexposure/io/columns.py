@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tsexposure.errors import DataError, listing, plural, suggestion
+from tsexposure.io.encodings import encoding_hint
 
 # Lower case. "ND", "<5" and "*" are absent on purpose: they mean small, not unknown.
 MISSING_TEXT = frozenset({"", "na", "n/a", "nan", "<na>", "#n/a", "null", "nat", "."})
@@ -20,8 +21,6 @@ MISSING_NUMBER = MISSING_TEXT | {
     "#ref!", "#na", "#nv",
 }  # fmt: skip
 PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_NINES = [float("9" * whole + "." + "9" * part) for whole in range(1, 8) for part in range(4)]
-_CODES = np.array([-code for code in _NINES] + [code for code in _NINES if code >= 999])
 
 Place = Callable[[int], str]
 
@@ -45,7 +44,7 @@ def find_column(columns: Iterable[object], name: str, *, any_case: bool = False)
         )
     raise DataError(
         f"There is no column {name!r}.{suggestion(name, names)} "
-        f"The columns are: {listing(names, 20)}."
+        f"The columns are: {listing(names, 20)}.{encoding_hint(str(name), list(map(str, names)))}"
     )
 
 
@@ -70,6 +69,7 @@ def sift_numbers(column: pd.Series) -> tuple[NDArray, NDArray, list[str]]:
     """The values as floats, where they are neither numbers nor missing, and the markers met."""
     if is_numeric(column):
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        values[np.isnan(values)] = np.nan  # R's NA is a NaN that makes NumPy warn
         return values, np.zeros(len(values), dtype=bool), []
     codes, uniques = pd.factorize(column)
     numbers = np.full(len(uniques) + 1, np.nan)  # the last stands for pandas' own missing values
@@ -113,46 +113,12 @@ def marker_notes(name: str, markers: Iterable[str]) -> list[str]:
     return [f"In column {name!r}, {listing(map(repr, told))} was read as missing.{dash}"]
 
 
-def mask_sentinels(
-    values: NDArray, name: str, notes: list[str], *, concentration: bool = False
-) -> NDArray:
-    """Codes such as -999 and 9999 become NaN, where they lie far outside the other values.
-
-    -9 is a plausible temperature, so it is a code only in a concentration that has no other
-    negative value.
-    """
-    suspects = np.flatnonzero((values <= -9) | (values >= 999))
-    if not len(suspects):
-        return values
-    coded = np.zeros(len(values), dtype=bool)
-    near = np.round(values[suspects], 3)  # files in single precision blur the decimals
-    coded[suspects] = np.isin(near, _CODES)
-    rest = values[~coded & ~np.isnan(values)]
-    low, high = (rest.min(), rest.max()) if len(rest) else (0.0, 0.0)
-    far = (values <= -99) & (values < 2 * low) | (values >= 999) & (values > 2 * high) & bool(
-        len(rest)
-    )
-    if concentration and low >= 0:
-        far |= values < 0
-    coded &= far
-    if coded.any():
-        found = listing(f"{code:g}" for code in np.unique(values[coded]))
-        notes.append(
-            f"In column {name!r}, {found} was taken for a missing-value code, not data "
-            f"({plural(int(coded.sum()), 'row')})."
-        )
-    return np.where(coded, np.nan, values)
-
-
-def refuse_far_negatives(values: NDArray, name: str, place: Place) -> None:
-    """An instrument can read a little below zero, but -200 or -888 is somebody's code."""
-    if not (values < -50).any():
-        return
-    low, high = np.nanquantile(values, [0.25, 0.75])
-    far = values < min(-50, low - 5 * (high - low))
-    if far.any():
-        raise DataError(
-            f"In column {name!r}, {place(int(far.argmax()))} has {values[far][0]:g}, far "
-            "below zero "
-            "and the other values. If it means missing, name it in na_values= (--na-value)."
-        )
+def without(column: pd.Series, na_values: Iterable[Any]) -> pd.Series:
+    """A typed column in which these values are missing, whether they were given as text or not."""
+    given = [str(value) for value in na_values]
+    codes = [float(text) for text in given if PLAIN_NUMBER.fullmatch(text)]
+    if not given:
+        return column
+    if column.dtype == np.float32:  # in which 99.9 is not quite 99.9
+        return column.mask(column.isin(np.array(codes, dtype=np.float32)))
+    return column.mask(column.isin(codes if is_numeric(column) else [*given, *codes]))

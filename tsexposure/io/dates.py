@@ -29,6 +29,11 @@ _TIME = re.compile(
     r"\s*(z|utc|[a-z]{1,3}t)?\s*(?:([+-])(\d\d)(?::?(\d\d))?)?$"
 )
 _NUMERIC = re.compile(r"(\d{1,4})\s*[-/.年 ]\s*(\d{1,2})\s*[-/.月 ]\s*(\d{1,4})[日.]?")
+# An hour without a colon: 2021030124, 202103010130, 20210301T0130 or 2021-03-01 01.
+_BARE_HOUR = re.compile(
+    r"(\d{8})[t ]?(\d\d)(\d\d)?(\d\d)?(?:\.0)?|(\d{4}[-/.]\d\d[-/.]\d\d)[t :](\d\d?)[h时時시]?"
+)
+_DOTTED_TIME = re.compile(r"(?<=\d{2} )(\d\d?)\.(\d\d)(?:\.(\d\d))?$")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.0)?")
 _DAY, _GAP = r"(\d{1,2})(?:st|nd|rd|th)?", r"[-/.,\s]*"
 _DAY_NAME = re.compile(rf"{_DAY}{_GAP}([a-z]{{3,9}}){_GAP}(\d{{4}}|\d\d)")
@@ -54,19 +59,29 @@ class Stamps:
 
 def split_time(text: str) -> tuple[str, float, float]:
     """A stamp's date part, its seconds since midnight, and its offset from UTC."""
+    written, text = text, _with_colons(text)
     match = _TIME.search(text) if ":" in text else None
     if not match:
-        return text, np.nan, np.nan
+        return written, np.nan, np.nan
     hour, minute, second = (int(part or 0) for part in match.groups()[:3])
     if match[4]:
         hour = hour % 12 + 12 * (match[4] == "pm")
     seconds = 3600 * hour + 60 * minute + second
     if minute > 59 or second > 60 or seconds > 86_400:
-        return text, np.nan, np.nan
+        return written, np.nan, np.nan
     offset = 0.0 if match[5] in ("z", "utc", "gmt") else np.nan
     if match[6]:
         offset = int(f"{match[6]}1") * (3600 * int(match[7]) + 60 * int(match[8] or 0))
     return text[: match.start()], seconds, offset
+
+
+def _with_colons(text: str) -> str:
+    if match := _BARE_HOUR.fullmatch(text):
+        date, hour, *rest = filter(None, match.groups())
+        return f"{date} {hour}:{':'.join(rest) or '00'}"
+    if "." in text and (match := _DOTTED_TIME.search(text)) and _fields(text[: match.start() - 1]):
+        return text[: match.start()] + ":".join(filter(None, match.groups()))
+    return text
 
 
 def _fields(text: str) -> _Fields | None:
@@ -178,6 +193,8 @@ def _settle_order(
     orders = DATE_ORDERS if open_ and not order else (order or "ymd",)
     readings = {each: [_day(found, each) for found in fields] for each in orders}
     valid = {each: days for each, days in readings.items() if None not in days}
+    if not valid and not order:
+        _refuse_mixed(readings, name, quote)
     if not valid:
         best = min(readings, key=lambda each: readings[each].count(None))
         at = readings[best].index(None)
@@ -212,6 +229,19 @@ def _settle_order(
     if any(len(str(each[(each[3] or chosen).index("y")])) == 2 for each in fields):
         notes.append(f"Two-digit years in {name} were put in 1950-2049 (date_format= overrides).")
     return days, notes
+
+
+def _refuse_mixed(readings: dict[str, list[int | None]], name: str, quote: Place) -> None:
+    """One date in the other order may be a slip, but several are a habit."""
+    pairs = list(enumerate(zip(readings.get("dmy", []), readings.get("mdy", []), strict=True)))
+    day_first = [at for at, (dmy, mdy) in pairs if dmy is not None and mdy is None]
+    month_first = [at for at, (dmy, mdy) in pairs if dmy is None and mdy is not None]
+    if min(len(day_first), len(month_first)) > 1:
+        raise DataError(
+            f"The dates in {name} mix two orders: {quote(day_first[0])}, which is day first, and "
+            f"{quote(month_first[0])}, which is month first. So those up to the 12th could be "
+            "either. Go back to the original files, and write all of the dates in one way."
+        )
 
 
 def packed_dates(values: NDArray, name: str, notes: list[str]) -> NDArray | None:

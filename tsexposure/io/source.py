@@ -7,6 +7,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -47,6 +48,8 @@ class Source:
         for signature, kind in _SIGNATURES.items():
             if self.data.startswith(signature):
                 return kind
+        if re.match(rb"A\r?\n[23]\r?\n(\d{6}\r?\n){2}", self.data[:30]):  # R's versions, as text
+            return "rds"
         old_stata = b"f" <= self.data[:1] <= b"s" and self.data[1:3] in (b"\x01\x01", b"\x02\x01")
         return "stata" if old_stata else "text"
 

@@ -15,7 +15,7 @@ from tsexposure.errors import DataError, listing, plural
 from tsexposure.io.cells import Body, Grid, is_value, kind
 from tsexposure.io.columns import sift_numbers
 
-DATE_NAME = re.compile(r"date|datum|fecha|^data$|^dato$|^dt$|日期|日付|дата", re.I)
+DATE_NAME = re.compile(r"date|datum|fecha|^data$|^dato$|^dt$|日期|日付|날짜|일자|일시|дата", re.I)
 _TOTAL = re.compile(
     r"\W*((grand|sub|overall|annual|\d{4})\W*)?(totals?|totale|sum|summe|gesamt|mean|average|median"
     r"|min(imum)?|max(imum)?|all( days| dates)?|overall|合计|合計|总计|итого)(\W.*)?"
@@ -202,7 +202,16 @@ def data_cells(
     profile = {index: each for index, each in profile.items() if index in body.cells}
     if profile:
         same = [(body.cells[index] == names[index]).to_numpy() for index in profile]
-        skip(np.flatnonzero(np.logical_and.reduce(same) & keep), "a repeated header")
+        headers = np.flatnonzero(np.logical_and.reduce(same) & keep)
+        for at in headers:
+            above = np.flatnonzero(keep[:at])[-1:]
+            if len(above) and _is_title(row(above[0]), profile):
+                raise DataError(
+                    f"{grid.name} has several tables stacked one above another: line "
+                    f"{body.lines[at]} repeats the header, under a title of its own at line "
+                    f"{body.lines[above[0]]}. Save each as a file, or make the titles a column."
+                )
+        skip(headers, "a repeated header")
     rows = np.flatnonzero(keep)
     if footer is None:
         below = _footer(body, rows, row, profile, len(names))
@@ -228,6 +237,11 @@ def data_cells(
         for index, cells in body.cells.items()
     }
     return Cells(columns, body.lines[keep])
+
+
+def _is_title(row: list[str], profile: dict[int, str]) -> bool:
+    first = next((cell for cell in row if cell), "")
+    return not (_is_data(row, profile) or _TOTAL.fullmatch(first))
 
 
 def _is_units(row: list[str], profile: dict[int, str]) -> bool:

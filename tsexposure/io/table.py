@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from tsexposure.errors import DataError, OptionError, as_list, check_whole, list
 from tsexposure.io import columns as cleaning
 from tsexposure.io.calendars import DateOptions, convert_dates
 from tsexposure.io.cells import Grid
+from tsexposure.io.codes import mask_sentinels
 from tsexposure.io.columns import Place
 from tsexposure.io.numbers import NumberStyle
 from tsexposure.io.packages import read_typed
@@ -96,10 +98,10 @@ def read_table(
         place: Place = cleaning.row_number
         frame = _tidy_typed(read_typed(source, sheet, encoding), na_values, notes)
     else:
-        notes += grid.notes
         start = header_row(grid, header)
         footer = None if footer is None else check_whole("footer", footer)
         cells = data_cells(grid, start, notes, footer=footer)
+        notes[:0] = grid.notes
         place = line_place(cells.lines)
         style = NumberStyle(cells.columns.values(), grid.separator, decimal, na_values, notes)
         names = with_groups(grid, start, column_names(grid, start))
@@ -115,7 +117,10 @@ def read_table(
         )
     if frame.empty:
         raise DataError(f"{source.name} has no rows of data.")
-    convert_dates(frame, date, DateOptions(date_order, date_format, date_origin), place, notes)
+    options = DateOptions(date_order, date_format, date_origin)
+    if grid is not None:
+        options = replace(options, serials=grid.serials)
+    convert_dates(frame, date, options, place, notes)
     for name in frame.columns:
         if sentinels and frame[name].dtype.kind in "if":
             _mask_codes(frame, name, notes)
@@ -210,10 +215,7 @@ def _tidy_typed(frame: pd.DataFrame, na_values: Collection[Any], notes: list[str
         column = frame[name]
         if isinstance(column, pd.DataFrame):
             raise DataError(f"Several columns are named {name!r}. Rename one.")
-        if na_values:
-            given = [str(value) for value in na_values]
-            codes = [float(text) for text in given if cleaning.PLAIN_NUMBER.fullmatch(text)]
-            column = column.mask(column.isin(codes if cleaning.is_numeric(column) else given))
+        column = cleaning.without(column, na_values)
         if column.dtype.kind == "O" and pd.api.types.infer_dtype(column) != "mixed":
             values, strange, markers = cleaning.sift_numbers(column)
             # A labelled factor or a code with leading zeros is not a quantity.
@@ -228,7 +230,7 @@ def _tidy_typed(frame: pd.DataFrame, na_values: Collection[Any], notes: list[str
 def _mask_codes(frame: pd.DataFrame, name: str, notes: list[str]) -> None:
     values = frame[name].to_numpy(dtype=float, na_value=np.nan)
     # 999 may name a city. A model, which knows that a column is a quantity, deals with those.
-    masked = cleaning.mask_sentinels(np.where(values >= 999, np.nan, values), name, notes)
+    masked = mask_sentinels(np.where(values >= 999, np.nan, values), name, notes)
     coded = np.isnan(masked) & (values < 0)
     if coded.any():
         frame[name] = np.where(coded, np.nan, values)

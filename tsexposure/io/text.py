@@ -13,7 +13,8 @@ from typing import Any
 
 from tsexposure.errors import DataError, OptionError
 from tsexposure.io.arrow import regular_body
-from tsexposure.io.cells import HEAD_ROWS, Body, body_of, clean, is_value
+from tsexposure.io.cells import EXCEL_ORIGIN, HEAD_ROWS, Body, body_of, clean, is_value
+from tsexposure.io.encodings import guess_encoding
 from tsexposure.io.source import Source
 
 _MARKS = {
@@ -29,6 +30,8 @@ FAST_FROM = 1_000_000  # bytes
 
 
 class TextGrid:
+    serials = EXCEL_ORIGIN
+
     def __init__(self, source: Source, separator: str | None, encoding: str | None) -> None:
         self.name = source.name
         self.notes: list[str] = []
@@ -49,7 +52,7 @@ class TextGrid:
         if encoding is None:
             encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
         if encoding is None:
-            encoding = _guess_encoding(data)
+            encoding = guess_encoding(data)
             if encoding == "utf-8":
                 return data.removeprefix(codecs.BOM_UTF8)
             self.notes.append(
@@ -125,30 +128,6 @@ def _reader(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
-
-
-def _guess_encoding(data: bytes) -> str:
-    start = data[:2000]
-    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > 0.7 * len(high_bytes) and start.count(0) < 0.6 * len(start):
-            return encoding
-    if data.isascii():
-        return "utf-8"
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        pass
-    else:
-        return "utf-8"
-    # A few accents among Latin letters are too little for a detector, and nearly always Windows'.
-    lines = list(itertools.islice((x for x in io.BytesIO(data) if not x.isascii()), 200))
-    sample = b"".join(lines)
-    if re.search(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){2}", sample):
-        from charset_normalizer import from_bytes
-
-        if best := from_bytes(sample).best():
-            return best.encoding
-    return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
 
 
 def _score(lines: list[str], separator: str) -> tuple[int, int]:

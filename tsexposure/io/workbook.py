@@ -10,10 +10,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from tsexposure.errors import DataError, listing, suggestion
-from tsexposure.io.cells import HEAD_ROWS, Body, body_of, clean
+from tsexposure.io.cells import EXCEL_ORIGIN, HEAD_ROWS, Body, body_of, clean
 from tsexposure.io.source import Source
 
 MAX_CELLS = 50_000_000
+# The record DATEMODE with the value 1, and the head of PRECISION, which follows it.
+_XLS_1904 = bytes.fromhex("2200 0200 0100 0e00 0200")
 
 
 class SheetGrid:
@@ -22,7 +24,7 @@ class SheetGrid:
     separator: str | None = None
 
     def __init__(self, source: Source, sheet: str | int | None) -> None:
-        from python_calamine import CalamineWorkbook
+        from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
         self.name = source.name
         self.notes: list[str] = []
@@ -30,10 +32,12 @@ class SheetGrid:
         try:
             book = CalamineWorkbook.from_filelike(io.BytesIO(source.data))
             names = book.sheet_names
-            wanted = names if sheet is None else [choose(names, sheet, self.name, "sheet")]
+            shown = [e.name for e in book.sheets_metadata if e.visible == SheetVisibleEnum.Visible]
+            wanted = shown or names if sheet is None else [choose(names, sheet, self.name, "sheet")]
             sheets = {name: book.get_sheet_by_name(name) for name in wanted}
             chosen = max(sheets, key=lambda name: sheets[name].height)
             rows = sheets[chosen].to_python(skip_empty_area=False)
+            self._merged = sheets[chosen].merged_cell_ranges or []
         except DataError:
             raise
         except Exception as problem:  # the library has an error for each kind of damage
@@ -44,12 +48,38 @@ class SheetGrid:
                 f"Read the longest sheet, {chosen!r}, and not {listing(map(repr, others))} "
                 "(sheet= overrides)."
             )
+        if sheet is None and (hidden := [name for name in names if name not in wanted]):
+            self.notes.append(f"Passed over the hidden sheet {listing(map(repr, hidden))}.")
+        self.serials = "1904-01-01" if _counts_from_1904(source.data) else EXCEL_ORIGIN
         self._rows = [[_cell(value) for value in row] for row in rows]
         self.head = [[clean(str(cell)) for cell in row] for row in self._rows[:HEAD_ROWS]]
 
     def body(self, start: int, width: int, wanted: Sequence[int]) -> Body:
         rows = [row + [""] * (width - len(row)) for row in self._rows[start:]]
+        filled = []
+        for (top, column), (bottom, _) in self._merged:
+            cells = rows[top - start : bottom - start + 1] if top >= start else []
+            if len(cells) > 1 and column in wanted and cells[0][column] != "":
+                filled.append(top + 1)
+                for row in cells[1:]:
+                    # A footnote merged over empty rows stays one row.
+                    if any(cell != "" for cell in row):
+                        row[column] = cells[0][column]
+        if filled:
+            self.notes.append(
+                f"A cell that is merged over several rows gave its value to each of them, from "
+                f"line {listing(sorted(set(filled)))}. If one is their total, that is wrong."
+            )
         return body_of(enumerate(rows, start + 1), width, wanted)
+
+
+def _counts_from_1904(data: bytes) -> bool:
+    """Old Macintosh workbooks do. The library allows for it only in cells formatted as dates."""
+    if not data.startswith(b"PK"):
+        return _XLS_1904 in data
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        book = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
+    return bool(re.search(rb"date1904=.(1|true)", book))
 
 
 def choose(names: list[str], wanted: str | int, file: str, noun: str) -> str:

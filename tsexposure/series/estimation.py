@@ -99,6 +99,7 @@ def estimate(layout: Layout, settings: Settings) -> Estimate:
     polynomial = Polynomial(error.moments, error.expansion) if error else Polynomial()
     exposure = Exposure(terms, levels, rows.personal, polynomial, selection.days, groups)
     remarks = Remarks([*rows.table.notes, *selection.notes()])
+    remarks.on_table(layout)
     remarks.on_thresholds(layout, exposure)
     if settings.error_correlation and len(settings.corrections) == 1:
         remarks.add("error_correlation was not used, as only one pollutant has an error.")

@@ -17,6 +17,7 @@ from tsexposure.formula.table import DailyTable
 from tsexposure.formula.terms import YEAR, as_numbers
 from tsexposure.io.dates import day_label
 from tsexposure.io.monitors.vocabulary import is_pollutant
+from tsexposure.io.spacing import Spacing
 from tsexposure.series.error.cautions import check_imputation
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import ALL_DISAGREEMENT
@@ -46,6 +47,12 @@ class Remarks:
         elif text:
             self.notes.append(text)
 
+    def on_table(self, layout: Layout) -> None:
+        for name, doubt in layout.rows.table.doubts.items():
+            if name in layout.columns:
+                self.notes.remove(doubt)
+                self.add(doubt, warn=True)
+
     def on_exposure_model(
         self, layout: Layout, model: ExposureFit, exposure: Exposure, *, calibrated: bool
     ) -> None:
@@ -55,6 +62,12 @@ class Remarks:
             self.add(f"Left out of the exposure model, as made from the counts: {terms}.")
         if any(error.sites is not None for error in errors):
             self.add(ALL_DISAGREEMENT)
+            if spacing := Spacing.of(layout.rows.table.days):
+                self.add(
+                    f"The rows are {spacing} apart, but the error measured from the sites is that "
+                    "of one day. A mean of several days has less, so this corrects it too much.",
+                    warn=True,
+                )
         if exact := [each.readings.name for each in model.pollutants if not each.error.corrects]:
             self.add(f"The readings of {listing(exact)} were taken as true.")
         if not calibrated and any(term.shape != LINE for term in exposure.terms):

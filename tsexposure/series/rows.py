@@ -101,6 +101,9 @@ class Layout:
         self._first = 1 if settings.strata and self.design.has_intercept else 0
         self.names, self.terms = self.design.names[self._first :], self.design.terms[self._first :]
         self.rows = self.read(table)
+        # Other models may share the table, and read other columns.
+        own = [each.own_terms.columns for each in self._readings if each.own_terms]
+        self.columns = count_columns.union(settings.names, self.design.columns, *own)
 
     def _count_terms(self, table: DailyTable, count_columns: set[str]) -> list[str]:
         made = count_columns | {

@@ -9,10 +9,13 @@ import numpy as np
 
 from tsexposure.core.arrays import Array, Strata
 from tsexposure.errors import DataError, plural
+from tsexposure.io.spacing import Spacing
 from tsexposure.series.error.levels import Level, Levels
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.rows import SAME_DAYS_COLUMN, Rows
 from tsexposure.series.terms.term import ExposureTerm
+
+_ABSENT = "falls on an absent day"
 
 
 class Selection:
@@ -59,7 +62,7 @@ class Selection:
             return
         self._drop(lacks & (day < 0), f"the lag of {name} reaches before the first day")
         row, found = table.rows_at(day)
-        self._drop(lacks & ~found, f"the lag of {name} falls on an absent day")
+        self._drop(lacks & ~found, f"the lag of {name} {_ABSENT}")
         when = " on a lagged day" if term.lag.last else ""
         values = readings.values[row]
         self._drop(lacks & np.isnan(values), f"no reading of {name}{when}")
@@ -74,7 +77,9 @@ class Selection:
     def notes(self) -> list[str]:
         table = self.table
         notes = []
-        if table.span > len(table):
+        if table.span > len(table) and table.dated and (spacing := Spacing.of(table.days)):
+            notes.append(f"The rows are {spacing} apart. Lags and autocorrelations count days.")
+        elif table.span > len(table):
             notes.append(
                 f"The table lacks {table.span - len(table):,} of the {table.span:,} days from "
                 f"{table.label(0)} to {table.label(-1)}. Lags and autocorrelations go by the "
@@ -89,8 +94,12 @@ class Selection:
         return notes
 
     def require_days(self) -> None:
-        if not self.kept.any():
-            raise DataError(f"No day is left to fit. {' '.join(self.notes())}")
+        if self.kept.any():
+            return
+        spacing = Spacing.of(self.table.days) if self.table.dated else None
+        if spacing and any(reason.endswith(_ABSENT) for reason in self.reasons):
+            raise DataError(f"No row is left to fit. {spacing.about_lags()}")
+        raise DataError(f"No day is left to fit. {' '.join(self.notes())}")
 
 
 def _first_lacking(unknown: Array, sources: Array) -> tuple[Array, Array]:

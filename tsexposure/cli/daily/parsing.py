@@ -12,6 +12,7 @@ from tsexposure.cli import names
 from tsexposure.cli.options import number
 from tsexposure.errors import DataError, OptionError, check_number, check_whole, listing
 from tsexposure.io.calendars import BIRTH
+from tsexposure.io.encodings import encoding_hint
 from tsexposure.io.table import read_table
 from tsexposure.series.terms.lags import MeanLag
 from tsexposure.series.terms.shapes import Spline, Threshold
@@ -32,7 +33,7 @@ def _date_column(data: pd.DataFrame, given: str | None) -> str:
     if len(dated) != 1:
         raise DataError(
             "There is no column 'date'. Name the column of dates or day numbers with --date. "
-            f"The columns are: {listing(columns, 20)}."
+            f"The columns are: {listing(columns, 20)}.{encoding_hint('date', columns)}"
         )
     data.attrs["notes"].append(f"Took the dates from column {dated[0]!r} (--date overrides).")
     return dated[0]

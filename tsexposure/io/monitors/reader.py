@@ -17,7 +17,7 @@ from tsexposure import choices
 from tsexposure.errors import DataError, OptionError, as_list, listing, plural, suggestion
 from tsexposure.io.calendars import DateOptions
 from tsexposure.io.cells import Grid
-from tsexposure.io.columns import mask_sentinels, refuse_far_negatives
+from tsexposure.io.codes import mask_sentinels, refuse_far_negatives
 from tsexposure.io.monitors import airdata, aqs, eea, laqn, named, openaq, ukair
 from tsexposure.io.monitors.daily import daily_means
 from tsexposure.io.monitors.sheet import DAY, Block, Options, Sheet, compact, from_codes, key

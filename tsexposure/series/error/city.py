@@ -18,8 +18,10 @@ from tsexposure.errors import DataError, OptionError, check_choice, listing, plu
 from tsexposure.formula.splines import NaturalSpline
 from tsexposure.formula.table import require_frame
 from tsexposure.formula.terms import YEAR
-from tsexposure.io.columns import find_column, mask_sentinels, to_numbers
+from tsexposure.io.codes import mask_sentinels, suspected_codes, suspicion
+from tsexposure.io.columns import find_column, to_numbers
 from tsexposure.io.dates import day_label, day_numbers, day_values
+from tsexposure.io.monitors.vocabulary import pollutant_name
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.process import MIN_PAIRS
 from tsexposure.series.error.scales import SCALES
@@ -53,6 +55,9 @@ class CitySeries:
         )
         days, dated = day_numbers(date, self.notes)
         values = mask_sentinels(to_numbers(value, self.notes), "value", self.notes)
+        told = any("far from all its other values" in note for note in self.notes)
+        if not told and (suspects := suspected_codes(values)):
+            self.notes.append(suspicion(suspects, "Column 'value'", "make it NaN"))
         if site.isna().any():
             raise DataError(
                 f"In column 'site', row {site.isna().to_numpy().argmax() + 1} is blank."
@@ -235,7 +240,9 @@ class CitySeries:
         )
 
 
-def combine_monitors(readings: pd.DataFrame, *, scale: choices.Scale = "log") -> CitySeries:
+def combine_monitors(
+    readings: pd.DataFrame, *, pollutant: str | None = None, scale: choices.Scale = "log"
+) -> CitySeries:
     """A daily city series that does not jump when a site is missing.
 
     The fit is log value = site effect + day effect. A day's value is exp(day effect) times the mean
@@ -245,6 +252,8 @@ def combine_monitors(readings: pd.DataFrame, *, scale: choices.Scale = "log") ->
     ----------
     readings
         With ``date``, ``site`` and ``value``, as from ``read_monitors``.
+    pollutant
+        The one to combine, where the readings have several.
     scale
         With ``"additive"`` the fit is value = site effect + day effect, and readings at or below
         zero count like any others.
@@ -264,13 +273,27 @@ def combine_monitors(readings: pd.DataFrame, *, scale: choices.Scale = "log") ->
     0     1   20.0      2
     1     2   40.0      1
     """
+    if pollutant is not None:
+        names = require_frame(readings)[find_column(readings.columns, "pollutant")]
+        same = [
+            each
+            for each in names.unique()
+            if pollutant_name(str(each)) == pollutant_name(pollutant)
+        ]
+        if not same:
+            raise DataError(
+                f"There are no readings of {pollutant!r}. The pollutants are: "
+                f"{listing(names.unique(), 40)}."
+            )
+        readings = readings[names.isin(same)]
     return CitySeries(readings, scale=scale)
 
 
 def _only(readings: pd.DataFrame, column: str) -> str | None:
     found = readings[column].dropna().unique() if column in readings else []
     if len(found) > 1:
-        raise DataError(f"Only one {column} can be combined; found {listing(found)}.")
+        remedy = " Choose one with pollutant=." if column == "pollutant" else ""
+        raise DataError(f"Only one {column} can be combined; found {listing(found)}.{remedy}")
     return str(found[0]) if len(found) else None
 
 
