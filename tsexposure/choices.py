@@ -28,3 +28,5 @@ Family = Literal["binary", "count", "continuous"]
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Decimal = Literal[".", ","]
+Statistic = Literal["mean", "max-1h", "max-8h", "max-8h-eu", "max-8h-us"]
+DateMarks = Literal["start", "end", "day"]

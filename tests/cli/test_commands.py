@@ -103,7 +103,7 @@ def test_the_table_can_be_quoted(cli, seattle, tmp_path):
         ([*USUAL, "--error-variance", "25"], "largest that they allow is 0.0"),
         ([*USUAL, "--report", FILE], "is an input"),
         ([*USUAL, "--frobnicate"], "No such option"),
-        (["monitors", FILE], "none of the known layouts"),
+        (["monitors", FILE.with_name("simulated_areas.csv")], "none of the known layouts"),
         (["reproduce", "seattle", "--rho", "0.9"], "No series has"),
         (["reproduce", "seattle", "--replicates", "0"], "replicates must be"),
     ],

@@ -1,12 +1,11 @@
 """Each layout, in small made-up files."""
 
-import io
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import tsexposure as tx
+from tests.io.downloads import notes, read, values
 from tests.support import shared
 from tsexposure.io import text
 
@@ -21,20 +20,6 @@ HOURS = range(1, 25)
 @pytest.fixture(autouse=True, params=["slow parser", "fast parser"])
 def parser(request, monkeypatch):
     monkeypatch.setattr(text, "FAST_FROM", 0 if request.param == "fast parser" else 10**9)
-
-
-def read(*lines, **options):
-    return tx.read_monitors(io.StringIO("\n".join(lines) + "\n"), **options)
-
-
-def values(table):
-    return {
-        (row.site, str(row.date.date())): pytest.approx(row.value) for row in table.itertuples()
-    }
-
-
-def notes(table):
-    return " ".join(table.attrs["notes"])
 
 
 def aqs(
@@ -295,7 +280,7 @@ def test_a_bad_row_is_refused_by_its_line(row, message):
         ("ukair_selector_notitle_2020", "pm10", (1, 153, 11.4871)),
         ("eea_legacy_pm10_BETR740_2013", None, (1, 81, 24.3040)),
         ("laqn_daily_pm10_london_2002_2006", None, (8,)),
-        ("openaq_legacy_cardiff_2017", "pm10", (1,)),
+        ("openaq_legacy_cardiff_2017", "no2", (1,)),
         ("openaq_explorer_toronto_east_2025", "no2", (1,)),
     ],
 )
@@ -303,3 +288,9 @@ def test_real_downloads(name, pollutant, expected):
     table = tx.read_monitors(shared(f"monitors/{name}.csv"), pollutant=pollutant)
     found = (table["site"].nunique(), len(table), np.round(table["value"].mean(), 4))
     assert found[: len(expected)] == expected
+
+
+@pytest.mark.parametrize("pollutant", ["pm10", "pm2.5", "o3"])
+def test_defras_running_means_in_openaq_are_noticed(pollutant):
+    with pytest.warns(tx.TsExposureWarning, match="look like running means"):
+        tx.read_monitors(shared("monitors/openaq_legacy_cardiff_2017.csv"), pollutant=pollutant)

@@ -1,14 +1,26 @@
 """``tsexposure monitors``."""
 
+import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from tsexposure.cli import topics
-from tsexposure.cli.options import ErrorScale, Pollutant, Reading, Sites, tell
+from tsexposure.cli.options import (
+    ErrorScale,
+    Pollutant,
+    Reading,
+    Sites,
+    Statistic,
+    statistics,
+    tell,
+)
 from tsexposure.errors import OptionError, plural
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 EXAMPLE = "tsexposure monitors download.csv --pollutant pm10 --combine -o city.csv"
 
@@ -24,6 +36,11 @@ class MonitorOptions(Reading):
     ] = None
     pollutant: Pollutant = None
     site: Sites = None
+    statistic: Statistic = None
+    running: Annotated[
+        int | None,
+        topics.downloads("Each hourly value is a running mean of this many hours.", metavar="N"),
+    ] = None
     combine: Annotated[
         bool, topics.output("Write one city series, not a row for each site.", "--combine")
     ] = False
@@ -35,8 +52,8 @@ class MonitorOptions(Reading):
     column: Annotated[
         list[str] | None,
         topics.layout(
-            "A column's role, one of date, time, site, pollutant, value, "
-            "unit, instrument and flag. Repeatable.",
+            "A column's role, one of date, time, end, site, pollutant, value, unit, instrument and "
+            "flag. The date may be YEAR,MONTH,DAY. Repeatable.",
             metavar="ROLE=NAME",
         ),
     ] = None
@@ -76,14 +93,14 @@ def run(options: MonitorOptions) -> None:
             raise OptionError(f"The output is plain CSV, so do not call it {options.output.name}.")
     if options.error_scale != "log" and not options.combine:
         raise OptionError("--error-scale says how sites are combined, so it needs --combine.")
-    if not all("=" in each for each in options.column or ()):
-        raise OptionError("--column takes ROLE=NAME, such as --column value=PM10.")
     table = read_monitors(
         options.files,
         pollutant=options.pollutant,
         sites=options.site or (),
+        statistic=statistics(options.statistic),
+        running=options.running,
         timezone=options.timezone,
-        columns=dict(each.split("=", 1) for each in options.column or ()),
+        columns=_columns(options.column or []),
         wide=options.wide or (),
         valid=options.valid or (),
         unit=options.unit,
@@ -99,20 +116,43 @@ def run(options: MonitorOptions) -> None:
             + "."
         )
     if options.combine:
-        from tsexposure.series.error.city import combine_monitors
-        from tsexposure.series.error.monitor import ALL_DISAGREEMENT
-
-        city = combine_monitors(table, scale=options.error_scale)
-        notes += city.notes
-        if city.site_variance > 0:
-            notes.append(
-                f"One site's error has variance {city.site_variance:.3g} on the {city.scale} "
-                f"scale, and autocorrelation {city.autocorrelation:.2f}. {ALL_DISAGREEMENT}"
-            )
-        table = city.daily.assign(pollutant=city.pollutant, unit=city.unit)
+        table = _combined(table, options, notes)
     if options.output:
         write_text(options.output, csv_text(table))
         notes.append(f"Wrote {plural(len(table), 'row')} to {options.output}.")
     else:
+        if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
+            sys.stdout.reconfigure(
+                encoding="utf-8"
+            )  # it is a file, whatever the console's language
         print(csv_text(table), end="")
     tell(notes)
+
+
+def _columns(given: list[str]) -> dict[str, str | list[str]]:
+    """A value may be named for each of several pollutants."""
+    if not all("=" in each for each in given):
+        raise OptionError("--column takes ROLE=NAME, such as --column value=PM10.")
+    pairs = [each.partition("=")[::2] for each in given]
+    values = [name for role, name in pairs if role == "value"]
+    return {**dict(pairs), **({"value": values} if values else {})}
+
+
+def _combined(table: "pd.DataFrame", options: MonitorOptions, notes: list[str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    from tsexposure.series.error.city import combine_monitors
+    from tsexposure.series.error.monitor import ALL_DISAGREEMENT
+
+    parts = []
+    for pollutant in table["pollutant"].unique():
+        city = combine_monitors(table, pollutant=pollutant, scale=options.error_scale)
+        notes += city.notes
+        if city.site_variance > 0:
+            notes.append(
+                f"One site's error has variance {city.site_variance:.3g} on the {city.scale} "
+                f"scale, and autocorrelation {city.autocorrelation:.2f}, for {pollutant}. "
+                f"{ALL_DISAGREEMENT}"
+            )
+        parts.append(city.daily.assign(pollutant=city.pollutant, unit=city.unit))
+    return pd.concat(parts)

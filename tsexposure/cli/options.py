@@ -33,6 +33,14 @@ _FOR_SEVERAL: dict[tuple[str | None, str], str] = {
 Jobs = Annotated[int, topics.running("Local workers; -1 is one for each core.", metavar="N")]
 Scheduler = Annotated[str | None, topics.running("A Dask scheduler to run on.", metavar="ADDRESS")]
 Pollutant = Annotated[str | None, topics.downloads("The pollutant to read.", metavar="NAME")]
+Statistic = Annotated[
+    list[str] | None,
+    topics.downloads(
+        "A day's value: mean, max-1h, max-8h, max-8h-eu or max-8h-us; or o3=max-8h for one "
+        "pollutant. Repeatable.",
+        metavar="KIND",
+    ),
+]
 Sites = Annotated[
     list[str] | None,
     topics.downloads("Keep only this site; 53033* matches a start. Repeatable.", metavar="NAME"),
@@ -181,6 +189,19 @@ def numbers(text: str | None, flag: str) -> list[float] | None:
     if text is None:
         return None
     return [number(each, f"{flag} takes numbers with commas between") for each in text.split(",")]
+
+
+def statistics(given: list[str] | None) -> Any:
+    """One for all pollutants, or a dict of those for some."""
+    pairs = [text.rpartition("=") for text in given or ["mean"]]
+    if all(equals for _, equals, _ in pairs):
+        return {name: value for name, _, value in pairs}
+    if len(pairs) > 1:
+        raise OptionError(
+            "--statistic takes one value for all pollutants, or NAME=KIND for each, such as "
+            "o3=max-8h. Those that are not named have their means."
+        )
+    return pairs[0][2]
 
 
 def json_text(content: dict[str, Any]) -> str:

@@ -26,9 +26,8 @@ def run_compare(options: CompareOptions) -> None:
     _check(options)
     check_files(options)
     first = options.count[0] if options.count else None
-    last_lag = max(lag.last for lag in lags)
     named = list({name.casefold(): name for name in options.exposure or [""]}.values())
-    given = inputs.read_inputs(options, first, named, last_lag, options.subgroup)
+    given = inputs.read_inputs(options, first, named, lags, options.subgroup)
     arguments = _arguments(options, given)
     further = further_analyses(options, arguments["formula"], given.date, given.exposures)
     found = compare(data=given.data, lags=lags, **arguments)

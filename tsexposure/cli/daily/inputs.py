@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from tsexposure import choices
 from tsexposure.cli import names
 from tsexposure.cli.daily.options import DailyOptions
 from tsexposure.cli.daily.parsing import by_pollutant, parse_lag, read_days
-from tsexposure.cli.options import numbers
+from tsexposure.cli.options import numbers, statistics
 from tsexposure.core.effects import critical_value
-from tsexposure.errors import OptionError, check_choice, check_number, listing
+from tsexposure.errors import DataError, OptionError, check_choice, check_number, listing
 from tsexposure.formula.design import split_formula
 from tsexposure.io.daily import count_events
 from tsexposure.io.monitors.reader import read_monitors
@@ -55,6 +57,14 @@ def check(options: DailyOptions, *, counted: bool, exposed: bool) -> None:
         )
     if (options.pollutant or options.site) and not options.monitors:
         raise OptionError("--pollutant and --site choose from a download; give it with --monitors.")
+    if (options.statistic or options.date_marks) and not options.monitors:
+        raise OptionError("--statistic and --date-marks are for the readings of --monitors.")
+    measured = "monitors" in (text.lower() for text in options.error_fraction or ())
+    if measured and options.date_marks in ("start", "end"):
+        raise OptionError(
+            "--error-fraction monitors measures one day's error, and a mean of several days has "
+            "less. Give a fraction instead."
+        )
     if options.monitors and options.by:
         raise OptionError("--monitors makes one city's series, so it cannot go with --by.")
     if options.df_per_year is not None and (options.formula or options.strata):
@@ -83,7 +93,7 @@ def read_inputs(
     options: DailyOptions,
     count: str | None,
     exposures: Sequence[str],
-    last_lag: int,
+    lags: Sequence[MeanLag | DistributedLag],
     subgroup: str | None = None,
 ) -> Inputs:
     """With --monitors the first pollutant is the download's, as are any that the file lacks."""
@@ -97,11 +107,16 @@ def read_inputs(
         data = count_events(data, date=date, count=count, by=by or subgroup)
 
     exposures, monitors = list(exposures), {}
-    for index, name in enumerate(exposures):
-        if options.monitors and not (index and names.has(data.columns, name)):
-            city = _combined(options, name, first=not index)
-            exposures[index] = name = _free_name(data, name or city.pollutant or "value")
-            data, monitors[name] = _joined(data, city, date, name, last_lag, subgroup), city
+    if options.monitors:
+        wanted = [
+            i for i, name in enumerate(exposures) if not (i and names.has(data.columns, name))
+        ]
+        cities = _combined(options, [exposures[index] for index in wanted])
+        for index, city in zip(wanted, cities, strict=True):
+            exposures[index] = _free_name(data, exposures[index] or city.pollutant or "value")
+            monitors[exposures[index]] = city
+        lag = max(lags, key=lambda each: each.last)
+        data = _joined(data, monitors, subgroup, date, lag, options.date_marks)
     exposures = [names.column(list(data.columns), name) for name in exposures]
     units = units_of(data, exposures, by_pollutant(options.unit, exposures, "--unit"))
     data.attrs["units"] = units
@@ -109,26 +124,59 @@ def read_inputs(
 
 
 def _joined(
-    data: pd.DataFrame, city: CitySeries, date: str, name: str, lag: int, subgroup: str | None
+    data: pd.DataFrame,
+    cities: dict[str, CitySeries],
+    subgroup: str | None,
+    date: str,
+    lag: MeanLag | DistributedLag,
+    date_marks: choices.DateMarks | None,
 ) -> pd.DataFrame:
     """Each subgroup needs its own rows for the readings before its first count."""
     parts = []
     for label, part in parts_of(data, subgroup).items():
-        joined = join_readings(part, city, date=date, name=name, lag=lag)
+        joined = join_readings(
+            part,
+            list(cities.values()),
+            date=date,
+            name=list(cities),
+            lag=lag,
+            date_marks=date_marks,
+        )
         parts.append(joined.assign(**{subgroup: label}) if subgroup else joined)
     whole = pd.concat(parts, ignore_index=True)
     whole.attrs = parts[0].attrs
     return whole
 
 
-def _combined(options: DailyOptions, exposure: str, *, first: bool) -> CitySeries:
-    pollutant = options.pollutant if first else exposure
-    if first and exposure and is_pollutant(exposure):
-        if pollutant and pollutant_name(pollutant) != pollutant_name(exposure):
-            raise OptionError(f"--exposure says {exposure}, but --pollutant says {pollutant}.")
-        pollutant = exposure
-    readings = read_monitors(options.monitors or [], pollutant=pollutant, sites=options.site or ())
-    return combine_monitors(readings, scale=options.error_scale)
+def _combined(options: DailyOptions, exposures: list[str]) -> list[CitySeries]:
+    """The first may have a name of the user's choosing, or none."""
+    first, *others = exposures
+    pollutant = options.pollutant
+    if first and (is_pollutant(first) or (others and not pollutant)):
+        if pollutant and pollutant_name(pollutant) != pollutant_name(first):
+            raise OptionError(f"--exposure says {first}, but --pollutant says {pollutant}.")
+        pollutant = first
+    if others and not pollutant:
+        raise OptionError("Name the first of the download's pollutants with --exposure.")
+    pollutants = [pollutant, *others] if pollutant else []
+    try:
+        readings = read_monitors(
+            options.monitors or [],
+            pollutant=pollutants,
+            sites=options.site or (),
+            statistic=statistics(options.statistic),
+        )
+    except (DataError, OptionError) as problem:
+        if set(re.findall(r"--[a-z-]+", str(problem))) <= {"--pollutant", "--site", "--statistic"}:
+            raise
+        raise type(problem)(
+            f"{problem} For readings, give those options to 'tsexposure monitors FILE -o "
+            "daily.csv', and then give daily.csv to --monitors."
+        ) from None
+    scale = options.error_scale
+    if not others:
+        return [combine_monitors(readings, scale=scale)]
+    return [combine_monitors(readings, pollutant=each, scale=scale) for each in pollutants]
 
 
 def _free_name(data: pd.DataFrame, name: str) -> str:

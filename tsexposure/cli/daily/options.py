@@ -23,6 +23,7 @@ from tsexposure.cli.options import (
     Report,
     Scheduler,
     Sites,
+    Statistic,
     Strata,
 )
 
@@ -118,6 +119,14 @@ class DailyOptions(Reading):
     ] = None
     pollutant: Pollutant = None
     site: Sites = None
+    statistic: Statistic = None
+    date_marks: Annotated[
+        Choice | None,
+        topics.downloads(
+            "For weekly counts: whether a date is its week's start or end, or one day.",
+            metavar="WHAT",
+        ),
+    ] = None
     out: Annotated[
         Path | None,
         topics.output(

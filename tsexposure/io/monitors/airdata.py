@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import re
 
+from tsexposure.errors import DataError
 from tsexposure.io.monitors.sheet import DAY, Block, Sheet, joined
+from tsexposure.io.monitors.statistics import us_maximum
 
 NAME = "US EPA AirData"
 _VALUE = re.compile(r"daily(mean|max(\d+)hour)(\w+)concentration")
@@ -25,7 +27,14 @@ def read(sheet: Sheet) -> list[Block]:
     percent = find("percentcomplete")
     instrument = [index for index in (find("poc"), find("aqsparametercode")) if index is not None]
     sheet.load([value, date, site, unit, percent, *instrument])
-    if match[2]:
+    asked = sheet.statistic(match[3], american=True)
+    published = us_maximum(match[3], int(match[2] or 0))
+    if match[2] and asked not in ("mean", published):
+        raise DataError(
+            f"The values are {sheet.names[value]!r}, from which statistic={asked!r} (--statistic) "
+            "cannot be made. Download hourly readings for that."
+        )
+    if match[2] and asked == "mean":
         sheet.notes.append(
             f"The values are daily maxima of {match[2]}-hour means, not daily means "
             f"({sheet.names[value]!r})."
@@ -43,5 +52,6 @@ def read(sheet: Sheet) -> list[Block]:
             instrument=joined(*map(sheet.text, instrument)),
             duration=DAY,
             rejected=incomplete,
+            summary=asked == published,
         )
     ]

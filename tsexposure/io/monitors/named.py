@@ -1,33 +1,42 @@
-"""Any long or wide table whose columns the user names, or that uses our own names."""
+"""A table of the user's own: long, or with a column for each site, pollutant or hour."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from tsexposure.errors import DataError, OptionError, check_choice, listing
+from tsexposure.errors import DataError, OptionError, as_list, check_choice, listing
+from tsexposure.io.calendars import part_columns
 from tsexposure.io.columns import find_column
 from tsexposure.io.dates import Stamps
-from tsexposure.io.monitors.sheet import DAY, Block, Sheet
+from tsexposure.io.monitors.hours import HourColumn, hour_columns
+from tsexposure.io.monitors.sheet import DAY, HOUR, Block, Sheet, key, seconds_between
+from tsexposure.io.monitors.vocabulary import is_pollutant
+from tsexposure.io.structure import DATE_NAME
 
 NAME = "a table with named columns"
-ROLES = ("date", "time", "site", "pollutant", "value", "unit", "instrument", "flag")
+ROLES = ("date", "time", "end", "site", "pollutant", "value", "unit", "instrument", "flag")
 
-_ALSO = {
-    "date": ("datetime",),
-    "time": ("hour",),
-    "site": ("station", "location"),
-    "pollutant": ("parameter", "species"),
-    "unit": ("units",),
+# The roles that a column takes by its name alone.
+_BY_NAME = {
+    "time": ("time", "hour"),
+    "site": ("site", "station", "location"),
+    "pollutant": ("pollutant", "parameter", "species"),
+    "unit": ("unit", "units"),
+    "instrument": ("instrument",),
 }
+_FLAG_NAMES = ("flag", "status", "validity", "valid")
+_FLAG_NEEDS_VALUES = "A flag column and its valid= values (--valid) go together."
 
 
 @dataclass(frozen=True)
 class Naming:
-    columns: Mapping[str, str]
+    columns: Mapping[str, str | Sequence[str]]
     wide: Sequence[str]
     valid: Collection[str | int]
     pollutant: str | None
@@ -37,92 +46,174 @@ class Naming:
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping):
             raise OptionError("columns must map roles to names, as in {'value': 'PM10'}.")
-        for role in self.columns:
+        for role, names in self.columns.items():
             check_choice("A role in columns= (--column)", role, ROLES)
-        if ("flag" in self.columns) != bool(self.valid):
-            raise OptionError("A flag column and its valid= values (--valid) go together.")
+            if len(as_list(names)) != 1 and role not in ("date", "value"):
+                raise OptionError(f"The {role} is one column; found {listing(as_list(names))}.")
+        if "flag" in self.columns and not self.valid:
+            raise OptionError(_FLAG_NEEDS_VALUES)
         if self.wide and {"site", "value"} & set(self.columns):
             raise OptionError("wide= has a column for each site; it takes no site or value column.")
 
 
-def recognise(keys: set[str]) -> bool:
-    return "value" in keys and bool(keys & {"date", "datetime"})
+def recognise(names: list[str]) -> bool:
+    dated = part_columns(names) or any(DATE_NAME.search(name) for name in names)
+    valued = "value" in map(key, names) or hour_columns(names) or _pollutant_columns(names)
+    return bool(dated and valued)
+
+
+def _pollutant_columns(names: list[str]) -> list[int]:
+    # "No" numbers a table's rows; nitric oxide is NO.
+    return [i for i, name in enumerate(names) if is_pollutant(name) and not re.match("No\\b", name)]
 
 
 def read(sheet: Sheet, naming: Naming) -> list[Block]:
-    def position(name: str) -> int:
-        return sheet.names.index(find_column(sheet.names, name, any_case=True))
-
-    at = {role: sheet.find(role, *_ALSO.get(role, ())) for role in ROLES[:-1]}
-    at |= {role: position(name) for role, name in naming.columns.items()}
-    date = position("date") if at["date"] is None else at["date"]
-    values = [position(name) for name in naming.wide]
-    if not values:
-        values = [position("value") if at["value"] is None else at["value"]]
-    sheet.load([*at.values(), *values])
-    stamps = sheet.stamps(date, at["time"])
-
-    _check_distinct(sheet, at, stamps, values[0])
-
-    ending = naming.hour_ending
-    if ending is None:
-        ending = bool((stamps.seconds == DAY).any())
-        if len(np.unique(np.nan_to_num(stamps.seconds))) > 1:
-            sheet.notes.append(
-                f"Each stamp was taken for the {'end' if ending else 'start'} of its period "
-                "(hour_ending= overrides)."
-            )
-    rejected = {}
-    if "flag" in at:
-        accepted = [str(each) for each in naming.valid]
-        rejected["flagged as invalid"] = ~sheet.text(at["flag"]).isin(accepted).to_numpy()
-    elif (flag := sheet.find("flag", "status", "validity", "valid")) is not None:
+    at = {role: sheet.find(*names) for role, names in _BY_NAME.items()}
+    for role, names in naming.columns.items():
+        if role not in ("date", "value"):
+            at[role] = _position(sheet, as_list(names)[0])
+    date = _date(sheet, naming.columns.get("date"))
+    values, hours = _values(sheet, naming)
+    if hours:
+        at["time"] = None
+    flags = [each.flag for each in hours if each.flag is not None]
+    if naming.valid and not (flags or "flag" in at):
+        raise OptionError(_FLAG_NEEDS_VALUES)
+    used = [*at.values(), *as_list(date), *values, *flags]
+    sheet.load(used)
+    if flags and not naming.valid:
+        seen = sorted({flag for index in flags for flag in sheet.text(index).unique() if flag})
+        raise OptionError(
+            f"Each hour has a flag beside it, such as {sheet.names[flags[0]]!r}. Give those that "
+            f"mark valid readings in valid= (--valid). They are: {listing(map(repr, seen), 12)}."
+        )
+    if not naming.valid and (flag := sheet.find(*_FLAG_NAMES)) is not None:
         sheet.notes.append(
             f"Column {sheet.names[flag]!r} was not used. If it marks invalid readings, name it as "
             "the flag column and give its valid= values."
         )
 
+    stamps = sheet.stamps(date, at["time"])
+    accepted = [str(each) for each in naming.valid]
+
+    def invalid(*flags: int | None) -> NDArray:
+        found = np.zeros(len(stamps.dates), dtype=bool)
+        for index in flags:
+            if index is not None:
+                found |= ~sheet.text(index).isin(accepted).to_numpy()
+        return found
+
     def label(role: str, otherwise: str) -> str | pd.Series:
         # A leading apostrophe is how our own CSV keeps a name from being run as a formula.
         return otherwise if at[role] is None else sheet.text(at[role], _unquoted)
 
-    return [
-        Block(
-            sheet.raw(index),
-            stamps,
-            site=sheet.names[index] if naming.wide else label("site", sheet.stem),
-            pollutant=label(
-                "pollutant", naming.pollutant or ("value" if naming.wide else sheet.names[index])
-            ),
-            unit=label("unit", naming.unit or ""),
-            instrument=label("instrument", ""),
-            ending=ending,
-            rejected=rejected,
-        )
-        for index in values
-    ]
-
-
-def _check_distinct(sheet: Sheet, at: dict[str, int | None], stamps: Stamps, value: int) -> None:
-    """Many differing values for one period mean that an unread column tells them apart."""
-    keys = {
-        role: sheet.raw(at[role])
-        for role in ("site", "pollutant", "instrument")
-        if at[role] is not None
-    }
-    rows = pd.DataFrame(
-        keys | {"day": stamps.dates, "time": stamps.seconds, "zone": stamps.offsets}
+    ends = None if "end" not in at else sheet.stamps(at["end"])
+    _check_distinct(sheet, at, stamps, ends, values[0], ~invalid(at.get("flag")), used)
+    # Only a lone column of values takes the name that the user gives.
+    by_column = len(values) > 1 and not (naming.wide or hours)
+    lone = "value" if naming.wide or hours else sheet.names[values[0]]
+    named_itself = not (naming.columns.get("value") or naming.wide or hours or key(lone) == "value")
+    first = Block(
+        sheet.raw(values[0]),
+        stamps,
+        site=label("site", sheet.stem),
+        pollutant=label("pollutant", lone if named_itself else naming.pollutant or lone),
+        unit=label("unit", naming.unit or ""),
+        instrument=label("instrument", ""),
+        ending=ends is None and _ending(sheet, naming, stamps, hours),
+        duration=np.nan if ends is None else seconds_between(stamps, ends),
     )
-    clashes = rows.duplicated().sum() - rows.assign(value=sheet.raw(value)).duplicated().sum()
-    if clashes > max(2, len(rows) / 50):
-        unused = [
-            name for index, name in enumerate(sheet.names) if index not in (*at.values(), value)
-        ]
+    blocks = []
+    for number, index in enumerate(values):
+        own_flag = hours[number].flag if hours else None
+        rejected = {"flagged as invalid": invalid(at.get("flag"), own_flag)}
+        block = replace(first, value=sheet.raw(index), rejected=rejected)
+        if hours:
+            start = (hours[number].hour - first.ending) * float(HOUR)
+            dates = stamps.dates + np.timedelta64(int(start // DAY), "D")
+            hourly = replace(stamps, dates=dates, seconds=np.full(len(dates), start % DAY))
+            block = replace(block, stamps=hourly, duration=HOUR, ending=False)
+        elif naming.wide:
+            block = replace(block, site=sheet.names[index])
+        elif by_column:
+            block = replace(block, pollutant=sheet.names[index])
+        blocks.append(block)
+    return blocks
+
+
+def _position(sheet: Sheet, name: str) -> int:
+    return sheet.names.index(find_column(sheet.names, name, any_case=True))
+
+
+def _date(sheet: Sheet, given: str | Sequence[str] | None) -> int | list[int]:
+    """The column of dates, or the three of the year, month and day."""
+    if isinstance(given, str) and given.count(",") == 2 and given not in sheet.names:
+        given = given.split(",")
+    if given is not None:
+        found = [_position(sheet, name) for name in as_list(given)]
+        if len(found) not in (1, 3):
+            raise OptionError("The date is one column, or three: year, month and day.")
+        return found if len(found) == 3 else found[0]
+    if (exact := sheet.find("date", "datetime")) is not None:
+        return exact
+    dated = [name for name in sheet.names if DATE_NAME.search(name)][:1]
+    names = dated or part_columns(sheet.names)
+    if not names:
         raise DataError(
-            f"{clashes:,} rows share their site, pollutant and time with another but "
-            "differ in value. "
-            f"Say which column tells them apart, as the site, pollutant, time or instrument, in "
-            f"columns= (--column). Unused columns: {listing(unused, 20) or 'none'}."
+            "There is no column 'date'. Name it in columns= (--column date=NAME, or "
+            f"--column date=YEAR,MONTH,DAY). The columns are: {listing(sheet.names, 20)}."
+        )
+    sheet.notes.append(f"Took the dates from {listing(map(repr, names))} (columns= overrides).")
+    return _date(sheet, names)
+
+
+def _values(sheet: Sheet, naming: Naming) -> tuple[list[int], list[HourColumn]]:
+    if given := naming.wide or as_list(naming.columns.get("value") or []):
+        return [_position(sheet, name) for name in given], []
+    if (value := sheet.find("value")) is not None:
+        return [value], []
+    if hours := hour_columns(sheet.names):
+        return [each.value for each in hours], hours
+    return _pollutant_columns(sheet.names) or [_position(sheet, "value")], []
+
+
+def _ending(sheet: Sheet, naming: Naming, stamps: Stamps, hours: list[HourColumn]) -> bool:
+    if naming.hour_ending is not None:
+        return naming.hour_ending
+    ending = any(each.hour == 24 for each in hours) or bool((stamps.seconds == DAY).any())
+    if hours or len(np.unique(np.nan_to_num(stamps.seconds))) > 1:
+        sheet.notes.append(
+            f"Each {'hour' if hours else 'stamp'} was taken for the {'end' if ending else 'start'} "
+            "of its period (hour_ending= overrides)."
+        )
+    return ending
+
+
+def _check_distinct(
+    sheet: Sheet,
+    at: dict[str, int | None],
+    stamps: Stamps,
+    ends: Stamps | None,
+    value: int,
+    valid: NDArray,
+    used: list[int | None],
+) -> None:
+    """Many differing values for one period mean that an unread column tells them apart."""
+    roles = [role for role in ("site", "pollutant", "instrument") if at[role] is not None]
+    keys = {role: sheet.raw(at[role]) for role in roles}
+    keys |= {"day": stamps.dates, "time": stamps.seconds, "zone": stamps.offsets}
+    if ends:
+        keys["duration"] = seconds_between(stamps, ends)
+    rows = pd.DataFrame(keys | {"value": sheet.raw(value)})[valid]
+    clashes = rows.duplicated(list(keys)).sum() - rows.duplicated().sum()
+    if clashes > max(2, len(rows) / 50):
+        unused = [name for index, name in enumerate(sheet.names) if index not in used]
+        raise DataError(
+            f"{clashes:,} rows share their site, pollutant and time with another but differ in "
+            "value. Name the column that tells them apart in columns= (--column), as the site, "
+            "pollutant or time. If it marks kinds of value, such as hourly means and daily maxima, "
+            "name it as the flag and keep one kind with valid= (--valid). "
+            f"Unused columns: {listing(unused, 20) or 'none'}."
         )
 
 

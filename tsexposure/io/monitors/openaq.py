@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from tsexposure.io.monitors.sheet import Block, Sheet
+import pandas as pd
+
+from tsexposure.io.columns import PLAIN_NUMBER
+from tsexposure.io.monitors.sheet import Block, Sheet, joined
 
 NAME = "OpenAQ"
 _LOCAL = ("datetimelocal", "local", "datelocal", "datetime")
@@ -24,7 +27,19 @@ def read(sheet: Sheet) -> list[Block]:
     stamp, site, unit = find(*_LOCAL), find(*_SITE), find("unit", "units")
     parameter, value = find("parameter"), find("value")
     sensor = find("sensorsid", "sensorid", "locationid")
-    sheet.load([stamp, site, unit, parameter, value, sensor])
+    identifier, coordinates = (
+        find("locationid"),
+        [find("latitude", "lat"), find("longitude", "lon")],
+    )
+    place: str | pd.Series = ""
+    sheet.load([stamp, site, unit, parameter, value, sensor, identifier, *coordinates])
+    if identifier is not None:
+        place = sheet.text(identifier, lambda text: text and f"id {text}")
+    elif None not in coordinates:
+        north, east = coordinates
+        place = joined(
+            sheet.text(north, lambda text: _rounded(text, ", ")), sheet.text(east, _rounded)
+        )
     return [
         Block(
             sheet.raw(value),
@@ -34,5 +49,13 @@ def read(sheet: Sheet) -> list[Block]:
             unit=sheet.text(unit),
             instrument="" if sensor is None else sheet.text(sensor),
             ending=True,
+            place=place,
+            aliases=() if identifier is None else (sheet.text(identifier),),
         )
     ]
+
+
+def _rounded(degrees: str, after: str = "") -> str:
+    """To about a kilometre, as a site's coordinates are corrected from time to time."""
+    degrees = degrees.replace(",", ".")
+    return f"{float(degrees):.2f}{after}" if PLAIN_NUMBER.fullmatch(degrees) else ""

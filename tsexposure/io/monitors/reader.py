@@ -3,40 +3,48 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from pandas.api.types import union_categoricals
 
 from tsexposure import choices
-from tsexposure.errors import DataError, OptionError, as_list, listing, plural, suggestion
+from tsexposure.errors import (
+    DataError,
+    OptionError,
+    TsExposureWarning,
+    as_list,
+    check_whole,
+    listing,
+)
 from tsexposure.io.calendars import DateOptions
 from tsexposure.io.cells import Grid
-from tsexposure.io.codes import mask_sentinels, refuse_far_negatives
 from tsexposure.io.monitors import airdata, aqs, eea, laqn, named, openaq, ukair
-from tsexposure.io.monitors.daily import daily_means
-from tsexposure.io.monitors.sheet import DAY, Block, Options, Sheet, compact, from_codes, key
+from tsexposure.io.monitors.collector import Collector
+from tsexposure.io.monitors.daily import daily_values
+from tsexposure.io.monitors.sheet import Options, Sheet, key
+from tsexposure.io.monitors.statistics import Statistics
 from tsexposure.io.monitors.vocabulary import pollutant_name
 from tsexposure.io.packages import read_typed
 from tsexposure.io.source import PathLike, open_sources
 from tsexposure.io.table import header_row, open_grid
 
-LAYOUTS: tuple[ModuleType, ...] = (aqs, airdata, eea, laqn, openaq, ukair, named)
-_LABELS = ("site", "pollutant", "unit", "instrument")
+LAYOUTS: tuple[ModuleType, ...] = (aqs, airdata, eea, laqn, openaq, ukair)
 
 
 def read_monitors(
     paths: PathLike | pd.DataFrame | Iterable[PathLike],
     *,
-    pollutant: str | None = None,
+    pollutant: str | Sequence[str] | None = None,
+    statistic: choices.Statistic | Mapping[str, choices.Statistic] = "mean",
     sites: Collection[str] = (),
     timezone: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    running: int | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
     wide: Sequence[str] = (),
     valid: Collection[str | int] = (),
     unit: str | None = None,
@@ -61,14 +69,21 @@ def read_monitors(
     paths
         One file or several, in any mix of layouts; or a DataFrame.
     pollutant
-        Needed where there are several. ``"all"`` keeps them all.
+        One or a list, needed where the files have several. ``"all"`` keeps them all.
+    statistic
+        A day's value: ``"mean"``, ``"max-1h"`` or ``"max-8h"``; or a dict of those by pollutant.
+        The highest 8-hour mean follows the US rule for ozone in the EPA's files, and else the
+        European one. ``"max-8h-us"`` and ``"max-8h-eu"`` choose.
     sites
         Sites to keep. A closing ``*`` matches any ending, so ``"53033*"`` is a US county.
     timezone
         Count days in this zone, such as ``"Europe/Lisbon"``, not as the stamps are written.
+    running
+        Says that each hourly value is a running mean of this many hours, up to its own.
     columns
-        For a layout of your own, the column for each role: ``date``, ``time``, ``site``,
-        ``pollutant``, ``value``, ``unit``, ``instrument`` and ``flag``.
+        For a layout of your own, the column for each role: ``date``, ``time``, ``end``, ``site``,
+        ``pollutant``, ``value``, ``unit``, ``instrument`` and ``flag``. The date may be three
+        columns, as in ``"year,month,day"``, and the value a list with one for each pollutant.
     wide
         For a layout of your own with a column for each site, those columns.
     valid, unit, hour_ending
@@ -95,12 +110,18 @@ def read_monitors(
     2  South   25.0
     """
     sites, wide, valid, na_values = map(as_list, (sites, wide, valid, na_values))
-    wanted = None if pollutant is None else pollutant_name(pollutant)
-    naming = named.Naming(
-        columns or {}, wide, valid, None if wanted == "all" else wanted, unit, hour_ending
-    )
-    options = Options(decimal, na_values, DateOptions(date_order, date_format, date_origin))
-    collector = _Collector(wanted, [str(site) for site in sites], timezone)
+    wanted = [
+        pollutant_name(str(name)) for name in ([] if pollutant is None else as_list(pollutant))
+    ]
+    only = wanted[0] if len(wanted) == 1 and wanted != ["all"] else None
+    naming = named.Naming(columns or {}, wide, valid, only, unit, hour_ending)
+    statistics, dates = Statistics(statistic), DateOptions(date_order, date_format, date_origin)
+    if running is not None and 24 % check_whole("running", running, 2, 24):
+        raise OptionError(
+            f"running takes hours that divide a day, such as 8 or 24; found {running}."
+        )
+    collector = Collector(wanted, [str(site) for site in sites], timezone, running)
+    layouts = set()
 
     def add(name: str, content: Grid | pd.DataFrame) -> None:
         try:
@@ -110,14 +131,22 @@ def read_monitors(
                     f"{name} is in the layout of {layout.NAME}, which fixes its units and stamps. "
                     "To read it otherwise, name its columns in columns= (--column)."
                 )
-            page = Sheet(name, content, row, options)
+            layouts.add(layout)
+            own = (
+                dates
+                if isinstance(content, pd.DataFrame)
+                else replace(dates, serials=content.serials)
+            )
+            page = Sheet(name, content, row, Options(decimal, na_values, own, statistics))
             for block in named.read(page, naming) if layout is named else layout.read(page):
                 collector.add(block, page)
         except DataError as problem:
             raise DataError(
                 str(problem) if name in str(problem) else f"In {name}: {problem}"
             ) from None
-        told = [] if isinstance(content, pd.DataFrame) else content.notes
+        told = (
+            content.attrs.get("notes", []) if isinstance(content, pd.DataFrame) else content.notes
+        )
         collector.notes += [f"Read as {layout.NAME}.", *told, *page.notes]
 
     if isinstance(paths, pd.DataFrame):
@@ -132,8 +161,17 @@ def read_monitors(
                 name = str(path) if names[source.name] > 1 else source.name
                 add(name, read_typed(source, sheet, encoding) if grid is None else grid)
     readings = collector.readings()
-    daily = daily_means(readings, collector.notes)
-    daily.attrs["notes"] = list(dict.fromkeys(collector.notes))
+    present = list(readings["pollutant"].cat.categories)
+    if absent := [name for name in statistics.named if name not in present]:
+        raise OptionError(
+            f"statistic= (--statistic) names {listing(absent)}, but the pollutants read are: "
+            f"{listing(present, 40)}."
+        )
+    asked = [statistics(name, american=layouts <= {aqs, airdata}) for name in present]
+    daily, doubts = daily_values(readings, asked, collector.notes)
+    daily.attrs["notes"] = list(dict.fromkeys([*collector.notes, *doubts]))
+    for doubt in doubts:
+        warnings.warn(doubt, TsExposureWarning, stacklevel=2)
     return daily
 
 
@@ -150,143 +188,17 @@ def _recognise(
     for index, cells in rows.items():
         keys = set(map(key, cells))
         for layout in LAYOUTS:
-            if user_named or layout.recognise(keys):
-                return named if user_named else layout, index
+            if not user_named and layout.recognise(keys):
+                return layout, index
+    for index, cells in rows.items():
+        if user_named or named.recognise(cells):
+            return named, index
     names = (
         rows[0] if isinstance(content, pd.DataFrame) else content.head[header_row(content, header)]
     )
     raise DataError(
         "This is none of the known layouts "
-        f"({', '.join(each.NAME for each in LAYOUTS[:-1])}). Name "
-        "its columns, as in columns={'date': ..., 'site': ..., 'value': ...} (--column "
-        "value=NAME), "
-        f"or list a column for each site in wide= (--wide). It has: {listing(names, 20)}."
+        f"({', '.join(each.NAME for each in LAYOUTS)}). Name its columns, as in "
+        "columns={'date': ..., 'site': ..., 'value': ...} (--column value=NAME), or list a column "
+        f"for each site in wide= (--wide). It has: {listing(names, 20)}."
     )
-
-
-class _Collector:
-    """Keeps the chosen pollutant's and sites' readings, from block after block."""
-
-    def __init__(self, pollutant: str | None, sites: list[str], timezone: str | None) -> None:
-        self.pollutant, self.sites, self.timezone = pollutant, sites, timezone
-        self.notes: list[str] = []
-        self._parts: list[dict[str, Any]] = []
-        self._seen: dict[str, dict[str, None]] = {"pollutant": {}, "site": {}}
-        self._rejected: dict[str, int] = {}
-
-    def add(self, block: Block, sheet: Sheet) -> None:
-        size = len(block.value)
-        labels = {name: _label(getattr(block, name), size) for name in _LABELS}
-        names = labels["pollutant"].cat
-        labels["pollutant"] = from_codes(names.codes, [pollutant_name(n) for n in names.categories])
-        self._seen["pollutant"] |= dict.fromkeys(labels["pollutant"].cat.categories)
-        rows = np.ones(size, dtype=bool)
-        if self.pollutant not in (None, "all"):
-            rows = (labels["pollutant"] == self.pollutant).to_numpy()
-        if self.pollutant is None and len(self._seen["pollutant"]) > 1:
-            return  # the caller will be told to choose
-        if self.sites and rows.any():
-            present = compact(labels["site"][rows]).cat.categories
-            self._seen["site"] |= dict.fromkeys(present)
-            chosen = [site for site in present if any(_fits(site, p) for p in self.sites)]
-            rows = rows & labels["site"].isin(chosen).to_numpy()
-        if not rows.any():
-            return
-
-        accepted = rows.copy()
-        for reason, rejected in block.rejected.items():
-            self._rejected[reason] = self._rejected.get(reason, 0) + int(
-                np.sum(accepted & rejected)
-            )
-            accepted &= ~rejected
-        duration = np.broadcast_to(np.asarray(block.duration, dtype=float), size)
-        # Invalid rows still show how often a series is stamped, where nothing else does.
-        rows = accepted | (rows & np.isnan(duration))
-        values = np.full(size, np.nan)
-        values[accepted] = mask_sentinels(
-            sheet.numbers(block.value, accepted), str(block.value.name), sheet.notes
-        )
-        refuse_far_negatives(values, str(block.value.name), sheet.place)
-        nameless = accepted & (labels["site"] == "").to_numpy() & ~np.isnan(values)
-        if nameless.any():
-            raise DataError(f"The reading at {sheet.place(int(nameless.argmax()))} has no site.")
-        clock, offset = self._clock(block, duration)
-        timed = ~np.isnan(block.stamps.seconds)
-        self._parts.append(
-            {name: compact(label[rows]).array for name, label in labels.items()}
-            | {
-                "value": values[rows],
-                "clock": clock[rows],
-                "offset": offset[rows],
-                "duration": duration[rows],
-                "ending": (timed & block.ending | (block.stamps.seconds == DAY))[rows],
-            }
-        )
-
-    def _clock(self, block: Block, duration: NDArray) -> tuple[NDArray, NDArray]:
-        stamps = block.stamps
-        clock = stamps.dates.astype(np.int64) * float(DAY) + np.nan_to_num(stamps.seconds)
-        if self.timezone is None:
-            return clock, np.nan_to_num(stamps.offsets)
-        moved = ~(duration >= 0.75 * DAY)
-        if np.isnan(stamps.offsets[moved]).any():
-            raise DataError(
-                "timezone= needs stamps that state their offset from UTC; these do not."
-            )
-        utc = clock - np.nan_to_num(stamps.offsets)
-        try:
-            local = (
-                pd.to_datetime(utc, unit="s", utc=True).tz_convert(self.timezone).tz_localize(None)
-            )
-        except (KeyError, ValueError, OSError):
-            raise OptionError(
-                f"There is no time zone {self.timezone!r}. Try 'Europe/Paris'."
-            ) from None
-        shifted = local.to_numpy().astype("datetime64[s]").astype(np.int64)
-        return np.where(moved, shifted, clock), np.where(moved, shifted - utc, 0)
-
-    def readings(self) -> pd.DataFrame:
-        pollutants = sorted(name for name in self._seen["pollutant"] if name)
-        if self.pollutant is None and len(self._seen["pollutant"]) > 1:
-            raise DataError(
-                f"There are several pollutants: {listing(pollutants, 40)}. Choose one with "
-                "pollutant= (--pollutant)."
-            )
-        if pollutants and self.pollutant not in (None, "all", *pollutants):
-            raise DataError(
-                f"There are no readings of {self.pollutant!r}. The pollutants are: "
-                f"{listing(pollutants, 40)}."
-            )
-        for pattern in self.sites:
-            if not any(_fits(site, pattern) for site in self._seen["site"]):
-                raise DataError(
-                    f"There is no site {pattern!r}.{suggestion(pattern, self._seen['site'])} "
-                    f"The sites are: {listing(self._seen['site'], 20)}."
-                )
-        if not self._parts:
-            raise DataError("There are no readings.")
-        self.notes += [
-            f"Left out {plural(count, 'row')}: {reason}."
-            for reason, count in self._rejected.items()
-            if count
-        ]
-        parts = self._parts
-        return pd.DataFrame(
-            {
-                name: (union_categoricals if name in _LABELS else np.concatenate)(
-                    [p[name] for p in parts]
-                )
-                for name in parts[0]
-            }
-        )
-
-
-def _label(label: str | pd.Series, size: int) -> pd.Series:
-    return (
-        from_codes(np.zeros(size, dtype=int), [label]) if isinstance(label, str) else compact(label)
-    )
-
-
-def _fits(site: str, pattern: str) -> bool:
-    site, pattern = site.casefold(), pattern.casefold()
-    return site.startswith(pattern[:-1]) if pattern.endswith("*") else site == pattern

@@ -5,16 +5,16 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from tsexposure.errors import DataError
-from tsexposure.io.calendars import DateOptions, read_stamps
+from tsexposure.io.calendars import DateOptions, read_stamps, stamps_from_parts
 from tsexposure.io.cells import Grid
-from tsexposure.io.columns import Place, distinct, row_number, to_numbers
+from tsexposure.io.columns import Place, distinct, row_number, to_numbers, without
 from tsexposure.io.dates import Stamps, split_time
 from tsexposure.io.numbers import NumberStyle
 from tsexposure.io.structure import column_names, data_cells
@@ -30,7 +30,10 @@ def key(name: str) -> str:
 
 @dataclass(frozen=True)
 class Block:
-    """Readings that share a column. A label is one text for all rows, or a column."""
+    """Readings that share a column. A label is one text for all rows, or a column.
+
+    ``place`` tells apart the sites that share a name: "id" and an identifier, or coordinates.
+    """
 
     value: pd.Series
     stamps: Stamps
@@ -41,6 +44,18 @@ class Block:
     ending: bool = False  # whether a stamp marks the end of its period
     duration: float | NDArray = np.nan  # seconds; NaN leaves it to the stamps' spacing
     rejected: dict[str, NDArray] = field(default_factory=dict)  # by reason
+    place: str | pd.Series = ""
+    aliases: tuple[pd.Series, ...] = ()  # other names by which a site may be chosen
+    running: bool = False  # whether the periods overlap by design
+    summary: bool = False  # whether a value is the day's maximum that was asked for
+    rows: NDArray | None = None  # if only some of the column's are meant
+
+
+class Asked(Protocol):
+    has_maxima: bool
+
+    def __call__(self, pollutant: str, *, american: bool) -> str:
+        """The statistic that is wanted of a pollutant."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +63,7 @@ class Options:
     decimal: str | None
     na_values: Collection[Any]
     dates: DateOptions
+    statistic: Asked
 
 
 class Sheet:
@@ -60,6 +76,7 @@ class Sheet:
             r"(\.(csv|txt|tsv|xlsx?|ods|parquet|gz|bz2|xz|zip))+$", "", name, flags=re.I
         )
         self._content, self._header, self._options = content, header, options
+        self.statistic = options.statistic
         self.notes: list[str] = []
         self.place: Place = row_number
         self.titles: list[list[str]] = []
@@ -120,15 +137,21 @@ class Sheet:
             parsed = self._style.parse(compact(chosen), place)
             chosen = chosen if parsed is None else parsed
         else:
-            chosen = chosen.mask(chosen.isin(list(self._options.na_values)))
+            chosen = without(chosen, self._options.na_values)
         return to_numbers(chosen, self.notes, place)
 
     def stamps(
-        self, date: int | None, time: int | None = None, *, order: str | None = None
+        self, date: int | list[int] | None, time: int | None = None, *, order: str | None = None
     ) -> Stamps:
-        """``order`` is the publisher's, for dates that could be read either way."""
-        column = self.raw(date)
-        stamps = read_stamps(column, self._options.dates, self.place, order)
+        """``date`` is one column, or the year's, month's and day's. ``order`` is the publisher's,
+        for dates that could be read either way."""
+        stamps: Stamps | None
+        if isinstance(date, list):
+            column = self.raw(date[0])
+            stamps = stamps_from_parts([self.raw(index) for index in date], self.place)
+        else:
+            column = self.raw(date)
+            stamps = read_stamps(column, self._options.dates, self.place, order)
         if stamps is None:
             raise DataError(
                 f"Column {column.name!r} holds numbers, not dates. Give date_origin= "
@@ -141,7 +164,7 @@ class Sheet:
         if time is None:
             return stamps
         times = self.text(time).cat
-        seconds = np.array([_seconds(text) for text in times.categories])[times.codes]
+        seconds = np.array([seconds_of(text) for text in times.categories])[times.codes]
         if np.isnan(seconds).any():
             at = int(np.isnan(seconds).argmax())
             raise DataError(
@@ -155,7 +178,10 @@ def _written(value: Any) -> str:
     return re.sub(r"^(\d+)\.0$", r"\1", str(value).strip())  # a code that was saved as a float
 
 
-def _seconds(text: str) -> float:
+def seconds_of(text: str) -> float:
+    """Since midnight, for a time of day; NaN for anything else."""
+    if match := re.fullmatch(r"(\d\d?)[.h](\d\d)\.(\d\d)|(\d\d)[.h](\d\d)", text):
+        text = ":".join(filter(None, match.groups()))
     if text.isdecimal():
         hours, minutes = divmod(int(text), 100) if len(text) > 2 else (int(text), 0)
         return (
@@ -164,6 +190,14 @@ def _seconds(text: str) -> float:
     if re.fullmatch(r"(1899-12-31|1900-01-01|01/01/1900)( 00:00(:00)?)?", text):
         return DAY  # what a spreadsheet makes of 24:00
     return split_time(f"day {text.lower()}")[1]
+
+
+def seconds_between(starts: Stamps, ends: Stamps) -> NDArray:
+    """NaN where the end is not after the start."""
+    seconds = (ends.dates - starts.dates).astype(float) * DAY
+    seconds += np.nan_to_num(ends.seconds) - np.nan_to_num(starts.seconds)
+    seconds -= np.nan_to_num(ends.offsets - starts.offsets)
+    return np.where(seconds > 0, seconds, np.nan)
 
 
 def compact(column: pd.Series) -> pd.Series:

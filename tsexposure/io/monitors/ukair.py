@@ -33,7 +33,7 @@ def read(sheet: Sheet) -> list[Block]:
         )
         late = np.append(False, stamps.seconds[:-1] > 12 * HOUR)
         seconds = np.where(follows & late & (stamps.seconds == 0), DAY, stamps.seconds)
-        stamps = replace(stamps, seconds=seconds)
+        stamps = replace(stamps, seconds=seconds, offsets=np.zeros(len(seconds)))
     elif any(re.search(r"\bmax", cell, re.I) for row in sheet.titles[:2] for cell in row):
         sheet.notes.append("The title says that the values are daily maxima, not daily means.")
 

@@ -16,7 +16,7 @@ _POLLUTANTS = {
     "so2": r"so2|sul(f|ph)urdioxide",
     "co": r"co|carbonmonoxide",
 }
-_PER_CUBIC_METRE = r"\s*(?:/|\.|per)?\s*(?:m\s*\^?-?3|cubic met(?:er|re))"
+_PER_CUBIC_METRE = r"\s*(?:[/._-]|per)?\s*(?:m\s*\^?-?3|cubic met(?:er|re))"
 # Each unit's pattern, what it measures, and its size in that measure's usual unit.
 UNITS = {
     "ug/m3": (rf"(?:[uμ\ufffd?]|â\s?μ|micro)g(?:rams?)?{_PER_CUBIC_METRE}", "ug/m3", 1.0),
