@@ -34,5 +34,5 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/.installed-test: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[test]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[test]"
 	@touch $@ .venv/.installed
