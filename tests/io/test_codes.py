@@ -105,3 +105,19 @@ def test_an_area_model_warns_too():
 def test_combining_ones_own_readings_tells_of_a_code():
     readings = pd.DataFrame({"date": range(60), "site": "a", "value": [*range(1, 58), *[888] * 3]})
     assert "exactly 888" in " ".join(tx.combine_monitors(readings).notes)
+
+
+def test_real_peaks_and_other_sites_hide_no_code():
+    rng = np.random.default_rng(1)
+    clean = rng.lognormal(3, 0.3, 300).round(1)
+    assert suspected_codes(np.append(clean, [985] * 9 + [420, 1020, 1150, 1200, 1300, 1400])) == {
+        985: 9
+    }
+    table = pd.DataFrame({"date": every("D", "2022", 300), "A": clean, "B": 5 * clean[::-1]})
+    table.loc[::30, "A"] = 99.9
+    with pytest.warns(tx.TsExposureWarning, match="exactly 99.9"):
+        tx.read_monitors(table, wide=["A", "B"])
+
+
+def test_a_weeks_figure_on_each_of_its_days_is_no_repeat():
+    assert not suspected_codes(np.repeat([*range(40), 96.0, 3], 7)[2:])

@@ -147,3 +147,29 @@ def test_an_openaq_site_is_a_place_and_not_a_name():
     assert list(renamed["site"]) == ["New name"]
     older = openaq("location,latitude,longitude", "Park,40.1,3", "Park,40.1001,3", "Park,45,3")
     assert list(read(*older)["site"]) == ["Park (40.10, 3.00)", "Park (45.00, 3.00)"]
+
+
+def test_a_slight_change_of_coordinates_is_no_new_site():
+    lines = openaq("location,latitude,longitude", "Park,40.4149,3", "Park,40.4151,3")
+    assert list(read(*lines)["site"]) == ["Park"]
+
+
+def test_each_pollutants_column_has_its_own_flag_and_unit():
+    lines = ["date,code,PM10 (ug/m3),PM10_flag,NO2 [ppb],NO2_flag"]
+    lines += ["2022-03-01,A,500,I,30,V", "2022-03-02,A,20,V,90,I"]
+    table = read(*lines, pollutant="all", valid="V")
+    assert table[["pollutant", "value", "unit"]].to_numpy().tolist() == [
+        ["no2", 30, "ppb"], ["pm10", 20, "ug/m3"],
+    ]  # fmt: skip
+    assert "did not use 'code'" in notes(table)
+    assert list(
+        read(*lines, pollutant="no2", columns={"flag": "PM10_flag"}, valid="V")["value"]
+    ) == [30]
+    with pytest.raises(tx.OptionError, match="Each pollutant has a flag"):
+        read(*lines, pollutant="pm10")
+
+
+def test_two_sets_of_hours_are_refused():
+    names = [f"{kind}_{hour}" for kind in ("pm", "ozone") for hour in range(24)]
+    with pytest.raises(tx.DataError, match="two sets of columns"):
+        read(f"date,{','.join(names)}", "2022-03-01" + ",1" * 48, pollutant="o3")

@@ -135,3 +135,15 @@ def test_ukair_days_in_summer_time():
     ]
     table = read("Date,Time,Ozone,Status", *rows, timezone="Europe/London")
     assert list(table["value"]) == [24, 47]
+
+
+def test_days_with_only_the_same_hour_are_not_daily_values():
+    stamps = every("h", START, 240)
+    kept = stamps[(stamps.hour == 3) | (stamps < "2022-03-01") | (stamps >= "2022-03-06")]
+    assert len(own(kept, np.arange(len(kept)) % 7)) == 5
+
+
+def test_daily_samples_need_not_be_taken_at_one_time():
+    minutes = np.random.default_rng(1).integers(450, 630, 90)
+    stamps = every("D", START, 90) + pd.to_timedelta(minutes, "min")
+    assert list(own(stamps, range(90))["value"]) == list(range(90))

@@ -106,8 +106,8 @@ def test_each_of_rs_columns_is_read_or_left_out_alone():
         "zoned": days,
         "big": [9007199254740993, None, -3, 0],
         "scaled": [0, 0.5, 1, 2.5],
-        "pair.1": [1, 2, 3, 4],
-        "pair.2": [11, 12, 13, 14],
+        "pair.a": [1, 2, 3, 4],
+        "pair.b": [11, 12, 13, 14],
         "answer": ["low", "mid", "high", None],
         "beds": [0, 12, None, 30],
         "ward": ["b", None, "a", "b"],
@@ -128,7 +128,7 @@ def test_an_r_frame_is_found_however_it_was_saved(name):
 
 
 def test_dates_without_a_time_zone_are_refused():
-    with pytest.raises(tx.DataError, match="'date' cannot be read.*as.Date"):
+    with pytest.raises(tx.DataError, match="'admission_date' cannot be read.*as.Date"):
         tx.read_table(REFERENCE / "no-zone.rds")
 
 
@@ -180,3 +180,12 @@ def test_merged_cells_fill_down(tmp_path):
     assert list(data["city"]) == list("AABB")
     assert listed(data["x"]) == [5, None, 6, 7]
     assert "merged over several rows" in notes(data)
+
+
+def test_labelled_months_still_make_a_date(tmp_path):
+    frame = pd.DataFrame({"year": 2022, "month": [1, 2, 3], "day": 5})
+    labels = {"month": {1: "Enero", 2: "Febrero", 3: "Marzo"}}
+    pyreadstat.write_sav(frame, str(tmp_path / "a.sav"), variable_value_labels=labels)
+    data = tx.read_table(tmp_path / "a.sav")
+    assert list(data["date"].dt.month) == [1, 2, 3]
+    assert data["month"].dtype == "category"

@@ -70,6 +70,14 @@ def test_monthly_counts_and_weeks_that_start_with_each_year():
     weeks = ["2001-12-10", "2001-12-17", "2001-12-24", "2002-01-01", "2002-01-08"]
     found = tx.join_readings(pd.DataFrame({"date": weeks}), city, date_marks="start")["no2"]
     assert list(found) == pytest.approx([347, 354, 361.5, 369, 376])
+    lagged = tx.join_readings(pd.DataFrame({"date": weeks}), city, date_marks="start", lag=7)
+    assert list(lagged["no2"][:5]) == pytest.approx(list(found))
+    weeks.insert(3, "2001-12-31")
+    found = tx.join_readings(pd.DataFrame({"date": weeks}), city, date_marks="start")["no2"]
+    assert list(found) == pytest.approx([347, 354, 361, 365, 369, 376])
+    quarters = pd.DataFrame({"date": pd.date_range("2001", periods=4, freq="QE")})
+    found = tx.join_readings(quarters, city, date_marks="end")["no2"]
+    assert list(found) == pytest.approx([45.5, 136, 227.5, 319.5])
 
 
 def test_a_lag_of_one_day_says_that_the_rows_are_weekly(seattle):

@@ -167,6 +167,10 @@ def stamps_from_parts(parts: list[pd.Series], place: Place) -> Stamps:
     return parse_dates(joined.rename(name), order="dmy", place=place)
 
 
+def is_date_part(name: str) -> bool:
+    return any(re.fullmatch(pattern, name, re.I) for pattern in _PARTS)
+
+
 def part_columns(names: Sequence[str]) -> list[str] | None:
     """Those named for the year, the month and the day, if all three are there."""
     found = [[name for name in names if re.fullmatch(pattern, name, re.I)] for pattern in _PARTS]

@@ -17,6 +17,8 @@ _CODES = np.array([-code for code in _NINES] + [code for code in _NINES if code 
 FAR_BELOW_ZERO = -50  # no instrument's noise reaches this
 _MOST_CODES = 4  # at one end of a column, as in -1, -7, -8 and -9
 _NEIGHBOURS = 10
+SPIKE = 5  # times
+_NEARLY_ALL = 0.9
 _BEYOND_A_FROST = -7
 _FEW_VALUES_GAP = 5  # times their range
 
@@ -74,15 +76,29 @@ def suspected_codes(values: NDArray) -> dict[float, int]:
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     if len(distinct) < 3:
         return {}
-    # In a table of stacked groups, every value occurs once for each group.
-    repeats = counts > np.gcd.reduce(counts)
-    if not (repeats[:_MOST_CODES].any() or repeats[-_MOST_CODES:].any()):
-        return {}
-    far = np.zeros(len(distinct), dtype=bool)
+    counts_once = _rows_a_value(counts)
+    far = _spikes(distinct, counts / counts_once)
     far[: _apart(distinct, lowest=True)] = True
     far[::-1][: _apart(-distinct[::-1], lowest=False)] = True
-    far &= repeats
+    far &= counts > counts_once
     return dict(zip(distinct[far].tolist(), counts[far].tolist(), strict=True))
+
+
+def _rows_a_value(counts: NDArray) -> int:
+    """In a table of stacked groups, or of a week's figure on each day, all values repeat."""
+    usual = int(np.partition(counts, len(counts) // 4)[len(counts) // 4])
+    return usual if np.mean(counts % usual == 0) > _NEARLY_ALL else 1
+
+
+def _spikes(distinct: NDArray, counts: NDArray) -> NDArray:
+    """The values that are frequent in a tail so thin that their neighbours are not."""
+    far = np.zeros(len(distinct), dtype=bool)
+    low, high = distinct[len(distinct) // 4], distinct[3 * len(distinct) // 4]
+    outside = (distinct > high + 3 * (high - low)) | (distinct < low - 3 * (high - low))
+    if len(distinct) >= _NEIGHBOURS:
+        for at in np.flatnonzero(outside & (counts >= SPIKE)):
+            far[at] = counts[at] >= SPIKE * np.median(counts[max(at - 2, 0) : at + 3])
+    return far
 
 
 def _apart(distinct: NDArray, *, lowest: bool) -> int:

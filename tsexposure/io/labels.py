@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tsexposure.errors import listing
+from tsexposure.io.calendars import is_date_part
 
 
 def labelled(
@@ -28,6 +29,10 @@ def labelled(
         told = listing(f"{code:g} as {label!r}" for code, label in used.items())
         notes.append(f"Column {column.name!r} was read as numbers; {program} labels {told}.")
         return column
+    if program != "Stata" and is_date_part(str(column.name)):
+        used = {
+            code: f"{code:g}" for code in used
+        }  # from which a date can be made, in any language
     times = Counter(used.values())
     names = [label if times[label] == 1 else f"{label} ({code:g})" for code, label in used.items()]
     codes = pd.Index(list(used), dtype=float).get_indexer(column.astype(float))

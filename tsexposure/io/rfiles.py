@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -110,6 +111,11 @@ def _tables(
         if each.type != "VEC" or each.is_frame or not plain:
             continue
         members = [(own, member) for own, member in each.items() if member.is_frame]
+        times = Counter(own for own, _ in members)
+        members = [
+            (own if times[own] == 1 else f"{own} ({number})", member)
+            for number, (own, member) in enumerate(members, 1)
+        ]
         for own, member in members:
             frames[f"{name}${own}" if own in frames or own in objects else own] = member
         if len(members) > 1:
@@ -132,9 +138,10 @@ def _frame(frame: _Object, notes: list[str]) -> pd.DataFrame:
             columns += _columns(name, each, notes)
         except _UnreadableError as problem:
             unread[name] = str(problem)
-    dated = any(each.dtype.kind == "M" or DATE_NAME.search(str(each.name)) for each in columns)
+    # Without the column that may be the dates, another date column would be taken for them.
+    dated = any(str(each.name).lower() == "date" for each in columns)
     for name, reason in unread.items():
-        if name.lower() == "date" or (DATE_NAME.search(name) and not dated) or not columns:
+        if (DATE_NAME.search(name) and not dated) or not columns:
             raise DataError(f"Column {name!r} cannot be read: {reason}")
         notes.append(f"Left out column {name!r}: {reason}")
     return pd.concat(columns, axis=1) if columns else pd.DataFrame()
@@ -145,7 +152,10 @@ def _columns(name: str, column: _Object, notes: list[str]) -> list[pd.Series]:
     shape = column.listed("dim")
     if column.type in ("INT", "REAL") and len(shape) == 2 and shape[1] > 1:
         parts = column.numbers().reshape(shape[1], shape[0])
-        return [pd.Series(each, name=f"{name}.{i}") for i, each in enumerate(parts, 1)]
+        dimensions = column.attribute("dimnames")
+        labels = None if dimensions is None else dimensions.items()[1][1].values()
+        labels = range(1, shape[1] + 1) if labels is None else labels
+        return [pd.Series(each, name=f"{name}.{i}") for i, each in zip(labels, parts, strict=True)]
     if len(shape) > 1 and np.prod(shape[1:]) > 1:
         raise _UnreadableError("it is an array, not one value a row.")
     return [_labelled(pd.Series(_vector(column)).rename(name), column, notes)]
@@ -156,7 +166,13 @@ def _vector(column: _Object) -> Any:
     if "POSIXlt" in classes:
         return _broken_down(dict(column.items()))
     if column.type == "STR":
-        return pd.array(column.values(), dtype="string")
+        try:
+            # The library leaves what it cannot decode as bytes, or fails on them.
+            return pd.array([_decoded(each) for each in column.values().tolist()], dtype="string")
+        except UnicodeError:
+            raise _UnreadableError(
+                "its text is in another encoding. Give encoding= (--encoding)."
+            ) from None
     if column.type == "LGL":
         return pd.array(column.numbers(), dtype="Float64").astype("boolean")
     if column.type not in ("INT", "REAL"):
@@ -177,6 +193,10 @@ def _vector(column: _Object) -> Any:
     if "hms" in classes or "ITime" in classes:
         return times_of_day(numbers)
     return pd.array(numbers, dtype="Int32") if column.type == "INT" else numbers
+
+
+def _decoded(text: str | bytes | None) -> str | None:
+    return text.decode() if isinstance(text, bytes) else text
 
 
 def _instants(seconds: np.ndarray, zone: str) -> Any:

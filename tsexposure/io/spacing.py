@@ -1,55 +1,61 @@
-"""Rows that come by the week or the month, and the days that each one stands for."""
+"""Rows that come by the week, the month or the like, and the days that each one stands for."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from tsexposure.errors import plural
+
 _LEAST_ROWS = 4
+_MONTH = 30.44  # days
 
 
 @dataclass(frozen=True)
 class Spacing:
-    days: int | None  # None for calendar months
+    """Either so many ``days``, or so many calendar ``months``."""
+
+    days: int = 0
+    months: int = 0
 
     @classmethod
     def of(cls, days: NDArray) -> Spacing | None:
-        """None unless most of these day numbers lie whole weeks or one month apart."""
+        """None unless most of these day numbers lie about equally far apart, and a week or more."""
         gaps = np.diff(np.unique(days))
-        if len(gaps) + 1 < _LEAST_ROWS or gaps.min() < 2:
+        usual = int(np.median(gaps)) if len(gaps) + 1 >= _LEAST_ROWS else 0
+        if usual < 7 or np.mean(np.abs(gaps - usual) <= usual / 10) <= 0.5:
             return None
-        # Weeks that start afresh each 1 January have one odd gap a year.
-        usual = int(np.median(gaps))
-        if np.mean((gaps >= 28) & (gaps <= 31)) > 0.5 and (gaps % 7).any():
-            return cls(None)
-        return cls(usual) if not usual % 7 and np.mean(gaps == usual) > 0.5 else None
+        months = round(usual / _MONTH)
+        if months and abs(usual - months * _MONTH) < 2:
+            return cls(months=months)
+        return cls(days=usual)
 
     def __str__(self) -> str:
-        if self.days is None:
-            return "a month"
-        return "a week" if self.days == 7 else f"{self.days // 7} weeks"
+        count, unit = (self.months, "month") if self.months else (self.days, "day")
+        if unit == "day" and not count % 7:
+            count, unit = count // 7, "week"
+        return f"a {unit}" if count == 1 else plural(count, unit)
 
     def about_lags(self) -> str:
-        rows = "monthly" if self.days is None else "weekly" if self.days == 7 else f"{self} apart"
+        rows = {"a week": "weekly", "a month": "monthly"}.get(str(self), f"{self} apart")
         remedy = f"For the row before, give lag={self.days} (--lag {self.days})."
-        if self.days is None:
-            remedy = "For the month before, give the rows the numbers 1, 2, 3 in place of dates."
+        if self.months:
+            remedy = "For the row before, give the rows the numbers 1, 2, 3 in place of dates."
         return f"The rows are {rows}, but lags count days. {remedy}"
 
     def bounds(self, days: NDArray, *, ending: bool) -> tuple[NDArray, NDArray]:
-        """The first and the last day of each date's period."""
-        if self.days is None:
-            months = days.astype("datetime64[D]").astype("datetime64[M]")
-            first, following = (
-                each.astype("datetime64[D]").astype(int) for each in (months, months + 1)
-            )
-            return first, following - 1
-        # A period reaches to the next, unless rows are missing between them.
-        dates = np.unique(days)
-        gaps = np.diff(dates)
-        gaps = np.where(gaps < self.days + 7, gaps, self.days)
-        lengths = np.append(self.days, gaps) if ending else np.append(gaps, self.days)
-        reach = lengths[np.searchsorted(dates, days)] - 1
+        """The first and the last day of the periods of these increasing dates.
+
+        One reaches to the next, as weeks that start afresh each year do, unless rows are missing.
+        """
+        edges = days + 1 if ending else days  # each is the first day of a period
+        step = pd.DateOffset(days=self.days, months=self.months)
+        dates = pd.DatetimeIndex(edges.astype("datetime64[D]"))
+        other = (dates - step if ending else dates + step).to_numpy().astype("datetime64[D]")
+        usual = np.abs(other.astype(int) - edges)
+        gaps = np.append(np.inf, np.diff(days)) if ending else np.append(np.diff(days), np.inf)
+        reach = np.where(gaps < 1.5 * usual, gaps, usual).astype(int) - 1
         return (days - reach, days) if ending else (days, days + reach)

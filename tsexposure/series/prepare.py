@@ -92,15 +92,14 @@ def join_readings(
     shifts = np.arange(1, lags.last + 1)
     if spacing:
         _check_lags(lags, spacing)
-        shifts = shifts[shifts % 7 == 0]
+        shifts = shifts[shifts % (spacing.days or 1) == 0]
     earlier = np.setdiff1d(days[:, None] - shifts, days)
 
     notes, columns = list(counts.attrs.get("notes", [])), {}
     for own, each in zip(names, cities, strict=True):
         values = _by_day(each)
         if spacing:
-            wanted = np.union1d(days, earlier)
-            values = _means(values, wanted, spacing.bounds(wanted, ending=date_marks == "end"))
+            values = _means(values, [np.unique(days), earlier], spacing, date_marks == "end")
         columns[own] = values
         notes += _notes(each, days, values, spacing)
     readings = pd.DataFrame(columns)
@@ -151,8 +150,16 @@ def _check_lags(lags: LagRange, spacing: Spacing) -> None:
         raise OptionError(spacing.about_lags())
 
 
-def _means(values: pd.Series, days: Array, bounds: tuple[Array, Array]) -> pd.Series:
-    """Of the periods that have three quarters of the usual share of days with a reading."""
+def _means(values: pd.Series, dates: list[Array], spacing: Spacing, ending: bool) -> pd.Series:
+    """Of the periods that have three quarters of the usual share of days with a reading.
+
+    Each array of ``dates`` has periods of its own, so that those added for a lag shorten no other.
+    """
+    parts = [each for each in dates if len(each)]
+    days, bounds = (
+        np.concatenate(parts),
+        np.hstack([spacing.bounds(p, ending=ending) for p in parts]),
+    )
     first = np.searchsorted(values.index, bounds[0])
     after = np.searchsorted(values.index, bounds[1], side="right")
     totals, sizes = np.append(0, np.cumsum(values.to_numpy())), after - first

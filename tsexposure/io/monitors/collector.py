@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from typing import Any
 
@@ -16,6 +17,7 @@ from tsexposure.io.monitors.groups import group_numbers
 from tsexposure.io.monitors.sheet import DAY, HOUR, Block, Sheet, compact, from_codes, joined
 from tsexposure.io.monitors.vocabulary import pollutant_name
 
+_COORDINATES = re.compile(r"[-\d.]+, [-\d.]+")
 _LABELS = ("site", "place", "pollutant", "unit", "instrument")
 
 
@@ -181,6 +183,7 @@ def _by_place(site: pd.Series, place: pd.Series, notes: list[str]) -> pd.Series:
     found = list(zip(site.iloc[first], place.iloc[first], strict=True))
     latest = {where: name for name, where in found if where.startswith("id ")}
     found = [(latest.get(where, name), where) for name, where in found]
+    found = [(name, _first_nearby(name, where, found)) for name, where in found]
     # An identifier in one file and coordinates in another may well be the same place.
     places = Counter((name, where in latest) for name, where in set(found) if where)
     shared = dict.fromkeys(name for (name, _), count in sorted(places.items()) if count > 1)
@@ -190,6 +193,19 @@ def _by_place(site: pd.Series, place: pd.Series, notes: list[str]) -> pd.Series:
         )
     names = [f"{name} ({where})" if name in shared and where else name for name, where in found]
     return from_codes(pairs, names)
+
+
+def _first_nearby(name: str, where: str, found: list[tuple[str, str]]) -> str:
+    """Coordinates that differ by one step of their rounding are one place."""
+    if not _COORDINATES.fullmatch(where):
+        return where
+    own = np.array(where.split(", "), dtype=float)
+    return next(
+        other
+        for each, other in found
+        if each == name and _COORDINATES.fullmatch(other)
+        if np.abs(np.array(other.split(", "), dtype=float) - own).max() < 0.015
+    )
 
 
 def _label(label: str | pd.Series, size: int) -> pd.Series:

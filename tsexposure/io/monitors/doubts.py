@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.errors import DataError, listing
-from tsexposure.io.codes import FAR_BELOW_ZERO, suspected_codes, suspicion
+from tsexposure.io.codes import FAR_BELOW_ZERO, SPIKE, suspected_codes, suspicion
 from tsexposure.io.dates import day_label
 from tsexposure.io.monitors.groups import group_numbers
 from tsexposure.io.monitors.sheet import DAY, HOUR
@@ -26,7 +26,12 @@ def code_doubts(readings: pd.DataFrame) -> list[str]:
     for kind in range(kinds.max(initial=-1) + 1):
         rows, suspects = np.flatnonzero(kinds == kind), {}
         name = readings["pollutant"].iloc[rows[0]]
-        for code in suspected_codes(values[rows]):
+        candidates = list(suspected_codes(values[rows]))
+        # Another site's real values may hide one. Among many sites, a few repeats are chance.
+        for members in pd.Series(rows).groupby(sites[rows]).indices.values():
+            at_site = suspected_codes(values[rows[members]])
+            candidates += [code for code, count in at_site.items() if count >= SPIKE]
+        for code in dict.fromkeys(candidates):
             own = rows[values[rows] == code]
             if code < FAR_BELOW_ZERO:
                 raise DataError(

@@ -14,9 +14,9 @@ from tsexposure.errors import DataError, OptionError, as_list, check_choice, lis
 from tsexposure.io.calendars import part_columns
 from tsexposure.io.columns import find_column
 from tsexposure.io.dates import Stamps
-from tsexposure.io.monitors.hours import HourColumn, hour_columns
+from tsexposure.io.monitors.hours import FLAG_NAME, HourColumn, hour_columns
 from tsexposure.io.monitors.sheet import DAY, HOUR, Block, Sheet, key, seconds_between
-from tsexposure.io.monitors.vocabulary import is_pollutant
+from tsexposure.io.monitors.vocabulary import UNITS, is_pollutant, split_unit
 from tsexposure.io.structure import DATE_NAME
 
 NAME = "a table with named columns"
@@ -64,7 +64,26 @@ def recognise(names: list[str]) -> bool:
 
 def _pollutant_columns(names: list[str]) -> list[int]:
     # "No" numbers a table's rows; nitric oxide is NO.
-    return [i for i, name in enumerate(names) if is_pollutant(name) and not re.match("No\\b", name)]
+    bare = [_without_unit(name)[0] for name in names]
+    return [i for i, name in enumerate(bare) if is_pollutant(name) and not re.match(r"No\b", name)]
+
+
+def _without_unit(name: str) -> tuple[str, str]:
+    """A pollutant's name and its unit, from a header such as PM10 (ug/m3)."""
+    match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", name)
+    if match and is_pollutant(match[1]) and split_unit(match[2])[0] in UNITS:
+        return match[1], match[2]
+    return name, ""
+
+
+def _own_flag(names: list[str], value: int) -> int | None:
+    """The column that flags one pollutant's: named for it, or else the next."""
+    flags = [index for index, name in enumerate(names) if FLAG_NAME.search(name)]
+    word = key(_without_unit(names[value])[0])
+    named = [i for i in flags if key(FLAG_NAME.sub("", names[i])) == word]
+    if named or len(flags) < 2:  # a lone flag may be the whole row's
+        return named[0] if named else None
+    return value + 1 if value + 1 in flags else None
 
 
 def read(sheet: Sheet, naming: Naming) -> list[Block]:
@@ -76,7 +95,15 @@ def read(sheet: Sheet, naming: Naming) -> list[Block]:
     values, hours = _values(sheet, naming)
     if hours:
         at["time"] = None
-    flags = [each.flag for each in hours if each.flag is not None]
+    # Only a lone column of values takes the pollutant's name that the user gives.
+    chosen = naming.wide or hours or naming.columns.get("value") or sheet.keys[values[0]] == "value"
+    by_column = not chosen or (len(values) > 1 and not (naming.wide or hours))
+    own_flags = [each.flag for each in hours] or [None] * len(values)
+    if by_column:
+        own_flags = [_own_flag(sheet.names, index) for index in values]
+    flags = [index for index in own_flags if index is not None]
+    if at.get("flag") in flags:
+        del at["flag"]
     if naming.valid and not (flags or "flag" in at):
         raise OptionError(_FLAG_NEEDS_VALUES)
     used = [*at.values(), *as_list(date), *values, *flags]
@@ -84,8 +111,17 @@ def read(sheet: Sheet, naming: Naming) -> list[Block]:
     if flags and not naming.valid:
         seen = sorted({flag for index in flags for flag in sheet.text(index).unique() if flag})
         raise OptionError(
-            f"Each hour has a flag beside it, such as {sheet.names[flags[0]]!r}. Give those that "
+            f"Each {'hour' if hours else 'pollutant'} has a flag beside it, such as "
+            f"{sheet.names[flags[0]]!r}. Give those that "
             f"mark valid readings in valid= (--valid). They are: {listing(map(repr, seen), 12)}."
+        )
+    unused = [name for index, name in enumerate(sheet.names) if name and index not in used]
+    if unused and (hours or not chosen):
+        sheet.notes.append(
+            f"Read the columns from {sheet.names[values[0]]!r} to {sheet.names[values[-1]]!r} as "
+            f"{'hours' if hours else 'pollutants'}, and did not use "
+            f"{listing(map(repr, unused), 12)}. If one names the sites or flags the readings, give "
+            "it in columns= (--column)."
         )
     if not naming.valid and (flag := sheet.find(*_FLAG_NAMES)) is not None:
         sheet.notes.append(
@@ -108,24 +144,22 @@ def read(sheet: Sheet, naming: Naming) -> list[Block]:
         return otherwise if at[role] is None else sheet.text(at[role], _unquoted)
 
     ends = None if "end" not in at else sheet.stamps(at["end"])
+    if ends and np.isnan(ends.seconds).all() and (ends.dates == stamps.dates).any():
+        ends = replace(ends, dates=ends.dates + 1)  # each names its period's last day
     _check_distinct(sheet, at, stamps, ends, values[0], ~invalid(at.get("flag")), used)
-    # Only a lone column of values takes the name that the user gives.
-    by_column = len(values) > 1 and not (naming.wide or hours)
     lone = "value" if naming.wide or hours else sheet.names[values[0]]
-    named_itself = not (naming.columns.get("value") or naming.wide or hours or key(lone) == "value")
     first = Block(
         sheet.raw(values[0]),
         stamps,
         site=label("site", sheet.stem),
-        pollutant=label("pollutant", lone if named_itself else naming.pollutant or lone),
+        pollutant=label("pollutant", naming.pollutant or lone),
         unit=label("unit", naming.unit or ""),
         instrument=label("instrument", ""),
         ending=ends is None and _ending(sheet, naming, stamps, hours),
         duration=np.nan if ends is None else seconds_between(stamps, ends),
     )
     blocks = []
-    for number, index in enumerate(values):
-        own_flag = hours[number].flag if hours else None
+    for number, (index, own_flag) in enumerate(zip(values, own_flags, strict=True)):
         rejected = {"flagged as invalid": invalid(at.get("flag"), own_flag)}
         block = replace(first, value=sheet.raw(index), rejected=rejected)
         if hours:
@@ -136,7 +170,8 @@ def read(sheet: Sheet, naming: Naming) -> list[Block]:
         elif naming.wide:
             block = replace(block, site=sheet.names[index])
         elif by_column:
-            block = replace(block, pollutant=sheet.names[index])
+            pollutant, unit = _without_unit(sheet.names[index])
+            block = replace(block, pollutant=pollutant, unit=unit or block.unit)
         blocks.append(block)
     return blocks
 

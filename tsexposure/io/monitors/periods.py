@@ -18,6 +18,8 @@ from tsexposure.io.monitors.sheet import DAY, HOUR
 
 ENOUGH = 0.75  # of an hour, a window or a day
 _LONGEST = 1.25 * DAY
+_LEEWAY = 4 * HOUR
+_DAILY_GAPS = 14
 _STEADY_GAPS = 6  # in a row, which show a resolution whatever the rest of their day has
 
 
@@ -123,13 +125,19 @@ def _durations(readings: pd.DataFrame, series: NDArray, notes: list[str]) -> NDA
     for members in pd.Series(unknown).groupby((2 * series + ending)[unknown]).indices.values():
         rows = unknown[members]
         stamps, first, at = np.unique(instants[rows], return_index=True, return_inverse=True)
+        midnight = clock[rows][first] % DAY == 0
         if one_time_of_day and (np.diff(stamps) > DAY / 2).all():
             duration[rows] = DAY
         elif ending[rows[0]]:  # in reverse, a stamp that ends a period starts it
             days = (clock[rows][first] - 1) // DAY
-            duration[rows] = _spacing(-stamps[::-1], -days[::-1])[::-1][at]
+            duration[rows] = _spacing(-stamps[::-1], -days[::-1], midnight[::-1])[::-1][at]
         else:
-            duration[rows] = _spacing(stamps, clock[rows][first] // DAY)[at]
+            duration[rows] = _spacing(stamps, clock[rows][first] // DAY, midnight)[at]
+        if duration[rows].min() <= HOUR and duration[rows].max() >= ENOUGH * DAY:
+            notes.append(
+                "Where a series of shorter readings has one a day for a time, each of those was "
+                "taken for a daily value."
+            )
     for step in pd.unique(duration[unknown]):
         if 2 * HOUR <= step < ENOUGH * DAY and not step % HOUR:
             notes.append(
@@ -138,7 +146,7 @@ def _durations(readings: pd.DataFrame, series: NDArray, notes: list[str]) -> NDA
     return duration
 
 
-def _spacing(stamps: NDArray, days: NDArray) -> NDArray:
+def _spacing(stamps: NDArray, days: NDArray, midnight: NDArray) -> NDArray:
     """The durations of one series' periods, which start at these increasing stamps.
 
     A gap may be a long period or rows left out. So a period is as long as its gap where such gaps
@@ -148,15 +156,20 @@ def _spacing(stamps: NDArray, days: NDArray) -> NDArray:
     if len(stamps) == 1:
         return np.array([HOUR])
     gaps = np.diff(stamps)
-    # Daily samples may come every few days, and the clocks may change between two of them.
-    whole_days = (gaps > DAY / 2) & ((gaps + HOUR) % DAY <= 2 * HOUR)
+    # Daily samples may come every few days, and not quite at the same hour.
+    whole_days = (gaps > DAY / 2) & ((gaps + _LEEWAY) % DAY <= 2 * _LEEWAY)
+    if (gaps > DAY / 2).all() and whole_days.mean() > ENOUGH:
+        return np.full(len(stamps), DAY)
     gaps = np.where(whole_days, DAY, gaps)
     starts = np.flatnonzero(np.diff(gaps, prepend=0))
     lengths = np.diff(starts, append=len(gaps))
     in_a_row = np.repeat(lengths, lengths)
+    # A failing instrument may give the same hour for days, but that is seldom midnight.
+    daily = whole_days & (in_a_row >= np.where(midnight[:-1], 3, _DAILY_GAPS))
+    gaps = np.where(whole_days & ~daily, np.inf, gaps)
     steps, counts = np.unique(gaps, return_counts=True)
-    habits = gaps[(gaps <= DAY) & (in_a_row >= 3) & (in_a_row * gaps >= 2 * DAY)]
-    if whole_days.all() or (counts.max() >= 24 and steps[counts.argmax()] <= DAY):
+    habits = gaps[daily | ((gaps < DAY) & (in_a_row >= 3) & (in_a_row * gaps >= 2 * DAY))]
+    if counts.max() >= 24 and steps[counts.argmax()] < DAY:
         habits = np.append(habits, steps[counts.argmax()])
 
     def credible(step: NDArray) -> NDArray:
