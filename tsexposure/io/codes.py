@@ -68,19 +68,22 @@ def refuse_far_negatives(values: NDArray, name: str, place: Place) -> None:
         )
 
 
-def suspected_codes(values: NDArray) -> dict[float, int]:
+def suspected_codes(values: NDArray, least: int = 2) -> dict[float, int]:
     """The values that repeat exactly and lie far from all the others, and how often each occurs.
 
-    Distances are between distinct values, so a code is found however often it occurs.
+    Each occurs ``least`` times or more. Distances are between distinct values, so a code is
+    found however often it occurs.
     """
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if len(distinct) < 3:
+    # Frequent values in the middle half are the usual case, and are never far.
+    quarter = max(len(distinct) // 4, _MOST_CODES)
+    if len(distinct) < 3 or max(counts[:quarter].max(), counts[-quarter:].max()) < least:
         return {}
     counts_once = _rows_a_value(counts)
     far = _spikes(distinct, counts / counts_once)
     far[: _apart(distinct, lowest=True)] = True
     far[::-1][: _apart(-distinct[::-1], lowest=False)] = True
-    far &= counts > counts_once
+    far &= (counts > counts_once) & (counts >= least)
     return dict(zip(distinct[far].tolist(), counts[far].tolist(), strict=True))
 
 
@@ -105,7 +108,7 @@ def _apart(distinct: NDArray, *, lowest: bool) -> int:
     """How many of the first of these increasing values lie beyond a wide gap."""
     for size in range(min(_MOST_CODES, len(distinct) // 2, len(distinct) - 2), 0, -1):
         last, others = distinct[size - 1], distinct[size:]
-        gap, nearby = others[0] - last, np.ptp(others[:_NEIGHBOURS])
+        gap, nearby = others[0] - last, others[:_NEIGHBOURS][-1] - others[0]
         spread = others[3 * len(others) // 4] - others[len(others) // 4]
         if lowest and last < min(0, 4 * others[0]):
             # The column hardly goes below zero, so only a slight frost could be so far off.

@@ -105,7 +105,7 @@ def _summaries(sheet: Sheet, block: Block, seconds: NDArray) -> list[Block]:
     def best(rank: NDArray) -> NDArray:
         """The lowest rank that each row's site has for its pollutant."""
         lowest = np.full(int(series.max()) + 1, np.inf)
-        np.minimum.at(lowest, series, rank)
+        np.minimum.at(lowest, series, rank.astype(float))
         return lowest[series]
 
     blocks, block = [], replace(block, duration=DAY)

@@ -29,8 +29,7 @@ def code_doubts(readings: pd.DataFrame) -> list[str]:
         candidates = list(suspected_codes(values[rows]))
         # Another site's real values may hide one. Among many sites, a few repeats are chance.
         for members in pd.Series(rows).groupby(sites[rows]).indices.values():
-            at_site = suspected_codes(values[rows[members]])
-            candidates += [code for code, count in at_site.items() if count >= SPIKE]
+            candidates += suspected_codes(values[rows[members]], least=SPIKE)
         for code in dict.fromkeys(candidates):
             own = rows[values[rows] == code]
             if code < FAR_BELOW_ZERO:
