@@ -75,6 +75,8 @@ def test_monthly_counts_and_weeks_that_start_with_each_year():
     weeks.insert(3, "2001-12-31")
     found = tx.join_readings(pd.DataFrame({"date": weeks}), city, date_marks="start")["no2"]
     assert list(found) == pytest.approx([347, 354, 361, 365, 369, 376])
+    ends = pd.DataFrame({"date": pd.date_range("2001-02", periods=4, freq="ME")})
+    assert tx.join_readings(ends, city, date_marks="end")["no2"][0] == pytest.approx(45.5)
     quarters = pd.DataFrame({"date": pd.date_range("2001", periods=4, freq="QE")})
     found = tx.join_readings(quarters, city, date_marks="end")["no2"]
     assert list(found) == pytest.approx([45.5, 136, 227.5, 319.5])

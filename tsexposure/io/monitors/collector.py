@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -170,10 +172,24 @@ class Collector:
                 for name in parts[0]
             }
         )
+        self.notes += _near_namesakes(readings["site"].cat.categories)
         place = readings.pop("place")
         if any(place.cat.categories):
             readings["site"] = _by_place(readings["site"], place, self.notes)
         return readings
+
+
+def _near_namesakes(sites: Iterable[str]) -> list[str]:
+    spellings: dict[str, list[str]] = {}
+    for site in sites:
+        plain = unicodedata.normalize("NFKC", site).casefold().strip(". ")
+        spellings.setdefault(plain, []).append(site)
+    return [
+        f"{listing(map(repr, alike))} were taken for different sites. If they are one, spell it "
+        "in one way."
+        for alike in spellings.values()
+        if len(alike) > 1
+    ]
 
 
 def _by_place(site: pd.Series, place: pd.Series, notes: list[str]) -> pd.Series:
