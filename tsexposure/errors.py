@@ -15,6 +15,7 @@ EXTRAS = {
     "cluster": ["distributed>=2024.8"],
     "parquet": ["pyarrow>=15"],
     "r": ["rdata>=0.11.2"],
+    "shapes": ["geopandas>=1.0.1"],
 }
 
 

@@ -293,10 +293,10 @@ def test_sas_dates_are_dates_in_the_common_formats(style, tmp_path):
 
 
 def test_a_stray_value_spoils_only_a_model_that_uses_its_column(clean):
-    data = read(plain(clean.astype({"asthma": object}).replace({"asthma": {7: "<5"}})))
+    data = read(plain(clean.astype({"asthma": object}).replace({"asthma": {7: "few"}})))
     assert "holds numbers but for" in data.attrs["notes"][0]
     with pytest.raises(
-        tx.DataError, match="Column 'asthma' must hold numbers, but row .* has '<5'"
+        tx.DataError, match="Column 'asthma' must hold numbers, but row .* has 'few'"
     ):
         tx.DailyCountModel("asthma ~ 1", data, exposure="pm10")
 

@@ -178,7 +178,7 @@ def test_plausible_nines_and_fractional_counts_are_data(year):
 @pytest.mark.parametrize(
     ("column", "value", "message"),
     [
-        ("asthma", "<5", "Column 'asthma' must hold numbers, but row 8 (1987-01-08) has '<5'"),
+        ("asthma", "*", "Column 'asthma' must hold numbers, but row 8 (1987-01-08) has '*'"),
         (
             "pm10",
             "offline",

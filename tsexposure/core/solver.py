@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from tsexposure.core.arrays import Array, Cholesky, Strata
 from tsexposure.core.basis import Basis, LeastSquares
+from tsexposure.core.censoring import Censoring
 from tsexposure.core.columns import Columns
 from tsexposure.core.risk import AverageRisk, RiskValue
 from tsexposure.errors import ConvergenceError, DataError, plural
@@ -20,6 +21,8 @@ _MAX_HALVINGS = 40
 _TOLERANCE = 1e-9
 # A settled step that still moves the log risk this much is on its way to infinity.
 _RUNAWAY = 0.01
+_SETTLED_DISPERSION = 1e-7
+_LEAST_SEEN = 1e-6
 
 # For a wide design the information is most of the work, and an old one steers as well as a new
 # one while the weights have barely moved.
@@ -39,6 +42,8 @@ class Problem:
 
     The variance is Poisson's or, with ``trials``, the binomial's, up to a dispersion.
     ``strata`` gives each group a free intercept (Poisson only); each must have an event.
+    In rows under ``censoring`` the counts are only a start, and a fit's problem has their
+    conditional means.
     """
 
     counts: Array
@@ -47,6 +52,7 @@ class Problem:
     offset: Array | float = 0.0
     trials: Array | None = None
     strata: Strata | None = None
+    censoring: Censoring | None = None
 
     @property
     def columns(self) -> Columns:
@@ -75,6 +81,8 @@ class Fit:
     information: Cholesky
     stratum_effects: Array | None
     objective: float  # the quasi-likelihood, up to a constant and the dispersion
+    weights: Array  # each row's in the information
+    hidden: Array | float  # a censored count's conditional variance
 
     @property
     def params(self) -> Array:
@@ -115,7 +123,8 @@ class Fit:
 
     @property
     def scale(self) -> float:
-        return float(self.pearson @ self.pearson / self.df_resid)
+        squares = self.pearson @ self.pearson + np.sum(self.hidden / self.variance)
+        return float(squares / self.df_resid)
 
     @property
     def root_weights(self) -> Array:
@@ -167,6 +176,9 @@ class _Point(NamedTuple):
     variance: Array
     objective: float
     stratum_effects: Array | None
+    counts: Array
+    hidden: Array | float
+    weights: Array
 
 
 def solve(problem: Problem, start: tuple[Array, Array] | None = None) -> Fit:
@@ -174,6 +186,27 @@ def solve(problem: Problem, start: tuple[Array, Array] | None = None) -> Fit:
 
     ``start`` is a gamma for all of the design's columns, and a beta.
     """
+    fit = solve_at_dispersion(problem, start)
+    if problem.censoring is None:
+        return fit
+    # What a range hides depends on the dispersion, which in turn depends on what is hidden.
+    for _ in range(MAX_ITERATIONS):
+        dispersion = max(fit.scale, 1)
+        if abs(dispersion / problem.censoring.dispersion - 1) < _SETTLED_DISPERSION:
+            return fit
+        problem = replace(problem, censoring=replace(problem.censoring, dispersion=dispersion))
+        gamma = np.zeros(problem.columns.width)
+        gamma[fit.basis.kept] = fit.gamma
+        fit = solve_at_dispersion(problem, (gamma, fit.beta))
+        assert problem.censoring is not None
+    raise ConvergenceError(
+        "The fit did not converge: so many counts are suppressed that their dispersion cannot be "
+        "estimated. Use larger areas, longer periods or fewer strata."
+    )
+
+
+def solve_at_dispersion(problem: Problem, start: tuple[Array, Array] | None = None) -> Fit:
+    """The same, with any censored counts' dispersion held as the problem has it."""
     with np.errstate(all="ignore"):  # a wild trial step is caught by its objective
         basis, gamma, beta = _start(problem, start)
         design = basis.working(problem.columns)
@@ -182,9 +215,9 @@ def solve(problem: Problem, start: tuple[Array, Array] | None = None) -> Fit:
             point = _evaluate(problem, design, gamma, np.zeros_like(beta))
         point = _climb(problem, design, point)
         gradient = _gradient(problem, design, point)
-        information = _factor(gradient.gram(point.fitted * (point.fitted / point.variance)))
+        information = _factor(gradient.gram(point.weights))
     return Fit(
-        problem,
+        replace(problem, counts=point.counts),
         basis,
         basis.from_working(point.gamma),
         point.beta,
@@ -194,6 +227,8 @@ def solve(problem: Problem, start: tuple[Array, Array] | None = None) -> Fit:
         information,
         point.stratum_effects,
         point.objective,
+        point.weights,
+        point.hidden,
     )
 
 
@@ -204,11 +239,11 @@ def _climb(problem: Problem, design: Columns, point: _Point) -> _Point:
     for _ in range(MAX_ITERATIONS):
         gradient = _gradient(problem, design, point)
         ratio = point.fitted / point.variance
-        weights = point.fitted * ratio
+        weights = point.weights
         renewed = narrow or stale or np.abs(old_weights / weights - 1).max() > _MOST_DRIFT
         if renewed:
             old_weights, information = weights, _factor(gradient.gram(weights))
-        score = gradient.cross((problem.counts - point.fitted) * ratio)
+        score = gradient.cross((point.counts - point.fitted) * ratio)
         step = information.solve(score)
         before, length = length, float(score @ step)
         stale = not renewed and length > before / _LEAST_PROGRESS
@@ -234,6 +269,8 @@ def _start(problem: Problem, start: tuple[Array, Array] | None) -> tuple[Basis, 
     counts, design, size = problem.counts, problem.columns, problem.risk.size
     if not counts.any():
         raise DataError("All counts in the fit are zero, so there is no effect to estimate.")
+    if problem.censoring and np.delete(counts, problem.censoring.rows).sum() == 0:
+        raise DataError("All counts in the fit are suppressed or zero, which is too little to fit.")
     gamma, beta = start or (np.zeros(design.width), np.zeros(size))
     value = problem.risk(design @ gamma, beta)
     slopes = value.by_effect
@@ -265,30 +302,62 @@ def _start(problem: Problem, start: tuple[Array, Array] | None) -> tuple[Basis, 
 
 
 def _evaluate(problem: Problem, design: Columns, gamma: Array, beta: Array) -> _Point:
-    counts = problem.counts
+    counts, trials, censoring = problem.counts, problem.trials, problem.censoring
     risk = problem.risk(problem.offset + design @ gamma, beta)
     log_mean, effects = risk.log_risk, None
     if problem.strata:
-        # Each stratum's intercept has a closed form: its fitted total equals its observed total.
-        strata = problem.strata
-        shift = strata.sum(log_mean) / strata.sum(np.ones_like(log_mean))
-        totals = strata.sum(np.exp(log_mean - shift[strata.codes]))
-        effects = np.log(strata.sum(counts) / totals) - shift
-        log_mean = log_mean + effects[strata.codes]
-    fitted = np.maximum(np.exp(log_mean), 1e-300)
-    if problem.trials is None:
-        objective = counts @ log_mean - fitted.sum()
-        return _Point(gamma, beta, risk, fitted, fitted, float(objective), effects)
-    spared = np.maximum(-np.expm1(log_mean), 1e-300)
-    objective = counts @ log_mean + (problem.trials - counts) @ np.log(spared)
-    fitted = problem.trials * fitted
-    return _Point(gamma, beta, risk, fitted, fitted * spared, float(objective), None)
+        effects = _stratum_effects(problem, problem.strata, log_mean)
+        log_mean = log_mean + effects[problem.strata.codes]
+    fitted = variance = np.maximum(np.exp(log_mean), 1e-300)
+    if trials is None:
+        objective = counts * log_mean - fitted
+    else:
+        spared = np.maximum(-np.expm1(log_mean), 1e-300)
+        objective = counts * log_mean + (trials - counts) * np.log(spared)
+        fitted = trials * fitted
+        variance = fitted * spared
+    weights = fitted * (fitted / variance)
+    hidden: Array | float = 0.0
+    if censoring:
+        rows, counts, hidden = censoring.rows, counts.copy(), np.zeros(len(counts))
+        counts[rows], hidden[rows], objective[rows] = censoring.moments(
+            log_mean[rows], None if trials is None else trials[rows]
+        )
+        weights = weights * _share_seen(hidden, variance, censoring)
+    total = float(objective.sum())
+    return _Point(gamma, beta, risk, fitted, variance, total, effects, counts, hidden, weights)
+
+
+def _share_seen(hidden: Array, variance: Array, censoring: Censoring) -> Array:
+    """Of the information that an exact count would have."""
+    return np.maximum(1 - hidden / (censoring.dispersion * variance), _LEAST_SEEN)
+
+
+def _stratum_effects(problem: Problem, strata: Strata, log_mean: Array) -> Array:
+    """Each makes its stratum's fitted total equal to its observed total."""
+    shift = strata.sum(log_mean) / strata.sum(np.ones_like(log_mean))
+    totals = strata.sum(np.exp(log_mean - shift[strata.codes]))
+    effects = np.log(strata.sum(problem.counts) / totals) - shift
+    if (censoring := problem.censoring) is None:
+        return effects
+    # The observed total then moves with the effect too, so Newton's steps finish the work.
+    rows, counts, hidden = censoring.rows, problem.counts.copy(), np.zeros(len(log_mean))
+    for _ in range(MAX_ITERATIONS):
+        logs = log_mean + effects[strata.codes]
+        fitted = np.exp(logs)
+        counts[rows], hidden[rows], _ = censoring.moments(logs[rows])
+        weights = fitted * _share_seen(hidden, fitted, censoring)
+        step = strata.sum(counts - fitted) / strata.sum(weights)
+        effects = effects + np.clip(step, -0.5, 0.5)
+        if not np.abs(step).max() > 1e-10:
+            break
+    return effects
 
 
 def _gradient(problem: Problem, design: Columns, point: _Point) -> Columns:
     if point.risk.by_baseline is not None:
         design = design.scaled(point.risk.by_baseline)
-    return Columns.join([design, point.risk.by_effect]).centred(problem.strata, point.fitted)
+    return Columns.join([design, point.risk.by_effect]).centred(problem.strata, point.weights)
 
 
 def _factor(information: Array) -> Cholesky:

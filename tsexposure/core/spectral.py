@@ -69,5 +69,5 @@ def _power(values: Array, days: Array) -> Array:
 
 def _absorbed_power(fit: Fit, days: Array) -> Array:
     """The summed power of an orthonormal basis of everything that was fitted."""
-    diagonals = hat_diagonals(fit.gradient, fit.problem.strata, fit.root_weights**2, days)
+    diagonals = hat_diagonals(fit.gradient, fit.problem.strata, fit.weights, days)
     return 2 * fft.rfft(diagonals).real - diagonals[0]

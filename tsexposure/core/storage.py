@@ -51,6 +51,18 @@ class Stored:
             vars(self)[attributes.get(key, key)] = value
 
 
+class Settled(Stored):
+    """A model that has read its table under its settings, which its results then share."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_") and name in vars(self):
+            raise AttributeError(
+                f"A model's {name} cannot be changed, as its results would then describe a model "
+                f"that was not fitted. Make a new {type(self).__name__}."
+            )
+        super().__setattr__(name, value)
+
+
 def stored_as(**keys: str) -> Mapping[str, str]:
     """Private attributes, each with its key in the stored format."""
     return keys

@@ -17,13 +17,17 @@ import patsy.parse_formula
 from scipy.sparse import csr_array
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.censoring import Censoring
 from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, FormulaError, plural
 from tsexposure.formula.expression import Expression, Factor
 from tsexposure.formula.table import Table
 from tsexposure.formula.terms import Categories
+from tsexposure.io.columns import IF_SUPPRESSED
 
 _MAX_CELLS = 500_000_000
+_THRESHOLDS = (3, 5, 6, 10, 11, 16, 20)  # below which agencies suppress a count
+_FEW_BLANKS = 5
 
 
 def quote(name: str) -> str:
@@ -215,15 +219,52 @@ def evaluate_column(code: str, table: Table, role: str = "covariate") -> tuple[A
     return np.where(missing, np.nan, values[:, 0]), set(expression.columns)
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """Counts lie from ``low`` to ``high``, which are equal unless they are suppressed."""
+
+    low: Array
+    high: Array
+    columns: set[str]
+
+    @property
+    def middle(self) -> Array:
+        return (self.low + self.high) / 2
+
+    def censoring(self, rows: Array) -> Censoring | None:
+        return Censoring.of(self.low[rows], self.high[rows])
+
+
+def read_outcome(response: str, table: Table) -> Outcome:
+    name = next((each for each in table.columns if response in (each, quote(str(each)))), None)
+    if name is None:
+        counts, sources = evaluate_column(response, table, role="count")
+        found = Outcome(counts, counts, sources)
+    else:
+        found = Outcome(*table.bounds(name), {name})
+    _check_counts(found, response, table)
+    return found
+
+
 def read_counts(response: str, table: Table) -> tuple[Array, set[str]]:
-    counts, sources = evaluate_column(response, table, role="count")
+    """For the uses that need exact ones."""
+    found = read_outcome(response, table)
+    if (ranged := found.high > found.low).any():
+        raise DataError(
+            f"This needs exact counts, but in {response!r}, {table.place(int(ranged.argmax()))} "
+            "is suppressed."
+        )
+    return found.low, found.columns
+
+
+def _check_counts(found: Outcome, response: str, table: Table) -> None:
+    counts = found.low
     negative = counts < 0
     if negative.any():
         raise DataError(
             f"Counts cannot be negative, but in {response!r}, "
             f"{table.place(int(negative.argmax()))} "
-            f"has {counts[negative][0]:g}. If that is a code for a missing value, blank it or "
-            "name it in read_table's na_values= (--na-value)."
+            f"has {counts[negative][0]:g}. {IF_SUPPRESSED}"
         )
     fractional = counts % 1 > 0
     if fractional.any():
@@ -232,7 +273,18 @@ def read_counts(response: str, table: Table) -> tuple[Array, set[str]]:
             f"{table.place(int(fractional.argmax()))}. Quasi-likelihood allows that; check that "
             "they are not rates."
         )
-    return counts, sources
+    blank, known = np.isnan(counts), counts[counts > 0]
+    # Counts that stop short at 5 or 10, with blanks below, have had the small ones taken out.
+    if blank.sum() >= _FEW_BLANKS and len(known) and not (found.high > counts).any():
+        least = known.min()
+        if least in _THRESHOLDS and np.sum(known == least) >= _FEW_BLANKS:
+            table.doubt(
+                min(found.columns),
+                f"{response} is blank in {plural(int(blank.sum()), 'row')}, and never from 1 to "
+                f"{least - 1:g}. If the blanks are suppressed counts, leaving them out biases the "
+                f"effect: give their range with tx.mark_suppressed "
+                f"(--suppressed blank=1-{least - 1:g}).",
+            )
 
 
 def _trend(date: str) -> re.Pattern[str]:

@@ -50,7 +50,9 @@ _NUMPY = _FILLERS | {
 }  # fmt: skip
 _FROM_R = {
     "factor": "Write C(x).",
-    "offset": "Give the model offset= (--offset) instead.",
+    "offset": (
+        "Give a daily model offset= (--offset) instead, and an area model population= or expected=."
+    ),
     "poly": "Write x + I(x**2), or ns(x, df).",
     "s": "Write ns(x, df).",
     "cut": "For groups by quantile, write quantiles(x, 4).",

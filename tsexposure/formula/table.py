@@ -13,6 +13,7 @@ from tsexposure.errors import DataError, OptionError, plural
 from tsexposure.io import codes
 from tsexposure.io import columns as cleaning
 from tsexposure.io.dates import day_label, day_numbers, day_values
+from tsexposure.io.suppressed import settle_zeros, split_ranges
 
 
 def require_frame(frame: object) -> pd.DataFrame:
@@ -56,6 +57,7 @@ class Table:
     """
 
     date: str | None = None
+    numbering: Array | None = None  # each row's position in a larger table that it came from
 
     def __init__(self, frame: pd.DataFrame, labels: str | None = None) -> None:
         self.notes: list[str] = []
@@ -67,6 +69,7 @@ class Table:
         self._frame = frame
         self._labels = None if labels is None else self.raw(labels)
         self._numbers: dict[str, Array] = {}
+        self._bounds: dict[str, tuple[Array, Array]] = {}
         self._examined: set[str] = set()
         self._variables: dict[tuple[str, bool], pd.Series] = {}
 
@@ -78,7 +81,8 @@ class Table:
 
     def place(self, row: int) -> str:
         """Where a row of this table stands in the user's."""
-        number, label = cleaning.row_number(self.order[row]), self.label(row)
+        at = self.order[row] if self.numbering is None else self.numbering[row]
+        number, label = cleaning.row_number(at), self.label(row)
         return number if number == label else f"{number} ({label})"
 
     def rows_before(self, lag: int) -> Lookup:
@@ -101,16 +105,17 @@ class Table:
             self._examined.add(name)
             if suspects := codes.suspected_codes(values):
                 remedy = "make it NaN, or name it in read_table's na_values= (--na-value)"
-                self.doubts[name] = codes.suspicion(suspects, f"Column {name!r}", remedy)
-                self.notes.append(self.doubts[name])
+                self.doubt(name, codes.suspicion(suspects, f"Column {name!r}", remedy))
         return values
+
+    def doubt(self, name: str, text: str) -> None:
+        if name not in self.doubts:
+            self.doubts[name] = text
+            self.notes.append(text)
 
     def _cleaned(self, name: str, role: str) -> Array:
         if name not in self._numbers:
-            raw = self.raw(name)
-            values = cleaning.to_numbers(
-                raw, self.notes, lambda at: self.place(int(np.argmax(self.order == at)))
-            )[self.order]
+            values = self._parsed(self.raw(name), cleaning.IF_MISSING)
             masked = codes.mask_sentinels(
                 values, name, self.notes, concentration=role == "exposure"
             )
@@ -120,6 +125,33 @@ class Table:
                 np.where(values < 0, values, masked) if role == "count" else masked
             )
         return self._numbers[name]
+
+    def _parsed(self, column: pd.Series, advice: str) -> Array:
+        def place(at: int) -> str:
+            return self.place(int(np.argmax(self.order == at)))
+
+        if advice == cleaning.IF_MISSING and not np.isnan(split_ranges(column)[0]).all():
+            advice = "A range can be fitted only in the counts, as a column by itself."
+        return cleaning.to_numbers(column, self.notes, place, advice)[self.order]
+
+    def bounds(self, name: str) -> tuple[Array, Array]:
+        """Of a column of counts. They differ where a count is suppressed."""
+        raw = self.raw(name)
+        if name not in self._bounds:
+            low, high = split_ranges(raw)
+            ranged = ~np.isnan(low)
+            exact = raw if cleaning.is_numeric(raw) else raw.astype(object).mask(ranged)
+            values = self._parsed(exact, cleaning.IF_SUPPRESSED)
+            if not ranged.any():
+                self._bounds[name] = (self.numbers(name, "count"),) * 2
+                return self._bounds[name]
+            values = np.where(values < 0, values, codes.mask_sentinels(values, name, self.notes))
+            low = settle_zeros(raw, low, high, values, self.notes)
+            low, high = (
+                np.where(ranged[self.order], each[self.order], values) for each in (low, high)
+            )
+            self._bounds[name] = low, high
+        return self._bounds[name]
 
     def variable(self, name: str, *, as_labels: bool = False) -> pd.Series:
         """A column as a formula sees it: numbers, dates, or categories."""

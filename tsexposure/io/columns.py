@@ -22,6 +22,15 @@ MISSING_NUMBER = MISSING_TEXT | {
 }  # fmt: skip
 PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
+IF_MISSING = (
+    "Correct it or, if it means missing, blank it or name it in read_table's na_values= "
+    "(--na-value)."
+)
+IF_SUPPRESSED = (
+    "If that stands for a suppressed count, give its range with tx.mark_suppressed (--suppressed), "
+    "since leaving such rows out biases the effect. If the count is unknown, blank it."
+)
+
 Place = Callable[[int], str]
 
 
@@ -88,7 +97,9 @@ def sift_numbers(column: pd.Series) -> tuple[NDArray, NDArray, list[str]]:
     return numbers[codes], strange[codes], markers
 
 
-def to_numbers(column: pd.Series, notes: list[str], place: Place = row_number) -> NDArray:
+def to_numbers(
+    column: pd.Series, notes: list[str], place: Place = row_number, advice: str = IF_MISSING
+) -> NDArray:
     """Floats, with NaN for known missing markers. Anything else is refused."""
     values, strange, markers = sift_numbers(column)
     strange |= np.isinf(values)
@@ -97,8 +108,7 @@ def to_numbers(column: pd.Series, notes: list[str], place: Place = row_number) -
         others = f" (and {plural(int(strange.sum()) - 1, 'other')})" if strange.sum() > 1 else ""
         raise DataError(
             f"Column {column.name!r} must hold numbers, but {place(first)} has "
-            f"{str(column.iloc[first])!r}{others}. Correct it or, if it means missing, blank it "
-            "or name it in read_table's na_values= (--na-value)."
+            f"{str(column.iloc[first])!r}{others}. {advice}"
         )
     notes.extend(marker_notes(str(column.name), markers))
     return values

@@ -21,9 +21,12 @@ from tsexposure.io.numbers import NumberStyle
 from tsexposure.io.packages import read_typed
 from tsexposure.io.source import PathLike, Source, open_sources
 from tsexposure.io.structure import column_names, data_cells, find_header, with_groups
+from tsexposure.io.suppressed import count_range
 from tsexposure.io.text import TextGrid
 from tsexposure.io.workbook import SheetGrid
 
+_DOTTED = re.compile(r"\d+\.\d+", re.ASCII)
+_CODE_NAME = re.compile(r"area|zone|tract|ward|district|code|(?<![a-z])id\b", re.I)
 _UNNAMED = re.compile(r"|Unnamed: ?0(\.\d+)?|\.\.\.1")
 
 
@@ -93,6 +96,11 @@ def read_table(
     source = sources[0]
     na_values = as_list(na_values)
     notes: list[str] = []
+    if ranges := [repr(each) for each in na_values if count_range(each)]:
+        notes.append(
+            f"{listing(ranges)} was read as missing. Leaving out suppressed counts biases an "
+            "effect; left as they are, models fit them as censored."
+        )
     grid = open_grid(source, sheet, sep, encoding)
     if grid is None:
         place: Place = cleaning.row_number
@@ -126,6 +134,25 @@ def read_table(
             _mask_codes(frame, name, notes)
     frame.attrs["notes"] = list(dict.fromkeys(notes))
     return frame
+
+
+def read_labels(path: PathLike) -> pd.DataFrame:
+    """A table of names, as text. Codes such as 1.1 and 1.10 are different ones."""
+    source = open_sources(path)[0]
+    grid = open_grid(source, None, None, None)
+    if grid is None:
+        return read_table(path, sentinels=False)
+    try:
+        start = header_row(grid, None)
+    except DataError:
+        # A matrix's header may hold numbers only.
+        if len(grid.head) < 2 or len(grid.head[0]) < 3:
+            raise
+        start = 0
+    cells = data_cells(grid, start, [])
+    style = NumberStyle([], None, None, (), [])
+    named = _name_columns(column_names(grid, start), cells.columns, [])
+    return pd.DataFrame({name: _text(column, style) for name, column in named.items()})
 
 
 def open_grid(
@@ -189,6 +216,11 @@ def _typed(column: pd.Series, style: NumberStyle, place: Place, notes: list[str]
     coded = any(t.isdecimal() and (len(t) > 15 or (t[0] == "0" and len(t) > 1)) for t in texts)
     if coded and all(t.isalnum() or t.lower() in cleaning.MISSING_TEXT for t in texts):
         return _text(column, style)
+    # So must codes such as 1.1 and 1.10, which as numbers would be one.
+    naming = len(texts) == len(column) or _CODE_NAME.search(str(column.name))
+    dotted = naming and len(texts) == len(cells) and all(map(_DOTTED.fullmatch, texts))
+    if dotted and len(set(map(float, texts))) < len(texts):
+        return _text(column, style)
     values = style.parse(column, place)
     if values is None:
         words = _text(column, style)
@@ -198,10 +230,13 @@ def _typed(column: pd.Series, style: NumberStyle, place: Place, notes: list[str]
             return truth.astype(bool if len(known) == len(words) else "boolean")
         return words
     if values.dtype == object:
-        stray = np.flatnonzero([isinstance(value, str) for value in values])
+        stray = np.flatnonzero([isinstance(v, str) and not count_range(v) for v in values])
+        if not len(stray):
+            return values
         notes.append(
             f"Column {column.name!r} holds numbers but for {plural(len(stray), 'value')}, such as "
-            f"{values.iloc[stray[0]]!r} at {place(stray[0])}. A model will refuse it."
+            f"{values.iloc[stray[0]]!r} at {place(stray[0])}. A model can use it only as "
+            "labels, as in C(...) or strata."
         )
         return values
     whole = (values.abs() < 2**53).all() and (values % 1 == 0).all()

@@ -13,8 +13,10 @@ from tsexposure.formula.design import evaluate_column
 from tsexposure.formula.table import DailyTable, Table
 from tsexposure.io.columns import find_column
 from tsexposure.io.monitors.vocabulary import is_pollutant
+from tsexposure.io.suppressed import split_ranges
 from tsexposure.multi.parts import parts_of
 
+AT_THE_MIDDLE = "each suppressed count is described by the middle of its range"
 STATISTICS = ["days", "missing", "mean", "sd", "min", "q1", "median", "q3", "max", "iqr"]
 
 
@@ -88,7 +90,11 @@ def values_of(table: Table, names: Sequence[str], exposures: Sequence[str] = ())
         if "(" not in name:
             find_column(table.columns, name)
         role = "exposure" if name in exposures or is_pollutant(name) else "covariate"
-        values[name] = evaluate_column(name, table, role)[0]
+        if name in table.columns and not np.isnan(split_ranges(table.raw(name))[0]).all():
+            values[name] = np.mean(table.bounds(name), axis=0)
+            table.notes.append(f"In {name}, {AT_THE_MIDDLE}.")
+        else:
+            values[name] = evaluate_column(name, table, role)[0]
     return pd.DataFrame(values)
 
 

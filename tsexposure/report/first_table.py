@@ -13,7 +13,7 @@ from tsexposure.formula.design import Design, split_formula
 from tsexposure.formula.table import DailyTable
 from tsexposure.formula.words import code_in_words
 from tsexposure.io.dates import day_label
-from tsexposure.multi.describe import STATISTICS, absent_days, summarise, values_of
+from tsexposure.multi.describe import AT_THE_MIDDLE, STATISTICS, absent_days, summarise, values_of
 from tsexposure.multi.parts import parts_of
 from tsexposure.report.document import Part, Table
 
@@ -61,6 +61,8 @@ def description(data: Data, units: Mapping[str, str]) -> list[Part]:
     shown = pd.DataFrame(map(_line, numbers[STATISTICS].to_numpy()), columns=_HEADINGS)
     shown.insert(0, "Variable", names)
     caption = f"{whose}, from {period}. Pollutants are as read, without correction."
+    if any(AT_THE_MIDDLE in note for city in cities for t in city.values() for note in t.notes):
+        caption += f" {AT_THE_MIDDLE.capitalize()}."
     parts: list[Part] = [Table("descriptive", caption, shown, numbers[STATISTICS].reset_index())]
     if len(levels) > 1:
         # About each city's own means, since that is the variation that the models use.

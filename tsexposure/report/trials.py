@@ -109,7 +109,8 @@ def _require_one_model(fits: Sequence[DailyCountResults], by_city: bool) -> None
     """The report's table has a row for each error, so nothing else may differ between rows."""
 
     def counts(fit: DailyCountResults) -> pd.Series:
-        return pd.Series(fit.counts.to_numpy(), fit.dates.to_numpy())
+        # A suppressed count's conditional mean is fractional, and differs from fit to fit.
+        return pd.Series(fit.counts.where(fit.counts % 1 == 0).to_numpy(), fit.dates.to_numpy())
 
     first: Any = fits[0]
     for fit in fits[1:]:

@@ -35,7 +35,7 @@ class Adjustment:
     """A fit's confounders and strata, as a regression with its means as weights."""
 
     def __init__(self, fit: Fit, days: Array) -> None:
-        self.weights, self._strata, self._days = fit.fitted, fit.problem.strata, days
+        self.weights, self._strata, self._days = fit.weights, fit.problem.strata, days
         self._columns = fit.gradient.select(np.arange(len(fit.gamma)))
         self._factor = fit.information.leading(len(fit.gamma))
 

@@ -131,9 +131,9 @@ def diagnose(
 def _influence(solved: Estimate, dates: pd.Series, contrast: Array) -> pd.DataFrame:
     """One-step deletion diagnostics (Pregibon 1981), with the exposure model held fixed."""
     fit = solved.fit
-    leverage = fit.fitted * fit.gradient.quadratic(fit.information.inverse())
+    leverage = fit.weights * fit.gradient.quadratic(fit.information.inverse())
     if strata := fit.problem.strata:
-        leverage += fit.fitted / strata.sum(fit.fitted)[strata.codes]
+        leverage += fit.weights / strata.sum(fit.weights)[strata.codes]
     free = np.where(leverage < 1 - 1e-8, 1 - leverage, np.inf)  # a day with a term of its own
     change = daily_pulls(solved, contrast) / free
     size = len(fit.params) + fit.absorbed

@@ -15,6 +15,7 @@ from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.risk import Polynomial
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
 from tsexposure.errors import DataError, TsExposureWarning, plural
+from tsexposure.formula.design import Outcome
 from tsexposure.series import recovery
 from tsexposure.series.calibration import Calibration
 from tsexposure.series.error.joint import ExposureFit
@@ -90,7 +91,7 @@ def estimate(layout: Layout, settings: Settings) -> Estimate:
     rows, terms = layout.rows, layout.exposure_terms
     exposure_fit = _exposure_fit(layout, settings) if settings.corrections else None
     levels = _true_levels(rows, joint_reach(terms), exposure_fit)
-    selection = Selection(rows, terms, levels, layout.counts)
+    selection = Selection(rows, terms, levels, layout.outcome.low)
     selection.require_days()
     groups = rows.groups[selection.kept]
     if layout.modifier:
@@ -106,7 +107,7 @@ def estimate(layout: Layout, settings: Settings) -> Estimate:
     if exposure_fit:
         remarks.on_exposure_model(layout, exposure_fit, exposure, calibrated=settings.calibrated)
 
-    fit = _solve(rows, layout.counts, selection.kept, exposure)
+    fit = _solve(rows, layout.outcome, selection.kept, exposure)
     remarks.on_fit(layout, fit, exposure)
     calibration = nuisance = recovered = None
     if settings.calibrated:
@@ -153,13 +154,14 @@ def _true_levels(rows: Rows, reach: int, exposure_fit: ExposureFit | None) -> Le
     return exposure_fit.levels(rows.readings, max(reach, exposure_fit.memory))
 
 
-def _solve(rows: Rows, counts: Array, kept: Array, exposure: Exposure) -> Fit:
+def _solve(rows: Rows, outcome: Outcome, kept: Array, exposure: Exposure) -> Fit:
     problem = Problem(
-        counts[kept],
+        outcome.middle[kept],
         rows.confounders.values.rows(kept),
         exposure.risk,
         rows.offset[kept],
         strata=None if rows.strata is None else Strata(rows.strata[kept]),
+        censoring=outcome.censoring(kept),
     )
     try:
         return solve(problem)

@@ -45,7 +45,7 @@ class Nuisance:
         to_days = {}
         for p, slopes in exposure.level_slopes(fit.beta).items():
             weighted, sources = (
-                slopes * fit.fitted[:, None],
+                slopes * fit.weights[:, None],
                 exposure.terms[p].sources(exposure.days),
             )
             starts = np.arange(0, slopes.size + 1, slopes.shape[1])
@@ -76,4 +76,4 @@ class Nuisance:
                 columns.append(derivative(index, _STEP))
             except ErrorFractionError:  # at the edge of what is possible, look the other way
                 columns.append(derivative(index, -_STEP))
-        return fit.gradient.cross(np.column_stack(columns) * fit.fitted[:, None])
+        return fit.gradient.cross(np.column_stack(columns) * fit.weights[:, None])

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, xlogy
 
+from tsexposure.core.arrays import Array
+from tsexposure.core.censoring import Censoring
 from tsexposure.errors import DataError, OptionError, as_list, check_number
 from tsexposure.series.results import DailyCountResults
 
@@ -32,9 +34,10 @@ def qaic(
                 f"{type(result).__name__}."
             )
     first_name, first = next(iter(named.items()))
+    bounds = {name: _bounds(result) for name, result in named.items()}
     for name, result in named.items():
         same_days = np.array_equal(result.dates, first.dates)
-        if not (same_days and np.array_equal(result.counts, first.counts)):
+        if not (same_days and np.array_equal(bounds[name], bounds[first_name])):
             raise DataError(
                 f"QAIC compares fits to the same counts on the same days, but fit {first_name!r} "
                 f"({first.nobs:,} days) and fit {name!r} ({result.nobs:,} days) differ. Blank the "
@@ -45,8 +48,11 @@ def qaic(
     check_number("dispersion", dispersion, above=0)
     rows = []
     for name, result in named.items():
-        counts, fitted = result.counts, result.fittedvalues
-        loglik = float(np.sum(xlogy(counts, fitted) - fitted - gammaln(counts + 1)))
+        (counts, high), fitted = bounds[name], result.fittedvalues.to_numpy()
+        terms = xlogy(counts, fitted) - fitted - gammaln(counts + 1)
+        if censoring := Censoring.of(counts, high):
+            terms[censoring.rows] = censoring.moments(np.log(fitted[censoring.rows])).objective
+        loglik = float(terms.sum())
         size = result.nobs - result.df_resid
         rows.append(
             {
@@ -59,3 +65,12 @@ def qaic(
         )
     table = pd.DataFrame(rows)
     return table.assign(delta=table["qaic"] - table["qaic"].min())
+
+
+def _bounds(result: DailyCountResults) -> Array:
+    """The fitted days' least and greatest counts, which differ where one is suppressed."""
+    counts = result.counts.to_numpy()
+    if not (counts % 1).any():
+        return np.array([counts, counts])
+    outcome, kept = result._estimate.layout.outcome, result._estimate.selection.kept
+    return np.array([outcome.low[kept], outcome.high[kept]])

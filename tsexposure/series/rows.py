@@ -17,7 +17,7 @@ from tsexposure.formula.design import (
     Matrix,
     evaluate_column,
     quote,
-    read_counts,
+    read_outcome,
     split_formula,
 )
 from tsexposure.formula.table import DailyTable
@@ -73,7 +73,8 @@ class Layout:
             raise FormulaError(
                 f"The formula needs the counts on its left, as in 'admissions ~ {terms or 1}'."
             )
-        self.counts, count_columns = read_counts(response, table)
+        self.outcome = read_outcome(response, table)
+        self.counts, count_columns = self.outcome.middle, self.outcome.columns
         for name in count_columns.intersection(settings.names):
             raise OptionError(f"{name!r} cannot be both the counts and the exposure.")
         self.modifier = None if settings.modifier is None else Modifier(settings.modifier, table)
