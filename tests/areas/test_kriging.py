@@ -1,3 +1,6 @@
+import json
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +10,7 @@ from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
 import tsexposure as tx
+from tests.support import REFERENCE
 from tsexposure.studies import _convolution
 
 
@@ -144,3 +148,39 @@ def test_the_information_lost_under_the_logit_link_matches_linked_records():
         "unscaled"
     )
     assert table["individual_se"][0] == pytest.approx(result.bse["x"], rel=1e-3)
+
+
+def test_an_estimated_nugget_equals_nlmes():
+    frozen = json.loads((REFERENCE / "nugget.json").read_text())
+    field = tx.Field(pd.DataFrame(frozen.pop("monitors")), value="pm10", nugget="estimate")
+    found = {"range": 1 / field.decay, "nugget": field.nugget}
+    assert found | {"mean": field.mean, "variance": field.variance} == pytest.approx(
+        frozen, rel=1e-3
+    )
+
+
+def test_kriging_names_what_is_wrong_with_its_places_or_its_cap():
+    rng = np.random.default_rng(1)
+    monitors, parts = (
+        pd.DataFrame({"x": rng.uniform(2, 4, 40), "y": rng.uniform(44, 46, 40)}) for _ in range(2)
+    )
+    monitors["no2"] = 20 * np.exp(np.sin(3 * monitors["x"]) / 2)
+    parts = parts.assign(area=range(40), cases=rng.poisson(50, 40), people=1e4)
+
+    def notes(places=parts, **options):
+        exposure = tx.SubAreas(places, value=tx.Field(monitors, value="no2", **options))
+        model = tx.AreaModel(
+            "cases ~ 1", parts, area="area", population="people", exposure=exposure
+        )
+        return " ".join(model._fit().notes)
+
+    assert not re.search("outside|cap of|longitude", notes(degrees=True))
+    assert "look like longitude and latitude" in notes()
+    assert "The cap of 20 is below" in notes(degrees=True, cap=20)
+    assert "50% of the sub-areas lie outside" in notes(
+        parts.assign(x=parts["x"] + 5 * (parts.index % 2))
+    )
+    with pytest.raises(tx.DataError, match="wrong way round"):
+        notes(parts.assign(x=parts["y"], y=parts["x"]), degrees=True)
+    with pytest.raises(tx.DataError, match="same units"):
+        notes(parts.assign(x=1000 * parts["x"], y=1000 * parts["y"]))

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, optimize
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.storage import Stored, stored_as
-from tsexposure.errors import DataError, OptionError, as_list, check_number, plural
+from tsexposure.errors import DataError, OptionError, as_list, check_number, listing, plural
 from tsexposure.formula.table import Table, require_frame
 
 MAX_JOINT = 6000  # points drawn jointly, which takes a dense matrix
 _MAX_MONITORS = 2000
 _GRID = 40
+_NUGGETS = (0.02, 0.2, 0.5, 0.8)  # from which the search starts
+_MOST_OUTSIDE = 0.2
 _PARAMETER_DRAWS = 8
 _KM_PER_DEGREE = 111.2
 
@@ -34,7 +39,7 @@ class Field(Stored):
         Two columns, in the same units of length; or with ``degrees``, longitude and latitude,
         and then distances are in kilometres.
     nugget
-        The share of the variance that is a monitor's own noise.
+        The share of the variance that is a monitor's own noise, or ``"estimate"``.
     decay_range
         Bounds on the decay. By default, what the monitors' spacing can tell apart.
     cap
@@ -50,14 +55,19 @@ class Field(Stored):
         value: str,
         coordinates: Sequence[str] = ("x", "y"),
         degrees: bool = False,
-        nugget: float = 0,
+        nugget: float | Literal["estimate"] = 0,
         decay_range: tuple[float, float] | None = None,
         cap: float | None = None,
     ) -> None:
         if isinstance(coordinates, str) or len(coordinates) != 2:
             raise OptionError("coordinates must name two columns, such as ('x', 'y').")
         self.value, self.coordinates, self.degrees = value, tuple(coordinates), degrees
-        self.nugget = check_number("nugget", nugget, at_least=0, below=1)
+        estimated = isinstance(nugget, str) and nugget == "estimate"
+        self.nugget = (
+            _NUGGETS[1]
+            if estimated
+            else check_number("nugget, unless 'estimate',", nugget, at_least=0, below=1)
+        )
         self.cap = np.inf if cap is None else check_number("cap", cap, above=0)
         table = Table(require_frame(monitors))
         readings = table.numbers(value, "exposure")
@@ -89,6 +99,9 @@ class Field(Stored):
         check_number("decay_range", low, above=0, at_most=check_number("decay_range", high))
 
         self._decays = np.geomspace(low, high, _GRID)
+        if estimated:
+            decay = self._estimate_nugget(distances, low, high, shared=not nearest.all())
+            self._decays[np.abs(np.log(self._decays / decay)).argmin()] = decay
         self._fits = np.array([self._reml(decay, distances) for decay in self._decays])
         best = int(self._fits[:, 0].argmax())
         self.decay, (self.mean, self.variance) = (
@@ -96,11 +109,74 @@ class Field(Stored):
             self._fits[best, 1:3].tolist(),
         )
         self.notes = [*monitors.attrs.get("notes", []), *table.notes]
+        if not degrees and _look_like_degrees(self._points, self.coordinates):
+            self.notes.append(
+                f"{listing(self.coordinates)} look like longitude and latitude, but were taken for "
+                "lengths. If they are degrees, give degrees=True (--degrees)."
+            )
+        if estimated:
+            self.notes.append(
+                f"The field's nugget was estimated as {self.nugget:.2g} of its variance, and its "
+                f"range as {1 / self.decay:.3g}. Intervals take the nugget as known."
+            )
         if best in (0, _GRID - 1) and low < high:
             self.notes.append(
                 f"The field's decay, {self.decay:.3g}, is at the end of its range: the monitors "
                 "say little about how far a reading carries."
             )
+
+    def _estimate_nugget(self, distances: Array, low: float, high: float, *, shared: bool) -> float:
+        """Sets the nugget, and returns the decay that goes with it."""
+
+        def deviance(point: Array) -> float:
+            self.nugget = float(point[1])
+            return -self._reml(float(np.exp(point[0])), distances)[0]
+
+        grid = itertools.product(np.linspace(np.log(low), np.log(high), 6), _NUGGETS)
+        bounds = [(np.log(low), np.log(high)), (1e-6 if shared else 0, 0.999)]
+        found = optimize.minimize(
+            deviance, min(map(np.array, grid), key=deviance), method="L-BFGS-B", bounds=bounds,
+            options={"ftol": 1e-13, "gtol": 1e-7, "eps": 1e-6}, jac="3-point",
+        )  # fmt: skip
+        self.nugget = float(found.x[1])
+        return float(np.exp(found.x[0]))
+
+    def _doubts(self, places: pd.DataFrame) -> list[str]:
+        """What speaks against kriging to these places. A mismatch of coordinates is refused."""
+        found, readings = [], np.exp(self._logs)
+        if (above := int(np.sum(readings > self.cap * (1 + 1e-9)))) > 0:
+            found.append(
+                f"The cap of {self.cap:g} is below {above:,} of the {len(readings):,} monitors' "
+                "readings, so it flattens real differences and inflates the effect. Raise it to "
+                f"{readings.max():.3g} or more."
+            )
+        outside = self._outside(places)
+        if outside.all():
+            first, second = self.coordinates
+            swapped = places.rename(columns={first: second, second: first})
+            possible = not self.degrees or np.abs(Table(places).numbers(first)).max() <= 90
+            if possible and self._outside(swapped).mean() < 0.5:
+                raise DataError(
+                    f"The sub-areas lie far from the monitors, but among them once {first!r} and "
+                    f"{second!r} are swapped. One table has them the wrong way round."
+                )
+            raise DataError(
+                "Every sub-area lies outside the network of monitors, where kriging gives only "
+                "their mean. Are both tables' coordinates in the same units and projection?"
+            )
+        if outside.mean() > _MOST_OUTSIDE:
+            found.append(
+                f"{outside.mean():.0%} of the sub-areas lie outside the network of monitors, where "
+                "kriging gives little but their mean. Consider leaving those areas out."
+            )
+        return found
+
+    def _outside(self, places: pd.DataFrame) -> Array:
+        """Beyond the monitors' extent, and further from them all than any is from its nearest."""
+        points, tree = self._locate(places), KDTree(self._points)
+        reach = tree.query(self._points, 2)[0][:, 1].max()
+        beyond = (points < self._points.min(axis=0)) | (points > self._points.max(axis=0))
+        return beyond.any(axis=1) & (tree.query(points)[0] > reach)
 
     def _locate(self, frame: pd.DataFrame) -> Array:
         table = Table(frame)
@@ -182,3 +258,12 @@ class Field(Stored):
             f"<Field of log {self.value} at {len(self._logs)} monitors: mean {self.mean:.3g}, "
             f"variance {self.variance:.3g}, decay {self.decay:.3g}>"
         )
+
+
+def _look_like_degrees(points: Array, names: Sequence[str]) -> bool:
+    """A region's latitudes are close together and far from zero, as few local grids are."""
+    possible = (np.abs(points) <= [360, 90]).all()
+    named = all(name.lower().startswith(("lon", "lng", "lat")) for name in names)
+    nearest_equator = np.abs(points[:, 1]).min()
+    regional = nearest_equator > 20 and np.ptp(points[:, 1]) < nearest_equator / 3
+    return bool(possible and (named or regional))
