@@ -1,5 +1,6 @@
 """Write the simulated tables beside this script. README.md says what each holds."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -70,10 +71,42 @@ def town():
     }
 
 
+def strata(areas):
+    """The town's strokes by age, with a risk that neighbours share. Small counts are suppressed."""
+    rng = np.random.default_rng(2)
+    centres = np.column_stack(np.divmod(areas["area"] - 1, 10))
+    shared = 0.2 * np.linalg.cholesky(np.exp(-cdist(centres, centres) / 2)) @ rng.normal(size=100)
+    shares = rng.dirichlet([50, 25, 15], 100)
+    parts = []
+    for index, (age, rate) in enumerate({"under 45": 0.001, "45-69": 0.005, "70+": 0.02}.items()):
+        people = (areas["people"] * shares[:, index]).round().astype(int)
+        risk = rate * np.exp(0.02 * (areas["no2"] - 25) + 0.1 * areas["deprivation"] + shared)
+        counts = pd.Series(rng.poisson(people * risk))
+        strokes = counts.astype(str).mask(counts.between(1, 4), "<5")
+        own = areas[["area", "deprivation", "no2"]]
+        parts.append(own.assign(age=age, people=people, strokes=strokes))
+    return pd.concat(parts).sort_values("area", kind="stable").reset_index(drop=True)
+
+
+def shapes():
+    """The town's areas as GeoJSON, in degrees, at a place in the open ocean."""
+    features = []
+    for area in range(1, 101):
+        x, y = divmod(area - 1, 10)
+        corners = [(x, y), (x + 1, y), (x + 1, y + 1), (x, y + 1), (x, y)]
+        ring = [[round(0.027 * each, 3) for each in corner] for corner in corners]
+        geometry = {"type": "Polygon", "coordinates": [ring]}
+        features.append({"type": "Feature", "properties": {"area": area}, "geometry": geometry})
+    lines = ",\n".join(map(json.dumps, features))
+    return f'{{"type": "FeatureCollection", "name": "simulated", "features": [\n{lines}\n]}}\n'
+
+
 def tables():
-    return {"asthma": series()} | town()
+    found = {"asthma": series()} | town()
+    return found | {"strata": strata(found["areas"])}
 
 
 if __name__ == "__main__":
     for name, table in tables().items():
         table.to_csv(Path(__file__).with_name(f"simulated_{name}.csv"), index=False)
+    Path(__file__).with_name("simulated_shapes.geojson").write_text(shapes())

@@ -1,4 +1,5 @@
 import contextlib
+import io
 import os
 import runpy
 import shutil
@@ -153,9 +154,10 @@ def test_the_simulator_has_the_moments_asked_for(correlation):
 
 
 def test_the_data_files_come_from_their_script():
-    made = runpy.run_path(str(ROOT / "data" / "simulate.py"))["tables"]()
+    script = runpy.run_path(str(ROOT / "data" / "simulate.py"))
+    assert script["shapes"]() == (ROOT / "data" / "simulated_shapes.geojson").read_text()
+    made = script["tables"]()
     assert {f"simulated_{name}.csv" for name in made} == {p.name for p in ROOT.glob("data/*.csv")}
     for name, table in made.items():
-        pd.testing.assert_frame_equal(
-            tx.read_table(ROOT / "data" / f"simulated_{name}.csv"), table, check_dtype=False
-        )
+        stored = pd.read_csv(ROOT / "data" / f"simulated_{name}.csv")
+        pd.testing.assert_frame_equal(stored, pd.read_csv(io.StringIO(table.to_csv(index=False))))
