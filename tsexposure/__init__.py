@@ -39,12 +39,14 @@ if TYPE_CHECKING:
     from tsexposure.areas.kriging import Field
     from tsexposure.areas.members import Sample, SubAreas
     from tsexposure.areas.model import AreaModel
+    from tsexposure.areas.neighbours import neighbours_from_shapes
     from tsexposure.areas.planning import compare_radii, ecological_bias
     from tsexposure.areas.results import AreaResults
     from tsexposure.core.effects import Effect, WaldTest
     from tsexposure.formula.functions import formula_help
     from tsexposure.io.daily import count_events
     from tsexposure.io.monitors.reader import read_monitors
+    from tsexposure.io.suppressed import mark_suppressed
     from tsexposure.io.table import read_table
     from tsexposure.multi.cities import CityResults, fit_many
     from tsexposure.multi.coefficients import PooledCoefficients, pool_coefficients
@@ -116,6 +118,8 @@ __all__ = [
     "fit_many",
     "formula_help",
     "join_readings",
+    "mark_suppressed",
+    "neighbours_from_shapes",
     "pool",
     "pool_coefficients",
     "pooled_sensitivity",
@@ -133,12 +137,14 @@ _HOMES = {
     "areas.kriging": ["Field"],
     "areas.members": ["SubAreas", "Sample"],
     "areas.model": ["AreaModel"],
+    "areas.neighbours": ["neighbours_from_shapes"],
     "areas.planning": ["ecological_bias", "compare_radii"],
     "areas.results": ["AreaResults"],
     "core.effects": ["Effect", "WaldTest"],
     "formula.functions": ["formula_help"],
     "io.daily": ["count_events"],
     "io.monitors.reader": ["read_monitors"],
+    "io.suppressed": ["mark_suppressed"],
     "io.table": ["read_table"],
     "multi.cities": ["fit_many", "CityResults"],
     "multi.coefficients": ["pool_coefficients", "PooledCoefficients"],

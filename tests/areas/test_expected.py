@@ -28,7 +28,7 @@ def test_each_stratum_has_its_own_rate(cells):
     assert list(table["area"]) == ["b", "a", "c"]
     assert_allclose(table["expected"], [2 + 5, 6 + 15, np.nan])  # rates 0.02 and 0.1
     assert list(table["cases"]) == [13, 15, 0]
-    assert "smokers" in table.attrs["notes"][0]
+    assert "smokers" in table.attrs["notes"][-1]
 
 
 def test_a_missing_count_is_left_out_of_the_rate_and_is_not_taken_for_zero(cells):

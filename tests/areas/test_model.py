@@ -200,6 +200,7 @@ def test_a_systematically_wrong_prior_is_warned_of_and_a_noisy_one_seldom():
     assert sum(warned("poor", seed) for seed in range(20)) <= 1
 
 
+@pytest.mark.filterwarnings("ignore:The exposure varies less")
 def test_only_a_downward_crossing_is_a_solution():
     outcomes = []
     for seed in range(12):
@@ -303,7 +304,7 @@ BAD = {
         tx.Sample(changed(p, "ill", 2), value="x", outcome="ill"),
     ),
     "These repeat: A6": lambda a, p: (changed(a, "area", "A6"), "m"),
-    r"row 8 \(A7\) has '<5'": lambda a, p: (changed(a, "cases", "<5"), "m"),
+    r"row 8 \(A7\) has 'few'": lambda a, p: (changed(a, "cases", "few"), "m"),
     "correlations are impossible": lambda a, p: (a, tx.Normal(["m", "n"], [1, 1], correlation=2)),
     "constant, or collinear": lambda a, p: (a.assign(m=2), "m"),
 }

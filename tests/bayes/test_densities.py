@@ -16,7 +16,8 @@ from scipy.special import expit
 
 import tsexposure as tx
 from tsexposure import bayes
-from tsexposure.bayes import densities, graph, sampler
+from tsexposure.areas import graph
+from tsexposure.bayes import densities, sampler
 from tsexposure.bayes.score import propensity_score
 
 SIZE = 12
@@ -107,6 +108,35 @@ def test_spatial(neighbours):
         densities.spatial, data, ["u"], lambda v: v["log_risk"],
         lambda z, eta: outcome(z, eta, design() @ z["coef"], neighbours is None),
     )  # fmt: skip
+
+
+def test_strata_with_suppressed_counts():
+    rng = np.random.default_rng(3)
+    cells = pd.concat([AREAS.assign(age=age, people=rng.integers(50, 150, SIZE)) for age in (0, 1)])
+    counts = rng.poisson(cells["people"] * (0.04 + 0.04 * cells["age"]))
+    hidden = counts < 5
+    cells["y"] = np.where(hidden, "0-4", counts.astype(str))
+    model = bayes.SpatialModel(
+        "y ~ c", cells, exposure="x", area="area", population="people", strata="age"
+    )
+    assert 3 < hidden.sum() < 18
+
+    def log_likelihood(means):
+        return np.where(hidden, stats.poisson.logcdf(4, means), stats.poisson.logpmf(counts, means))
+
+    def at_rates(logs):
+        return (cells["people"] * np.exp(logs)[cells["age"]]).to_numpy()
+
+    best = optimize.minimize(lambda logs: -log_likelihood(at_rates(logs)).sum(), [-3, -3], tol=1e-9)
+    expected, areas = at_rates(best.x), model._areas
+    assert_allclose(areas.expected, expected.reshape(2, -1).sum(axis=0), rtol=1e-5)
+
+    def plain(z, eta):
+        effects = stats.norm.logpdf(eta, design() @ z["coef"], z["sigma"]).sum()
+        cases = log_likelihood(expected * np.tile(np.exp(eta + areas.overall), 2)).sum()
+        return cases + effects + half_normal(z["sigma"], 0.5) + normal(z["coef"])
+
+    agree(densities.spatial, areas.data, ["u"], lambda v: v["log_risk"], plain)
 
 
 def test_the_sparse_form_has_the_same_covariance(monkeypatch):

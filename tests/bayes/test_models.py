@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 import tsexposure as tx
 from tests.support import REFERENCE
 from tsexposure import bayes, report
-from tsexposure.bayes.graph import Graph, read_pairs
+from tsexposure.areas.graph import Graph
+from tsexposure.areas.neighbours import read_pairs
 from tsexposure.studies import _propensity
 from tsexposure.studies._propensity import CONFOUNDERS
 

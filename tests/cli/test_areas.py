@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,7 @@ import pytest
 
 import tsexposure as tx
 from tests.areas.test_model import model, study
+from tests.support import ROOT
 from tsexposure.studies import _convolution, _propensity
 
 USUAL = ["--count", "Cases", "--adjust", "z", "--population", "n"]
@@ -177,3 +179,31 @@ def test_a_bayesian_fit_gets_expected_counts_and_the_chosen_areas_pairs(cli, fil
     assert "stopped" in cli("areas", "areas.csv", *USUAL, *chosen)[2]
     assert seen[0].smr == pytest.approx(areas["cases"][:20] / areas["cases"][:20].mean())
     assert seen[0].graph.describe().startswith("19 pairs")
+
+
+STROKES = [
+    ROOT / "data" / "simulated_strata.csv", "--count", "strokes", "--population", "people",
+    "--strata", "age", "--exposure", "no2", "--adjust", "deprivation",
+]  # fmt: skip
+SHAPES = ROOT / "data" / "simulated_shapes.geojson"
+
+
+def test_from_stratified_counts_and_shapes_to_a_spatial_fit_a_map_and_a_table(cli, tmp_path):
+    outputs = ["--report", tmp_path / "r.html", "--table", tmp_path / "t.csv"]
+    (found,) = fits(cli, *STROKES, "--neighbours", SHAPES, "--chains", 1, "--draws", 300, *outputs)
+    assert abs(found["beta"] - 0.02) < 3 * found["se"] < 0.02
+    page = (tmp_path / "r.html").read_text()
+    assert "BYM2 on 342 pairs" in page
+    assert "relative risk under the model" in page
+    table = pd.read_csv(tmp_path / "t.csv")
+    assert list(table["area"]) == list(range(1, 101))
+    assert table["relative_risk"].corr(table["smr"]) > 0.8
+
+
+def test_shapes_alone_test_the_residuals(cli, tmp_path):
+    status, out, _ = cli("areas", *STROKES, "--shapes", SHAPES, "--table", tmp_path / "t.csv")
+    assert status == 0
+    assert "Use the spatial model" in out
+    assert len(pd.read_csv(tmp_path / "t.csv")) == 100
+    copy = shutil.copy(SHAPES, tmp_path)
+    assert "is an input" in cli("areas", *STROKES, "--shapes", copy, "--table", copy)[2]

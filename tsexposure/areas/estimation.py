@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from tsexposure.areas.distributions import Distribution
+from tsexposure.areas.distributions import Distribution, Uniform
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.risks import DiscreteRisk
@@ -19,7 +20,7 @@ from tsexposure.core.results import fit_notes
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
 from tsexposure.errors import AccuracyWarning, DataError, OptionError, TsExposureWarning, listing
-from tsexposure.formula.design import Design
+from tsexposure.formula.design import Design, Outcome
 
 Exposure = str | Distribution | SubAreas | Sample
 KRIGED = (
@@ -27,6 +28,7 @@ KRIGED = (
     "time in simulations, not 95%; only the bootstrap interval (interval='bootstrap', --bootstrap) "
     "carries the kriging error."
 )
+LITTLE_VARIATION = "The exposure varies less between areas than within them"
 _COLLINEAR = 0.99  # the share of a mean's variance that the other columns explain
 
 
@@ -39,6 +41,13 @@ def _check_people(rows: Rows, people: Array, counts: Array | None) -> None:
     if counts is not None:
         rows.refuse(counts > people, "There are more cases than people in")
     rows.drop(people == 0, "no population")
+
+
+def check_expected(rows: Rows, expected: Array, counts: Array | None, name: str) -> None:
+    """An area without people has no cases and expects none."""
+    empty = (expected == 0) & (True if counts is None else ~(counts > 0))
+    rows.refuse((expected <= 0) & ~empty, f"The expected count {name!r} is not positive in")
+    rows.drop(empty, "no expected count")
 
 
 def _compare_people(rows: Rows, people: Array, totals: Array) -> None:
@@ -69,7 +78,7 @@ class Inputs:
         people = None if population is None else rows.values(population)
         size = people if expected is None else rows.values(expected)
         if expected is not None and size is not None:
-            rows.refuse(size <= 0, f"The expected count {expected!r} is not positive in")
+            check_expected(rows, size, counts, expected)
         if people is not None:
             _check_people(rows, people, counts)
         if isinstance(exposure, SubAreas):
@@ -94,8 +103,9 @@ class Inputs:
         if isinstance(exposure, str):
             self.risk = KnownRisk(rows.values(exposure)[rows.kept, None], link)
         elif isinstance(exposure, SubAreas):
-            self.members, sizes = members.gather(weights > 0, np.flatnonzero(rows.kept))
-            self.risk = DiscreteRisk(values[self.members], weights[self.members], sizes, link)
+            chosen, sizes = members.gather(weights > 0, np.flatnonzero(rows.kept))
+            self.members = members.inside[chosen]
+            self.risk = DiscreteRisk(values[chosen], weights[chosen], sizes, link)
         elif isinstance(exposure, Sample):
             self.sample = People(exposure, rows, link, counts, people)
             self.risk = self.sample.risk
@@ -109,6 +119,28 @@ class Inputs:
     def means(self) -> Array:
         known = self.risk(np.zeros(len(self.size)), np.zeros(self.risk.size))
         return known.by_effect * (1 if self.link == "log" else 2)  # expit's log slope at 0 is 1/2
+
+    @property
+    def variation(self) -> float | None:
+        """The exposure's variance between the areas over its mean variance within them."""
+        points: Any = self.risk
+        if isinstance(self.exposure, str) or len(self.size) < 2:
+            return None
+        if isinstance(self.exposure, SubAreas | Sample):
+            within = points.average((points.points[:, 0] - points.each(points.mean[:, 0])) ** 2)
+        elif isinstance(self.exposure, Uniform):
+            within = self.parameters[1].ravel() ** 2 / 3
+        else:
+            within = self.parameters[1].reshape(len(self.size), -1)[:, 0]
+        between = self.means[:, 0].var(ddof=1)
+        if self.sample:  # a sample's mean has an error, and its variance runs low
+            several = points.sizes > 1
+            sizes = points.sizes[several]
+            within = within[several] * sizes / (sizes - 1)
+            between = max(
+                between - within.sum() / max(len(within), 1) * np.mean(1 / points.sizes), 0
+            )
+        return float(between / within.mean()) if within.any() else None
 
     def problem(self, counts: Array, design: Array, risk: AverageRisk | None = None) -> Problem:
         if self.link == "log":
@@ -128,10 +160,11 @@ class Estimate:
     warnings: list[TsExposureWarning] = field(default_factory=list)
 
 
-def estimate(inputs: Inputs, counts: Array, design: Design) -> Estimate:
+def estimate(inputs: Inputs, outcome: Outcome, design: Design) -> Estimate:
     kept, exposure = inputs.rows.kept, inputs.exposure
     confounders = design.matrix.values.rows(kept).toarray()
-    problem = inputs.problem(counts[kept], confounders)
+    start = np.minimum(outcome.middle[kept], inputs.size if inputs.link == "logit" else np.inf)
+    problem = replace(inputs.problem(start, confounders), censoring=outcome.censoring(kept))
     if inputs.link == "logit" and (problem.counts == inputs.size).all():
         raise DataError("Everyone is a case, so there is no effect to estimate.")
     if inputs.sample and not design.has_intercept:
@@ -159,6 +192,11 @@ def estimate(inputs: Inputs, counts: Array, design: Design) -> Estimate:
         )
     if isinstance(exposure, SubAreas) and isinstance(exposure.value, Field):
         cautions.append(KRIGED)
+    if inputs.sample and (ratio := inputs.variation) is not None and ratio < 1:
+        cautions.append(
+            f"{LITTLE_VARIATION} (the ratio of the variances is {ratio:.2g}). A sample's estimate "
+            "is then often biased towards no effect, and its interval may be too narrow."
+        )
     cautions += inputs.rows.table.doubts.values()
     warnings = list(map(TsExposureWarning, cautions))
     if inaccuracy := _inaccuracy(exposure, inputs, fit):

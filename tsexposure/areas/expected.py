@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tsexposure.areas.rows import Rows, keys
+from tsexposure.areas.rows import Rows
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, as_list, listing
-from tsexposure.formula.design import read_counts
+from tsexposure.formula.design import Outcome, read_outcome
 from tsexposure.formula.table import require_frame
+
+_MOST_ROUNDS = 500
 
 
 def expected_counts(
@@ -33,35 +35,51 @@ def expected_counts(
     if name in require_frame(data).columns:
         raise DataError(f"The table has a column {name!r} already. Give another name=.")
     rows = Rows(data, area, strata)
-    counts, people = read_counts(count, rows.table)[0], rows.table.numbers(population)
-    rows.refuse(people < 0, "The population is negative in")
-    known = (counts >= 0) & (people > 0)
-    if not counts[known].any():
-        raise DataError(f"No row has both people and cases, in {population!r} and {count!r}.")
-
+    outcome, people = read_outcome(count, rows.table), rows.table.numbers(population)
+    expected = standardise(rows, outcome, people, population)
     if strata:
         if count not in data.columns:
             raise OptionError(f"With strata, count must be a column to sum; found {count!r}.")
-        groups = keys(rows.table, strata, "the table of areas")[0]
-        expected = np.where(people == 0, 0, people * _rates(counts, people, known, groups))
-        table = _by_area(data, rows, {count: counts, population: people, name: expected})
-        note = f"Expected counts are {population} times the overall rate by {listing(strata)}."
+        if (outcome.high > outcome.low).any():
+            raise DataError(
+                f"Some counts in {count!r} are suppressed, so an area's total is unknown. Give the "
+                "model population= and strata=, and it will fit each stratum's count as it is."
+            )
+        table = by_area(data, rows, {count: outcome.low, population: people, name: expected})
     else:
-        rate = counts[known].sum() / people[known].sum()
-        table = data.assign(**{name: people * rate})
-        note = f"Expected counts are {population} times the overall rate, {rate:.4g}."
+        table = data.assign(**{name: expected})
     table[name] = table[name].where(table[name] > 0)
-    table.attrs["notes"] = [*data.attrs.get("notes", []), *rows.table.notes, note]
+    table.attrs["notes"] = [*data.attrs.get("notes", []), *rows.table.notes]
     return table
 
 
-def _rates(counts: Array, people: Array, known: Array, groups: Array) -> Array:
-    """Each row's stratum's rate; NaN for a stratum without a known count."""
-    cases, at_risk = (np.bincount(groups, np.where(known, each, 0)) for each in (counts, people))
-    return (cases / np.where(at_risk > 0, at_risk, np.nan))[groups]
+def standardise(rows: Rows, outcome: Outcome, people: Array, population: str) -> Array:
+    """Each row's people times its stratum's rate; NaN for a stratum without a known count."""
+    rows.refuse(people < 0, "The population is negative in")
+    known = (outcome.low >= 0) & (people > 0)
+    if not outcome.high[known].any():
+        raise DataError(
+            f"No row has both people and cases, in {population!r} and {listing(outcome.columns)!r}."
+        )
+    groups = rows.stratum_codes()
+    size = groups.max() + 1
+    at_risk = np.bincount(groups[known], people[known], size)
+    counts, censoring = outcome.middle[known], outcome.censoring(known)
+    # A suppressed count is replaced by its mean at the rate, until the rate has settled.
+    for _ in range(_MOST_ROUNDS):
+        rates = np.bincount(groups[known], counts, size) / np.where(at_risk > 0, at_risk, np.nan)
+        if censoring is None:
+            break
+        means = (people * rates[groups])[known][censoring.rows]
+        before, counts[censoring.rows] = counts.copy(), censoring.moments(np.log(means)).mean
+        if np.abs(counts - before).max() < 1e-9:
+            break
+    how = f" by {listing(rows.strata)}" if rows.strata else f", {rates[0]:.4g}"
+    rows.table.notes.append(f"Expected counts are {population} times the overall rate{how}.")
+    return np.where(people == 0, 0, people * rates[groups])
 
 
-def _by_area(data: pd.DataFrame, rows: Rows, summed: dict[str, Array]) -> pd.DataFrame:
+def by_area(data: pd.DataFrame, rows: Rows, summed: dict[str, Array]) -> pd.DataFrame:
     others = data.drop(columns=[*rows.strata, *summed], errors="ignore")
     varies = others.groupby(rows.clusters).nunique(dropna=False).max() > 1
     varying = [name for name in others if varies[name] and name != rows.area]

@@ -14,8 +14,9 @@ from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import SubAreas
 from tsexposure.areas.risks import DiscreteRisk, HeldRisk
 from tsexposure.core.arrays import Array
+from tsexposure.core.censoring import Censoring
 from tsexposure.core.effects import critical_value
-from tsexposure.core.solver import Fit, solve
+from tsexposure.core.solver import Fit, Problem, solve, solve_at_dispersion
 from tsexposure.errors import ConvergenceError, DataError, OptionError
 
 _LARGEST_COUNT = 1e15
@@ -36,7 +37,7 @@ def profile_limits(fit: Fit, index: int, scale: float, level: float) -> tuple[fl
         params[at] = params[0]
         start = params[fit.confounder_block][1:], params[fit.exposure_block]
         try:
-            held = solve(replace(fit.problem, design=design[:, 1:], risk=risk), start)
+            held = solve_at_dispersion(replace(fit.problem, design=design[:, 1:], risk=risk), start)
         except (ConvergenceError, DataError):  # beyond where the risk is finite
             return 1e6
         return 2 * (fit.objective - held.objective) / scale - critical_value(level) ** 2
@@ -80,7 +81,7 @@ def bootstrap_limits(
     pivots = []
     for values in field._draws(exposure.frame.iloc[used], replicates, rng):
         with contextlib.suppress(ConvergenceError, DataError):
-            again = solve(replace(fit.problem, counts=counts(values)))
+            again = solve(_as_published(fit.problem, counts(values)))
             pivots.append((again.beta[0] - fit.beta[0]) / _se(again))
     if len(pivots) < 0.9 * replicates:
         raise ConvergenceError(
@@ -89,6 +90,16 @@ def bootstrap_limits(
         )
     high, low = np.quantile(pivots, [(1 + level) / 2, (1 - level) / 2], method="weibull")
     return fit.beta[0] - high * _se(fit), fit.beta[0] - low * _se(fit)
+
+
+def _as_published(problem: Problem, counts: Array) -> Problem:
+    """With these counts, suppressed in the same ranges as its own."""
+    low, high = counts.copy(), counts.copy()
+    if problem.censoring:
+        for first, last in set(zip(problem.censoring.low, problem.censoring.high, strict=True)):
+            within = (counts >= first) & (counts <= last)
+            low[within], high[within] = first, last
+    return replace(problem, counts=(low + high) / 2, censoring=Censoring.of(low, high))
 
 
 def _se(fit: Fit) -> float:

@@ -54,8 +54,11 @@ class SubAreas(Stored):
         members = rows.match(self.frame, "the table of sub-areas")
         table, group = members.table, members.group
         if isinstance(self.value, Field):
-            values = self.value.predict(self.frame)[["mean"]].to_numpy()
+            places = self.frame.iloc[members.inside]
+            values = self.value.predict(places)[["mean"]].to_numpy()
             table.notes.extend(self.value.notes)
+            for number, doubt in enumerate(self.value._doubts(places)):
+                table.doubt(f"(field {number})", doubt)
         else:
             values = np.column_stack([table.numbers(name) for name in self.names])
         people = (

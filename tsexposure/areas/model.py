@@ -18,11 +18,17 @@ from tsexposure.areas.estimation import Exposure, Inputs, estimate, exposure_nam
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.results import AreaResults, result_row
 from tsexposure.areas.rows import Rows
-from tsexposure.areas.variance import COV_TYPES
-from tsexposure.core.arrays import Array
-from tsexposure.core.storage import Stored, stored_as
-from tsexposure.errors import ConvergenceError, OptionError, as_list, check_choice, check_number
-from tsexposure.formula.design import Design, quote
+from tsexposure.areas.variance import COV_TYPES, area_df
+from tsexposure.core.storage import Settled, stored_as
+from tsexposure.errors import (
+    ConvergenceError,
+    DataError,
+    OptionError,
+    as_list,
+    check_choice,
+    check_number,
+)
+from tsexposure.formula.design import Design, Outcome, quote
 from tsexposure.formula.table import require_frame
 
 
@@ -35,7 +41,7 @@ def check_exposure(exposure: Any, link: choices.Link) -> None:
         )
 
 
-class AreaModel(Stored):
+class AreaModel(Settled):
     """Counts by area, with a person's risk averaged over the exposure within the area.
 
         E[count_k] = size_k * E[risk(z_k' gamma + beta X)]
@@ -97,24 +103,26 @@ class AreaModel(Stored):
         _ = self._inputs  # so that bad input is refused here
 
     @cached_property
-    def _inputs(self) -> tuple[Inputs, Array, Design]:
+    def _inputs(self) -> tuple[Inputs, Outcome, Design]:
         rows = Rows(self._data, self.area, self.strata)
         own = () if isinstance(self.exposure, SubAreas | Sample) else exposure_names(self.exposure)
-        counts, design = rows.read_formula(self.formula, own)
+        outcome, design = rows.read_formula(self.formula, own)
         if clash := set(exposure_names(self.exposure)) & set(design.names):
             raise OptionError(f"{clash.pop()!r} names both the exposure and a term. Rename one.")
-        return (
-            Inputs(rows, self.exposure, self.link, counts, self.population, self.expected),
-            counts,
-            design,
-        )
+        if isinstance(self.exposure, Sample) and outcome.censoring(rows.kept):
+            raise DataError(
+                "A sample's equations need exact counts, and some are suppressed. Give each area's "
+                "mean and variance instead, as in tx.Normal (--variance)."
+            )
+        inputs = Inputs(rows, self.exposure, self.link, outcome.low, self.population, self.expected)
+        return inputs, outcome, design
 
     def fit(self, cov_type: choices.AreaCovType | None = None) -> AreaResults:
         """Estimate the model.
 
         ``cov_type`` is ``"model"`` (scaled by the dispersion), ``"unscaled"``, ``"sandwich"`` or
-        ``"leverage"``, a sandwich for few areas. The default is ``"model"``, or for a ``Sample``
-        ``"leverage"``.
+        ``"leverage"``, a sandwich for few areas. The default is ``"model"``, or with strata or a
+        ``Sample`` ``"leverage"``.
         """
         result = self._fit(cov_type)
         for warning in result._estimate.warnings:
@@ -122,9 +130,12 @@ class AreaModel(Stored):
         return result
 
     def _fit(self, cov_type: choices.AreaCovType | None = None) -> AreaResults:
-        cov_type = cov_type or ("leverage" if isinstance(self.exposure, Sample) else "model")
-        check_choice("cov_type", cov_type, COV_TYPES)
-        return AreaResults(self, estimate(*self._inputs), cov_type)
+        check_choice("cov_type", cov_type or "model", COV_TYPES)
+        solved = estimate(*self._inputs)
+        if cov_type is None:
+            clustered = self.strata and area_df(solved.fit, solved.inputs.clusters) > 0
+            cov_type = "leverage" if clustered or isinstance(self.exposure, Sample) else "model"
+        return AreaResults(self, solved, cov_type)
 
     def _with(
         self, exposure: Exposure, data: pd.DataFrame | None = None, **changes: Any

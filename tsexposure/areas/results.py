@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +11,18 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.areas.estimation import Estimate, estimate, exposure_names
+from tsexposure.areas.graph import Graph
 from tsexposure.areas.intervals import bootstrap_limits, profile_limits
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import SubAreas
+from tsexposure.areas.moran import MoranTest, moran
+from tsexposure.areas.neighbours import read_pairs
 from tsexposure.areas.summary import AreaFit, Description, exposure_words
-from tsexposure.areas.variance import COV_TYPES, fit_covariance, influence
+from tsexposure.areas.variance import COV_TYPES, area_df, fit_covariance, influence, require_areas
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import (
     Effect,
+    critical_value,
     effect_columns,
     increment,
     interquartile_range,
@@ -27,7 +32,7 @@ from tsexposure.core.results import positions
 from tsexposure.core.storage import Stored, stored_as
 from tsexposure.core.summary import Summary, summary_text
 from tsexposure.core.tables import coefficient_table
-from tsexposure.errors import OptionError, check_choice, check_whole
+from tsexposure.errors import DataError, OptionError, TsExposureWarning, check_choice, check_whole
 
 COVARIANCES = {
     "model": "model-based, scaled by the dispersion",
@@ -35,6 +40,10 @@ COVARIANCES = {
     "sandwich": "sandwich, by area",
     "leverage": "leverage-corrected sandwich, by area, with t quantiles",
 }
+_ROWS_APART = (
+    "This covariance takes an area's strata as independent, so its interval is too narrow if "
+    "areas differ in ways that the model lacks. cov_type='leverage' allows for that."
+)
 
 
 class AreaResults(AreaFit, Stored):
@@ -58,10 +67,13 @@ class AreaResults(AreaFit, Stored):
         _kept="_kept",
         _fitted="_fitted",
         _pearson="_pearson",
+        _variation="_variation",
     )
 
     def __init__(self, model: Any, solved: Estimate, cov_type: choices.AreaCovType) -> None:
         fit, root, inputs = solved.fit, solved.root, solved.inputs
+        if cov_type in ("sandwich", "leverage"):
+            require_areas(fit, inputs.clusters)
         if root is None:
             params, fitted = fit.params, fit.fitted
             cov = fit_covariance(fit, inputs.clusters, cov_type)
@@ -74,21 +86,32 @@ class AreaResults(AreaFit, Stored):
             pulls = influence(root.scores, root.slopes, inputs.clusters, cov_type == "leverage")
             params, fitted, cov = root.params, root.fitted, pulls.T @ pulls
         notes = dict.fromkeys([*model._data.attrs.get("notes", []), *solved.notes])
+        if model.strata and cov_type in ("model", "unscaled"):
+            notes[_ROWS_APART] = None
         super().__init__(solved.names, params, notes)
         self._cov = cov
         self.model, self.cov_type, self._estimate = model, cov_type, solved
         self.warnings = [str(warning) for warning in solved.warnings]
         self.nobs, self.df_resid = len(fitted), fit.df_resid
-        self._df = int(inputs.clusters.max()) + 1 - len(params) if cov_type == "leverage" else None
+        self._df = area_df(fit, inputs.clusters) if cov_type == "leverage" else None
+        self._variation = inputs.variation
         self._kept, self._fitted = inputs.rows.kept, fitted
         variance = fitted if model.link == "log" else fitted * (1 - fitted / inputs.size)
         self._pearson = (fit.problem.counts - fitted) / np.sqrt(np.maximum(variance, 1e-300))
-        self.scale = float(self._pearson @ self._pearson / self.df_resid)
+        self.scale = float(self._pearson @ self._pearson / self.df_resid) if root else fit.scale
 
     @cached_property
     def _estimate(self) -> Estimate:
         """A stored result has no working arrays; the same fit brings them back."""
         return estimate(*self.model._inputs)
+
+    @cached_property
+    def _variation(self) -> float | None:
+        """For a result that was stored without it."""
+        try:
+            return self.model._inputs[0].variation
+        except DataError:
+            return None
 
     def _by_row(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self.model._data.index[self._kept], copy=True)
@@ -114,6 +137,59 @@ class AreaResults(AreaFit, Stored):
             "fitted": self._fitted,
         }
         return pd.DataFrame({name: self._by_row(values) for name, values in columns.items()})
+
+    @property
+    def area(self) -> str | None:
+        """The column that names the areas."""
+        return self.model.area
+
+    def _by_area(self, values: Array) -> Array:
+        return np.bincount(self._estimate.inputs.clusters, values)
+
+    def areas(self) -> pd.DataFrame:
+        """One row an area: its mean ``exposure``; its ``count``, and that ``expected`` at the
+        overall rates of its strata, or as given; their ratio, the ``smr``; and the model's
+        ``fitted`` count and ``relative_risk``."""
+        inputs, counts = self._estimate.inputs, self._estimate.fit.problem.counts
+        rows, expected = inputs.rows, inputs.size
+        if self.model.expected is None:
+            groups = rows.stratum_codes()[rows.kept]
+            expected = expected * (
+                np.bincount(groups, counts)[groups] / np.bincount(groups, expected)[groups]
+            )
+        first = np.flatnonzero(rows.kept)[np.unique(inputs.clusters, return_index=True)[1]]
+        names = self.model._data.index if self.area is None else self.model._data[self.area]
+        table = pd.DataFrame({self.area or "row": np.asarray(names)[first]})
+        table["exposure"] = self._by_area(inputs.size * inputs.means[:, 0]) / self._by_area(
+            inputs.size
+        )
+        table["count"], table["expected"] = self._by_area(counts), self._by_area(expected)
+        table["smr"] = table["count"] / table["expected"]
+        table["fitted"] = self._by_area(self._fitted)
+        return table.assign(relative_risk=table["fitted"] / table["expected"])
+
+    def moran(self, neighbours: Any) -> MoranTest:
+        """Moran's I of the areas' Pearson residuals: its ``statistic``, and the one-sided
+        ``pvalue`` that neighbours are alike. It warns if they are.
+
+        ``neighbours`` is as in ``bayes.SpatialModel``. Each area's neighbours share a weight of 1.
+        """
+        if self.area is None:
+            raise OptionError(
+                "Moran's I needs a model with area=, the column that names the areas."
+            )
+        inputs, rows = self._estimate.inputs, self._estimate.inputs.rows
+        graph = Graph.among(read_pairs(neighbours, self.model._data[self.area]), rows.names)
+        fitted_areas = np.full(len(rows.names), -1)
+        fitted_areas[rows.clusters[rows.kept]] = inputs.clusters
+        variance = self._fitted * (
+            1 if self.model.link == "log" else 1 - self._fitted / inputs.size
+        )
+        residuals = self._by_area(self._estimate.fit.problem.counts - self._fitted)
+        found = moran(residuals / np.sqrt(self._by_area(variance)), graph.merged(fitted_areas))
+        for doubt in filter(None, [graph.doubt(), found.doubt()]):
+            warnings.warn(doubt, TsExposureWarning, stacklevel=2)
+        return found
 
     def with_cov(self, cov_type: choices.AreaCovType) -> AreaResults:
         """The same estimates with another covariance."""
@@ -154,11 +230,15 @@ class AreaResults(AreaFit, Stored):
         if interval == "profile":
             if self._estimate.root:
                 raise OptionError("A sample's equations have no likelihood to profile.")
-            if self.cov_type not in ("model", "unscaled"):
-                raise OptionError(
-                    "A profile interval needs a likelihood: cov_type 'model' or 'unscaled'."
-                )
             scale = self.scale if self.cov_type == "model" else 1
+            if self.cov_type not in ("model", "unscaled"):
+                if not self.model.strata:
+                    raise OptionError(
+                        "A profile interval needs a likelihood: cov_type 'model' or 'unscaled'."
+                    )
+                # The likelihood is flattened until its curvature is that of the areas' sandwich.
+                widened = critical_value(level, self._df) / critical_value(level)
+                scale = widened**2 * self._cov[at, at] / self._estimate.fit.unscaled_cov()[at, at]
             limits = profile_limits(self._estimate.fit, index, scale, level)
             return with_limits(effect, *limits, "profile CI")
         if interval == "bootstrap":
@@ -182,6 +262,8 @@ class AreaResults(AreaFit, Stored):
             exposure=exposure_words(model.exposure, model.link),
             used=f"{self.nobs:,} of {len(self._kept):,}",
             stratified=bool(model.strata),
+            strata=", ".join(model.strata) or None,
+            variation=None if self._variation is None else f"{self._variation:.2g}",
             link=model.link,
             dispersion=f"{self.scale:.3f}",
             covariance=COVARIANCES[self.cov_type],

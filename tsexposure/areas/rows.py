@@ -7,17 +7,30 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, FormulaError, OptionError, check_number, listing, plural
-from tsexposure.formula.design import Design, evaluate_column, quote, read_counts, split_formula
+from tsexposure.formula.design import (
+    Design,
+    Outcome,
+    evaluate_column,
+    quote,
+    read_outcome,
+    split_formula,
+)
 from tsexposure.formula.table import Table
 from tsexposure.io.columns import distinct
 
 Quantity = str | float  # a column, an expression, or one number for all rows
+_STRAY = 2
+_PERIOD = re.compile(r"(\w+[ _])?(year|yr|period|ano|año|jahr|annee|année)", re.I)
+_LAYER = re.compile(
+    rf"{_PERIOD.pattern}|month|time|date|wave|age[ _]?(group|band)?|sex|gender", re.I
+)
 _NUMBER = re.compile(r"[0-9]+(\.[0-9]+)?")
 
 
@@ -61,6 +74,48 @@ def keys(table: Table, columns: Sequence[str], what: str) -> tuple[Array, pd.Ind
     return codes, names
 
 
+def outside_note(unknown: list[str], what: str, matched: bool) -> str:
+    """A national table may serve one region, but a stray code or two are more likely slips."""
+    if not matched or len(unknown) <= _STRAY:
+        raise DataError(
+            f"These areas of {what} are not in the table of areas: {listing(unknown)}. Correct "
+            "their codes or, if they lie outside the study, remove them."
+        )
+    return (
+        f"Left out the rows of {what} for {len(unknown):,} areas that are not in the table of "
+        f"areas: {listing(unknown)}."
+    )
+
+
+def _period_column(
+    frame: pd.DataFrame, used: Sequence[str], names: re.Pattern[str] = _PERIOD
+) -> Any:
+    """The first other column that is named for a time, and has several."""
+    for name in frame.columns:
+        if name not in used and names.fullmatch(str(name)) and frame[name].nunique() > 1:
+            return name
+    return None
+
+
+def _repeated_areas(frame: pd.DataFrame) -> str | None:
+    """A warning, if the rows look like the same areas in several years or age groups."""
+    layer = _period_column(frame, [], _LAYER)
+    if layer is None:
+        return None
+    for name in frame.columns:
+        if name == layer or frame[name].dtype.kind == "f" or frame[name].dtype.kind == "M":
+            continue
+        areas = frame[name].astype(str).nunique()
+        nearly_full = areas > 1 and areas * frame[layer].nunique() < 1.5 * len(frame)
+        if nearly_full and not frame[[name, layer]].astype(str).duplicated().any():
+            return (
+                f"Each row was taken for an area of its own, but each {name!r} has a row for each "
+                f"{layer!r}, so the interval is too narrow. Give area={name!r} and "
+                f"strata={layer!r} (--area {name} --strata {layer})."
+            )
+    return None
+
+
 @dataclass(frozen=True)
 class Members:
     """Another table's rows (sub-areas or people), and the group of area rows that each is in."""
@@ -69,6 +124,7 @@ class Members:
     group: Array  # for each member
     group_of_row: Array
     names: pd.Index  # of the groups
+    inside: Array  # the members' positions in their own table, which may cover other areas too
 
     def refuse(self, bad_groups: Array, problem: str) -> None:
         if len(bad_groups):
@@ -100,6 +156,8 @@ class Rows:
         if area is None:
             if strata:
                 raise OptionError("strata= lie within areas, so name the areas' column in area=.")
+            if doubt := _repeated_areas(frame):
+                self.table.doubt("(rows)", doubt)
             return
         self.clusters, self.names = keys(self.table, [area], "the table of areas")
         cells = (
@@ -110,6 +168,11 @@ class Rows:
             "Each area needs one row, or with strata= (--strata) one for each stratum. "
             "These repeat",
         )
+
+    def stratum_codes(self) -> Array:
+        if not self.strata:
+            return np.zeros(len(self.table), dtype=int)
+        return keys(self.table, self.strata, "the table of areas")[0]
 
     def named(self, rows: Array) -> str:
         return listing(dict.fromkeys(map(self.table.label, np.flatnonzero(rows).tolist())))
@@ -139,13 +202,13 @@ class Rows:
         self.drop(np.isnan(values), f"no value for {quantity}")
         return values
 
-    def read_formula(self, formula: str, exposures: Iterable[str]) -> tuple[Array, Design]:
+    def read_formula(self, formula: str, exposures: Iterable[str]) -> tuple[Outcome, Design]:
         response, terms = split_formula(formula)
         if not response:
             raise FormulaError(
                 f"The formula needs the counts on its left, as in 'cases ~ {terms or 1}'."
             )
-        counts = read_counts(response, self.table)[0]
+        outcome = read_outcome(response, self.table)
         design = Design(
             " + ".join([terms, *(f"C({quote(name)})" for name in self.strata)]), self.table
         )
@@ -153,10 +216,10 @@ class Rows:
             raise FormulaError(
                 f"The exposure {name!r} must not be among the terms: the model adds it."
             )
-        self.drop(np.isnan(counts), "no count")
+        self.drop(np.isnan(outcome.low), "no count")
         for term, missing in design.matrix.missing.items():
             self.drop(missing, f"no value for {term}")
-        return counts, design
+        return outcome, design
 
     def match(self, frame: pd.DataFrame, what: str, *, complete: bool = True) -> Members:
         """Match by area, and by any strata that the other table has too."""
@@ -177,11 +240,19 @@ class Rows:
         own, names = keys(self.table, columns, "the table of areas")
         codes, found = keys(table, columns, what)
         group = positions(names, found)
+        inside = np.flatnonzero(group[codes] >= 0)
         if (group < 0).any():
-            raise DataError(
-                f"These areas of {what} are not in the table of areas: {listing(found[group < 0])}."
+            self.table.notes.append(outside_note(list(found[group < 0]), what, len(inside) > 0))
+            table = Table(frame.iloc[inside], self.area)
+            table.numbering = inside
+        table.notes, table.doubts = self.table.notes, self.table.doubts
+        if (period := _period_column(frame.iloc[inside], columns)) is not None:
+            table.doubt(
+                f"{what}: {period}",
+                f"In {what}, column {period!r} has several values, and its rows were pooled. Keep "
+                f"one period (--where {period}=...), or make it one of the strata.",
             )
-        members = Members(table, group[codes], own, names)
+        members = Members(table, group[codes][inside], own, names, inside)
         if complete:
             members.refuse(
                 np.setdiff1d(own[self.kept], group), f"These areas are missing from {what}"

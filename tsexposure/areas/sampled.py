@@ -12,7 +12,7 @@ from tsexposure.areas.members import Sample
 from tsexposure.areas.risks import DiscreteRisk
 from tsexposure.areas.roots import Root, find_root
 from tsexposure.areas.rows import Rows
-from tsexposure.areas.variance import influence
+from tsexposure.areas.variance import area_df, influence, require_areas
 from tsexposure.core.arrays import Array
 from tsexposure.core.effects import critical_value
 from tsexposure.core.solver import Fit, Problem, solve
@@ -135,6 +135,7 @@ def fit_sample(
     notes, doubts = [], _prior_misfit(people)
     if people.method == "leave-one-out":
         with contextlib.suppress(ConvergenceError, DataError):
+            require_areas(simple, clusters)
             other = root_of("prior-instrument", start)
             ours, theirs = (
                 influence(each.scores, each.slopes, clusters, True)[:, -1] for each in (root, other)
@@ -143,7 +144,7 @@ def fit_sample(
                 "With the prior mean as an instrument only (method='prior-instrument'), beta is "
                 f"{other.params[-1]:.4g} (SE {np.linalg.norm(theirs):.2g})."
             )
-            limit = critical_value(0.99, len(ours) - len(start)) * np.linalg.norm(ours - theirs)
+            limit = critical_value(0.99, area_df(simple, clusters)) * np.linalg.norm(ours - theirs)
             if abs(root.params[-1] - other.params[-1]) > limit:
                 doubts.append(
                     "the estimate differs from the one that only uses it as an instrument"

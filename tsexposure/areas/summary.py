@@ -27,6 +27,8 @@ class Description:
     exposure: str
     used: str
     stratified: bool = False
+    strata: str | None = None
+    variation: str | None = None
     link: str | None = None
     dispersion: str | None = None
     covariance: str | None = None
@@ -39,6 +41,8 @@ class Description:
         facts = {
             "Formula": self.formula,
             "Exposure": self.exposure if exposure else None,
+            "Strata, each with its own rate": self.strata,
+            "Exposure's variance, between over within areas": self.variation,
             "Link": self.link,
             "Surveyed confounders": self.surveyed_confounders,
             "Area effects": self.area_effects,
@@ -60,6 +64,14 @@ class AreaFit(Results, abc.ABC):
     @abc.abstractmethod
     def description(self) -> Description:
         """What was fitted, in words."""
+
+    @property
+    @abc.abstractmethod
+    def area(self) -> str | None:
+        """The column that names the areas."""
+
+    @abc.abstractmethod
+    def areas(self) -> pd.DataFrame: ...
 
     @abc.abstractmethod
     def effect(self, per: float | str = 1, *, level: float = 0.95) -> Effect: ...

@@ -81,7 +81,13 @@ def outcome(data: Data, sigma: Any, predictor: Any) -> None:
     """Poisson counts, written about the crude log risk so that single precision is enough."""
     log_risk = predictor + area_effect(data, sigma, data["crude"] - predictor)
     apart = numpyro.deterministic("log_risk", log_risk) - data["crude"]
-    numpyro.factor("counts", jnp.sum(data["counts"] * apart - data["weight"] * jnp.expm1(apart)))
+    weight, ranges = data["weight"], data.get("suppressed")
+    if ranges is not None:  # each adds the log of its range's probability
+        log_mean = (jnp.log(weight) + apart)[ranges["area"]] + ranges["log_share"]
+        terms = ranges["values"] * log_mean[:, None] + ranges["constant"]
+        numpyro.factor("suppressed", jnp.sum(jax.nn.logsumexp(terms, axis=1) - jnp.exp(log_mean)))
+        weight = weight * ranges["exact_share"]
+    numpyro.factor("counts", jnp.sum(data["counts"] * apart - weight * jnp.expm1(apart)))
 
 
 def spatial(data: Data) -> None:

@@ -2,48 +2,133 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
+from tsexposure.areas.estimation import check_expected
+from tsexposure.areas.expected import by_area, standardise
+from tsexposure.areas.graph import Graph
 from tsexposure.areas.rows import Rows
-from tsexposure.bayes.graph import Graph
 from tsexposure.core.arrays import Array
 from tsexposure.core.basis import LeastSquares
-from tsexposure.errors import DataError, FormulaError, OptionError
+from tsexposure.errors import DataError, FormulaError, OptionError, listing
+from tsexposure.formula.design import quote, read_outcome, split_formula
+
+EXPECTED, _COUNT = "(expected)", "(count)"
+_PLAUSIBLE = 5  # the factor by which all cases may differ from all that were expected
 
 
 class Areas:
-    """Reads the counts, confounders and neighbours. ``finish`` then fixes the rows kept."""
+    """Reads the counts, confounders and neighbours. ``finish`` then fixes the rows kept.
+
+    An area's strata share its relative risk, so their exact counts are added up, and so are their
+    expected counts. Each suppressed count keeps a term of its own.
+    """
 
     was_cut = False
 
-    def __init__(
-        self,
-        formula: str,
-        frame: pd.DataFrame,
-        area: str,
-        expected: str,
-        exposure: str,
-        pairs: pd.DataFrame | None,
-    ) -> None:
-        if area is None:
+    def __init__(self, model: Any, exposure: str) -> None:
+        if model.area is None:
             raise OptionError("A Bayesian model needs area=, the column that names the areas.")
-        self.rows = rows = Rows(frame, area)
-        self.exposure = exposure
-        self._counts, self._design = rows.read_formula(formula, [exposure])
+        response, terms = split_formula(model.formula)
+        if not response:
+            raise FormulaError(
+                f"The formula needs the counts on its left, as in 'cases ~ {terms or 1}'."
+            )
+        self.exposure, self._cells = exposure, Rows(model._data, model.area, model.strata)
+        frame = self._by_area(model, response)
+        self.rows = rows = Rows(frame, model.area)
+        rows.table.notes += [*model._data.attrs.get("notes", []), *self._cells.table.notes]
+        rows.table.doubts |= self._cells.table.doubts
+        # Why an area has no usable row is told already.
+        rows.kept &= np.bincount(self._cells.clusters, self._cells.kept) > 0
+        varying = [name for name in model._data if name not in frame and name not in model.strata]
+        named = {*re.findall(r"\w+", terms), exposure, *getattr(model, "confounders", ())}
+        if needed := [name for name in varying if name in named]:
+            raise DataError(
+                f"{listing(needed)} varies between an area's strata, but this model has one risk "
+                "an area. Give each area one value, or use tx.AreaModel."
+            )
+        self._design = rows.read_formula(f"{quote(_COUNT)} ~ {terms}", [exposure])[1]
         if not self._design.has_intercept:
             raise FormulaError("A Bayesian model's formula needs its intercept.")
-        self._expected = rows.values(expected)
-        rows.refuse(self._expected <= 0, f"The expected count {expected!r} is not positive in")
-        self.whole_graph = None if pairs is None else Graph.among(pairs, rows.names)
-        rows.table.notes[:0] = frame.attrs.get("notes", [])
+        self.whole_graph = None
+        if model._pairs is not None:
+            self.whole_graph = Graph.among(model._pairs, rows.names, rows.table.notes)
+            if doubt := self.whole_graph.doubt():
+                rows.table.doubt("(neighbours)", doubt)
+
+    def _by_area(self, model: Any, response: str) -> pd.DataFrame:
+        cells = self._cells
+        self._outcome = outcome = read_outcome(response, cells.table)
+        cells.drop(np.isnan(outcome.low), "no count")
+        if (outcome.low % 1 > 0).any():
+            cells.table.notes[:] = [n for n in cells.table.notes if "fractional count" not in n]
+            cells.table.doubt(
+                "(counts)",
+                f"{response} has fractional values. This model takes them as Poisson counts, so "
+                "if they are rates its intervals mean nothing. Give the numbers of cases.",
+            )
+        if model.expected is None:
+            people = cells.values(model.population)
+            cells.refuse(outcome.low > people, "There are more cases than people in")
+            self._expected = standardise(cells, outcome, people, model.population)
+            cells.drop(people == 0, "no population")
+            cells.drop(self._expected == 0, "no case in any area of its stratum")
+        else:
+            self._expected = cells.values(model.expected)
+            check_expected(cells, self._expected, outcome.low, model.expected)
+            overall = outcome.middle[cells.kept].sum() / self._expected[cells.kept].sum()
+            if overall and not 1 / _PLAUSIBLE < overall < _PLAUSIBLE:
+                cells.table.notes.append(
+                    f"The cases are {overall:.2g} times {model.expected!r}, so the areas' relative "
+                    "risks are far from 1. If that column holds people, give it as population= "
+                    "(--population); the exposure's effect is the same."
+                )
+        # The design is read with the areas, and needs only to know which have a count.
+        summed = {
+            _COUNT: np.zeros(len(cells.kept)),
+            EXPECTED: np.where(cells.kept, self._expected, 0),
+        }
+        if not model.strata:
+            frame = model._data.assign(**summed)
+        else:
+            own = [*outcome.columns, model.population or model.expected]
+            frame = by_area(model._data.drop(columns=own, errors="ignore"), cells, summed)
+        frame[EXPECTED] = frame[EXPECTED].where(frame[EXPECTED] > 0, 1)
+        return frame
+
+    def _totals(self) -> tuple[Array, Array, dict[str, Any]]:
+        """Each kept area's count, with suppressed ones at their middles, and its expected count;
+        and what the likelihood needs if any is suppressed."""
+        cells, kept = self._cells, self.rows.kept
+        used = cells.kept & kept[cells.clusters]
+        area, expected = (np.cumsum(kept) - 1)[cells.clusters[used]], self._expected[used]
+        counts, totals = np.bincount(area, self._outcome.middle[used]), np.bincount(area, expected)
+        censoring = self._outcome.censoring(used)
+        if censoring is None:
+            return counts, totals, {}
+        values, possible = censoring.grid()
+        exact = np.ones(len(area))
+        exact[censoring.rows] = 0
+        ranges = {
+            "area": area[censoring.rows],
+            "log_share": np.log(expected / totals[area])[censoring.rows],
+            "values": values,
+            "constant": np.where(possible, -gammaln(values + 1), -np.inf),
+            "exact_share": np.bincount(area, exact * expected) / totals,
+        }
+        exact_counts = np.bincount(area, exact * self._outcome.low[used])
+        return counts, totals, {"counts": exact_counts, "suppressed": ranges}
 
     def finish(self, exposure: Array) -> None:
         """``exposure`` has a value, or a mean, for each row that is kept."""
         kept, design = self.rows.kept, self._design
-        counts, expected = self._counts[kept], self._expected[kept]
+        counts, expected, suppressed = self._totals()
         if not counts.any():
             raise DataError("All counts are zero, so there is no effect to estimate.")
         if np.ptp(exposure) == 0:
@@ -68,7 +153,8 @@ class Areas:
             "weight": counts + 0.5,
             "crude": np.log((counts + 0.5) / expected) - self.overall,
             "design": (self.columns - self.centre) / self.scale,
-        }
+        } | suppressed
+        self.counts, self.expected = counts, expected
         if self.graph:
             self.data["graph"] = self.graph.arrays()
 

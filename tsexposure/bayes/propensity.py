@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from tsexposure import choices
+from tsexposure.areas.graph import DENSE_UP_TO
 from tsexposure.areas.rows import identifiers
 from tsexposure.bayes import densities
-from tsexposure.bayes.graph import DENSE_UP_TO, read_pairs
 from tsexposure.bayes.outcome import Areas
 from tsexposure.bayes.results import BayesResults
 from tsexposure.bayes.sampler import Settings, sample
@@ -66,7 +66,9 @@ class PropensityModel(BayesModel):
         data: pd.DataFrame,
         *,
         area: str,
-        expected: str,
+        expected: str | None = None,
+        population: str | None = None,
+        strata: str | Sequence[str] = (),
         exposure: str,
         confounders: str | Sequence[str],
         survey: pd.DataFrame | None = None,
@@ -80,7 +82,12 @@ class PropensityModel(BayesModel):
     ) -> None:
         check_choice("method", method, ("joint", "score"))
         self.confounders = list(dict.fromkeys(as_list(confounders)))
-        if not isinstance(exposure, str) or not self.confounders or exposure in self.confounders:
+        if not isinstance(exposure, str):
+            raise OptionError(
+                "With a survey the exposure is one column, with a value for each area. For "
+                "sub-areas, give their mean weighted by population."
+            )
+        if not self.confounders or exposure in self.confounders:
             raise OptionError("Name the exposure's column, and at least one other as a confounder.")
         if district is not None and method != "score":
             raise OptionError("district= belongs to method='score'.")
@@ -88,7 +95,7 @@ class PropensityModel(BayesModel):
             check_number("cut, unless 'median',", cut)
         if not isinstance(families, Mapping | None):
             raise OptionError(f"families must be like {{'drinks': 'count'}}; found {families!r}.")
-        self.formula, self.area, self.expected, self.exposure = formula, area, expected, exposure
+        self.formula, self.exposure = formula, exposure
         self.method, self.families, self.cut, self.district = (
             method,
             dict(families or {}),
@@ -99,16 +106,13 @@ class PropensityModel(BayesModel):
             check_whole("min_people", min_people, 1),
             surveyed_only,
         )
-        self._data = require_frame(data).copy()
+        self._set_table(data, area, expected, population, strata, neighbours)
         self._people = None if survey is None else require_frame(survey).copy()
-        self._pairs = None if neighbours is None else read_pairs(neighbours)
         _ = self._inputs  # so that bad input is refused here
 
     @cached_property
     def _inputs(self) -> tuple[Areas, Survey]:
-        areas = Areas(
-            self.formula, self._data, self.area, self.expected, self.exposure, self._pairs
-        )
+        areas = Areas(self, self.exposure)
         rows = areas.rows
         if both := set(self.confounders) & areas._design.columns:
             raise OptionError(
@@ -228,6 +232,7 @@ class PropensityModel(BayesModel):
             "Exposure": areas.exposure,
             "Surveyed confounders": ", ".join(self.confounders),
             "Area effects": graph_words(areas),
+            "Strata": ", ".join(self.strata),
         }
         return BayesResults(
             title,

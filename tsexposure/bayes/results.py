@@ -105,6 +105,7 @@ class BayesResults(AreaFit, Stored):
         flat = np.array([each.ravel() for each in coefficients.values()])
         self.draws = coefficients | hyperparameters(draws)
         self.warnings = faults(self.draws, draws["diverging"], areas.exposure) + cautions
+        self.warnings += areas.rows.table.doubts.values()
         notes = dict.fromkeys([*areas.rows.table.notes, *self.warnings])
         super().__init__(list(coefficients), flat.mean(axis=1), notes)
         self._cov = np.cov(flat)
@@ -123,7 +124,7 @@ class BayesResults(AreaFit, Stored):
         self._area = str(rows.area)
         self._areas = pd.DataFrame(
             {self._area: rows.table.raw(self._area)[rows.kept], "smr": areas.smr, **(columns or {})}
-        )
+        ).assign(count=areas.counts, expected=areas.expected)
         self._design = pd.DataFrame(areas.columns[:, 1:], columns=areas.names[1:])
 
     @property
@@ -136,6 +137,7 @@ class BayesResults(AreaFit, Stored):
             used=facts["Areas used"],
             surveyed_confounders=facts.get("Surveyed confounders"),
             area_effects=facts["Area effects"],
+            strata=facts.get("Strata") or None,
             sampling=facts["Sampling"],
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,16 +13,17 @@ import pandas as pd
 from tsexposure.areas.estimation import Inputs, exposure_names
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import SubAreas
+from tsexposure.areas.neighbours import read_pairs
 from tsexposure.areas.risks import DiscreteRisk
 from tsexposure.areas.summary import exposure_words
 from tsexposure.bayes import densities
-from tsexposure.bayes.graph import read_pairs
-from tsexposure.bayes.outcome import Areas
+from tsexposure.bayes.outcome import EXPECTED, Areas
 from tsexposure.bayes.results import BayesResults
 from tsexposure.bayes.sampler import Settings, sample
-from tsexposure.core.storage import Stored, stored_as
-from tsexposure.errors import OptionError
+from tsexposure.core.storage import Settled, stored_as
+from tsexposure.errors import OptionError, as_list
 from tsexposure.formula.table import require_frame
+from tsexposure.io.columns import find_column
 
 _BERKSON = (
     "The exposures are kriged estimates, with Berkson error. The interval holds only if the "
@@ -33,10 +35,30 @@ _AS_TRUE = (
 )
 
 
-class BayesModel(Stored, abc.ABC):
+class BayesModel(Settled, abc.ABC):
     """What the Bayesian models share: how they are run."""
 
     _STORED_AS = stored_as(_data="_data", _pairs="_pairs", _people="_people")
+    # Of a model that was stored without them.
+    population: str | None = None
+    strata: Sequence[str] = ()
+
+    def _set_table(
+        self,
+        data: pd.DataFrame,
+        area: str,
+        expected: str | None,
+        population: str | None,
+        strata: str | Sequence[str],
+        neighbours: Any,
+    ) -> None:
+        if (expected is None) == (population is None):
+            raise OptionError("Give each area's population= or its expected= count, but not both.")
+        self.area, self.expected, self.population = area, expected, population
+        self.strata = [] if strata is None else as_list(strata)
+        self._data, self._pairs = require_frame(data).copy(), None
+        if neighbours is not None and area is not None:
+            self._pairs = read_pairs(neighbours, data[find_column(data.columns, area)])
 
     @abc.abstractmethod
     def _fit(self, settings: Settings) -> BayesResults: ...
@@ -67,13 +89,14 @@ class SpatialModel(BayesModel):
 
     Parameters
     ----------
-    formula, data, area, expected
-        As in ``AreaModel``, with one row an area.
+    formula, data, area, expected, population, strata
+        As in ``AreaModel``. A population gives expected counts at the table's own rates in each
+        stratum. The exposure and the confounders have one value an area.
     exposure
         A column, or ``SubAreas`` for the convolution model.
     neighbours
-        A two-column table of touching areas, a GAL file, or a libpysal object. Without it the
-        areas' effects are independent.
+        Shapes, as a file or a GeoDataFrame; a two-column table of touching areas; an adjacency
+        matrix; a GAL file; or a libpysal object. Without it the areas' effects are independent.
     kriging_error
         For sub-areas kriged from a ``Field``: whether their true exposures are unknowns that
         scatter about the kriged ones, as in Wakefield and Shaddick's three-stage model.
@@ -85,7 +108,9 @@ class SpatialModel(BayesModel):
         data: pd.DataFrame,
         *,
         area: str,
-        expected: str,
+        expected: str | None = None,
+        population: str | None = None,
+        strata: str | Sequence[str] = (),
         exposure: str | SubAreas,
         neighbours: Any = None,
         kriging_error: bool = True,
@@ -94,24 +119,15 @@ class SpatialModel(BayesModel):
             raise OptionError(
                 f"exposure must be one column, or tx.SubAreas of one; found {exposure!r}."
             )
-        self.formula, self.area, self.expected = formula, area, expected
-        self.exposure, self.kriging_error = exposure, kriging_error
-        self._data = require_frame(data).copy()
-        self._pairs = None if neighbours is None else read_pairs(neighbours)
+        self.formula, self.exposure, self.kriging_error = formula, exposure, kriging_error
+        self._set_table(data, area, expected, population, strata, neighbours)
         _ = self._areas  # so that bad input is refused here
 
     @cached_property
     def _areas(self) -> Areas:
         exposure = self.exposure
-        areas = Areas(
-            self.formula,
-            self._data,
-            self.area,
-            self.expected,
-            exposure_names(exposure)[0],
-            self._pairs,
-        )
-        inputs = Inputs(areas.rows, exposure, "log", None, None, self.expected)
+        areas = Areas(self, exposure_names(exposure)[0])
+        inputs = Inputs(areas.rows, exposure, "log", None, None, EXPECTED)
         areas.finish(inputs.means[:, 0])
         if isinstance(exposure, SubAreas) and isinstance(risk := inputs.risk, DiscreteRisk):
             centre, scale = areas.centre[-1], areas.scale[-1]
@@ -140,6 +156,7 @@ class SpatialModel(BayesModel):
             "Formula": self.formula,
             "Exposure": exposure_words(exposure, "log"),
             "Area effects": graph_words(areas),
+            "Strata": ", ".join(self.strata),
         }
         return BayesResults(
             "Spatial model",

@@ -10,9 +10,13 @@ from scipy.special import logit
 
 from tsexposure.areas.rows import Rows
 from tsexposure.core.arrays import Array
-from tsexposure.errors import DataError, OptionError, check_choice, listing, suggestion
+from tsexposure.errors import DataError, OptionError, check_choice, listing, plural, suggestion
+from tsexposure.formula.table import Table
+from tsexposure.io.codes import suspected_codes
+from tsexposure.io.columns import MISSING_NUMBER, is_numeric
 
 FAMILIES = ("binary", "count", "continuous")
+_YES_OR_NO = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 _NO_ANSWER = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 998, 999)  # surveys' usual codes
 
 
@@ -38,6 +42,35 @@ def _refuse_nearly_binary(name: str, answers: Array, known: Array) -> None:
                 f"{listing(f'{c:g}' for c in codes)}, "
                 f"which may be codes for no answer. Blank those (--na-value). {otherwise}"
             )
+
+
+def _answers(table: Table, name: str) -> Array:
+    """As numbers, without the negative codes by which surveys mark a refusal."""
+    raw = table.raw(name)
+    if not is_numeric(raw):
+        words = raw.astype(object).map(lambda each: str(each).strip().lower(), na_action="ignore")
+        words = words.mask(words.isin(MISSING_NUMBER))
+        if words.isin(_YES_OR_NO).any():
+            if len(others := raw[words.notna() & ~words.isin(_YES_OR_NO)].unique()):
+                raise DataError(
+                    f"The confounder {name!r} has yes and no, and also "
+                    f"{listing(map(repr, others))}. Blank those that are no answer (--na-value)."
+                )
+            return words.map(_YES_OR_NO).to_numpy(dtype=float)
+    answers = table.numbers(name)
+    suspects = suspected_codes(answers)
+    codes = np.unique(answers[answers < 0])
+    # Yes-or-no answers among codes are refused later, as the codes may be answers too.
+    several = len(np.unique(answers[answers >= 0])) > 2
+    if several and len(codes) and min(suspects, default=0) < 0 and not (codes % 1).any():
+        if max(suspects) < 0:
+            table.notes.remove(table.doubts.pop(name))
+        table.notes.append(
+            f"In {name!r}, {listing(f'{code:g}' for code in codes)} was taken for no answer "
+            f"({plural(int(np.sum(answers < 0)), 'row')})."
+        )
+        return np.where(answers < 0, np.nan, answers)
+    return answers
 
 
 class Survey:
@@ -69,7 +102,7 @@ class Survey:
                     + suggestion(name, [*asked, *rows.table.columns])
                 )
             if members and name in asked:
-                self.answers[index] = members.table.numbers(name)
+                self.answers[index] = _answers(members.table, name)
             if name in rows.table.columns:
                 self.known[index] = rows.table.numbers(name)
         answered = ~np.isnan(self.answers).all(axis=0)

@@ -5,9 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from tsexposure.errors import OptionError
+import pandas as pd
+
+from tsexposure.errors import DataError, OptionError
 from tsexposure.formula.design import quote, split_formula
 from tsexposure.io.columns import find_column
+from tsexposure.io.suppressed import mark_suppressed
 
 _TOKEN = re.compile(
     r"""Q\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)\s*\)|`(?P<ticked>[^`]+)`|'[^']*'|"[^"]*\""""
@@ -43,6 +46,24 @@ def terms(columns: Sequence[str], text: str) -> str:
 
 def column_or_term(columns: Sequence[str], text: str) -> str:
     return column(columns, text) if has(columns, text) else terms(columns, text)
+
+
+def suppressed(data: pd.DataFrame, counts: Iterable[str], given: list[str] | None) -> pd.DataFrame:
+    """The table after --suppressed. A mark need be in only one of the columns of counts."""
+    columns = [column(list(data.columns), name) for name in counts if has(data.columns, name)]
+    for text in given or ():
+        mark, equals, meaning = text.partition("=")
+        if not (equals and columns):
+            raise OptionError('--suppressed takes MARK=RANGE, such as "*=1-4", and needs --count.')
+        problems = []
+        for name in columns:
+            try:
+                data = mark_suppressed(data, name, {"" if mark == "blank" else mark: meaning})
+            except DataError as problem:
+                problems.append(problem)
+        if len(problems) == len(columns):
+            raise problems[0]
+    return data
 
 
 def formula(columns: Sequence[str], count: str | None, given: str | None, adjust: list[str]) -> str:

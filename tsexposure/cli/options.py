@@ -79,6 +79,13 @@ ErrorScale = Annotated[
 Json = Annotated[bool, topics.output("Print JSON instead of a table.", "--json")]
 Level = Annotated[float, topics.effects("The intervals' level.", metavar="P")]
 Report = Annotated[Path | None, topics.output("Also write an HTML report.", metavar="FILE")]
+Suppressed = Annotated[
+    list[str] | None,
+    topics.data(
+        'What a mark in the counts stands for, such as "*=1-4" or blank=1-9. Repeatable.',
+        metavar="MARK=RANGE",
+    ),
+]
 Footer = Annotated[int | None, topics.reading("Rows to leave out at the end.", metavar="N")]
 
 

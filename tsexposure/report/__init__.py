@@ -5,9 +5,10 @@ from tsexposure.report.area_plots import (
     plot_areas,
     plot_ecological_bias,
     plot_information_loss,
+    plot_map,
     plot_radii,
 )
-from tsexposure.report.bayes_plots import plot_map, plot_score, plot_surveyed, plot_trace
+from tsexposure.report.bayes_plots import plot_score, plot_surveyed, plot_trace
 from tsexposure.report.curves import plot_curve, plot_effects, plot_pooled_curve, plot_surface
 from tsexposure.report.plots import (
     plot_exposure,

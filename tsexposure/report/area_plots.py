@@ -2,28 +2,64 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, TwoSlopeNorm
 
+from tsexposure.areas.neighbours import read_shapes, require_shapes
 from tsexposure.areas.results import AreaResults
-from tsexposure.errors import OptionError
+from tsexposure.areas.rows import identifiers, positions
+from tsexposure.areas.summary import AreaFit
+from tsexposure.errors import OptionError, check_choice
 from tsexposure.report.style import BLUE, COLOURS, GREY, ORANGE, axes, intervals, label, legend
 
+_COLUMN_WORDS = {"smr": "Observed over expected", "exceedance": "Probability of a risk above 1"}
 _COLOURS = (BLUE, ORANGE, *COLOURS[1:])
 
 
 def plot_areas(result: AreaResults, *, ax: Axes | None = None) -> Axes:
     """Each area's observed and fitted rate against its mean exposure. Larger areas have
     larger dots."""
-    rows, ax = result.by_row(), axes(ax)
+    stratified, ax = bool(result.model.strata), axes(ax)
+    rows = result.areas().rename(columns={"expected": "size"}) if stratified else result.by_row()
     size, mean = rows["size"], rows["exposure"]
     dots = 60 * size / size.max() / max(1, len(size) / 100) ** 0.5 + 2
     ax.scatter(mean, rows["count"] / size, dots, GREY, alpha=0.6, linewidths=0, label="Observed")
     ax.plot(mean, rows["fitted"] / size, ".", color=BLUE, markersize=4, label="Fitted")
     legend(ax)
-    rate = "Cases over expected" if result.model.expected else "Cases a person"
+    rate = "Cases over expected" if result.model.expected or stratified else "Cases a person"
     return label(ax, f"Area's mean {result.effect().exposure}", rate)
+
+
+def plot_map(
+    result: AreaFit, shapes: Any, *, column: str = "relative_risk", ax: Axes | None = None
+) -> Axes:
+    """A column of ``result.areas()`` on a map. ``shapes`` is a file of them or a GeoDataFrame,
+    with the model's area column."""
+    if result.area is None:
+        raise OptionError("A map needs a model with area=, the column that names the areas.")
+    table, shapes = result.areas(), read_shapes(shapes, result.area)
+    check_choice("column", column, list(table.columns[1:]))
+    fitted = identifiers(table[result.area], "the results")[1]
+    require_shapes(shapes, result.area, fitted)
+    codes, names = identifiers(shapes[result.area], "the shapes")
+    values = np.append(table[column].to_numpy(float), np.nan)[positions(fitted, names)[codes]]
+    shapes = shapes.assign(**{"(value)": values})
+    # A national file may serve one region, and unfitted areas show only within its bounds.
+    west, south, east, north = shapes[~np.isnan(values)].total_bounds
+    ratio = column in ("relative_risk", "smr", "lower", "upper")
+    centred = ratio and np.nanmin(values) < 1 < np.nanmax(values)
+    ax = axes(ax, (6.5, 5.5))
+    shapes.cx[west:east, south:north].plot(
+        "(value)", ax=ax, legend=True, cmap="RdBu_r" if centred else "viridis",
+        norm=TwoSlopeNorm(1) if centred else Normalize(), missing_kwds={"color": "#dddddd"},
+        legend_kwds={"label": _COLUMN_WORDS.get(column, column.replace("_", " ").capitalize())},
+    )  # fmt: skip
+    ax.set_axis_off()
+    return ax
 
 
 def plot_ecological_bias(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:

@@ -14,21 +14,29 @@ from tsexposure.core.effects import Effect
 from tsexposure.formula.design import split_formula
 from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
 from tsexposure.report import bayes_plots
-from tsexposure.report.area_plots import plot_areas
+from tsexposure.report.area_plots import plot_areas, plot_map
 from tsexposure.report.document import Document, Picture, Table
 from tsexposure.version import __version__
+
+_MAPS = {
+    "relative_risk": "Each area's relative risk under the model, against its expected count.",
+    "smr": "Each area's observed count over its expected count.",
+}
 
 
 def area_methods(result: AreaFit, effect: Effect) -> str:
     about = result.description
     counts, terms = split_formula(about.formula)
-    words = in_a_sentence(terms_in_words(terms))
+    strata = [f"strata of {about.strata}"] if about.strata else []
+    words = in_a_sentence([*terms_in_words(terms), *strata])
     adjusted = f"adjusted for {words}" if words else "without other terms"
     rows = "strata within areas" if about.stratified else "areas"
     sentences = [
         f"Counts of {code_in_words(counts)} in {result.nobs:,} {rows} were related to "
         f"{about.exposure}, {adjusted}."
     ]
+    if any("fitted as censored" in note for note in result.notes):
+        sentences.append("Suppressed counts were treated as censored within their ranges.")
     if isinstance(result, AreaResults):
         size = result.model.expected or result.model.population or "the sub-areas' people"
         sentences.append(
@@ -56,7 +64,11 @@ def area_methods(result: AreaFit, effect: Effect) -> str:
 
 
 def area_document(
-    fits: Sequence[Any], effects: Sequence[Effect], notes: Iterable[str] = ()
+    fits: Sequence[Any],
+    effects: Sequence[Effect],
+    notes: Iterable[str] = (),
+    shapes: Any = None,
+    doubts: Sequence[str] = (),
 ) -> Document:
     last, effect = fits[-1], effects[-1]
     tables = {f"{effect.measure} {effect.increment}": effects_table(fits, effects)}
@@ -90,12 +102,18 @@ def area_document(
             drawings["The smooth function of the score."] = partial(bayes_plots.plot_score, last)
         if last.description.surveyed_confounders:
             drawings["Surveyed and unsurveyed areas."] = partial(bayes_plots.plot_surveyed, last)
+    pictures = [Picture("areas", caption, draw) for caption, draw in drawings.items()]
+    if shapes is not None:
+        pictures[:0] = [
+            Picture("map", caption, partial(plot_map, last, shapes, column=column), (6.5, 5))
+            for column, caption in _MAPS.items()
+        ]
     return Document(
         title=f"{code_in_words(split_formula(last.description.formula)[0])} and {effect.exposure}",
-        lead=[f"{effect}.", *last.warnings],
+        lead=[f"{effect}.", *last.warnings, *doubts],
         sections={
             "Estimates": [Table("estimates", f"{each}.", table) for each, table in tables.items()],
-            "Figures": [Picture("areas", caption, draw) for caption, draw in drawings.items()],
+            "Figures": [*pictures],
         },
         notes=list(dict.fromkeys([*notes, *(note for each in fits for note in each.notes)])),
         methods=area_methods(last, effect),

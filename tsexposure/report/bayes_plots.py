@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize, TwoSlopeNorm
 
-from tsexposure.areas.rows import identifiers
-from tsexposure.errors import DataError, OptionError, check_choice, listing
-from tsexposure.io.columns import find_column
+from tsexposure.errors import OptionError, check_choice
 from tsexposure.report.style import BLUE, GREY, ORANGE, axes, label, legend
 
 if TYPE_CHECKING:
@@ -66,27 +63,3 @@ def plot_surveyed(result: BayesResults, column: str = "smr", *, ax: Axes | None 
             )
     legend(ax)
     return label(ax, "Observed over expected" if column == "smr" else column, "Density")
-
-
-def plot_map(
-    result: BayesResults, shapes: Any, *, column: str = "relative_risk", ax: Axes | None = None
-) -> Axes:
-    """A column of ``result.areas()`` on a geopandas GeoDataFrame that has the area column."""
-    if not hasattr(shapes, "geometry"):
-        raise OptionError("shapes must be a geopandas GeoDataFrame, with the model's area column.")
-    table = result.areas()
-    check_choice("column", column, list(table.columns[1:]))
-    codes, names = identifiers(shapes[find_column(shapes.columns, result.area)], "the shapes")
-    fitted = identifiers(table[result.area], "the results")[1]
-    if len(lacking := fitted.difference(names)):
-        raise DataError(f"These areas have no shape: {listing(lacking)}.")
-    values = np.append(table[column].to_numpy(float), np.nan)[fitted.get_indexer(names)[codes]]
-    ratio = column in ("relative_risk", "smr", "lower", "upper")
-    ax = axes(ax, (6.5, 5.5))
-    shapes.assign(**{"(value)": values}).plot(
-        "(value)", ax=ax, legend=True, cmap="RdBu_r" if ratio else "viridis",
-        norm=TwoSlopeNorm(1) if ratio else Normalize(), missing_kwds={"color": "#dddddd"},
-        legend_kwds={"label": column.replace("_", " ").capitalize()},
-    )  # fmt: skip
-    ax.set_axis_off()
-    return ax

@@ -40,6 +40,7 @@ def write_report(
     units: UnitsArgument = None,
     trend: Sequence[float] = (),
     attributable: float | Mapping[str, float] | None = None,
+    shapes: Any = None,
 ) -> None:
     """Write one self-contained HTML page, with the estimates, checks, notes, methods and figures.
 
@@ -67,6 +68,8 @@ def write_report(
         Degrees of freedom a year, such as ``[4, 7, 10]``, at which the main effects are refitted.
     attributable
         The level above which to count attributable cases, or a dict by pollutant.
+    shapes
+        For area fits, a file of shapes or a GeoDataFrame, on which their risks are mapped.
 
     Examples
     --------
@@ -81,7 +84,10 @@ def write_report(
     requests = Requests(
         per, level, pooling, moderators, at, reference, units, tuple(as_list(trend)), attributable
     )
-    write_text(Path(path), page(_document(_read(fits, requests), requests, notes)))
+    analysis = _read(fits, requests)
+    if shapes is not None and not isinstance(analysis, tuple):
+        raise OptionError("shapes= is for a report on areas.")
+    write_text(Path(path), page(_document(analysis, requests, notes, shapes)))
 
 
 def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **options: Any) -> None:
@@ -181,6 +187,7 @@ def _document(
     analysis: Comparison | list[Trial] | tuple[AreaFit, ...],
     requests: Requests,
     notes: Iterable[str],
+    shapes: Any = None,
 ) -> Document:
     if isinstance(analysis, Comparison):
         return compared.comparison_document(analysis, requests, notes)
@@ -192,4 +199,4 @@ def _document(
     effects = [each.effect(per, level=requests.level) for each in analysis]
     if len({(each.measure, each.increment) for each in effects}) > 1:
         raise OptionError("A report's fits must share their exposure, increment and link.")
-    return area_document(analysis, effects, notes)
+    return area_document(analysis, effects, notes, shapes)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.areas.distributions import Normal
+from tsexposure.areas.estimation import LITTLE_VARIATION
 from tsexposure.areas.members import Sample
 from tsexposure.areas.model import AreaModel
 from tsexposure.errors import as_list, check_number, check_whole
@@ -163,7 +164,9 @@ def _fit(
     result = AreaModel("cases ~ 1", areas, area="area", population="n", exposure=exposure)._fit(
         _COVARIANCES.get(model)
     )
-    return outcome(result.effect(), EFFECT, warned=bool(result.warnings))
+    # The scenarios are chosen for their little variation between areas, so that is no news.
+    warned = any(not each.startswith(LITTLE_VARIATION) for each in result.warnings)
+    return outcome(result.effect(), EFFECT, warned=warned)
 
 
 def _replicate(scenarios: list[int], prior_size: float, seed: np.random.SeedSequence) -> Rows:

@@ -6,11 +6,12 @@ from typing import Any
 
 from tsexposure.areas.distributions import Gamma, LogNormal, Normal, Uniform
 from tsexposure.areas.estimation import Exposure
-from tsexposure.areas.expected import expected_counts
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.model import AreaModel
+from tsexposure.areas.neighbours import is_shapes, read_pairs, read_shapes, require_shapes
 from tsexposure.areas.results import AreaResults
+from tsexposure.areas.rows import identifiers
 from tsexposure.areas.summary import effects_table
 from tsexposure.cli import names
 from tsexposure.cli.areas.options import AreaOptions
@@ -19,16 +20,14 @@ from tsexposure.cli.options import json_text, number, tell
 from tsexposure.core.effects import Effect, critical_value, effect_columns
 from tsexposure.core.tables import text_table
 from tsexposure.errors import OptionError, check_choice, check_number
-from tsexposure.formula.design import split_formula
-from tsexposure.io.output import check_output
+from tsexposure.io.output import check_output, csv_text, write_text
 
 _FAMILIES: dict[str, Any] = {"normal": Normal, "lognormal": LogNormal, "gamma": Gamma}
-_EXPECTED = "(expected)"
 # Options that mean nothing without one of the others.
 _NEEDS = {
     "distribution": ("variance",),
     "sub_population monitors": ("sub_areas",),
-    "coordinates degrees cap bootstrap": ("monitors",),
+    "coordinates degrees cap nugget bootstrap": ("monitors",),
     "prior outcome": ("sample",),
     "prior_size smooth_prior": ("prior",),
     "method": ("sample", "confounder"),
@@ -42,7 +41,7 @@ _EXCLUSIVE = (
     *(
         f"{one} {other}"
         for one in ("neighbours", "confounder")
-        for other in ("strata", "cov_type", "profile")
+        for other in ("cov_type", "profile")
     ),
 )
 
@@ -59,6 +58,7 @@ def run_areas(options: AreaOptions) -> None:
     formula = names.formula(columns, options.count, options.formula, options.adjust or [])
     exposure = _exposure(options, tables)
     stated: dict[str, Any] = {"per": options.per, "level": options.level}
+    shapes = _shapes(options, tables)
 
     if options.neighbours or options.confounder:
         fits = [_bayesian(options, formula, tables, exposure, shared)]
@@ -80,12 +80,19 @@ def run_areas(options: AreaOptions) -> None:
             fits.insert(0, model.ecological().fit(options.cov_type))
             effects.insert(0, fits[0].effect(**stated))
 
+    moran = None
+    if shapes is not None and isinstance(fits[-1], AreaResults):
+        moran = fits[-1].moran(shapes)
+    doubts = [doubt] if moran and (doubt := moran.doubt()) else []
     if options.report:
-        from tsexposure.io.output import write_text
         from tsexposure.report.areas import area_document
         from tsexposure.report.page import page
 
-        write_text(options.report, page(area_document(fits, effects)))
+        told = [f"Of the residuals, {moran}."] if moran else []
+        write_text(options.report, page(area_document(fits, effects, told, shapes, doubts)))
+    if options.table:
+        level = {} if isinstance(fits[-1], AreaResults) else {"level": options.level}
+        write_text(options.table, csv_text(fits[-1].areas(**level)))
     if options.json:
         rows = [_json_entry(fit, effect) for fit, effect in zip(fits, effects, strict=True)]
         text = json_text(
@@ -96,16 +103,35 @@ def run_areas(options: AreaOptions) -> None:
                 "level": options.level,
                 "fits": rows,
             }
+            | ({"moran": {"statistic": moran.statistic, "pvalue": moran.pvalue}} if moran else {})
         )
     else:
         about = fits[-1].description.facts(exposure=False)  # the table has the exposure
         facts = [f"{heading}: {words}" for heading, words in about.items()]
+        if moran:
+            facts.append(f"Residuals: {moran}")
         title = f"{effects[-1].measure} {effects[-1].increment}"
         text = "\n\n".join(
-            [title, text_table(effects_table(fits, effects)), "\n".join(facts + fits[-1].warnings)]
+            [
+                title,
+                text_table(effects_table(fits, effects)),
+                "\n".join([*facts, *fits[-1].warnings, *doubts]),
+            ]
         )
-    tell(note for note in fits[-1].notes if options.json or note not in text)
+    tell(note for note in [*fits[-1].notes, *doubts] if options.json or note not in text)
     print(text)
+
+
+def _shapes(options: AreaOptions, tables: AreaTables) -> Any:
+    """They are read before the fit, so that a fault in them costs no sampling."""
+    path = options.shapes or (options.neighbours if is_shapes(options.neighbours) else None)
+    if path is None:
+        return None
+    if not tables.area:
+        raise OptionError("Shapes are matched by the column that names the areas; give --area.")
+    shapes = read_shapes(path, tables.area)
+    require_shapes(shapes, tables.area, identifiers(tables.areas[tables.area], "the table")[1])
+    return shapes[~tables.excluded(shapes[tables.area], path.name)]
 
 
 def _json_entry(fit: Any, effect: Effect) -> dict[str, Any]:
@@ -139,16 +165,12 @@ def _check(options: AreaOptions) -> None:
     critical_value(options.level)
     if options.cut is not None and options.per != 1:
         raise OptionError("--cut makes the exposure yes or no, so --per does not apply.")
-    if options.report:
-        files = (
-            options.file,
-            options.sub_areas,
-            options.monitors,
-            options.sample,
-            options.neighbours,
-            options.survey,
-        )
-        check_output(options.report, filter(None, files))
+    inputs = [options.file, options.sub_areas, options.monitors, options.sample, options.survey]
+    inputs += [options.neighbours, options.shapes]
+    for output in filter(None, (options.report, options.table)):
+        check_output(output, filter(None, inputs))
+    if options.report and options.table and options.report.resolve() == options.table.resolve():
+        raise OptionError("--report and --table name the same file.")
 
 
 def _flag(name: str) -> str:
@@ -166,6 +188,10 @@ def _quantity(columns: list[str], text: str) -> str | float:
         return text if text in columns else float(text)
     except ValueError:
         return names.terms(columns, text)
+
+
+def _nugget(text: str) -> Any:
+    return text if text == "estimate" else number(text, "--nugget takes a share, or 'estimate'")
 
 
 def _exposure(options: AreaOptions, tables: AreaTables) -> Exposure:
@@ -201,6 +227,7 @@ def _exposure(options: AreaOptions, tables: AreaTables) -> Exposure:
             coordinates=places,
             degrees=options.degrees,
             cap=options.cap,
+            nugget=_nugget(options.nugget or "0"),
         )
         return SubAreas(parts, value=field, population=population)
     mean = names.column(columns, options.exposure)
@@ -218,31 +245,26 @@ def _bayesian(
     options: AreaOptions, formula: str, tables: AreaTables, exposure: Any, shared: dict[str, Any]
 ) -> Any:
     from tsexposure import bayes
-    from tsexposure.bayes.graph import read_pairs
 
-    size = shared["expected"] or shared["population"]
-    if options.link != "log" or not (size and shared["area"]):
+    if options.link != "log" or not (
+        (shared["expected"] or shared["population"]) and shared["area"]
+    ):
         raise OptionError(
             "The Bayesian models need --area and --expected (or --population), and have "
             "the log link only."
         )
     data, pairs = tables.areas, None
-    if not shared["expected"]:
-        count = split_formula(formula)[0] or size  # a formula without counts is refused below
-        data = expected_counts(
-            data, count=count, population=size, area=shared["area"], name=_EXPECTED
-        )
-        size = _EXPECTED
     if options.neighbours:
-        pairs = read_pairs(options.neighbours)
+        pairs = read_pairs(options.neighbours, data[shared["area"]])
         ends = [tables.excluded(end, options.neighbours.name) for _, end in pairs.items()]
         pairs = pairs[~(ends[0] | ends[1])]
-    common = {
-        "area": shared["area"],
-        "expected": size,
+    common: dict[str, Any] = shared | {
+        "strata": tables.strata,
         "exposure": exposure,
         "neighbours": pairs,
     }
+    if shared["expected"]:
+        common["population"] = None
     model: Any
     if not options.confounder:
         model = bayes.SpatialModel(formula, data, **common)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from tsexposure.cli import topics
-from tsexposure.cli.options import Choice, Footer, Json, Level, Reading, Report
+from tsexposure.cli.options import Choice, Footer, Json, Level, Reading, Report, Suppressed
 
 EXAMPLE = """\
 tsexposure areas areas.csv --count deaths --population people --adjust deprivation \\
@@ -24,6 +24,7 @@ class AreaOptions(Reading):
         ),
     ]
     count: Annotated[str | None, topics.data("The column of cases.", metavar="COLUMN")] = None
+    suppressed: Suppressed = None
     adjust: Annotated[
         list[str] | None, topics.model("Area confounders. Repeatable.", metavar="TERMS")
     ] = None
@@ -83,6 +84,9 @@ class AreaOptions(Reading):
     cap: Annotated[float | None, topics.kriging("The highest possible exposure.", metavar="X")] = (
         None
     )
+    nugget: Annotated[
+        str | None, topics.kriging("The share that is a monitor's noise, or estimate.", metavar="X")
+    ] = None
     bootstrap: Annotated[
         int | None, topics.kriging("Carry its error, with so many draws.", metavar="N")
     ] = None
@@ -113,7 +117,14 @@ class AreaOptions(Reading):
     neighbours: Annotated[
         Path | None,
         topics.spatial(
-            "Pairs of touching areas, or a GAL file: the spatial model.", metavar="FILE"
+            "Shapes, pairs of touching areas, a matrix or a GAL file: the spatial model.",
+            metavar="FILE",
+        ),
+    ] = None
+    shapes: Annotated[
+        Path | None,
+        topics.spatial(
+            "Shapes for the report's map; without --neighbours, for Moran's I too.", metavar="FILE"
         ),
     ] = None
     survey: Annotated[
@@ -147,5 +158,8 @@ class AreaOptions(Reading):
     per: Annotated[float, topics.effects("The increment of exposure.", metavar="UNITS")] = 1
     level: Level = 0.95
     report: Report = None
+    table: Annotated[
+        Path | None, topics.output("Also write each area's risk, as CSV.", metavar="FILE")
+    ] = None
     json: Json = False
     footer: Footer = None

@@ -14,6 +14,7 @@ from tsexposure.cli import names
 from tsexposure.cli.areas.options import AreaOptions
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, listing
+from tsexposure.formula.design import split_formula
 from tsexposure.io.table import read_table
 
 
@@ -24,6 +25,8 @@ class AreaTables:
         if not all("=" in each for each in options.where or ()):
             raise OptionError("--where takes COLUMN=VALUE, such as year=2010.")
         whole = read_table(options.file, footer=options.footer, **options.reading())
+        count = options.count or split_formula(options.formula or "")[0]
+        whole = names.suppressed(whole, [count], options.suppressed)
         self.areas = _where(whole, self._conditions, options.file)
         if options.where:
             kept = f"Used {len(self.areas):,} of {len(whole):,} rows: {listing(options.where)}."

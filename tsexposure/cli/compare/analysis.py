@@ -25,9 +25,8 @@ def run_compare(options: CompareOptions) -> None:
     lags = _lags(options)
     _check(options)
     check_files(options)
-    first = options.count[0] if options.count else None
     named = list({name.casefold(): name for name in options.exposure or [""]}.values())
-    given = inputs.read_inputs(options, first, named, lags, options.subgroup)
+    given = inputs.read_inputs(options, options.count or [], named, lags, options.subgroup)
     arguments = _arguments(options, given)
     further = further_analyses(options, arguments["formula"], given.date, given.exposures)
     found = compare(data=given.data, lags=lags, **arguments)

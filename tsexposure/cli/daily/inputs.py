@@ -91,7 +91,7 @@ def check(options: DailyOptions, *, counted: bool, exposed: bool) -> None:
 
 def read_inputs(
     options: DailyOptions,
-    count: str | None,
+    counts: Sequence[str],
     exposures: Sequence[str],
     lags: Sequence[MeanLag | DistributedLag],
     subgroup: str | None = None,
@@ -102,6 +102,10 @@ def read_inputs(
     )
     by = options.by and names.column(list(data.columns), options.by)
     subgroup = subgroup and names.column(list(data.columns), subgroup)
+    count = counts[0] if counts else None
+    data = names.suppressed(
+        data, counts or split_formula(options.formula or "")[:1], options.suppressed
+    )
     if options.events:
         count = count or (split_formula(options.formula or "")[0] or "count")
         data = count_events(data, date=date, count=count, by=by or subgroup)

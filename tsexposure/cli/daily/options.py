@@ -25,6 +25,7 @@ from tsexposure.cli.options import (
     Sites,
     Statistic,
     Strata,
+    Suppressed,
 )
 
 
@@ -35,6 +36,7 @@ class DailyOptions(Reading):
     events: Annotated[
         bool, topics.data("FILE has one row an admission; count them by day.", "--events")
     ] = False
+    suppressed: Suppressed = None
     adjust: Adjust = None
     df_per_year: DfPerYear = None
     formula: Annotated[

@@ -40,7 +40,7 @@ def prepare(options: FitOptions) -> Analysis:
     check(options, counted=bool(options.count), exposed=bool(options.exposure))
     _check_terms(options, curved=isinstance(shape, Spline))
     named = [options.exposure or "", *(options.co_exposure or ())]
-    given = read_inputs(options, options.count, named, [lag])
+    given = read_inputs(options, [options.count] if options.count else [], named, [lag])
     data, columns, exposures, by = given.data, given.columns, given.exposures, given.by
     personal: Any = options.ambient_fraction
     if personal is not None:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,59 +10,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import splu
 
-from tsexposure.areas.rows import identifiers, positions
+from tsexposure.areas.rows import identifiers, outside_note, positions
 from tsexposure.core.arrays import Array
-from tsexposure.errors import DataError, OptionError, listing, plural
-from tsexposure.io.source import open_sources
-from tsexposure.io.table import read_table
+from tsexposure.errors import DataError, listing, plural
 
 DENSE_UP_TO = 1500  # areas; beyond this the eigenvectors are too large to multiply quickly
-
-
-def read_pairs(neighbours: Any) -> pd.DataFrame:
-    """Two columns of touching areas, from a table, a file, a mapping or a libpysal object."""
-    if isinstance(neighbours, str | os.PathLike):
-        is_gal = os.fspath(neighbours).lower().endswith(".gal")
-        neighbours = _read_gal(neighbours) if is_gal else read_table(neighbours, sentinels=False)
-    if not isinstance(neighbours, pd.DataFrame):
-        lists = getattr(neighbours, "neighbors", neighbours)
-        if not isinstance(lists, Mapping):
-            raise OptionError(
-                "neighbours must be a two-column table of touching areas, a GAL file, or a "
-                f"libpysal object; found {type(neighbours).__name__}."
-            )
-        if any(isinstance(each, str) or not isinstance(each, Iterable) for each in lists.values()):
-            raise OptionError("neighbours must give each area a list, as in {'a': ['b', 'c']}.")
-        # An area paired with itself adds no edge, and keeps an island's name to be checked.
-        pairs = [(area, other) for area, others in lists.items() for other in (area, *others)]
-        neighbours = pd.DataFrame(pairs, columns=["area", "neighbour"])
-    if neighbours.shape[1] != 2:
-        raise DataError(
-            f"The table of neighbours needs two columns; it has {listing(neighbours.columns)}."
-        )
-    first, second = (neighbours.iloc[:, index] for index in (0, 1))
-    island = second.isna()
-    return pd.concat([first, second.mask(island, first) if island.any() else second], axis=1)
-
-
-def _read_gal(path: Any) -> dict[str, list[str]]:
-    source = open_sources(path)[0]
-    header, _, body = source.data.decode("utf-8-sig", errors="replace").strip().partition("\n")
-    words, lists, at = body.split(), {}, 0
-    try:
-        declared = int(header.split()[:2][-1])
-        while at < len(words):
-            size = int(words[at + 1])
-            lists[words[at]] = words[at + 2 : at + 2 + size]
-            at += 2 + abs(size)
-        if at > len(words) or declared != len(lists):
-            raise ValueError
-    except (ValueError, IndexError):
-        raise DataError(
-            f"{source.name} is not a whole GAL file: it breaks off after "
-            f"{plural(len(lists), 'area')}."
-        ) from None
-    return lists
+_MOST_ISLANDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -80,7 +30,7 @@ class Graph:
         return cls(size, np.unique(pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] < pairs[:, 1])], axis=0))
 
     @classmethod
-    def among(cls, pairs: pd.DataFrame, names: pd.Index) -> Graph:
+    def among(cls, pairs: pd.DataFrame, names: pd.Index, notes: list[str] | None = None) -> Graph:
         if all(isinstance(column, str) and column in names for column in pairs):
             raise DataError(
                 f"The table of neighbours has the areas {listing(pairs.columns)} for its column "
@@ -93,10 +43,10 @@ class Graph:
             unknown += found[places < 0].tolist()
             ends.append(places[codes])
         if unknown:
-            raise DataError(
-                "These neighbours are not in the table of areas: "
-                f"{listing(dict.fromkeys(unknown))}."
-            )
+            matched = any((each >= 0).any() for each in ends)
+            note = outside_note(list(dict.fromkeys(unknown)), "the table of neighbours", matched)
+            if notes is not None:
+                notes.append(note)
         return cls.of(len(names), np.column_stack(ends))
 
     def merged(self, groups: Array) -> Graph:
@@ -110,6 +60,15 @@ class Graph:
         return sparse.csr_array(laplacian(half + half.T)), connected_components(
             half, directed=False
         )[1]
+
+    def doubt(self) -> str | None:
+        islands = self.size - len(np.unique(self.edges))
+        if islands <= max(_MOST_ISLANDS * self.size, 3):
+            return None
+        return (
+            f"{islands:,} of the {self.size:,} areas have no neighbour, so nothing spatial is "
+            "allowed for in them. Is the list of neighbours whole, and does it use the same codes?"
+        )
 
     def describe(self) -> str:
         sizes = np.bincount(self._laplacian()[1])
