@@ -130,14 +130,14 @@ def test_each_derivative_matches_finite_differences(exposure, link, beta):
 
 @pytest.mark.parametrize("link", LINKS)
 def test_the_corrected_equation_averages_to_zero_over_all_samples(link):
-    people = np.random.default_rng(1).normal(0, 1.5, 12)
-    samples = np.array(list(itertools.combinations(people, 3)))
-    sample = DiscreteRisk.on_nodes(samples, np.ones(3), link)
-    counts, size = np.full(220, LINKS[link](-2 + 0.7 * people).sum()), np.full(220, 12.0)
+    people, beta = np.random.default_rng(1).normal(0, 1.5, (12, 2)), np.array([0.7, -0.4])
+    samples = np.concatenate(list(itertools.combinations(people, 3)))
+    sample = DiscreteRisk(samples, np.ones(660), np.full(220, 3), link)
+    counts, size = np.full(220, LINKS[link](-2 + people @ beta).sum()), np.full(220, 12.0)
 
     def mean(method):
-        terms = Equations(method, sample, counts, size, size).at(0.7)(np.full(220, -2.0))
-        return np.abs([terms.baseline.mean(), terms.exposure.mean()])
+        terms = Equations(method, sample, counts, size, size).at(beta)(np.full(220, -2.0))
+        return np.abs([terms.baseline.mean(), *terms.exposure.mean(axis=0)])
 
     assert (mean("corrected") < 1e-13).all()
     assert (mean("uncorrected-constant" if link == "log" else "uncorrected") > 1e-3).all()
@@ -145,15 +145,17 @@ def test_the_corrected_equation_averages_to_zero_over_all_samples(link):
 
 def test_the_hybrid_equation_is_unbiased_when_the_prior_is_the_population():
     rng, draws = np.random.default_rng(1), 400_000
-    sample = DiscreteRisk.on_nodes(rng.normal(1, 1, (draws, 3)), np.ones(3), "log")
-    ones = np.ones(draws)
-    counts = 1000 * np.exp(-3 + 0.5 + 0.5**2 / 2) * ones
+    mean, beta, ones = np.array([1.0, 2.0]), np.array([0.5, -0.3]), np.ones(draws)
+    covariance = np.array([[1, 0.6], [0.6, 2]])
+    points = rng.multivariate_normal(mean, covariance, 3 * draws)
+    sample = DiscreteRisk(points, np.ones(3 * draws), np.full(draws, 3), "log")
+    counts = 1000 * np.exp(-3 + mean @ beta + beta @ covariance @ beta / 2) * ones
+    prior = np.tile(mean, (draws, 1)), np.tile(covariance, (draws, 1, 1))
 
     def z(method):
-        terms = Equations(method, sample, counts, 1000 * ones, np.inf * ones, (ones, ones), 4).at(
-            0.5
-        )(-3 * ones)
-        return abs(terms.exposure.mean()) / stats.sem(terms.exposure)
+        equations = Equations(method, sample, counts, 1000 * ones, np.inf * ones, prior, 4)
+        scores = equations.at(beta)(-3 * ones).exposure
+        return max(abs(scores.mean(axis=0)) / stats.sem(scores))
 
     assert max(map(z, ["corrected", "leave-one-out", "prior-instrument"])) < 3
     assert z("uncorrected-constant") > 20

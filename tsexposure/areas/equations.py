@@ -10,13 +10,14 @@ weights the residual, and that biases the usual score. Each method is one answer
     prior-instrument   the sample's residual, weighted by the prior mean
 
 g is the sampling variance's share. Every equation has two parts: one that multiplies the
-confounders, and one for the exposure.
+confounders, and one for each variable that was measured on the sampled people.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ from tsexposure.core.arrays import Array
 
 class Terms(NamedTuple):
     baseline: Array
-    exposure: Array
+    exposure: Array  # rows by the sample's variables
     slope: Array  # about -d baseline / d eta, to steer the search
     fitted: Array
 
@@ -42,15 +43,15 @@ class Equations:
     counts: Array
     size: Array  # people, or the expected count
     population: Array  # that the sample was drawn from; inf if unknown
-    prior: tuple[Array, Array] | None = None
-    prior_size: float = 0
+    prior: tuple[Array, Array] | None = None  # means, and covariance matrices
+    prior_size: Array | float = 0
     outcomes: Array | None = None
     weights: Array | float = 1.0  # under the logit link: 1 / (p (1 - p)), held fixed
 
-    def at(self, beta: float) -> Callable[[Array], Terms]:
+    def at(self, beta: Array) -> Callable[[Array], Terms]:
         """The equations as a function of the confounders' linear predictor, eta."""
         sample, counts, size = self.sample, self.counts, self.size
-        m, x = sample.sizes, sample.points[:, 0]
+        m, x = sample.sizes, sample.points
         prior_share = self.prior_size / (self.prior_size + m) if self.prior else np.zeros(len(m))
         unsampled = (1 - m / self.population) / np.maximum(1 - 1 / self.population, 1e-12)
         if self.outcomes is not None:
@@ -67,68 +68,81 @@ class Equations:
             return aggregate
 
         def combined(eta: Array) -> Terms:
-            predictor = sample.each(eta) + beta * x
+            predictor = sample.each(eta) + x @ beta
             risk = np.exp(predictor) if sample.link == "log" else expit(predictor)
             slope = risk if sample.link == "log" else risk * (1 - risk)
-            own = (outcomes - risk, x * (outcomes - risk), slope, risk)
+            others, residual = aggregate(eta), outcomes - risk
             return Terms(
-                *(a + m * sample.average(b) for a, b in zip(aggregate(eta), own, strict=True))
+                others.baseline + m * sample.average(residual),
+                others.exposure + m[:, None] * sample.average(x * residual[:, None]),
+                others.slope + m * sample.average(slope),
+                others.fitted + m * sample.average(risk),
             )
 
         return combined
 
+    @cached_property
+    def _z(self) -> Array:
+        """Each person's (1, x)."""
+        return _with_ones(self.sample.points)
+
     def _log(
-        self, beta: float, counts: Array, size: Array, correction: Array, share: Array
+        self, beta: Array, counts: Array, size: Array, correction: Array, share: Array
     ) -> Callable[[Array], Terms]:
+        """Each matrix has a column for the baseline, and then one for each variable."""
         sample, method = self.sample, self.method
-        x, mean = sample.points[:, 0], sample.mean[:, 0]
-        risk = np.exp(beta * x)
-        own = np.array([sample.average(each) for each in (risk, x * risk, risk**2, x * risk**2)])
-        prior = np.zeros_like(own)
+        counts, size, correction, share, m = (
+            each[:, None] for each in (counts, size, correction, share, sample.sizes)
+        )
+        risk = np.exp(sample.points @ beta)[:, None]
+        own_d, own_s = sample.average(self._z * risk), sample.average(self._z * risk**2)
+        prior_d = prior_s = np.zeros_like(own_d)
         if self.prior:
-            m0, v0 = self.prior
-            t0 = np.exp(beta * m0 + beta**2 * v0 / 2)
-            s0 = t0**2 * np.exp(beta**2 * v0)
-            prior = np.array([t0, (m0 + beta * v0) * t0, s0, (m0 + 2 * beta * v0) * s0])
-        t, d, s, sx = share * prior + (1 - share) * own
+            mean, tilt = self.prior[0], self.prior[1] @ beta
+            t0 = np.exp(mean @ beta + tilt @ beta / 2)[:, None]
+            prior_d = _with_ones(mean + tilt) * t0
+            prior_s = _with_ones(mean + 2 * tilt) * t0**2 * np.exp(tilt @ beta)[:, None]
+        d, s = share * prior_d + (1 - share) * own_d, share * prior_s + (1 - share) * own_s
+        t = d[:, :1]
 
         # Each part is count * a - exp(eta) * b, and under a constant variance times exp(eta) again.
         if method == "leave-one-out":
-            others = (sample.sizes * mean * own[0] - own[1]) / (sample.sizes - 1)
-            a, b = (1, mean), (size * t, size * (share * mean * prior[0] + (1 - share) * others))
+            a = _with_ones(sample.mean)
+            others = (m * a * own_d[:, :1] - own_d) / (m - 1)
+            b = size * (share * a * prior_d[:, :1] + (1 - share) * others)
         elif method == "prior-instrument":
             assert self.prior
-            t = own[0]
-            a, b = (1, self.prior[0]), (size * t, size * t * self.prior[0])
+            a, t = _with_ones(self.prior[0]), own_d[:, :1]
+            b = size * t * a
         else:
-            a = (t, d)  # type: ignore[assignment]
-            b = (size * t * t - correction * (s - t * t), size * d * t - correction * (sx - d * t))
+            a, b = d, size * d * t - correction * (s - d * t)
         constant = method in ("corrected", "uncorrected-constant")
         poisson = method in ("corrected-poisson", "uncorrected")
 
         def terms(eta: Array) -> Terms:
-            level = np.exp(eta)
+            level = np.exp(eta)[:, None]
             weight = level if constant else 1 / t if poisson else 1
-            parts = [weight * (counts * a[i] - level * b[i]) for i in (0, 1)]
-            return Terms(parts[0], parts[1], weight * level * b[0], size * level * t)
+            parts, slopes = weight * (counts * a - level * b), weight * level * b
+            return Terms(parts[:, 0], parts[:, 1:], slopes[:, 0], (size * level * t)[:, 0])
 
         return terms
 
     def _logit(
-        self, beta: float, counts: Array, size: Array, correction: Array, share: Array
+        self, beta: Array, counts: Array, size: Array, correction: Array, share: Array
     ) -> Callable[[Array], Terms]:
-        sample, x = self.sample, self.sample.points[:, 0]
+        sample, effect = self.sample, self.sample.points @ beta
+        weights = np.broadcast_to(self.weights, len(size))
 
         def terms(eta: Array) -> Terms:
-            risk = expit(sample.each(eta) + beta * x)
-            q = risk * (1 - risk)
-            p, d, dx, s, sx = map(sample.average, (risk, q, x * q, q * risk, x * q * risk))
-            residual = counts - size * p
-            return Terms(
-                self.weights * (d * residual + correction * (s - d * p)),
-                self.weights * (dx * residual + correction * (sx - dx * p)),
-                self.weights * size * d * d,
-                size * p,
-            )
+            risk = expit(sample.each(eta) + effect)
+            gradient = self._z * (risk * (1 - risk))[:, None]
+            p, d, s = map(sample.average, (risk, gradient, gradient * risk[:, None]))
+            residual = (counts - size * p)[:, None]
+            parts = weights[:, None] * (d * residual + correction[:, None] * (s - d * p[:, None]))
+            return Terms(parts[:, 0], parts[:, 1:], weights * size * d[:, 0] ** 2, size * p)
 
         return terms
+
+
+def _with_ones(columns: Array) -> Array:
+    return np.column_stack([np.ones(len(columns)), columns])

@@ -14,7 +14,7 @@ from tsexposure.areas.kriging import Field
 from tsexposure.areas.rows import Members, Rows
 from tsexposure.core.arrays import Array
 from tsexposure.core.storage import Stored
-from tsexposure.errors import OptionError, as_list, check_choice, check_number
+from tsexposure.errors import OptionError, as_list, check_choice, check_number, listing
 from tsexposure.formula.table import require_frame
 
 METHODS = get_args(choices.SampleMethod)
@@ -89,10 +89,11 @@ class Sample(Stored):
     frame
         One row a person, with the model's area column.
     value
-        The exposure's column.
+        The exposure's column; or several, for confounders measured on the same people too.
     prior, prior_size
         A ``Normal`` for each area from another source, which counts as so many more people: the
-        hybrid model. ``smooth_prior`` smooths its variances against its means.
+        hybrid model. The size is one number, or a column of the table of areas; 0 sets an area's
+        prior aside. ``smooth_prior`` smooths its variances against its means.
     method
         The estimating equation. By default ``"leave-one-out"`` under the log link and
         ``"corrected"``, the papers' finite-sample correction, under the logit. Also
@@ -106,32 +107,39 @@ class Sample(Stored):
         self,
         frame: pd.DataFrame,
         *,
-        value: str,
+        value: str | Sequence[str],
         prior: Normal | None = None,
-        prior_size: float = 10,
+        prior_size: float | str = 10,
         smooth_prior: bool = False,
         method: choices.SampleMethod | None = None,
         outcome: str | None = None,
     ) -> None:
-        if not isinstance(value, str):
-            raise OptionError(f"A sample has one exposure, named by its column; found {value!r}.")
-        if prior is not None and not (isinstance(prior, Normal) and len(prior.names) == 1):
-            raise OptionError("prior must be like tx.Normal('mean', 'variance').")
+        names = as_list(value)
+        if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
+            raise OptionError(f"value must name one column, or several different; found {value!r}.")
+        if prior is not None and not (isinstance(prior, Normal) and len(prior.names) == len(names)):
+            raise OptionError(
+                "prior must be like tx.Normal('mean', 'variance'), with a mean and a variance for "
+                f"each of the sample's values ({listing(names)}) in that order."
+            )
+        if smooth_prior and len(names) > 1:
+            raise OptionError("smooth_prior is for a sample of one exposure.")
         if method is not None:
             check_choice("method", method, METHODS)
         if prior is None and (smooth_prior or method == "prior-instrument"):
             raise OptionError("smooth_prior and method='prior-instrument' need a prior=.")
         self.frame = require_frame(frame).copy()
         self.value, self.prior, self.method, self.outcome = value, prior, method, outcome
-        self.prior_size, self.smooth_prior = (
-            check_number("prior_size", prior_size, at_least=0),
-            smooth_prior,
-        )
+        if not isinstance(prior_size, str):
+            prior_size = check_number("prior_size", prior_size, at_least=0)
+        elif prior is None:
+            raise OptionError("A column for prior_size needs a prior=.")
+        self.prior_size, self.smooth_prior = prior_size, smooth_prior
 
     @property
     def names(self) -> list[str]:
         """The exposures' names."""
-        return [self.value]
+        return as_list(self.value)
 
     def _method(self, link: str) -> str:
         if link == "log":

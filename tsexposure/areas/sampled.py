@@ -27,29 +27,30 @@ class People:
     def __init__(
         self, sample: Sample, rows: Rows, link: str, counts: Array | None, population: Array | None
     ) -> None:
-        self.method, self.prior_size = sample._method(link), sample.prior_size
+        self.method, self.names = sample._method(link), sample.names
         prior = sample.prior._read(rows) if sample.prior else None
+        prior_size = rows.values(sample.prior_size if prior else 0)
+        rows.refuse(prior_size < 0, f"The prior's size {sample.prior_size!r} is negative in")
         members = rows.match(sample.frame, "the sample")
         table, group = members.table, members.group_of_row
-        values = table.numbers(sample.value)
+        values = np.column_stack([table.numbers(name) for name in self.names])
         outcomes = (
             table.numbers(sample.outcome, "count") if sample.outcome else np.zeros(len(table))
         )
-        complete = ~np.isnan(values + outcomes)
+        complete = ~np.isnan(values.sum(axis=1) + outcomes)
         if not complete.all():
             table.notes.append(
                 f"Left out {plural(int(np.sum(~complete)), 'sampled row')} with a missing value."
             )
         sizes = members.totals(complete)[group]
-        pairs = self.method == "leave-one-out" or (
-            self.method.startswith("corrected") and not (prior and self.prior_size)
-        )
-        rows.refuse(
-            rows.kept & (sizes < 1 + pairs),
-            f"The {self.method} method needs "
-            f"{'two sampled people' if pairs else 'a sampled person'} "
-            "in each area, and these have fewer",
-        )
+        pairs = np.full(len(sizes), self.method == "leave-one-out")
+        if self.method.startswith("corrected"):
+            pairs = prior_size == 0
+        for needed, people in ((2 * pairs, "two sampled people"), (1, "a sampled person")):
+            rows.refuse(
+                rows.kept & (sizes < needed),
+                f"The {self.method} method needs {people} in each area, and these have fewer",
+            )
         whole = np.full(len(group), np.inf)
         if population is not None:
             whole = np.bincount(group, np.nan_to_num(population))[group]
@@ -70,15 +71,17 @@ class People:
             )
 
         chosen, sizes = members.gather(complete, np.flatnonzero(rows.kept))
-        self.risk = DiscreteRisk(values[chosen, None], np.ones(len(chosen)), sizes, link)
+        self.risk = DiscreteRisk(values[chosen], np.ones(len(chosen)), sizes, link)
         self.outcomes = outcomes[chosen] if sample.outcome else None
-        self.population = whole[rows.kept]
+        self.population, self.prior_size = whole[rows.kept], prior_size[rows.kept]
         self.prior: tuple[Array, Array] | None = None
         if prior:
-            mean, variance = prior[0][rows.kept, 0], prior[1][rows.kept, 0, 0]
-            self.prior = mean, _smoothed(mean, variance) if sample.smooth_prior else variance
+            mean, covariance = prior[0][rows.kept], prior[1][rows.kept]
+            if sample.smooth_prior:
+                covariance = _smoothed(mean[:, 0], covariance[:, 0, 0])[:, None, None]
+            self.prior = mean, covariance
 
-    def equations(self, method: str, counts: Array, size: Array, centre: float) -> Equations:
+    def equations(self, method: str, counts: Array, size: Array, centre: Array) -> Equations:
         risk = self.risk
         centred = DiscreteRisk(risk.points - centre, risk.weights, risk.sizes, risk.link)
         prior = (self.prior[0] - centre, self.prior[1]) if self.prior else None
@@ -105,10 +108,10 @@ def fit_sample(
             "outcome= compares people with their area, so it takes population=, not expected=."
         )
     simple = solve(by_means)
-    centre = float(people.risk.points.mean())
+    centre, block = people.risk.points.mean(axis=0), simple.exposure_block
     design = simple.confounders.toarray()
     uncentre = np.eye(len(simple.params))
-    uncentre[0, -1] = -centre
+    uncentre[0, block] = -centre
 
     def root_of(method: str, start: Array) -> Root:
         equations = people.equations(method, problem.counts, size, centre)
@@ -124,28 +127,32 @@ def fit_sample(
             start = solve(problem).params
     root = root_of(people.method, start)
     cautions = []
-    if abs(root.params[-1] - start[-1]) * people.risk.points.std() > _FAR:
+    moves = np.abs(root.params - start)[block] * people.risk.points.std(axis=0)
+    if moves.max() > _FAR:
+        at = block.start + int(moves.argmax())
+        which = f" for {people.names[moves.argmax()]}" if len(moves) > 1 else ""
         cautions.append(
-            f"The solution, {root.params[-1]:.3g}, is far from the uncorrected estimate, "
-            f"{start[-1]:.3g}. With small samples such a root is often an accident of the equation."
+            f"The solution{which}, {root.params[at]:.3g}, is far from the uncorrected estimate, "
+            f"{start[at]:.3g}. With small samples such a root is often an accident of the equation."
         )
-    if not (people.prior and people.prior_size) or people.method == "prior-instrument":
+    if not people.prior_size.any() or people.method == "prior-instrument":
         return simple, root, [], cautions
 
-    notes, doubts = [], _prior_misfit(people)
+    notes, at = [], block.start
+    doubts = [each for index in range(len(centre)) for each in _prior_misfit(people, index)]
     if people.method == "leave-one-out":
         with contextlib.suppress(ConvergenceError, DataError):
             require_areas(simple, clusters)
             other = root_of("prior-instrument", start)
             ours, theirs = (
-                influence(each.scores, each.slopes, clusters, True)[:, -1] for each in (root, other)
+                influence(each.scores, each.slopes, clusters, True)[:, at] for each in (root, other)
             )
             notes.append(
                 "With the prior mean as an instrument only (method='prior-instrument'), beta is "
-                f"{other.params[-1]:.4g} (SE {np.linalg.norm(theirs):.2g})."
+                f"{other.params[at]:.4g} (SE {np.linalg.norm(theirs):.2g})."
             )
             limit = critical_value(0.99, area_df(simple, clusters)) * np.linalg.norm(ours - theirs)
-            if abs(root.params[-1] - other.params[-1]) > limit:
+            if abs(root.params[at] - other.params[at]) > limit:
                 doubts.append(
                     "the estimate differs from the one that only uses it as an instrument"
                 )
@@ -157,21 +164,24 @@ def fit_sample(
     return simple, root, notes, cautions
 
 
-def _prior_misfit(people: People) -> list[str]:
-    """Differences from the samples, over all areas, that are both clear and sizeable."""
+def _prior_misfit(people: People, index: int) -> list[str]:
+    """One variable's differences from the samples, over the areas that use their prior, that are
+    both clear and sizeable."""
     assert people.prior
-    risk, (mean, variance) = people.risk, people.prior
-    several = risk.sizes > 1
-    spread = risk.average((risk.points - risk.each(risk.mean))[:, 0] ** 2)[several]
+    risk, used = people.risk, people.prior_size > 0
+    mean, variance = people.prior[0][:, index], people.prior[1][:, index, index]
+    several = used & (risk.sizes > 1)
+    spread = risk.average((risk.points - risk.each(risk.mean))[:, index] ** 2)[several]
     spread *= risk.sizes[several] / (risk.sizes[several] - 1)
     if len(spread) < 5:
         return []
     comparisons = {
-        "means": (mean - risk.mean[:, 0], 0.1 * np.sqrt(spread.mean())),
+        "means": ((mean - risk.mean[:, index])[used], 0.1 * np.sqrt(spread.mean())),
         "variances": (variance[several] - spread, 0.1 * spread.mean()),
     }
+    which = f" of {people.names[index]}" if risk.size > 1 else ""
     return [
-        f"its {what} run {'above' if gaps.mean() > 0 else 'below'} the samples'"
+        f"its {what}{which} run {'above' if gaps.mean() > 0 else 'below'} the samples'"
         for what, (gaps, sizeable) in comparisons.items()
         if abs(gaps.mean()) > max(sizeable, 4 * gaps.std(ddof=1) / np.sqrt(len(gaps)))
     ]

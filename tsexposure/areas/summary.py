@@ -86,7 +86,9 @@ def exposure_words(exposure: Exposure, link: str) -> str:
         return f"{names} in {len(exposure.frame):,} sub-areas{kriged} (convolution)"
     if isinstance(exposure, Sample):
         kind = "aggregate"
-        if exposure.prior:
+        if isinstance(exposure.prior_size, str):
+            kind = f"hybrid, prior worth the people in {exposure.prior_size}"
+        elif exposure.prior:
             kind = f"hybrid, prior worth {exposure.prior_size:g} people"
         people = f"{len(exposure.frame):,} sampled people"
         if exposure.outcome:

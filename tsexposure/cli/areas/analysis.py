@@ -28,6 +28,7 @@ _NEEDS = {
     "distribution": ("variance",),
     "sub_population monitors": ("sub_areas",),
     "coordinates degrees cap nugget bootstrap": ("monitors",),
+    "adjust_within": ("sub_areas", "sample"),
     "prior outcome": ("sample",),
     "prior_size smooth_prior": ("prior",),
     "method": ("sample", "confounder"),
@@ -38,6 +39,7 @@ _EXCLUSIVE = (
     "variance half_width sub_areas sample confounder",
     "neighbours variance half_width sample",
     "profile bootstrap neighbours",
+    *(f"adjust_within {other}" for other in ("monitors", "prior", "neighbours")),
     *(
         f"{one} {other}"
         for one in ("neighbours", "confounder")
@@ -194,6 +196,13 @@ def _nugget(text: str) -> Any:
     return text if text == "estimate" else number(text, "--nugget takes a share, or 'estimate'")
 
 
+def _values(options: AreaOptions, columns: list[str]) -> str | list[str]:
+    """The exposure, and any confounders that vary within areas."""
+    exposure = names.column(columns, options.exposure)
+    others = [names.column(columns, each) for each in options.adjust_within or ()]
+    return [exposure, *others] if others else exposure
+
+
 def _exposure(options: AreaOptions, tables: AreaTables) -> Exposure:
     columns, area = list(tables.areas.columns), tables.area
     if options.sample:
@@ -203,9 +212,9 @@ def _exposure(options: AreaOptions, tables: AreaTables) -> Exposure:
         ]
         return Sample(
             people,
-            value=names.column(own, options.exposure),
+            value=_values(options, own),
             prior=Normal(*prior) if prior else None,
-            prior_size=10 if options.prior_size is None else options.prior_size,
+            prior_size=_quantity(columns, options.prior_size or "10"),
             smooth_prior=options.smooth_prior,
             method=options.method,
             outcome=options.outcome and names.column(own, options.outcome),
@@ -219,7 +228,7 @@ def _exposure(options: AreaOptions, tables: AreaTables) -> Exposure:
             raise OptionError("Name the sub-areas' column of people with --sub-population.")
         population = names.column(own, options.sub_population or options.population or "")
         if not options.monitors:
-            return SubAreas(parts, value=names.column(own, options.exposure), population=population)
+            return SubAreas(parts, value=_values(options, own), population=population)
         monitors, own = tables.other(options.monitors, places)
         field = Field(
             monitors,

@@ -66,6 +66,10 @@ class AreaOptions(Reading):
         str | None,
         topics.within("The sub-areas' people; as --population if not given.", metavar="COLUMN"),
     ] = None
+    adjust_within: Annotated[
+        list[str] | None,
+        topics.within("A confounder in the sub-areas or the sample. Repeatable.", metavar="COLUMN"),
+    ] = None
     profile: Annotated[bool, topics.effects("Give a profile-likelihood interval.", "--profile")] = (
         False
     )
@@ -97,7 +101,8 @@ class AreaOptions(Reading):
         str | None, topics.sample("FILE's columns for a normal prior.", metavar="MEAN,VARIANCE")
     ] = None
     prior_size: Annotated[
-        float | None, topics.sample("How many people the prior counts as; 10.", metavar="N")
+        str | None,
+        topics.sample("How many people the prior counts as, or FILE's column; 10.", metavar="N"),
     ] = None
     smooth_prior: Annotated[
         bool, topics.sample("Smooth the prior's variances.", "--smooth-prior")
