@@ -1,8 +1,12 @@
+import json
+
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import tsexposure as tx
+from tsexposure.report import plot_sample_sizes
 
 
 def test_convolution():
@@ -39,6 +43,28 @@ def test_non_rare():
     assert (table["convergence"] == 1).all()
     assert (table["bias"]["quadrature"].abs() < 0.035).all()
     assert_allclose(table["bias"]["naive"][:4], [-0.016, -0.477, -0.037, -0.491], atol=0.02)
+    assert table["bias"]["aggregate"][4:].mean() < table["bias"]["corrected aggregate"][4:].mean()
+
+
+def test_a_non_rare_folder_without_the_confounded_samples_keeps_its_rows(tmp_path):
+    settings = {"format": 1, "study": "non-rare", "seed": 1, "settings": {}}
+    (tmp_path / "settings.json").write_text(json.dumps(settings))
+    earlier, now = tx.studies.non_rare(1, out=tmp_path).table, tx.studies.non_rare(1).table
+    assert len(earlier) == len(now) - 6
+    assert len(earlier.merge(now, on=["scenario", "model", "mean"])) == len(earlier)
+
+
+def test_bias_by_sample_size(tmp_path):
+    table = tx.studies.hybrid(3, scenario=1, sample_size=[5, 200], out=tmp_path).table
+    uncorrected = table.query("model == 'uncorrected'")
+    assert_allclose(uncorrected["bias"], [-0.293, -0.03], atol=0.07)
+    assert uncorrected["published_bias"].notna().tolist() == [True, False]
+    lines = plot_sample_sizes(table, ax=Figure().subplots()).get_lines()
+    drawn = {line.get_label(): line.get_ydata() for line in lines}
+    assert len(drawn) == 10  # with the line at zero
+    assert_allclose(drawn["uncorrected"], 100 * (uncorrected["median"] / -np.log(2) - 1))
+    with pytest.raises(tx.OptionError, match=r"sample_sizes is \[5, 200\], not the default"):
+        tx.studies.hybrid(3, scenario=1, out=tmp_path)
 
 
 def test_hybrid(cli, tmp_path):

@@ -117,6 +117,12 @@ class HybridOptions(StudyOptions):
     prior_size: Annotated[
         float, topics.scenario("How many people the prior counts as.", metavar="N")
     ] = 10
+    sample_size: Annotated[
+        list[int] | None,
+        topics.scenario(
+            "People sampled in an area; 20 and 5 if not given. Repeatable.", metavar="N"
+        ),
+    ] = None
 
 
 @dataclass(kw_only=True)

@@ -7,6 +7,7 @@ from tsexposure.report.area_plots import (
     plot_information_loss,
     plot_map,
     plot_radii,
+    plot_sample_sizes,
 )
 from tsexposure.report.bayes_plots import plot_score, plot_surveyed, plot_trace
 from tsexposure.report.curves import plot_curve, plot_effects, plot_pooled_curve, plot_surface
@@ -45,6 +46,7 @@ __all__ = [
     "plot_radii",
     "plot_residual_acf",
     "plot_residuals",
+    "plot_sample_sizes",
     "plot_score",
     "plot_sensitivity",
     "plot_series",

@@ -18,6 +18,12 @@ from tsexposure.report.style import BLUE, COLOURS, GREY, ORANGE, axes, intervals
 
 _COLUMN_WORDS = {"smr": "Observed over expected", "exceedance": "Probability of a risk above 1"}
 _COLOURS = (BLUE, ORANGE, *COLOURS[1:])
+_MARKERS = "os^vDx"
+_SAMPLE_CURVES = [
+    *((model, "none") for model in ("simple", "parametric", "uncorrected", "leave-one-out")),
+    *(("corrected", prior) for prior in ("none", "true", "good, smoothed", "poor")),
+    ("leave-one-out", "good"),
+]
 
 
 def plot_areas(result: AreaResults, *, ax: Axes | None = None) -> Axes:
@@ -83,6 +89,38 @@ def plot_information_loss(table: pd.DataFrame, *, ax: Axes | None = None) -> Axe
         "True effect per unit (log scale)",
         "Variance with area counts over\nvariance with linked records",
     )
+
+
+def plot_sample_sizes(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Each model's bias against the people sampled in an area, from the ``table`` of one scenario
+    of ``studies.hybrid``. It is the median's bias, which a stray root does not move.
+
+    Of more than ten models, it draws those of the paper's Figures 3 and 5, and our default.
+    """
+    if "sample_size" not in table or table["scenario"].nunique() != 1:
+        raise OptionError("This figure takes the table of studies.hybrid, for one scenario.")
+    cells = pd.MultiIndex.from_frame(table[["model", "prior"]])
+    if cells.nunique() > 10:
+        table = table[cells.isin(_SAMPLE_CURVES)]
+    ax, curves = axes(ax, (7.5, 4.8)), table.groupby(["model", "prior"], sort=False)
+    models, priors = (list(dict.fromkeys(table[name])) for name in ("model", "prior"))
+    for (model, prior), own in curves:
+        own = own.sort_values("sample_size")
+        ax.plot(
+            own["sample_size"],
+            100 * (own["median"] / own["truth"] - 1),
+            color=_COLOURS[models.index(model) % len(_COLOURS)],
+            marker=_MARKERS[priors.index(prior) % len(_MARKERS)],
+            markersize=4,
+            label=model if prior == "none" else f"{model}; prior {prior}",
+        )
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.set_xscale("log")
+    sizes = np.unique(table["sample_size"])
+    ax.set_xticks(sizes, [f"{size:g}" for size in sizes])
+    ax.minorticks_off()
+    ax.legend(frameon=False, fontsize="small", loc="lower right")
+    return label(ax, "People sampled in each area", "Bias of the median estimate (%)")
 
 
 def _grouped(table: pd.DataFrame, x: str, groups: list[str], title: str, ax: Axes | None) -> Axes:

@@ -14,7 +14,7 @@ from tsexposure.areas.distributions import Normal
 from tsexposure.areas.estimation import LITTLE_VARIATION
 from tsexposure.areas.members import Sample
 from tsexposure.areas.model import AreaModel
-from tsexposure.errors import as_list, check_number, check_whole
+from tsexposure.errors import OptionError, as_list, check_number, check_whole
 from tsexposure.io.source import PathLike
 from tsexposure.parallel.replicates import Rows
 from tsexposure.studies.study import Plan, Study, attempt, run_study
@@ -89,15 +89,24 @@ def hybrid(
     progress: bool | None = None,
     scenario: int | Sequence[int] = (1, 2, 3, 4, 5),
     prior_size: float = 10,
+    sample_size: int | Sequence[int] = SIZES,
 ) -> Study:
-    """50 areas of 2,000 people, with samples of 20 and of 5. Other options are as in
-    ``seattle``."""
+    """50 areas of 2,000 people, with samples of each ``sample_size``.
+
+    Many sizes give the paper's Figures 3 and 5, which ``report.plot_sample_sizes`` draws. Other
+    options are as in ``seattle``.
+    """
+    sizes = [check_whole("sample_size", each, 2, PEOPLE) for each in as_list(sample_size)]
+    sizes = list(dict.fromkeys(sizes))
+    if not sizes:
+        raise OptionError("sample_size needs at least one size.")
     scenarios = sorted({check_whole("scenario", each, 1, 5) for each in as_list(scenario)})
     prior_size = check_number("prior_size", prior_size, at_least=0)
     cells = []
-    for number, (index, size) in itertools.product(scenarios, enumerate(SIZES)):
+    for number, size in itertools.product(scenarios, sizes):
         for model in MODELS[number]:
-            bias, se = PUBLISHED.get((number, *model), (np.nan,) * 4)[2 * index : 2 * index + 2]
+            figures = PUBLISHED.get((number, *model), (np.nan,) * 4)
+            bias, se = {20: figures[:2], 5: figures[2:]}.get(size, (np.nan, np.nan))
             cells.append((_labels(number, size, *model), EFFECT, {"bias": bias / 100, "se": se}))
     columns = {
         "Scenario": "{scenario}",
@@ -108,11 +117,14 @@ def hybrid(
     columns |= BIAS_AND_COVERAGE | {
         "Published: bias, SE": "{published_bias:+.0%}, {published_se:.3f}"
     }
+    settings: dict[str, Any] = {"scenarios": scenarios, "prior_size": prior_size}
+    if tuple(sizes) != SIZES:  # a folder without this setting has the paper's sizes
+        settings["sample_sizes"] = sizes
     plan = Plan(
         "hybrid",
         "Aggregate and hybrid models",
-        {"scenarios": scenarios, "prior_size": prior_size},
-        functools.partial(_replicate, scenarios, prior_size),
+        settings,
+        functools.partial(_replicate, scenarios, prior_size, sizes),
         functools.partial(tabulate, cells),
         functools.partial(shown, columns=columns),
         [
@@ -129,7 +141,9 @@ def _labels(scenario: int, size: int, model: str, prior: str) -> dict[str, Any]:
     return {"scenario": scenario, "sample_size": size, "model": model, "prior": prior}
 
 
-def simulate(scenario: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
+def simulate(
+    scenario: int, rng: np.random.Generator, sampled: int = max(SIZES)
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The areas, with each prior's mean and variance; and their first people, with a ``rank``."""
     low, high, constant, slope = SCENARIOS[scenario]
     mean = rng.uniform(low, high, AREAS)
@@ -142,7 +156,7 @@ def simulate(scenario: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.
         columns[f"{prior}_mean"] = columns["outside"] if scenario == 5 else rng.normal(mean, noise)
         columns[f"{prior}_variance"] = np.maximum(rng.normal(variance, noise), 0.01)
     columns |= {"distorted_mean": 13 + 0.8 * (mean - 12.5), "distorted_variance": 1.5 * variance}
-    rank, area = np.indices((max(SIZES), AREAS)).reshape(2, -1)
+    rank, area = np.indices((sampled, AREAS)).reshape(2, -1)
     return pd.DataFrame(columns), pd.DataFrame({"area": area, "rank": rank, "x": x[rank, area]})
 
 
@@ -169,11 +183,13 @@ def _fit(
     return outcome(result.effect(), EFFECT, warned=warned)
 
 
-def _replicate(scenarios: list[int], prior_size: float, seed: np.random.SeedSequence) -> Rows:
+def _replicate(
+    scenarios: list[int], prior_size: float, sizes: list[int], seed: np.random.SeedSequence
+) -> Rows:
     rows, seeds = [], seed.spawn(len(SCENARIOS))
     for scenario in scenarios:
-        areas, sampled = simulate(scenario, np.random.default_rng(seeds[scenario - 1]))
-        for size in SIZES:
+        areas, sampled = simulate(scenario, np.random.default_rng(seeds[scenario - 1]), max(sizes))
+        for size in sizes:
             people = sampled[sampled["rank"] < size]
             values = people["x"].to_numpy().reshape(size, AREAS)
             mean = areas["outside"] if scenario == 5 else values.mean(axis=0)

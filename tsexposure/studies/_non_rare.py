@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from tsexposure.areas.model import AreaModel
 from tsexposure.areas.planning import ecological_bias
 from tsexposure.io.source import PathLike
 from tsexposure.parallel.replicates import Rows
+from tsexposure.studies.folder import stored_settings
 from tsexposure.studies.study import Plan, Study, attempt, run_study
 from tsexposure.studies.summaries import BIAS_AND_COVERAGE, BIAS_NOTE, outcome, shown, tabulate
 
@@ -48,6 +51,7 @@ UNIFORM = {
 }
 CORRELATIONS = (0, 0.8, -0.8)
 CONFOUNDED = ("naive", "probit", "probit, as uncorrelated", "quadrature")
+CONFOUNDED_SAMPLES = ("aggregate", "corrected aggregate")
 
 
 def non_rare(
@@ -60,6 +64,9 @@ def non_rare(
     progress: bool | None = None,
 ) -> Study:
     """100 areas of 400 people under the logit link. The options are those of ``seattle``."""
+    # A folder from before the samples had a confounder has no settings, and keeps its own rows.
+    earlier = out is not None and stored_settings(Path(out)) == {}
+    confounded = CONFOUNDED if earlier else CONFOUNDED + CONFOUNDED_SAMPLES
     cells = []
     for index, (family, ratio) in enumerate(SCENARIOS):
         for model in _models(family):
@@ -68,7 +75,7 @@ def non_rare(
             )
             published = dict(zip(("bias", "se", "coverage"), figures, strict=True))
             cells.append((_labels(family, ratio, model), np.log(ratio), published))
-    for rho, model in itertools.product(CORRELATIONS, CONFOUNDED):
+    for rho, model in itertools.product(CORRELATIONS, confounded):
         cells.append((_labels(f"confounder, rho {rho:g}", 1.1, model), np.log(1.1), {}))
     columns = {
         "Scenario": "{scenario}",
@@ -81,8 +88,8 @@ def non_rare(
     plan = Plan(
         "non-rare",
         "Ecological bias when the outcome is not rare",
-        {},
-        _replicate,
+        {} if earlier else {"confounded": confounded},
+        functools.partial(_replicate, confounded),
         functools.partial(tabulate, cells),
         functools.partial(shown, columns=columns),
         [
@@ -136,7 +143,7 @@ def _fit(
     return outcome(model._fit(cov_type).effect(), np.log(ratio))
 
 
-def _replicate(seed: np.random.SeedSequence) -> Rows:
+def _replicate(confounded: Sequence[str], seed: np.random.SeedSequence) -> Rows:
     rng, rows = np.random.default_rng(seed), []
     areas = pd.DataFrame({"area": range(AREAS), "n": PEOPLE, "mean": MEANS, "variance": VARIANCES})
     for family, ratio in SCENARIOS:
@@ -183,13 +190,17 @@ def _replicate(seed: np.random.SeedSequence) -> Rows:
             )
         )
         both = functools.partial(Normal, ["mean", "other"], ["variance", "other_variance"])
-        exposures = (
-            Normal(["mean", "other"], [0, 0], approximation="probit"),
-            both(correlation=rho, approximation="probit"),
-            both(approximation="probit"),
-            both(correlation=rho),
-        )
-        for model, exposure in zip(CONFOUNDED, exposures, strict=True):
+        people = sample.assign(x=x[:SAMPLED].ravel(), z=z[:SAMPLED].ravel())
+        sampled = functools.partial(Sample, people, value=["x", "z"])
+        fits = {
+            "naive": (Normal(["mean", "other"], [0, 0], approximation="probit"), 1.1),
+            "probit": (both(correlation=rho, approximation="probit"), 1.1),
+            "probit, as uncorrelated": (both(approximation="probit"), 1.1),
+            "quadrature": (both(correlation=rho), 1.1),
+            "aggregate": (sampled(method="uncorrected"), 1.1, "model"),
+            "corrected aggregate": (sampled(), 1.1, "sandwich"),
+        }
+        for model in confounded:
             labels = _labels(f"confounder, rho {rho:g}", 1.1, model)
-            rows.append(attempt(labels, functools.partial(_fit, data, exposure, 1.1)))
+            rows.append(attempt(labels, functools.partial(_fit, data, *fits[model])))
     return rows

@@ -60,16 +60,23 @@ class Folder:
             )
 
         theirs, ours = flat(found), flat(self._manifest)
-        for name, value in ours.items():
-            if theirs.get(name) != value:
+        for name in ours | theirs:
+            if theirs.get(name) != ours.get(name):
+                there, here = (each.get(name, "the default") for each in (theirs, ours))
                 raise OptionError(
-                    f"{self.path} holds a run with other settings ({name} is {theirs.get(name)}, "
-                    f"not {value}). Repeat its settings to resume it, or choose another folder."
+                    f"{self.path} holds a run with other settings ({name} is {there}, "
+                    f"not {here}). Repeat its settings to resume it, or choose another folder."
                 )
 
     def save(self, outcomes: Mapping[int, Outcome]) -> None:
         text = json.dumps({"format": FORMAT, "replicates": outcomes})
         write_text(self._parts / f"{min(outcomes):07}.json", text + "\n")
+
+
+def stored_settings(path: Path) -> dict[str, Any] | None:
+    """Those of the run that the folder holds, if any."""
+    manifest = path / "settings.json"
+    return _read(manifest)["settings"] if manifest.exists() else None
 
 
 def _read(path: Path, key: str = "settings") -> dict[str, Any]:
