@@ -94,7 +94,8 @@ def berkson_replicate(seed):
             exposure=exposure,
             kriging_error=error,
         )
-        result = model._fit(Settings(int(rng.integers(2**31)), 1, 400, 500, progress=False))
+        own = int(rng.integers(2**31))
+        result = model._fit(Settings(own, 1, 400, 500, model._target_accept(), progress=False))
         effect = result.effect()
         covered = bool(effect.lower < 2 < effect.upper)
         rows.append(

@@ -377,3 +377,121 @@ def test_the_scores_last_step():
         return density + outcome(z, eta, design() @ z["coef"][:3] + curve)
 
     agree(densities.score, data, ["imputed", "u"], image, plain)
+
+
+def logit_model(kind, **options):
+    """Two ages in each area, some of their counts suppressed; and each area's points."""
+    rng = np.random.default_rng(3)
+    cells = pd.concat([AREAS.assign(age=age, people=rng.integers(9, 40, SIZE)) for age in "ab"])
+    counts = rng.binomial(cells["people"], np.repeat([0.25, 0.5], SIZE))
+    cells = cells.assign(y=np.where(counts < 5, "0-4", counts.astype(str)), cases=counts)
+    parts = pd.DataFrame(
+        {"area": np.arange(36) // 3, "x": rng.normal(size=36), "n": [1, 2, 5] * 12}
+    )
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    x = AREAS[["x"]].to_numpy()
+    exposure, points, shares = {
+        "column": ("x", x, [1]),
+        "sub-areas": (
+            tx.SubAreas(parts, value="x", population="n"),
+            parts["x"].to_numpy().reshape(SIZE, 3),
+            [1, 2, 5],
+        ),
+        "normal": (tx.Normal("x", 0.49), x + 0.7 * nodes, weights),
+    }[kind]
+    model = bayes.SpatialModel(
+        "y ~ c", cells, exposure=exposure, area="area", population="people", strata="age", **options
+    )
+    return model._areas, cells, points, shares
+
+
+def binomial(cells, risk):
+    """Each area's log likelihood, from risks by age and area."""
+    counts, people = (cells[name].to_numpy().reshape(2, SIZE) for name in ("cases", "people"))
+    terms = stats.binom.logcdf(4, people, risk), stats.binom.logpmf(counts, people, risk)
+    return np.where(counts < 5, *terms).sum(axis=0)
+
+
+def logit_risks(areas, points, shares, coef, effects):
+    own = areas.coefficients(np.asarray(coef))
+    baseline = own["Intercept"] + own["c"] * AREAS["c"].to_numpy() + effects
+    logits = np.array([0, own["age[b]"]])[:, None, None] + baseline[:, None] + own["x"] * points
+    return np.average(expit(logits), 2, shares)
+
+
+@pytest.fixture
+def effects(monkeypatch):
+    """Puts the areas' effects in the trace."""
+    original = densities.area_effect
+
+    def recorded(*args):
+        found = original(*args)
+        densities.numpyro.deterministic("effects", found.value)
+        return found
+
+    monkeypatch.setattr(densities, "area_effect", recorded)
+
+
+@pytest.mark.usefixtures("effects")
+@pytest.mark.parametrize("kind", ["column", "sub-areas", "normal"])
+def test_the_logit_link(kind):
+    areas, cells, points, shares = logit_model(kind, link="logit", neighbours=PAIRS)
+    assert 2 < (cells["cases"] < 5).sum() < 12
+
+    def plain(z, u):
+        shape = (1 - z["rho"]) * np.eye(SIZE) + z["rho"] * dense_g()
+        prior = stats.multivariate_normal.logpdf(u, cov=z["sigma"] ** 2 * shape)
+        counts = binomial(cells, logit_risks(areas, points, shares, z["coef"], u)).sum()
+        return counts + prior + half_normal(z["sigma"], 0.5) + normal(z["coef"])
+
+    agree(densities.spatial_logit, areas.data, ["u"], lambda v: v["effects"], plain)
+
+
+@pytest.mark.usefixtures("effects")
+@pytest.mark.parametrize(
+    ("link", "neighbours"),
+    [("log", PAIRS), ("log", None), ("logit", PAIRS)],
+    ids=["log", "independent", "logit"],
+)
+def test_an_areas_likelihood_has_its_own_effect_integrated_out(link, neighbours):
+    areas, cells, points, shares = logit_model("normal", link=link, neighbours=neighbours)
+    rng, model = (
+        np.random.default_rng(1),
+        densities.spatial if link == "log" else densities.spatial_logit,
+    )
+    z = {"coef": rng.normal(0, 0.3, 3 + (link == "logit")), "sigma": 0.4, "rho": 0.7}
+    z["u"] = rng.normal(size=SIZE)
+
+    @jax.jit
+    def recorded(data):
+        trace = handlers.trace(handlers.substitute(model, z)).get_trace(data)
+        return [trace[name]["value"] for name in ("effects", "log_likelihood", "log_risk")]
+
+    u, ours, log_risk = jax.device_get(recorded(areas.data))
+    counts, people = (cells[name].to_numpy().reshape(2, SIZE) for name in ("cases", "people"))
+
+    def means(effects):
+        if link == "logit":
+            return people * logit_risks(areas, points, shares, z["coef"], effects)
+        own = areas.coefficients(z["coef"])
+        exposure = own["x"] * AREAS["x"] + own["x"] ** 2 * 0.49 / 2
+        risk = np.exp(own["Intercept"] + own["c"] * AREAS["c"] + exposure + effects)
+        return areas._expected.reshape(2, SIZE) * risk.to_numpy()
+
+    def likelihood(effects):
+        mean = means(effects)
+        if link == "logit":
+            return np.exp(binomial(cells, mean / people))
+        return np.where(
+            counts < 5, stats.poisson.cdf(4, mean), stats.poisson.pmf(counts, mean)
+        ).prod(0)
+
+    shape = np.eye(SIZE) if neighbours is None else 0.3 * np.eye(SIZE) + 0.7 * dense_g()
+    precision = np.linalg.inv(0.4**2 * shape)
+    centre, sd = u - precision @ u / precision.diagonal(), precision.diagonal() ** -0.5
+    steps = np.linspace(-8, 8, 161)
+    integral = sum(0.1 * stats.norm.pdf(step) * likelihood(centre + sd * step) for step in steps)
+    assert_allclose(ours + areas.constant, np.log(integral), atol=1e-3)
+    assert_allclose(
+        np.exp(log_risk + areas.overall), means(u).sum(axis=0) / areas.expected, rtol=1e-4
+    )

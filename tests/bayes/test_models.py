@@ -118,6 +118,7 @@ def test_the_table_by_survey_size(monkeypatch):
             "coef": coef,
             "diverging": np.zeros((1, 20), bool),
             "log_risk": np.zeros((1, 20, size)),
+            "log_likelihood": np.zeros((1, 20, size)),
         }
 
     monkeypatch.setattr("tsexposure.bayes.propensity.sample", counted)

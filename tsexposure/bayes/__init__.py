@@ -4,8 +4,9 @@ from tsexposure.errors import import_extra
 
 import_extra("numpyro", "bayes", "tsexposure.bayes")
 
+from tsexposure.bayes.loo import compare  # noqa: E402
 from tsexposure.bayes.propensity import PropensityModel  # noqa: E402
 from tsexposure.bayes.results import BayesResults  # noqa: E402
 from tsexposure.bayes.spatial import SpatialModel  # noqa: E402
 
-__all__ = ["BayesResults", "PropensityModel", "SpatialModel"]
+__all__ = ["BayesResults", "PropensityModel", "SpatialModel", "compare"]

@@ -7,7 +7,8 @@ independent unit normals whether counts are large or small, and no funnel as a v
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,12 @@ import numpy as np
 import numpyro
 from numpyro import distributions as dist
 
+from tsexposure.areas.risks import normal_nodes
+
 Data = dict[str, Any]
 SMOOTH_TERMS = 8
 _SMOOTH_REACH = 4.0  # standard deviations
+_NODES = 21  # enough for a draw that is four SDs from its mode
 
 
 def free(name: str, shape: tuple[int, ...]) -> Any:
@@ -56,21 +60,46 @@ def _intrinsic(name: str, graph: Data) -> Any:
     return z - jnp.where(sizes > 1, means, 0)[part]
 
 
-def area_effect(data: Data, sigma: Any, residual: Any) -> Any:
-    """BYM2: N(0, sigma^2 ((1 - rho) I + rho G)); without a graph, N(0, sigma^2 I)."""
-    weight, graph = data["weight"], data.get("graph")
+class AreaEffect(NamedTuple):
+    """Each area's effect; and its prior, a normal, given all the other unknowns."""
+
+    value: Any
+    mean: Any
+    sd: Any
+
+
+def area_effect(graph: Data | None, sigma: Any, weight: Any, residual: Any) -> AreaEffect:
+    """BYM2: N(0, sigma^2 ((1 - rho) I + rho G)); without a graph, N(0, sigma^2 I).
+
+    An area's count alone would put its effect near ``residual``, with precision ``weight``.
+    """
     if graph is None:
-        return latent("u", sigma, weight, weight * residual)
+        return AreaEffect(latent("u", sigma, weight, weight * residual), 0.0, sigma)
     rho = numpyro.sample("rho", dist.Uniform())
     if "vectors" in graph:
-        sd = sigma * jnp.sqrt(1 - rho + rho * graph["values"] + 1e-7)
+        vectors, sd = graph["vectors"], sigma * jnp.sqrt(1 - rho + rho * graph["values"] + 1e-7)
         typical = jnp.median(weight)
-        pull = (jnp.minimum(weight, typical) * residual) @ graph["vectors"]
-        return graph["vectors"] @ latent("u", sd, typical, pull)
-    smooth = sigma * jnp.sqrt(rho) * _intrinsic("phi", graph)
-    return smooth + latent(
-        "u", sigma * jnp.sqrt(1 - rho + 1e-7), weight, weight * (residual - smooth)
-    )
+        pull = (jnp.minimum(weight, typical) * residual) @ vectors
+        rotated = latent("u", sd, typical, pull)
+        value, precision = vectors @ rotated, vectors**2 @ sd**-2
+        return AreaEffect(value, value - vectors @ (rotated / sd**2) / precision, precision**-0.5)
+    smooth, sd = sigma * jnp.sqrt(rho) * _intrinsic("phi", graph), sigma * jnp.sqrt(1 - rho + 1e-7)
+    return AreaEffect(smooth + latent("u", sd, weight, weight * (residual - smooth)), smooth, sd)
+
+
+def _observe(log_likelihood: Callable[[Any], Any], effect: AreaEffect, weight: Any) -> None:
+    """Adds the areas' likelihoods, and records each with its own effect integrated out.
+
+    An area's effect is fitted to its count, so leave-one-out by importance sampling fails while
+    the effect is held. The nodes lie about the draw, which is within the integrand's peak.
+    """
+    numpyro.factor("counts", jnp.sum(log_likelihood(effect.value)))
+    nodes, weights = normal_nodes(_NODES)
+    width = (effect.sd**-2 + weight) ** -0.5
+    values = effect.value + width * nodes[:, None]
+    prior = -(((values - effect.mean) / effect.sd) ** 2) / 2 + jnp.log(width / effect.sd)
+    terms = jax.vmap(log_likelihood)(values) + prior + (np.log(weights) + nodes**2 / 2)[:, None]
+    numpyro.deterministic("log_likelihood", jax.nn.logsumexp(terms, axis=0))
 
 
 def _sigma() -> Any:
@@ -79,15 +108,29 @@ def _sigma() -> Any:
 
 def outcome(data: Data, sigma: Any, predictor: Any) -> None:
     """Poisson counts, written about the crude log risk so that single precision is enough."""
-    log_risk = predictor + area_effect(data, sigma, data["crude"] - predictor)
-    apart = numpyro.deterministic("log_risk", log_risk) - data["crude"]
     weight, ranges = data["weight"], data.get("suppressed")
-    if ranges is not None:  # each adds the log of its range's probability
+
+    def log_likelihood(effect: Any) -> Any:
+        apart = predictor + effect - data["crude"]
+        if ranges is None:
+            return data["counts"] * apart - weight * jnp.expm1(apart)
+        # Each suppressed count adds the log of its range's probability.
+        exact = data["counts"] * apart - weight * ranges["exact_share"] * jnp.expm1(apart)
         log_mean = (jnp.log(weight) + apart)[ranges["area"]] + ranges["log_share"]
         terms = ranges["values"] * log_mean[:, None] + ranges["constant"]
-        numpyro.factor("suppressed", jnp.sum(jax.nn.logsumexp(terms, axis=1) - jnp.exp(log_mean)))
-        weight = weight * ranges["exact_share"]
-    numpyro.factor("counts", jnp.sum(data["counts"] * apart - weight * jnp.expm1(apart)))
+        return exact.at[ranges["area"]].add(jax.nn.logsumexp(terms, axis=1) - jnp.exp(log_mean))
+
+    effect = area_effect(data.get("graph"), sigma, weight, data["crude"] - predictor)
+    numpyro.deterministic("log_risk", predictor + effect.value)
+    _observe(log_likelihood, effect, weight)
+
+
+def _exposures(parts: Data) -> Any:
+    if "root" not in parts:
+        return parts["x"]
+    # Berkson error: the true exposures scatter about the kriged ones.
+    logs = parts["log_mean"] + parts["root"] @ normals("kriging", len(parts["x"]))
+    return (jnp.minimum(jnp.exp(logs), parts["cap"]) - parts["centre"]) / parts["scale"]
 
 
 def spatial(data: Data) -> None:
@@ -96,14 +139,57 @@ def spatial(data: Data) -> None:
     coef = normals("coef", design.shape[1])
     if parts is None:
         return outcome(data, _sigma(), design @ coef)
-    x = parts["x"]
-    if "root" in parts:  # Berkson error: the true exposures scatter about the kriged ones
-        logs = parts["log_mean"] + parts["root"] @ normals("kriging", len(x))
-        x = (jnp.minimum(jnp.exp(logs), parts["cap"]) - parts["centre"]) / parts["scale"]
-    area, terms = parts["area"], parts["log_share"] + coef[-1] * x
+    area, terms = parts["area"], parts["log_share"] + coef[-1] * _exposures(parts)
     top = jax.lax.stop_gradient(jax.ops.segment_max(terms, area, len(design)))
     average = top + jnp.log(jax.ops.segment_sum(jnp.exp(terms - top[area]), area, len(design)))
     return outcome(data, _sigma(), design[:, :-1] @ coef[:-1] + average)
+
+
+def spatial_logit(data: Data) -> None:
+    """Binomial counts in cells, an area's strata. A cell's risk is a mean over its area's points.
+
+    The coefficients are the design's, with the exposure's last, and then the further strata's.
+    """
+    design, parts, cells = data["design"], data["sub_areas"], data["cells"]
+    size, width = design.shape
+    coef = normals("coef", width + len(cells["levels"]) - 1)
+    levels = cells["levels"] + jnp.append(0, coef[width:])
+    baseline = levels[cells["stratum"]] + (design[:, :-1] @ coef[: width - 1])[cells["area"]]
+    cell, point = cells["pair_cell"], cells["pair_point"]
+    logits = baseline[cell] + coef[width - 1] * _exposures(parts)[point]
+    people, area, share = cells["people"], cells["area"], jnp.exp(parts["log_share"])[point]
+
+    def average(by_pair: Any) -> Any:
+        return jax.ops.segment_sum(share * by_pair, cell, len(people), indices_are_sorted=True)
+
+    def total(by_cell: Any) -> Any:
+        return jax.ops.segment_sum(by_cell, area, size)
+
+    def risks(effect: Any) -> Any:
+        return jax.nn.sigmoid(logits + effect[area[cell]])
+
+    def log_likelihood(effect: Any) -> Any:
+        # About the crude risk, for single precision's sake.
+        risk = jnp.clip(average(risks(effect)), 1e-30, 1 - 1e-7)
+        ill, well = jnp.log(risk), jnp.log1p(-risk)
+        terms = cells["ill"] * (ill - cells["log_ill"]) + cells["well"] * (well - cells["log_well"])
+        if (ranges := cells.get("suppressed")) is not None:
+            at, values = ranges["cell"], ranges["values"]
+            each = values * ill[at, None] + (people[at, None] - values) * well[at, None]
+            terms = terms.at[at].add(jax.nn.logsumexp(each + ranges["constant"], axis=1))
+        return total(terms)
+
+    # An effect moves an area's log odds by less than itself, where risks vary within the area.
+    plain = risks(jnp.zeros(size))
+    risk = jnp.clip(total(people * average(plain)) / total(people), 1e-7, 1 - 1e-6)
+    slope = total(people * average(plain * (1 - plain))) / total(people) / (risk * (1 - risk))
+    slope = jnp.clip(slope, 0.1, 1)
+    residual = (data["crude"] - jnp.log(risk) + jnp.log1p(-risk)) / slope
+    weight = data["weight"] * slope**2
+    effect = area_effect(data.get("graph"), _sigma(), weight, residual)
+    fitted = total(people * average(risks(effect.value)))
+    numpyro.deterministic("log_risk", jnp.log(fitted / data["expected"]))
+    _observe(log_likelihood, effect, weight)
 
 
 def _covariance_root(name: str, size: int, correlated: bool = True) -> Any:

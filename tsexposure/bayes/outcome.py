@@ -12,7 +12,8 @@ from scipy.special import gammaln
 from tsexposure.areas.estimation import check_expected
 from tsexposure.areas.expected import by_area, standardise
 from tsexposure.areas.graph import Graph
-from tsexposure.areas.rows import Rows
+from tsexposure.areas.rows import Rows, keys
+from tsexposure.bayes.binomial import Cells
 from tsexposure.core.arrays import Array
 from tsexposure.core.basis import LeastSquares
 from tsexposure.errors import DataError, FormulaError, OptionError, listing
@@ -40,6 +41,7 @@ class Areas:
                 f"The formula needs the counts on its left, as in 'cases ~ {terms or 1}'."
             )
         self.exposure, self._cells = exposure, Rows(model._data, model.area, model.strata)
+        self.link: str = model.link
         frame = self._by_area(model, response)
         self.rows = rows = Rows(frame, model.area)
         rows.table.notes += [*model._data.attrs.get("notes", []), *self._cells.table.notes]
@@ -70,15 +72,21 @@ class Areas:
             cells.table.notes[:] = [n for n in cells.table.notes if "fractional count" not in n]
             cells.table.doubt(
                 "(counts)",
-                f"{response} has fractional values. This model takes them as Poisson counts, so "
+                f"{response} has fractional values. This model takes them as counts, so "
                 "if they are rates its intervals mean nothing. Give the numbers of cases.",
             )
         if model.expected is None:
-            people = cells.values(model.population)
+            self._people = people = cells.values(model.population)
             cells.refuse(outcome.low > people, "There are more cases than people in")
             self._expected = standardise(cells, outcome, people, model.population)
             cells.drop(people == 0, "no population")
             cells.drop(self._expected == 0, "no case in any area of its stratum")
+            common = outcome.middle[cells.kept].sum() > 0.1 * people[cells.kept].sum()
+            if common and self.link == "log":
+                cells.table.notes.append(
+                    "Over a tenth of the people are cases. The log link is for rare outcomes; "
+                    "the spatial model also has link='logit'."
+                )
         else:
             self._expected = cells.values(model.expected)
             check_expected(cells, self._expected, outcome.low, model.expected)
@@ -102,12 +110,17 @@ class Areas:
         frame[EXPECTED] = frame[EXPECTED].where(frame[EXPECTED] > 0, 1)
         return frame
 
+    def _used_cells(self) -> tuple[Array, Array]:
+        """Which rows of the user's table are fitted, and each one's place among the kept areas."""
+        cells, kept = self._cells, self.rows.kept
+        used = cells.kept & kept[cells.clusters]
+        return used, (np.cumsum(kept) - 1)[cells.clusters[used]]
+
     def _totals(self) -> tuple[Array, Array, dict[str, Any]]:
         """Each kept area's count, with suppressed ones at their middles, and its expected count;
         and what the likelihood needs if any is suppressed."""
-        cells, kept = self._cells, self.rows.kept
-        used = cells.kept & kept[cells.clusters]
-        area, expected = (np.cumsum(kept) - 1)[cells.clusters[used]], self._expected[used]
+        used, area = self._used_cells()
+        expected = self._expected[used]
         counts, totals = np.bincount(area, self._outcome.middle[used]), np.bincount(area, expected)
         censoring = self._outcome.censoring(used)
         if censoring is None:
@@ -144,6 +157,8 @@ class Areas:
         self.scale = np.append(1, self.columns.std(axis=0)[1:])
         # The intercept's prior is centred on the overall risk, so populations serve as well.
         self.overall = float(np.log(counts.sum() / expected.sum()))
+        self._intercept = self.overall
+        self.stratum_gaps: dict[str, float] = {}
         self.smr = counts / expected
         self.graph = self.whole_graph and self.whole_graph.merged(
             np.where(kept, np.cumsum(kept) - 1, -1)
@@ -157,9 +172,44 @@ class Areas:
         self.counts, self.expected = counts, expected
         if self.graph:
             self.data["graph"] = self.graph.arrays()
+        self.constant = self._poisson_constant()
+
+    def _poisson_constant(self) -> Array:
+        """What the sampler leaves out of each area's log likelihood: that of its exact counts at
+        the crude risk."""
+        used, area = self._used_cells()
+        low, high = self._outcome.low[used], self._outcome.high[used]
+        mean = self._expected[used] * (self.data["weight"] / self.expected)[area]
+        return np.bincount(area, (low == high) * (low * np.log(mean) - mean - gammaln(low + 1)))
+
+    def make_binomial(self, sizes: Array) -> None:
+        """For the logit link, with ``sizes`` points of exposure in each area.
+
+        Odds ratios do not carry over to sums of strata, so each keeps its count and its level.
+        """
+        (used, area), table, strata = self._used_cells(), self._cells.table, self._cells.strata
+        present, stratum = np.unique(self._cells.stratum_codes()[used], return_inverse=True)
+        people = self._people[used]
+        counts = np.minimum(self._outcome.middle[used], people)
+        if (counts == people).all():
+            raise DataError("Everyone is a case, so there is no effect to estimate.")
+        cells = Cells(area, stratum, people, counts, self._outcome.censoring(used))
+        arrays, self.constant = cells.arrays(sizes)
+        shared = {name: self.data[name] for name in ("design", "graph") if name in self.data}
+        self.data = shared | arrays | {"expected": self.expected * np.exp(self.overall)}
+        self._intercept = cells.levels[0]
+        if strata:
+            names = keys(table, strata, "the table of areas")[1][present]
+            self.stratum_gaps = {
+                f"{', '.join(strata)}[{name}]": level - cells.levels[0]
+                for name, level in zip(names[1:], cells.levels[1:], strict=True)
+            }
 
     def coefficients(self, standardised: Array) -> dict[str, Array]:
         """Draws of the design's coefficients, by name, in the data's own units."""
         own = standardised[..., : len(self.names)].astype(float) / self.scale
-        own[..., 0] += self.overall - own @ self.centre
-        return {name: own[..., index] for index, name in enumerate(self.names)}
+        own[..., 0] += self._intercept - own @ self.centre
+        found = {name: own[..., index] for index, name in enumerate(self.names)}
+        for index, (name, gap) in enumerate(self.stratum_gaps.items(), len(self.names)):
+            found[name] = gap + standardised[..., index].astype(float)
+        return found

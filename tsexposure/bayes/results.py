@@ -21,6 +21,7 @@ from tsexposure.core.summary import Summary, summary_text
 from tsexposure.errors import OptionError, TsExposureWarning, check_number, listing, plural
 
 _MOST_RHAT, _LEAST_ESS, _LEAST_EFFECT_ESS = 1.01, 100, 400
+MOST_PARETO_K = 0.7
 
 
 def faults(
@@ -86,9 +87,14 @@ class BayesResults(AreaFit, Stored):
         _area="_area",
         _areas="_areas",
         _design="_design",
+        _link="_link",
+        _log_likelihood="_log_likelihood",
     )
 
+    # Of a result that was stored without them.
     _was_cut = False
+    _link = "log"
+    _log_likelihood: Array | None = None
 
     def __init__(
         self,
@@ -120,6 +126,8 @@ class BayesResults(AreaFit, Stored):
             draws["diverging"],
             draws["log_risk"] + np.float32(areas.overall),
         )
+        self._link = areas.link
+        self._log_likelihood = draws["log_likelihood"] + areas.constant.astype(np.float32)
         rows = areas.rows
         self._area = str(rows.area)
         self._areas = pd.DataFrame(
@@ -138,6 +146,7 @@ class BayesResults(AreaFit, Stored):
             surveyed_confounders=facts.get("Surveyed confounders"),
             area_effects=facts["Area effects"],
             strata=facts.get("Strata") or None,
+            link=self._link if self._link != "log" else None,
             sampling=facts["Sampling"],
         )
 
@@ -186,7 +195,7 @@ class BayesResults(AreaFit, Stored):
         return super().tidy(level=level).join(self.diagnostics[["r_hat", "ess"]], on="term")
 
     def effect(self, per: float | str = 1, *, level: float = 0.95) -> Effect:
-        """The relative risk for ``per`` more units, with its credible interval.
+        """The relative risk, or odds ratio, for ``per`` more units, with its credible interval.
 
         ``per="iqr"`` is the interquartile range of the areas' exposures.
         """
@@ -194,7 +203,10 @@ class BayesResults(AreaFit, Stored):
         if self._was_cut and per != 1:
             raise OptionError(f"The exposure is {name}, yes or no, so per= (--per) does not apply.")
         per = increment(per, lambda: interquartile_range(self._design[name].to_numpy()))
-        effect = Effect.wald(self.params[name], self.bse[name], per=per, exposure=name, level=level)
+        measure = "Relative risk" if self._link == "log" else "Odds ratio"
+        effect = Effect.wald(
+            self.params[name], self.bse[name], per=per, exposure=name, level=level, measure=measure
+        )
         low, high = self._limits(level)
         return with_limits(effect, low[name], high[name], "credible interval")
 
@@ -211,13 +223,35 @@ class BayesResults(AreaFit, Stored):
 
     @cached_property
     def idata(self) -> Any:
-        """The draws as ArviZ's InferenceData."""
+        """The draws as ArviZ's InferenceData. Each area's ``log_likelihood`` has its own effect
+        integrated out."""
+        likelihood = self._log_likelihood
         return arviz().from_dict(
             posterior=self.draws | {"relative_risk": np.exp(self._log_risk)},
+            log_likelihood=None if likelihood is None else {"count": likelihood.astype(float)},
             sample_stats={"diverging": self._diverging},
             coords={"area": self._areas[self._area].to_numpy()},
-            dims={"relative_risk": ["area"]},
+            dims={"relative_risk": ["area"], "count": ["area"]},
         )
+
+    def loo(self) -> Any:
+        """How well each area's count is predicted from the others': ArviZ's ``loo``, with its
+        ``elpd_loo``, ``se`` and each area's ``pareto_k``. ``bayes.compare`` ranks several fits."""
+        if self._log_likelihood is None:
+            raise OptionError("This result was stored without its likelihood. Fit the model again.")
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", UserWarning)  # ours names the areas
+            found = arviz().loo(self.idata, pointwise=True)
+        unsure = ~(found["pareto_k"].to_numpy() <= MOST_PARETO_K)
+        if unsure.any():
+            warnings.warn(
+                f"Leave-one-out is unreliable in {unsure.sum():,} of {self.nobs:,} areas, which "
+                f"each sway the fit (Pareto k over {MOST_PARETO_K}): "
+                f"{listing(self._areas[self._area][unsure])}. It may flatter this model.",
+                TsExposureWarning,
+                stacklevel=2,
+            )
+        return found
 
     def summary(self, per: float | str = 1) -> Summary:
         """The effect for ``per`` more units, the posterior, and any doubts about the run."""

@@ -32,7 +32,7 @@ from tsexposure.parallel.workers import progress_bar
 Model = Callable[[dict[str, Any]], None]
 _CHUNK = 50
 # What is kept of each draw, beside every site that ends in _sd.
-_KEPT = {"coef", "sigma", "rho", "bend", "curve", "log_risk", "levels", "score"}
+_KEPT = {"coef", "sigma", "rho", "bend", "curve", "log_risk", "log_likelihood", "levels", "score"}
 
 
 @dataclass(frozen=True)
@@ -143,9 +143,8 @@ def sample(model: Model, data: dict[str, Any], settings: Settings) -> dict[str, 
             finally:
                 stop.set()  # so that an interrupt need not wait for whole chains
     draws = {name: np.stack([each[name] for each in chains]) for name in chains[0]}
-    if draws["diverging"].mean(axis=1).max() > 0.9 or not all(
-        np.isfinite(v).all() for v in draws.values()
-    ):
+    finite = all(np.isfinite(v).all() for name, v in draws.items() if name != "log_likelihood")
+    if draws["diverging"].mean(axis=1).max() > 0.9 or not finite:
         raise ConvergenceError("The sampler could not move. Look for extreme values in the data.")
     return draws
 

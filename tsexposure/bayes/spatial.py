@@ -1,4 +1,4 @@
-"""Poisson regression with BYM2 effects."""
+"""Poisson or binomial regression with BYM2 effects."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tsexposure import choices
+from tsexposure.areas.distributions import Distribution, Gamma, LogNormal
 from tsexposure.areas.estimation import Inputs, exposure_names
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import SubAreas
@@ -21,7 +23,7 @@ from tsexposure.bayes.outcome import EXPECTED, Areas
 from tsexposure.bayes.results import BayesResults
 from tsexposure.bayes.sampler import Settings, sample
 from tsexposure.core.storage import Settled, stored_as
-from tsexposure.errors import OptionError, as_list
+from tsexposure.errors import OptionError, as_list, check_choice
 from tsexposure.formula.table import require_frame
 from tsexposure.io.columns import find_column
 
@@ -33,6 +35,7 @@ _AS_TRUE = (
     "The exposures are kriged estimates, taken as true. In simulations such intervals were too "
     "narrow; kriging_error=True carries that error."
 )
+_NEGLIGIBLE = 1e-12  # a quadrature node's weight
 
 
 class BayesModel(Settled, abc.ABC):
@@ -42,6 +45,7 @@ class BayesModel(Settled, abc.ABC):
     # Of a model that was stored without them.
     population: str | None = None
     strata: Sequence[str] = ()
+    link: choices.Link = "log"
 
     def _set_table(
         self,
@@ -63,6 +67,9 @@ class BayesModel(Settled, abc.ABC):
     @abc.abstractmethod
     def _fit(self, settings: Settings) -> BayesResults: ...
 
+    def _target_accept(self) -> float:
+        return Settings.target_accept
+
     def fit(
         self,
         *,
@@ -70,13 +77,16 @@ class BayesModel(Settled, abc.ABC):
         chains: int = 4,
         warmup: int = 700,
         draws: int = 1000,
-        target_accept: float = 0.9,
+        target_accept: float | None = None,
         progress: bool | None = None,
     ) -> BayesResults:
         """Sample by NUTS, the chains in parallel. ``warmup`` and ``draws`` are for each chain.
 
-        The same seed repeats a run. A progress bar shows on a terminal, unless ``progress`` says.
+        The same seed repeats a run. ``target_accept`` is 0.9, or 0.99 with Berkson error. A
+        progress bar shows on a terminal, unless ``progress`` says.
         """
+        if target_accept is None:
+            target_accept = self._target_accept()
         return self._fit(Settings(seed, chains, warmup, draws, target_accept, progress))._warned()
 
 
@@ -87,13 +97,16 @@ def graph_words(areas: Areas) -> str:
 class SpatialModel(BayesModel):
     """count ~ Poisson(expected * exp(z' gamma + u) * risk(exposure)), with BYM2 effects u.
 
+    Under ``link="logit"`` the count is binomial, and its risk is the mean over the area's people of
+    expit(z' gamma + u + beta * exposure).
+
     Parameters
     ----------
-    formula, data, area, expected, population, strata
+    formula, data, area, expected, population, strata, link
         As in ``AreaModel``. A population gives expected counts at the table's own rates in each
         stratum. The exposure and the confounders have one value an area.
     exposure
-        A column, or ``SubAreas`` for the convolution model.
+        A column; ``SubAreas``, for the convolution model; or a distribution such as ``Normal``.
     neighbours
         Shapes, as a file or a GeoDataFrame; a two-column table of touching areas; an adjacency
         matrix; a GAL file; or a libpysal object. Without it the areas' effects are independent.
@@ -111,15 +124,16 @@ class SpatialModel(BayesModel):
         expected: str | None = None,
         population: str | None = None,
         strata: str | Sequence[str] = (),
-        exposure: str | SubAreas,
+        exposure: str | SubAreas | Distribution,
         neighbours: Any = None,
         kriging_error: bool = True,
+        link: choices.Link = "log",
     ) -> None:
-        if not isinstance(exposure, str | SubAreas) or len(exposure_names(exposure)) > 1:
-            raise OptionError(
-                f"exposure must be one column, or tx.SubAreas of one; found {exposure!r}."
-            )
+        _check_exposure(exposure, link)
+        if link == "logit" and expected is not None:
+            raise OptionError("The logit link needs each area's population=, not expected=.")
         self.formula, self.exposure, self.kriging_error = formula, exposure, kriging_error
+        self.link = link
         self._set_table(data, area, expected, population, strata, neighbours)
         _ = self._areas  # so that bad input is refused here
 
@@ -127,34 +141,42 @@ class SpatialModel(BayesModel):
     def _areas(self) -> Areas:
         exposure = self.exposure
         areas = Areas(self, exposure_names(exposure)[0])
-        inputs = Inputs(areas.rows, exposure, "log", None, None, EXPECTED)
+        inputs = Inputs(areas.rows, exposure, self.link, None, None, EXPECTED)
         areas.finish(inputs.means[:, 0])
-        if isinstance(exposure, SubAreas) and isinstance(risk := inputs.risk, DiscreteRisk):
-            centre, scale = areas.centre[-1], areas.scale[-1]
-            parts: dict[str, Any] = {
-                "x": (risk.points[:, 0] - centre) / scale,
-                "area": risk.each(np.arange(len(risk.sizes))),
-                "log_share": np.log(risk.weights),
-            }
-            if isinstance(field := exposure.value, Field) and self.kriging_error:
-                frame = exposure.frame.iloc[inputs.members]
-                root = (
-                    np.sqrt(field.variance)
-                    * field._error_root(field._locate(frame), field.decay)[1]
-                )
-                parts |= {"log_mean": field.predict(frame)["log_mean"].to_numpy(), "root": root}
-                parts |= {"cap": field.cap, "centre": centre, "scale": scale}
-            areas.data["sub_areas"] = parts
+        if isinstance(exposure, str) and self.link == "log":
+            return areas
+        risk, centre, scale = _points(inputs), areas.centre[-1], areas.scale[-1]
+        matters = isinstance(exposure, SubAreas) | (risk.weights > _NEGLIGIBLE)
+        parts: dict[str, Any] = {
+            "x": (risk.points[matters, 0] - centre) / scale,
+            "area": risk.each(np.arange(len(risk.sizes)))[matters],
+            "log_share": np.log(risk.weights[matters]),
+        }
+        field = exposure.value if isinstance(exposure, SubAreas) else None
+        if isinstance(exposure, SubAreas) and isinstance(field, Field) and self.kriging_error:
+            frame = exposure.frame.iloc[inputs.members]
+            root = np.sqrt(field.variance) * field._error_root(field._locate(frame), field.decay)[1]
+            parts |= {"log_mean": field.predict(frame)["log_mean"].to_numpy(), "root": root}
+            parts |= {"cap": field.cap, "centre": centre, "scale": scale}
+        if self.link == "logit":
+            areas.make_binomial(np.bincount(parts["area"]))
+        areas.data["sub_areas"] = parts
         return areas
+
+    def _target_accept(self) -> float:
+        # As sigma nears zero the kriging errors alone must match the counts. That leaves a thin,
+        # curved ridge, from which the usual step falls.
+        return 0.99 if "root" in self._areas.data.get("sub_areas", ()) else super()._target_accept()
 
     def _fit(self, settings: Settings) -> BayesResults:
         areas, exposure, cautions = self._areas, self.exposure, []
         if isinstance(exposure, SubAreas) and isinstance(exposure.value, Field):
             cautions.append(_BERKSON if self.kriging_error else _AS_TRUE)
-        draws = sample(densities.spatial, areas.data, settings)
+        density = densities.spatial if self.link == "log" else densities.spatial_logit
+        draws = sample(density, areas.data, settings)
         facts = {
             "Formula": self.formula,
-            "Exposure": exposure_words(exposure, "log"),
+            "Exposure": exposure_words(exposure, self.link),
             "Area effects": graph_words(areas),
             "Strata": ", ".join(self.strata),
         }
@@ -166,3 +188,28 @@ class SpatialModel(BayesModel):
             draws,
             cautions=cautions,
         )
+
+
+def _check_exposure(exposure: Any, link: choices.Link) -> None:
+    check_choice("link", link, ("log", "logit"))
+    if not isinstance(exposure, str | SubAreas | Distribution) or len(exposure_names(exposure)) > 1:
+        raise OptionError(
+            "exposure must be one column, or tx.SubAreas or a distribution of one; found "
+            f"{exposure!r}."
+        )
+    if link == "log" and isinstance(exposure, LogNormal | Gamma):
+        raise OptionError(
+            f"Under the log link a {type(exposure).__name__} exposure can have an infinite mean "
+            "risk, which cannot be sampled. Use link='logit' (--link logit), with the population."
+        )
+    if getattr(exposure, "approximation", None):
+        raise OptionError("The spatial model averages by quadrature, so leave out approximation=.")
+
+
+def _points(inputs: Inputs) -> DiscreteRisk:
+    """Each area's exposure as weighted points: sub-areas, quadrature nodes, or its one value."""
+    if isinstance(inputs.risk, DiscreteRisk):
+        return inputs.risk
+    if isinstance(inputs.exposure, Distribution):
+        return inputs.exposure._points(inputs.parameters[0], inputs.parameters[1], inputs.link)
+    return DiscreteRisk.on_nodes(inputs.means, np.ones(1), inputs.link)

@@ -44,8 +44,9 @@ def area_methods(result: AreaFit, effect: Effect) -> str:
             f"mean risk times {size}. The covariance was {about.covariance}."
         )
     else:
+        family = "logistic" if about.link == "logit" else "Poisson"
         sentences.append(
-            f"The model was a Bayesian Poisson regression ({about.title.lower()}); the areas' "
+            f"The model was a Bayesian {family} regression ({about.title.lower()}); the areas' "
             f"random effects were {about.area_effects}."
         )
         if about.surveyed_confounders:
