@@ -4,6 +4,7 @@ already."""
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,20 @@ _LATEX = {
     "µ": r"$\mu$", "μ": r"$\mu$", "³": r"$^3$", "²": r"$^2$",
     "[": "{[}", "*": "{*}",  # at the start of a row these would belong to the line break before it
 } | {character: "\\" + character for character in "&%$#_{}"}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Table:
+    """``shown`` is text, as a reader sees it, and ``numbers`` is the same for a program.
+
+    ``name`` is for its files, and is never a user's text.
+    """
+
+    name: str
+    caption: str
+    shown: pd.DataFrame
+    numbers: pd.DataFrame | None = None
+    footnote: str = ""
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.core.effects import Effect, effect_columns
-from tsexposure.core.tables import percent_text
+from tsexposure.core.tables import Table, percent_text
 from tsexposure.errors import listing
 from tsexposure.multi.pooling import pool
 from tsexposure.multi.refit import Fit, by_city
 from tsexposure.report import estimates, plots, verdicts
-from tsexposure.report.document import Part, Picture, Table
+from tsexposure.report.document import Part, Picture
 from tsexposure.report.verdicts import Verdict
 from tsexposure.series.results import DailyCountResults
 

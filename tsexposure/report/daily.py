@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from tsexposure.core.tables import Table
 from tsexposure.errors import TsExposureError
 from tsexposure.formula.design import quote, split_formula
 from tsexposure.formula.words import code_in_words, in_a_sentence
 from tsexposure.multi.notes import named_notes, warnings_first
 from tsexposure.multi.refit import by_city, refit
 from tsexposure.report import checks, details, estimates, further
-from tsexposure.report.document import Document, Part, Table
+from tsexposure.report.document import Document, Part
 from tsexposure.report.estimates import Row
 from tsexposure.report.first_table import Data, description
 from tsexposure.report.lead import lead

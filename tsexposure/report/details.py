@@ -9,9 +9,10 @@ from typing import Any
 
 import pandas as pd
 
+from tsexposure.core.tables import Table
 from tsexposure.multi.results import cities_text
 from tsexposure.report import curves, estimates, plots
-from tsexposure.report.document import Part, Picture, Table
+from tsexposure.report.document import Part, Picture
 from tsexposure.report.estimates import Row
 from tsexposure.report.side_by_side import estimates_picture
 from tsexposure.report.trials import Trial

@@ -8,28 +8,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-import pandas as pd
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from tsexposure.core.tables import Table
 from tsexposure.report.style import put_units
 
 _DPI = {"page": 130, "png": 300, "pdf": 300}
 _MOST_PIXELS = 8000  # in a picture's height
-
-
-@dataclass(frozen=True)
-class Table:
-    """``shown`` is text, as a reader sees it, and ``numbers`` is the same for a program.
-
-    ``name`` is for its files, and is never a user's text.
-    """
-
-    name: str
-    caption: str
-    shown: pd.DataFrame
-    numbers: pd.DataFrame | None = None
-    footnote: str = ""
 
 
 @dataclass(frozen=True)

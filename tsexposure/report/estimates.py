@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.core.effects import Effect
-from tsexposure.core.tables import percent_text, ratios_text
-from tsexposure.report.document import Table
+from tsexposure.core.tables import Table, percent_text, ratios_text
 from tsexposure.series.error.labels import UNCORRECTED
 
 Row = dict[str, Any]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tsexposure.core.tables import Table
 from tsexposure.formula.calendar import measured_columns
 from tsexposure.formula.design import Design, split_formula
 from tsexposure.formula.table import DailyTable
@@ -15,7 +16,7 @@ from tsexposure.formula.words import code_in_words
 from tsexposure.io.dates import day_label
 from tsexposure.multi.describe import AT_THE_MIDDLE, STATISTICS, absent_days, summarise, values_of
 from tsexposure.multi.parts import parts_of
-from tsexposure.report.document import Part, Table
+from tsexposure.report.document import Part
 
 _HEADINGS = ["Days", "Missing", "Mean", "SD", "Min", "25%", "Median", "75%", "Max", "IQR"]
 

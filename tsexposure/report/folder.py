@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from tsexposure.core.tables import latex_columns, latex_table, latex_text
+from tsexposure.core.tables import Table, latex_columns, latex_table, latex_text
 from tsexposure.io.output import csv_text
-from tsexposure.report.document import Document, Kind, Picture, Table, image
+from tsexposure.report.document import Document, Kind, Picture, image
 from tsexposure.report.page import page
 from tsexposure.report.script import DATA
 

@@ -8,9 +8,8 @@ from functools import partial
 import pandas as pd
 
 from tsexposure.core.effects import Effect
-from tsexposure.core.tables import percent_text, ratios_text
+from tsexposure.core.tables import Table, percent_text, ratios_text
 from tsexposure.report import estimates
-from tsexposure.report.document import Table
 from tsexposure.report.estimates import Row, span
 from tsexposure.series.error.labels import UNCORRECTED
 

@@ -9,7 +9,8 @@ from importlib import metadata
 
 import jinja2
 
-from tsexposure.report.document import Document, Picture, Table, image
+from tsexposure.core.tables import Table
+from tsexposure.report.document import Document, Picture, image
 from tsexposure.version import __version__
 
 _PACKAGES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "matplotlib")
