@@ -24,7 +24,7 @@ SampleMethod = Literal[
     "uncorrected-constant",
 ]
 SurveyMethod = Literal["joint", "score"]
-Family = Literal["binary", "count", "continuous"]
+Family = Literal["binary", "count", "continuous", "categorical"]
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Decimal = Literal[".", ","]

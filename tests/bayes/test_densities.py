@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import optimize, stats
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 import tsexposure as tx
 from tsexposure import bayes
@@ -495,3 +495,31 @@ def test_an_areas_likelihood_has_its_own_effect_integrated_out(link, neighbours)
     assert_allclose(
         np.exp(log_risk + areas.overall), means(u).sum(axis=0) / areas.expected, rtol=1e-4
     )
+
+
+@pytest.mark.usefixtures("links")
+def test_categories_are_multinomial_beside_a_binary_answer():
+    people = PEOPLE.assign(work=np.random.default_rng(4).choice(list("aabc"), 60))
+    areas, survey = bayes.PropensityModel(
+        "y ~ c", AREAS, exposure="x", survey=people, confounders=["work", "smokes"], **COMMON
+    )._inputs
+    arrays, area = survey.arrays(areas.rows.kept)[0], people["area"].to_numpy()
+    assert survey.names == ["work[b]", "work[c]", "smokes"]
+
+    def plain(z, values):
+        links, eta = values[:-SIZE].reshape(3, SIZE), values[-SIZE:]
+        cov, prior = covariance(z, "confounder")
+        gaps = links.T - design() @ z["confounder_coef"].T
+        prior += stats.multivariate_normal.logpdf(gaps, cov=cov).sum()
+        links = links + arrays["origin"]
+        work, smokes = softmax([0 * links[0], *links[:2]], axis=0), expit(links[2])
+        fit = np.log(work[people["work"].map("abc".index), area]).sum()
+        fit += stats.bernoulli.logpmf(people["smokes"], smokes[area]).sum()
+        levels = (np.array([*work[1:], smokes]) - arrays["centre"]) / arrays["scale"]
+        predictor = design() @ z["coef"][:3] + z["coef"][3:] @ levels
+        return prior + fit + normal(z["confounder_coef"]) + outcome(z, eta, predictor)
+
+    def image(values):
+        return jax.numpy.concatenate([values["links"].ravel(), values["log_risk"]])
+
+    agree(densities.joint, areas.data | {"survey": arrays}, ["m", "u"], image, plain)

@@ -69,8 +69,68 @@ def test_a_surveys_codes_for_no_answer_are_missing(areas):
     assert not np.isnan(answers(areas, (bmi - 27).round())[0]).any()
 
 
+def survey(areas, people, **options):
+    model = bayes.PropensityModel(
+        "y ~ 1", areas, area="area", expected="e", exposure="x", survey=people,
+        **{"confounders": "answer"} | options,
+    )  # fmt: skip
+    found, asked = model._inputs
+    return asked.names, asked.arrays(found.rows.kept)[0], told(found)
+
+
+def test_words_are_categories_against_the_commonest(areas):
+    words = ["Degree", "none", "School", " school", None, "unknown", "School"]
+    names, arrays, notes = survey(areas, pd.DataFrame({"area": 0, "answer": words}).merge(
+        pd.DataFrame({"copy": range(30)}), how="cross").eval("area = copy"))  # fmt: skip
+    assert names == ["answer[Degree]", "answer[none]"]
+    assert (arrays["people"] == 5).all()
+    assert (arrays["total"] == 1).all()
+    assert "compared with that of School" in notes
+    assert "'unknown' is no answer" in notes
+
+
+def test_numbers_are_categories_only_if_you_say_so(areas):
+    people = pd.DataFrame({"area": np.arange(120) % 30, "answer": np.arange(120) // 35 + 1.0})
+    assert "was taken for a quantity" in survey(areas, people)[2]
+    names, _, notes = survey(areas, people, families={"answer": "categorical"})
+    assert names == ["answer[2]", "answer[3]", "answer[4]"]
+    assert "quantity" not in notes
+    with pytest.raises(tx.DataError, match="2 to 20 categories, and has 120"):
+        survey(areas, people.assign(answer=range(120)), families={"answer": "categorical"})
+    with pytest.raises(tx.DataError, match="survey alone"):
+        survey(areas.assign(answer=1), people, families={"answer": "categorical"})
+    with pytest.raises(tx.DataError, match="row 1 .*'many'"):
+        survey(areas, people.assign(answer=["many", *people["answer"][1:]]))
+
+
+def test_weights_give_the_weighted_share_at_the_effective_size(areas):
+    one = pd.DataFrame({"answer": [1, 0, 0, 1, np.nan], "w": [30, 10, 10, 0, 5]})
+    people = pd.concat([one.assign(area=area, w=one["w"] * (1 + area)) for area in range(30)])
+    _, arrays, notes = survey(areas, people, weights="w")
+    effective = 50**2 / (30**2 + 10**2 + 10**2)
+    np.testing.assert_allclose(arrays["people"], effective)
+    np.testing.assert_allclose(arrays["total"], 0.6 * effective)
+    assert "90 surveyed people count as 68" in notes
+    with pytest.raises(tx.DataError, match="missing or negative in 30 rows; the first is row 2"):
+        survey(areas, people.assign(w=[1, None, 1, 1, None] * 30), weights="w")
+
+
 def test_yes_and_no(areas):
     found = answers(areas, ["Yes", "no", None, "NO"] * 30)[0]
     np.testing.assert_array_equal(found[:4], [1, 0, np.nan, 0])
     with pytest.raises(tx.DataError, match="also 'Refused'"):
         answers(areas, ["Yes", "No", "Refused"] * 30)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"expected": "e", "link": "logit"}, "needs each area's population="),
+        ({"expected": "e", "exposure": tx.Gamma("x", 1)}, "infinite mean risk"),
+        ({"expected": "e", "exposure": tx.Normal("x", 1, approximation="probit")}, "quadrature"),
+        ({"population": "y", "link": "logit"}, "Everyone is a case"),
+    ],
+)
+def test_what_the_logit_link_and_distributions_refuse(areas, options, message):
+    with pytest.raises(tx.TsExposureError, match=message):
+        bayes.SpatialModel("y ~ 1", areas, area="area", **{"exposure": "x"} | options)

@@ -229,8 +229,9 @@ def _links(survey: Data, mean: Any, root: Any, precision: Any) -> Any:
 def confounders(survey: Data, mean: Any, root: Any) -> Any:
     """Area confounders whose links are N(mean, root root'), and the survey's answers about them.
 
-    Arrays have one row a confounder, and each family that occurs has a mask. The confounders come
-    back centred, in units of a person's SD.
+    Arrays have one row a confounder, and each family that occurs has a mask. A question with
+    several categories has a binary row for each but its reference, and ``rivals`` marks the rows of
+    one question. The confounders come back centred, in units of a person's SD.
     """
     people, total, precision = survey["people"], survey["total"], survey["precision"]
     if "continuous" in survey:
@@ -242,8 +243,11 @@ def confounders(survey: Data, mean: Any, root: Any) -> Any:
     fit = total * link
     if "binary" in survey:
         odds = jnp.exp(jnp.where(survey["binary"], link, 0))
-        fit -= people * survey["binary"] * jnp.log1p(odds)
-        level = jnp.where(survey["binary"], odds / (1 + odds), level)
+        all_odds, share = odds, survey["binary"]
+        if "rivals" in survey:  # multinomial: a question's rows share one denominator
+            all_odds, share = survey["rivals"] @ odds, share / survey["rivals"].sum(1)[:, None]
+        fit -= people * share * jnp.log1p(all_odds)
+        level = jnp.where(survey["binary"], odds / (1 + all_odds), level)
     if "count" in survey:
         rate = jnp.exp(jnp.where(survey["count"], link, 0))
         fit -= people * survey["count"] * rate

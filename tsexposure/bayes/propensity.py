@@ -50,8 +50,10 @@ class PropensityModel(BayesModel):
         ``"joint"`` models the confounders given the exposure and puts them in the outcome.
         ``"score"`` is Wang and others' ecological propensity score, for a binary exposure.
     families
-        ``"binary"``, ``"count"`` or ``"continuous"`` by confounder. The default is binary for
-        zeros and ones, and otherwise continuous.
+        ``"binary"``, ``"count"``, ``"continuous"`` or ``"categorical"`` by confounder. The default
+        is binary for zeros and ones, categorical for words, and otherwise continuous.
+    weights
+        The survey's column of sampling weights. Only their ratios within an area matter.
     cut
         Makes the exposure binary: above this value, or above its ``"median"``.
     district
@@ -59,6 +61,8 @@ class PropensityModel(BayesModel):
     min_people, surveyed_only
         An area with fewer people counts as unsurveyed; and whether to leave those areas out.
     """
+
+    weights: str | None = None  # of a model that was stored without them
 
     def __init__(
         self,
@@ -79,6 +83,7 @@ class PropensityModel(BayesModel):
         district: str | None = None,
         min_people: int = 1,
         surveyed_only: bool = False,
+        weights: str | None = None,
     ) -> None:
         check_choice("method", method, ("joint", "score"))
         self.confounders = list(dict.fromkeys(as_list(confounders)))
@@ -95,7 +100,9 @@ class PropensityModel(BayesModel):
             check_number("cut, unless 'median',", cut)
         if not isinstance(families, Mapping | None):
             raise OptionError(f"families must be like {{'drinks': 'count'}}; found {families!r}.")
-        self.formula, self.exposure = formula, exposure
+        if weights is not None and survey is None:
+            raise OptionError("weights= names a column of the survey, so it needs survey=.")
+        self.formula, self.exposure, self.weights = formula, exposure, weights
         self.method, self.families, self.cut, self.district = (
             method,
             dict(families or {}),
@@ -123,7 +130,9 @@ class PropensityModel(BayesModel):
             cut = np.median(exposure[rows.kept]) if self.cut == "median" else self.cut
             exposure, areas.exposure = 1.0 * (exposure > cut), f"{self.exposure} > {cut:.6g}"
             areas.was_cut = True
-        survey = Survey(rows, self._people, self.confounders, self.families, self.min_people)
+        survey = Survey(
+            rows, self._people, self.confounders, self.families, self.min_people, self.weights
+        )
         families = survey.arrays(rows.kept)[1]
         if self.surveyed_only:
             rows.drop(~survey.surveyed, "not surveyed")
@@ -227,10 +236,11 @@ class PropensityModel(BayesModel):
         }
         if "score" in draws:
             columns["score"] = draws["score"].mean(axis=(0, 1))
+        weighted = f" (weighted by {self.weights})" if self.weights else ""
         facts = {
             "Formula": self.formula,
             "Exposure": areas.exposure,
-            "Surveyed confounders": ", ".join(self.confounders),
+            "Surveyed confounders": ", ".join(self.confounders) + weighted,
             "Area effects": graph_words(areas),
             "Strata": ", ".join(self.strata),
         }

@@ -6,76 +6,21 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from tsexposure.areas.rows import Rows
+from tsexposure.bayes import answers as reading
 from tsexposure.core.arrays import Array
-from tsexposure.errors import DataError, OptionError, check_choice, listing, plural, suggestion
+from tsexposure.errors import DataError, OptionError, check_choice, listing, suggestion
 from tsexposure.formula.table import Table
-from tsexposure.io.codes import suspected_codes
-from tsexposure.io.columns import MISSING_NUMBER, is_numeric
 
 FAMILIES = ("binary", "count", "continuous")
-_YES_OR_NO = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
-_NO_ANSWER = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 998, 999)  # surveys' usual codes
-
-
-def _refuse_nearly_binary(name: str, answers: Array, known: Array) -> None:
-    """Taken as continuous, per cents beside zeros and ones, or a code, would pass unseen."""
-    others = np.unique(answers[~np.isin(answers, (0, 1))])
-    otherwise = f"If they are right, give families={{{name!r}: 'continuous'}}."
-    if not len(others):
-        raise DataError(
-            f"The confounder {name!r} is 0 or 1 for people, but the areas' values run from "
-            f"{known.min():g} to {known.max():g}. Give shares from 0 to 1. {otherwise}"
-        )
-    valid = answers[(answers >= 0) & ~np.isin(answers, _NO_ANSWER)]
-    if (
-        len(valid)
-        and not (others % 1).any()
-        and any(np.isin(valid, two).all() for two in ((0, 1), (1, 2)))
-    ):
-        codes = np.setdiff1d(answers, valid)
-        if len(codes):
-            raise DataError(
-                f"The confounder {name!r} has two answers and also "
-                f"{listing(f'{c:g}' for c in codes)}, "
-                f"which may be codes for no answer. Blank those (--na-value). {otherwise}"
-            )
-
-
-def _answers(table: Table, name: str) -> Array:
-    """As numbers, without the negative codes by which surveys mark a refusal."""
-    raw = table.raw(name)
-    if not is_numeric(raw):
-        words = raw.astype(object).map(lambda each: str(each).strip().lower(), na_action="ignore")
-        words = words.mask(words.isin(MISSING_NUMBER))
-        if words.isin(_YES_OR_NO).any():
-            if len(others := raw[words.notna() & ~words.isin(_YES_OR_NO)].unique()):
-                raise DataError(
-                    f"The confounder {name!r} has yes and no, and also "
-                    f"{listing(map(repr, others))}. Blank those that are no answer (--na-value)."
-                )
-            return words.map(_YES_OR_NO).to_numpy(dtype=float)
-    answers = table.numbers(name)
-    suspects = suspected_codes(answers)
-    codes = np.unique(answers[answers < 0])
-    # Yes-or-no answers among codes are refused later, as the codes may be answers too.
-    several = len(np.unique(answers[answers >= 0])) > 2
-    if several and len(codes) and min(suspects, default=0) < 0 and not (codes % 1).any():
-        if max(suspects) < 0:
-            table.notes.remove(table.doubts.pop(name))
-        table.notes.append(
-            f"In {name!r}, {listing(f'{code:g}' for code in codes)} was taken for no answer "
-            f"({plural(int(np.sum(answers < 0)), 'row')})."
-        )
-        return np.where(answers < 0, np.nan, answers)
-    return answers
+_LIKE_CODES = 9  # whole numbers up to this one may stand for categories
 
 
 class Survey:
     """A confounder is a column of the people's table, of the areas' (blank where unknown),
-    or both."""
+    or both. One with categories becomes several ``names``, which share a ``question``."""
 
     def __init__(
         self,
@@ -84,32 +29,73 @@ class Survey:
         names: Sequence[str],
         families: Mapping[str, str],
         min_people: int,
+        weights: str | None = None,
     ) -> None:
         if extra := set(families) - set(names):
             raise OptionError(
                 f"families= names {listing(extra)}, which is not among the confounders."
             )
-        self.rows, self.names = rows, list(names)
+        for name, family in families.items():
+            check_choice(f"The family of {name!r}", family, (*FAMILIES, "categorical"))
         members = None if people is None else rows.match(people, "the survey", complete=False)
-        asked = members.table.columns if members else []
+        table = members.table if members else Table(pd.DataFrame())
+        self.rows, self._given = rows, families
         self.area = members.group if members else np.zeros(0, dtype=int)
-        self.answers = np.full((len(names), len(self.area)), np.nan)
-        self.known = np.full((len(names), len(rows.table)), np.nan)
-        for index, name in enumerate(names):
-            if name not in (*asked, *rows.table.columns):
+        for name in names:
+            if name not in (*table.columns, *rows.table.columns):
                 raise DataError(
                     f"The confounder {name!r} is a column of neither the survey nor the areas."
-                    + suggestion(name, [*asked, *rows.table.columns])
+                    + suggestion(name, [*table.columns, *rows.table.columns])
                 )
-            if members and name in asked:
-                self.answers[index] = _answers(members.table, name)
-            if name in rows.table.columns:
-                self.known[index] = rows.table.numbers(name)
-        answered = ~np.isnan(self.answers).all(axis=0)
+
+        columns: dict[str, Array] = {}
+        self.question: list[str] = []
+        for name in names:
+            columns |= (own := self._read(table, name))
+            self.question += [name] * len(own)
+        self.names, answers = list(columns), np.array(list(columns.values()))
+        answered = np.sum(~np.isnan(answers), axis=0) > 0
+        self.weights = np.ones(len(self.area))
+        if weights is not None:
+            self.weights = reading.weights(table, weights, answered)
+            answered &= self.weights > 0
         self.people = np.bincount(self.area[answered], minlength=len(rows.table))
-        self.answers[:, self.people[self.area] < min_people] = np.nan
+        counted = answered & (self.people[self.area] >= min_people)
+        self.answers = np.where(counted, answers, np.nan)
+        self.known = np.full((len(self.names), len(rows.table)), np.nan)
+        for index, name in enumerate(self.names):
+            if name in names and name in rows.table.columns:
+                self.known[index] = rows.table.numbers(name)
         self.surveyed = (self.people >= min_people) | ~np.isnan(self.known).all(axis=0)
-        self._given = families
+        if weights is not None:
+            effective = self._effective(counted).sum()
+            rows.table.notes.append(
+                f"Weighted by {weights!r}, the {counted.sum():,} surveyed people count as "
+                f"{effective:,.0f}."
+            )
+
+    def _read(self, table: Table, name: str) -> dict[str, Array]:
+        """One confounder's answers, as one column or as one for each category."""
+        categorical = self._given.get(name) == "categorical"
+        if name in table.columns and name not in self._given:
+            categorical = reading.is_categories(table, name)
+        if not categorical:
+            asked = name in table.columns
+            return {name: reading.numbers(table, name) if asked else np.full(len(table), np.nan)}
+        if name in self.rows.table.columns:
+            raise DataError(
+                f"The confounder {name!r} has categories, so it belongs in the survey alone. For "
+                "whole areas, give each category's share but one as a confounder of its own."
+            )
+        return reading.categories(table, name)
+
+    def _effective(self, used: Array) -> Array:
+        """The used people's weights, scaled to add up in each area to Kish's effective size.
+
+        Unequal weights make an area's mean less certain, just as that many fewer people would.
+        """
+        area, weights = self.area[used], self.weights[used]
+        return weights * np.bincount(area, weights)[area] / np.bincount(area, weights**2)[area]
 
     def _family(self, name: str, answers: Array, known: Array) -> str:
         values = np.append(answers, known)
@@ -123,9 +109,14 @@ class Survey:
             )
         shares = np.isin(answers, (0, 1)).all() and ((known >= 0) & (known <= 1)).all()
         if name not in self._given and not shares and len(answers):
-            _refuse_nearly_binary(name, answers, known)
+            reading.refuse_nearly_binary(name, answers, known)
         family = self._given.get(name, "binary" if shares else "continuous")
-        check_choice(f"The family of {name!r}", family, FAMILIES)
+        codes = len(answers) and np.isin(answers, range(_LIKE_CODES + 1)).all()
+        if name not in self._given and family == "continuous" and codes and len(set(answers)) > 2:
+            self.rows.table.notes.append(
+                f"{name!r} was taken for a quantity. If its numbers stand for categories, give "
+                f"families={{{name!r}: 'categorical'}} (--confounder {name}=categorical)."
+            )
         if family == "binary" and not shares:
             raise DataError(
                 f"The binary confounder {name!r} must be 0 or 1 for a person, and a share "
@@ -154,8 +145,9 @@ class Survey:
                     0.0,
                     1.0,
                 )
+            weights = self._effective(used)
             people, total, squares = (
-                np.bincount(self.area[used], answers**power, len(areas))[areas]
+                np.bincount(self.area[used], weights * answers**power, len(areas))[areas]
                 for power in (0, 1, 2)
             )
             # A rough value of each area's link and its precision, which only steer the sampler.
@@ -176,5 +168,21 @@ class Survey:
             parts.append(part | {key: np.array([value]) for key, value in scalars.items()})
             families.append(family)
         stacked = {key: np.stack([part[key] for part in parts]) for key in parts[0]}
+        rivals = np.equal.outer(self.question, self.question)
+        if rivals.sum() > len(rivals):
+            _against_reference(stacked, 1.0 * rivals)
         # An empty mask is left out, and with it that branch of the model.
         return {k: v for k, v in stacked.items() if v.dtype != bool or v.any()}, families
+
+
+def _against_reference(arrays: dict[str, Array], rivals: Array) -> None:
+    """A category's link is its log odds against the reference, not against all the others."""
+    several = rivals.sum(axis=1, keepdims=True) > 1
+
+    def links(logits: Array) -> Array:
+        shares = expit(logits)
+        return np.where(several, np.log(shares / np.maximum(1 - rivals @ shares, 1e-4)), logits)
+
+    origin = links(arrays["origin"])
+    link = links(arrays["link"] + arrays["origin"]) - origin
+    arrays |= {"link": np.where(several, link, arrays["link"]), "origin": origin, "rivals": rivals}
