@@ -2,19 +2,26 @@ import pickle
 import subprocess
 import sys
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import expit
 
 import tsexposure as tx
 from tests.support import REFERENCE
 from tsexposure import bayes, report
 from tsexposure.areas.graph import Graph
 from tsexposure.areas.neighbours import read_pairs
-from tsexposure.studies import _propensity
+from tsexposure.bayes import mice
+from tsexposure.bayes.sampler import Settings
+from tsexposure.studies import _convolution, _propensity
 from tsexposure.studies._propensity import CONFOUNDERS
 
 pytestmark = [
@@ -71,11 +78,73 @@ def test_a_seed_repeats_a_run_and_a_short_one_warns_in_its_summary(spatial):
     assert pickle.loads(pickle.dumps(short)).summary() == short.summary()
 
 
+def test_leave_one_out_is_near_the_glms_own_and_ranks_the_fits(spatial):
+    formula = spatial.description.formula
+    # There is no extra variation, so a Poisson regression without each area predicts as well.
+    glm = smf.glm(formula + " + x", TRUTH, family=sm.families.Poisson()).fit()
+    leverage = glm.get_influence().hat_matrix_diag
+    means = glm.mu * np.exp(-leverage / (1 - leverage) * (TRUTH["observed"] / glm.mu - 1))
+    left_out = stats.poisson.logpmf(TRUTH["observed"], means)
+    assert spatial.loo()["elpd_loo"] == pytest.approx(left_out.sum(), abs=2)
+
+    # The same shapes need no more compiling. The areas come in another order.
+    noise = dict(zip(CONFOUNDERS, np.random.default_rng(1).normal(size=(4, 300)), strict=True))
+    model = bayes.SpatialModel(formula, TRUTH.assign(**noise)[::-1], neighbours=PAIRS, **COMMON)
+    worse = model._fit(Settings(chains=2, warmup=300, draws=400))
+    table = bayes.compare({"noise": worse, "true": spatial})
+    gaps = worse.loo()["loo_i"].to_numpy()[::-1] - spatial.loo()["loo_i"].to_numpy()
+    assert list(table["model"]) == ["true", "noise"]
+    assert_allclose(table["difference"], [0, gaps.sum()])
+    assert_allclose(table["difference_se"], [0, np.sqrt(300 * gaps.var())])
+    assert gaps.sum() < -100
+
+    stored = pickle.loads(pickle.dumps(spatial))
+    stored._log_likelihood[0, :25, 7] -= np.exp(np.linspace(0, 3, 25))
+    with pytest.warns(tx.TsExposureWarning, match=r"unreliable in 1 of 300 areas.*: 7\."):
+        assert bayes.compare({"swayed": stored})["unreliable"].item() == 1
+    worse._areas.loc[4, "count"] += 1
+    with pytest.raises(tx.DataError, match="same counts; see areas 4"):
+        bayes.compare({"one": spatial, "other": worse})
+
+
+def test_the_logit_link_recovers_an_odds_ratio_that_the_means_halve():
+    rng, mean = np.random.default_rng(1), np.linspace(15, 35, 60)
+    x = rng.normal(mean, np.sqrt(2 * mean), (400, 60))
+    cases = np.sum(rng.random(x.shape) < expit(-11 + 0.4 * x + rng.normal(0, 0.3, 60)), axis=0)
+    areas = pd.DataFrame({"area": range(60), "n": 400, "mean": mean, "cases": cases})
+    common = {"area": "area", "population": "n", "link": "logit"}
+    normal = tx.Normal("mean", "I(2 * mean)", nodes=20)
+    result = bayes.SpatialModel("cases ~ 1", areas, exposure=normal, **common).fit(**SHORT)
+    assert tx.AreaModel("cases ~ 1", areas, exposure="mean", **common).fit().params["mean"] < 0.27
+    assert abs(result.params["mean"] - 0.4) < 2.5 * result.bse["mean"] < 0.07
+    assert result.params["Intercept"] == pytest.approx(-11, abs=1.5)
+    assert str(result.effect()).startswith("Odds ratio")
+    assert "logistic" in report.methods_paragraph(result)
+
+
+def test_only_the_berkson_model_takes_smaller_steps(monkeypatch):
+    monitors, parts = _convolution.simulate(1, np.random.default_rng(1))
+    areas = parts.groupby("area", as_index=False)[["cases", "people"]].sum()
+    exposure = tx.SubAreas(parts[::5], value=tx.Field(monitors, value="value"))
+    monkeypatch.setattr(
+        bayes.SpatialModel, "_fit", lambda _, settings: mock.Mock(_warned=lambda: settings)
+    )
+
+    def used(error, **sampling):
+        options = {"area": "area", "population": "people", "kriging_error": error}
+        model = bayes.SpatialModel("cases ~ 1", areas, exposure=exposure, **options)
+        return model.fit(**sampling).target_accept
+
+    assert [used(True), used(False), used(True, target_accept=0.8)] == [0.99, 0.9, 0.8]
+
+
 def test_a_result_in_format_1_opens_whole():
     result = pickle.loads((REFERENCE / "bayes-format-1.pickle").read_bytes())
     assert result.effect().estimate == pytest.approx(result.draws["x"].mean())
     assert "Sampling" in result.summary()
     assert result.idata.posterior["relative_risk"].shape == (1, 20, len(result.areas()))
+    with pytest.raises(tx.OptionError, match="Fit the model again"):
+        result.loo()
 
 
 @pytest.mark.parametrize("method", ["joint", "score"])
@@ -103,6 +172,32 @@ def test_the_study_has_the_papers_rows_beside_ours():
     assert list(table["model"]) == models
     assert list(table["published_mean"][:2]) == [0.56, 0.51]
     assert_allclose(table["mean"], 0.5, atol=0.12)
+
+
+def test_mice_with_every_area_known_is_the_plain_fit_and_rubins_rules_hold():
+    halves = [
+        TRUTH.assign(age=age, people=1000, observed=TRUTH["observed"] // age) for age in (1, 2)
+    ]
+    cells, sizes = pd.concat(halves), {"area": "area", "population": "people", "strata": "age"}
+    model = bayes.PropensityModel("observed ~ c1", cells, exposure="x", confounders="m1", **sizes)
+    plain = tx.AreaModel("observed ~ c1 + m1", cells, exposure="x", **sizes).fit().effect(per=2)
+    found = model._mice(TRUTH[["m1"]].to_numpy(), np.random.default_rng(1), per=2)
+    assert (found.estimate, found.se) == pytest.approx((plain.estimate, plain.se))
+
+    pooled = mice.rubin([tx.Effect.wald(b, 1.0, per=1, exposure="x") for b in (0, 1, 2)], 1, 0.95)
+    assert (pooled.estimate, pooled.se) == pytest.approx((1, np.sqrt(1 + 4 / 3)))
+    assert np.log(pooled.upper) == pytest.approx(1 + stats.t.ppf(0.975, 2 * 1.75**2) * pooled.se)
+
+
+def test_the_table_by_method():
+    table = propensity().by_method(**SHORT).set_index("method")
+    assert list(table.index) == ["unadjusted", "MICE", "score", "joint"]
+    assert table["beta"]["unadjusted"] > 0.7
+    assert_allclose(table["beta"][1:], 0.5, atol=0.1)
+    assert "too narrow" in table["note"]["MICE"]
+    graded = propensity(AREAS.assign(x=AREAS["x"] + AREAS["area"] / 1e4)).by_method(**SHORT)
+    assert graded["beta"].isna().tolist() == [False, False, True, False]
+    assert "needs a binary exposure" in graded["note"][2]
 
 
 def test_the_table_by_survey_size(monkeypatch):

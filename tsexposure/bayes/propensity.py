@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.areas.graph import DENSE_UP_TO
+from tsexposure.areas.model import AreaModel
 from tsexposure.areas.rows import identifiers
-from tsexposure.bayes import densities
+from tsexposure.bayes import densities, mice
 from tsexposure.bayes.outcome import Areas
 from tsexposure.bayes.results import BayesResults
 from tsexposure.bayes.sampler import Settings, sample
@@ -21,19 +22,25 @@ from tsexposure.bayes.score import confounder_draws, propensity_score
 from tsexposure.bayes.spatial import BayesModel, graph_words
 from tsexposure.bayes.survey import Survey
 from tsexposure.core.arrays import Array
-from tsexposure.core.effects import effect_columns
+from tsexposure.core.effects import Effect, effect_columns
 from tsexposure.errors import (
     DataError,
     OptionError,
+    TsExposureError,
     as_list,
     check_choice,
     check_number,
     check_whole,
     listing,
 )
+from tsexposure.formula.design import quote
 from tsexposure.formula.table import require_frame
 
 _SMOOTH_FROM = 10  # distinct values of an area confounder
+_MICE = (
+    "MICE takes the survey's estimates as true and the areas as independent. In simulations it "
+    "left confounding behind, and its intervals were too narrow."
+)
 
 
 class PropensityModel(BayesModel):
@@ -266,6 +273,65 @@ class PropensityModel(BayesModel):
         return self._results(
             "Without the surveyed confounders", areas.coefficients(draws["coef"]), draws, []
         )
+
+    def _mice(
+        self, levels: Array, rng: np.random.Generator, per: float = 1, level: float = 0.95
+    ) -> Effect:
+        """From the surveyed areas' ``levels``. Each imputation gets a quasi-Poisson fit."""
+        areas, survey = self._inputs
+        rows, effects = areas.rows, []
+        predictors = np.column_stack([areas.columns[:, 1:], areas.smr])
+        names = [f"(confounder {index})" for index in range(levels.shape[1])]
+        formula = " + ".join([self.formula, *map(quote, names)])
+        options = {
+            name: getattr(self, name) for name in ("area", "expected", "population", "strata")
+        }
+        of_row = identifiers(self._data[self.area], "the table of areas")[0]
+        for filled in mice.imputations(predictors, survey.surveyed[rows.kept], levels, rng):
+            values = np.full((len(rows.kept), len(names) + 1), np.nan)
+            values[rows.kept] = np.column_stack([filled, areas.columns[:, -1]])
+            columns = dict(zip([*names, "(exposure)"], values[of_row].T, strict=True))
+            model = AreaModel(
+                formula, self._data.assign(**columns), exposure="(exposure)", **options
+            )
+            effects.append(model._fit().effect())
+        return mice.rubin(effects, per, level)
+
+    def by_method(self, *, per: float = 1, level: float = 0.95, **sampling: Any) -> pd.DataFrame:
+        """The effect by each ``method``: unadjusted, MICE, the score and the joint model.
+
+        MICE imputes the unsurveyed areas' confounders, as in Wang and others' comparison. A method
+        that does not apply has its reason in ``note``. ``sampling`` is as in ``fit``.
+        """
+        settings, areas = Settings(**sampling), self._inputs[0]
+        first_step = cache(lambda: self._confounder_draws(settings))
+
+        def row(result: BayesResults) -> dict[str, Any]:
+            effect = result.effect(per, level=level)
+            return effect_columns(effect) | {"note": " ".join(result.warnings)}
+
+        def imputed() -> dict[str, Any]:
+            draws, cautions = first_step()
+            rng = np.random.default_rng(settings.seed)
+            effect = self._mice(draws.mean(axis=0), rng, per, level)
+            return effect_columns(effect) | {"note": " ".join([*cautions, _MICE])}
+
+        def scored() -> dict[str, Any]:
+            model = self._changed(method="score")
+            _ = model._inputs  # so that an exposure with many levels is refused
+            return row(model._fit_score(settings, *first_step()))
+
+        rows = [{"method": "unadjusted"} | row(self._unadjusted(settings))]
+        joint = self._changed(method="joint", district=None)
+        others = {"MICE": imputed, "score": scored, "joint": lambda: row(joint._fit(settings))}
+        for method, fit in others.items():
+            try:
+                rows.append({"method": method} | fit())
+            except TsExposureError as problem:
+                rows.append({"method": method, "note": str(problem)})
+        table = pd.DataFrame(rows)
+        table.insert(table.shape[1] - 1, "nobs", len(areas.smr))
+        return table
 
     def by_survey_size(
         self,

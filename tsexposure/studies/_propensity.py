@@ -11,15 +11,13 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 
-from tsexposure.areas.model import AreaModel
-from tsexposure.core.effects import Effect
 from tsexposure.errors import as_list, check_choice, check_whole, import_extra
 from tsexposure.io.source import PathLike
 from tsexposure.parallel.replicates import Rows
 from tsexposure.studies.study import Plan, Study, attempt, run_study
 from tsexposure.studies.summaries import outcome, shown, tabulate
 
-EFFECT, GRID, IMPUTATIONS = 0.5, (15, 20), 10
+EFFECT, GRID = 0.5, (15, 20)
 CONFOUNDERS = ["m1", "m2", "m3", "m4"]
 FORMULA = "observed ~ c1 + c2"
 MODELS = ("direct", "naive", "score, surveyed areas", "MICE", "score", "joint")
@@ -150,31 +148,6 @@ def ask(areas: pd.DataFrame, people: int, rng: np.random.Generator) -> pd.DataFr
     return (asked[CONFOUNDERS] > rng.random((len(asked), 4))).astype(int).assign(area=asked["area"])
 
 
-def _mice(areas: pd.DataFrame, levels: Any, rng: np.random.Generator) -> Effect:
-    from statsmodels.imputation.mice import MICEData
-
-    frame = areas[["c1", "c2", "x"]].assign(
-        smr=areas["observed"] / areas["expected"], **dict.fromkeys(CONFOUNDERS, np.nan)
-    )
-    frame.loc[areas["surveyed"], CONFOUNDERS] = levels
-    imputer, fits = MICEData(frame.astype(float), rng=rng), []
-    imputer.update_all(3)
-    for _ in range(IMPUTATIONS):
-        imputer.update_all(1)
-        filled = areas.assign(**{name: imputer.data[name].to_numpy() for name in CONFOUNDERS})
-        model = AreaModel(
-            " + ".join([FORMULA, *CONFOUNDERS]), filled, expected="expected", exposure="x"
-        )
-        fits.append(model._fit().effect())
-    beta, within = (
-        np.array([each.estimate for each in fits]),
-        np.mean([each.se**2 for each in fits]),
-    )
-    between = (1 + 1 / IMPUTATIONS) * beta.var(ddof=1)
-    df = (IMPUTATIONS - 1) * (1 + within / between) ** 2
-    return Effect.wald(beta.mean(), np.sqrt(within + between), per=1, exposure="x", df=df)
-
-
 def _replicate(
     cells: list[tuple[str, str]], nonlinear: bool, draws: int, seed: np.random.SeedSequence
 ) -> Rows:
@@ -212,10 +185,8 @@ def _replicate(
 
     def fit(known: str, name: str) -> dict[str, Any]:
         if name == "MICE":
-            effect, divergences = (
-                _mice(areas, first_step(known)[0].mean(axis=0), np.random.default_rng(own)),
-                np.nan,
-            )
+            levels = first_step(known)[0].mean(axis=0)
+            effect, divergences = model(known)._mice(levels, np.random.default_rng(own)), np.nan
         else:
             if name in ("direct", "naive"):
                 formula = " + ".join([FORMULA, *CONFOUNDERS * (name == "direct")])
