@@ -74,14 +74,12 @@ def bootstrap_limits(
         true = DiscreteRisk(values[positions, None], kriged.weights, kriged.sizes, inputs.link)
         with np.errstate(over="ignore", invalid="ignore"):
             risk = np.exp(true(baseline, fit.beta).log_risk)
-        if inputs.link == "logit":
-            return np.minimum(rng.binomial(np.ceil(inputs.size).astype(int), risk), inputs.size)
-        return rng.poisson(np.fmin(inputs.size * risk, _LARGEST_COUNT)).astype(float)
+        return draw_counts(inputs.size, risk, inputs.link, rng)
 
     pivots = []
     for values in field._draws(exposure.frame.iloc[used], replicates, rng):
         with contextlib.suppress(ConvergenceError, DataError):
-            again = solve(_as_published(fit.problem, counts(values)))
+            again = solve(as_published(fit.problem, counts(values)))
             pivots.append((again.beta[0] - fit.beta[0]) / _se(again))
     if len(pivots) < 0.9 * replicates:
         raise ConvergenceError(
@@ -92,7 +90,13 @@ def bootstrap_limits(
     return fit.beta[0] - high * _se(fit), fit.beta[0] - low * _se(fit)
 
 
-def _as_published(problem: Problem, counts: Array) -> Problem:
+def draw_counts(size: Array, risk: Array, link: str, rng: np.random.Generator) -> Array:
+    if link == "logit":
+        return np.minimum(rng.binomial(np.ceil(size).astype(int), risk), size)
+    return rng.poisson(np.fmin(size * risk, _LARGEST_COUNT)).astype(float)
+
+
+def as_published(problem: Problem, counts: Array) -> Problem:
     """With these counts, suppressed in the same ranges as its own."""
     low, high = counts.copy(), counts.copy()
     if problem.censoring:

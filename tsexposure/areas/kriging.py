@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Literal
@@ -102,12 +103,7 @@ class Field(Stored):
         if estimated:
             decay = self._estimate_nugget(distances, low, high, shared=not nearest.all())
             self._decays[np.abs(np.log(self._decays / decay)).argmin()] = decay
-        self._fits = np.array([self._reml(decay, distances) for decay in self._decays])
-        best = int(self._fits[:, 0].argmax())
-        self.decay, (self.mean, self.variance) = (
-            float(self._decays[best]),
-            self._fits[best, 1:3].tolist(),
-        )
+        best = self._choose_decay(distances)
         self.notes = [*monitors.attrs.get("notes", []), *table.notes]
         if not degrees and _look_like_degrees(self._points, self.coordinates):
             self.notes.append(
@@ -124,6 +120,21 @@ class Field(Stored):
                 f"The field's decay, {self.decay:.3g}, is at the end of its range: the monitors "
                 "say little about how far a reading carries."
             )
+
+    def _choose_decay(self, distances: Array) -> int:
+        """Sets the field's parameters, and returns the decay's place in its grid."""
+        self._fits = np.array([self._reml(decay, distances) for decay in self._decays])
+        best = int(self._fits[:, 0].argmax())
+        self.decay = float(self._decays[best])
+        self.mean, self.variance = self._fits[best, 1:3].tolist()
+        return best
+
+    def _refitted(self, readings: Array) -> Field:
+        """To other readings at the same monitors, with the same nugget."""
+        field = copy.copy(self)
+        field._logs = np.log(readings)
+        field._choose_decay(cdist(self._points, self._points))
+        return field
 
     def _estimate_nugget(self, distances: Array, low: float, high: float, *, shared: bool) -> float:
         """Sets the nugget, and returns the decay that goes with it."""
@@ -228,11 +239,7 @@ class Field(Stored):
 
     def _error_root(self, points: Array, decay: float) -> tuple[Array, Array]:
         """The weights, and a root of the kriging errors' covariance over the field's variance."""
-        if len(points) > MAX_JOINT:
-            raise DataError(
-                f"Carrying the kriging error takes at most {MAX_JOINT:,} sub-areas; found "
-                f"{len(points):,}. Merge neighbouring ones."
-            )
+        check_joint(len(points))
         weights, cross = self._weights(points, decay)
         cov = (1 - self.nugget) * np.exp(-decay * cdist(points, points)) - weights @ cross.T
         return weights, np.linalg.cholesky(cov + 1e-8 * np.eye(len(points)))
@@ -257,6 +264,14 @@ class Field(Stored):
         return (
             f"<Field of log {self.value} at {len(self._logs)} monitors: mean {self.mean:.3g}, "
             f"variance {self.variance:.3g}, decay {self.decay:.3g}>"
+        )
+
+
+def check_joint(places: int) -> None:
+    if places > MAX_JOINT:
+        raise DataError(
+            f"Drawing the field takes at most {MAX_JOINT:,} sub-areas; found {places:,}. Merge "
+            "neighbouring ones."
         )
 
 

@@ -40,7 +40,12 @@ class Study(Summarised):
     failures: pd.DataFrame
     notes: list[str]
     exact: dict[str, pd.DataFrame]
-    _shown: pd.DataFrame  # the table as a reader sees it, all text
+    _shown: pd.DataFrame
+
+    @property
+    def shown(self) -> pd.DataFrame:
+        """The table as a reader sees it, all text."""
+        return self._shown.copy()
 
     def summary(self) -> Summary:
         """The table as a reader sees it, with its notes."""
