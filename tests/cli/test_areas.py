@@ -115,31 +115,27 @@ def test_neighbours_and_a_survey(cli, tmp_path, monkeypatch):
     areas, pairs = _propensity.simulate(np.random.default_rng(1), grid=(8, 10))
     areas.drop(columns=_propensity.CONFOUNDERS).to_csv("areas.csv", index=False)
     pairs.to_csv("pairs.csv", index=False)
-    _propensity.ask(areas, 100, np.random.default_rng(2)).to_csv("people.csv", index=False)
-    (found,) = fits(
-        cli,
-        "areas.csv",
-        "--formula",
-        "observed ~ c1 + c2",
-        "--expected",
-        "expected",
-        "--exposure",
-        "x",
-        "--neighbours",
-        "pairs.csv",
-        "--survey",
-        "people.csv",
-        *(f"--confounder=M{k}" for k in range(1, 5)),
-        "--chains",
-        1,
-        "--draws",
-        200,
-        "--report",
-        "r.html",
+    people = _propensity.ask(areas, 100, np.random.default_rng(2))
+    people.assign(W=2).to_csv("people.csv", index=False)
+    flags = "--expected expected --exposure x --neighbours pairs.csv --survey people.csv"
+    flags += " --weights w --chains 1 --draws 200 --report r.html --loo --by-method --json"
+    confounders = (f"--confounder=M{k}" for k in range(1, 5))
+    # The comparison's own fits are tested with the model.
+    methods = pd.DataFrame({"method": ["MICE", "score"], "note": ["", "Not binary."]})
+    methods[["ratio", "lower", "upper"]] = [[1.5, 1.25, 1.75], [np.nan] * 3]
+    monkeypatch.setattr(tx.bayes.PropensityModel, "by_method", lambda *_, **__: methods)
+    status, out, err = cli(
+        "areas", "areas.csv", "--formula", "observed ~ c1 + c2", *flags.split(), *confounders
     )
+    assert status == 0, err
+    printed, page = json.loads(out), (tmp_path / "r.html").read_text()
+    (found,) = printed["fits"]
     assert abs(found["beta"] - 0.5) < 3 * found["se"] < 0.25
     assert {"r_hat", "ess", "divergences"} <= found.keys()
-    assert "BYM2 on 142 pairs" in (tmp_path / "r.html").read_text()
+    assert {row["model"] for row in printed["loo"]} == {"with neighbours", "without neighbours"}
+    assert [row["ratio"] for row in printed["by_method"]] == [1.5, None]
+    for text in ("BYM2 on 142 pairs", "weighted by W", "ELPD", "1.2500 to 1.7500", "Not binary."):
+        assert text in page
 
 
 def test_where_strata_and_missing_codes_reach_the_other_files(cli, files):

@@ -11,11 +11,12 @@ import pandas as pd
 from tsexposure.areas.results import AreaResults
 from tsexposure.areas.summary import AreaFit, effects_table
 from tsexposure.core.effects import Effect
+from tsexposure.core.tables import Table
 from tsexposure.formula.design import split_formula
 from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
 from tsexposure.report import bayes_plots
 from tsexposure.report.area_plots import plot_areas, plot_map
-from tsexposure.report.document import Document, Picture, Table
+from tsexposure.report.document import Document, Picture
 from tsexposure.version import __version__
 
 _MAPS = {
@@ -70,6 +71,7 @@ def area_document(
     notes: Iterable[str] = (),
     shapes: Any = None,
     doubts: Sequence[str] = (),
+    further: Sequence[Table] = (),
 ) -> Document:
     last, effect = fits[-1], effects[-1]
     tables = {f"{effect.measure} {effect.increment}": effects_table(fits, effects)}
@@ -113,7 +115,10 @@ def area_document(
         title=f"{code_in_words(split_formula(last.description.formula)[0])} and {effect.exposure}",
         lead=[f"{effect}.", *last.warnings, *doubts],
         sections={
-            "Estimates": [Table("estimates", f"{each}.", table) for each, table in tables.items()],
+            "Estimates": [
+                *(Table("estimates", f"{each}.", table) for each, table in tables.items()),
+                *further,
+            ],
             "Figures": [*pictures],
         },
         notes=list(dict.fromkeys([*notes, *(note for each in fits for note in each.notes)])),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 from tsexposure.areas.distributions import Gamma, LogNormal, Normal, Uniform
@@ -9,7 +10,7 @@ from tsexposure.areas.estimation import Exposure
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.model import AreaModel
-from tsexposure.areas.neighbours import is_shapes, read_pairs, read_shapes, require_shapes
+from tsexposure.areas.neighbours import is_shapes, read_shapes, require_shapes
 from tsexposure.areas.results import AreaResults
 from tsexposure.areas.rows import identifiers
 from tsexposure.areas.summary import effects_table
@@ -18,8 +19,8 @@ from tsexposure.cli.areas.options import AreaOptions
 from tsexposure.cli.areas.tables import AreaTables
 from tsexposure.cli.options import json_text, number, tell
 from tsexposure.core.effects import Effect, critical_value, effect_columns
-from tsexposure.core.tables import text_table
-from tsexposure.errors import OptionError, check_choice, check_number
+from tsexposure.core.tables import Table, text_table
+from tsexposure.errors import OptionError, check_choice, check_number, check_whole
 from tsexposure.io.output import check_output, csv_text, write_text
 
 _FAMILIES: dict[str, Any] = {"normal": Normal, "lognormal": LogNormal, "gamma": Gamma}
@@ -27,18 +28,20 @@ _FAMILIES: dict[str, Any] = {"normal": Normal, "lognormal": LogNormal, "gamma": 
 _NEEDS = {
     "distribution": ("variance",),
     "sub_population monitors": ("sub_areas",),
-    "coordinates degrees cap nugget bootstrap": ("monitors",),
+    "coordinates degrees cap nugget bootstrap check_kriging": ("monitors",),
     "adjust_within": ("sub_areas", "sample"),
     "prior outcome": ("sample",),
     "prior_size smooth_prior": ("prior",),
     "method": ("sample", "confounder"),
-    "survey cut district min_people surveyed_only": ("confounder",),
-    "chains draws target_accept": ("neighbours", "confounder"),
+    "survey cut district min_people surveyed_only by_method": ("confounder",),
+    "weights": ("survey",),
+    "chains draws target_accept loo": ("neighbours", "confounder"),
 }
 _EXCLUSIVE = (
     "variance half_width sub_areas sample confounder",
-    "neighbours variance half_width sample",
+    "neighbours sample",
     "profile bootstrap neighbours",
+    "check_kriging neighbours",
     *(f"adjust_within {other}" for other in ("monitors", "prior", "neighbours")),
     *(
         f"{one} {other}"
@@ -62,9 +65,13 @@ def run_areas(options: AreaOptions) -> None:
     stated: dict[str, Any] = {"per": options.per, "level": options.level}
     shapes = _shapes(options, tables)
 
+    further: dict[str, Table] = {}  # by their keys in the JSON
+    fits: list[Any]
     if options.neighbours or options.confounder:
-        fits = [_bayesian(options, formula, tables, exposure, shared)]
-        effects = [fits[0].effect(**stated)]
+        from tsexposure.cli.areas.bayesian import fit_bayesian
+
+        result, further = fit_bayesian(options, formula, tables, exposure, shared)
+        fits, effects = [result], [result.effect(**stated)]
     else:
         model = AreaModel(
             formula, data, exposure=exposure, link=options.link, strata=tables.strata, **shared
@@ -81,6 +88,8 @@ def run_areas(options: AreaOptions) -> None:
         if not isinstance(exposure, str):
             fits.insert(0, model.ecological().fit(options.cov_type))
             effects.insert(0, fits[0].effect(**stated))
+        if options.check_kriging is not None:
+            further["kriging_check"] = _kriging_check(fits[-1], options.check_kriging, options.seed)
 
     moran = None
     if shapes is not None and isinstance(fits[-1], AreaResults):
@@ -91,7 +100,8 @@ def run_areas(options: AreaOptions) -> None:
         from tsexposure.report.page import page
 
         told = [f"Of the residuals, {moran}."] if moran else []
-        write_text(options.report, page(area_document(fits, effects, told, shapes, doubts)))
+        document = area_document(fits, effects, told, shapes, doubts, list(further.values()))
+        write_text(options.report, page(document))
     if options.table:
         level = {} if isinstance(fits[-1], AreaResults) else {"level": options.level}
         write_text(options.table, csv_text(fits[-1].areas(**level)))
@@ -106,6 +116,7 @@ def run_areas(options: AreaOptions) -> None:
                 "fits": rows,
             }
             | ({"moran": {"statistic": moran.statistic, "pvalue": moran.pvalue}} if moran else {})
+            | {key: _records(table) for key, table in further.items()}
         )
     else:
         about = fits[-1].description.facts(exposure=False)  # the table has the exposure
@@ -118,10 +129,27 @@ def run_areas(options: AreaOptions) -> None:
                 title,
                 text_table(effects_table(fits, effects)),
                 "\n".join([*facts, *fits[-1].warnings, *doubts]),
+                *map(_text, further.values()),
             ]
         )
     tell(note for note in [*fits[-1].notes, *doubts] if options.json or note not in text)
     print(text)
+
+
+def _kriging_check(fit: AreaResults, replicates: int, seed: int) -> Table:
+    from tsexposure import studies
+
+    study = studies.kriging(fit, check_whole("--check-kriging", replicates, 2), seed=seed)
+    return Table("kriging", f"{study.title}.", study.shown, study.table, " ".join(study.notes))
+
+
+def _records(table: Table) -> list[dict[str, Any]]:
+    return (table.shown if table.numbers is None else table.numbers).to_dict("records")
+
+
+def _text(table: Table) -> str:
+    parts = [table.caption, text_table(table.shown), textwrap.fill(table.footnote, 100)]
+    return "\n\n".join(filter(None, parts))
 
 
 def _shapes(options: AreaOptions, tables: AreaTables) -> Any:
@@ -248,57 +276,3 @@ def _exposure(options: AreaOptions, tables: AreaTables) -> Exposure:
             mean, _quantity(columns, options.variance)
         )
     return mean
-
-
-def _bayesian(
-    options: AreaOptions, formula: str, tables: AreaTables, exposure: Any, shared: dict[str, Any]
-) -> Any:
-    from tsexposure import bayes
-
-    if options.link != "log" or not (
-        (shared["expected"] or shared["population"]) and shared["area"]
-    ):
-        raise OptionError(
-            "The Bayesian models need --area and --expected (or --population), and have "
-            "the log link only."
-        )
-    data, pairs = tables.areas, None
-    if options.neighbours:
-        pairs = read_pairs(options.neighbours, data[shared["area"]])
-        ends = [tables.excluded(end, options.neighbours.name) for _, end in pairs.items()]
-        pairs = pairs[~(ends[0] | ends[1])]
-    common: dict[str, Any] = shared | {
-        "strata": tables.strata,
-        "exposure": exposure,
-        "neighbours": pairs,
-    }
-    if shared["expected"]:
-        common["population"] = None
-    model: Any
-    if not options.confounder:
-        model = bayes.SpatialModel(formula, data, **common)
-    else:
-        people, own = (
-            tables.other(options.survey, [shared["area"]]) if options.survey else (None, [])
-        )
-        either = list(dict.fromkeys([*own, *data.columns]))
-        kinds: dict[str, Any] = {
-            names.column(either, n): kind
-            for n, _, kind in (c.partition("=") for c in options.confounder)
-        }
-        cut = (
-            options.cut
-            if options.cut in (None, "median")
-            else number(options.cut or "", "--cut takes a number or 'median'")
-        )
-        model = bayes.PropensityModel(
-            formula, data, **common, survey=people, confounders=list(kinds), cut=cut,
-            families={name: kind for name, kind in kinds.items() if kind},
-            method=options.method or "joint", surveyed_only=options.surveyed_only,
-            district=options.district and names.column(either, options.district),
-            min_people=1 if options.min_people is None else options.min_people,
-        )  # fmt: skip
-    sampling = {
-        name: getattr(options, name) for name in ("seed", "chains", "draws", "target_accept")
-    }
-    return model.fit(**{name: value for name, value in sampling.items() if value is not None})

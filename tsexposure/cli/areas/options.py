@@ -94,6 +94,9 @@ class AreaOptions(Reading):
     bootstrap: Annotated[
         int | None, topics.kriging("Carry its error, with so many draws.", metavar="N")
     ] = None
+    check_kriging: Annotated[
+        int | None, topics.kriging("Simulate each model's bias here, so many times.", metavar="N")
+    ] = None
     sample: Annotated[
         Path | None, topics.sample("A table of sampled people's exposures.", metavar="FILE")
     ] = None
@@ -132,15 +135,24 @@ class AreaOptions(Reading):
             "Shapes for the report's map; without --neighbours, for Moran's I too.", metavar="FILE"
         ),
     ] = None
+    loo: Annotated[
+        bool, topics.spatial("Compare by leave-one-out with the fit without neighbours.", "--loo")
+    ] = False
     survey: Annotated[
         Path | None, topics.spatial("A table of surveyed people's confounders.", metavar="FILE")
     ] = None
     confounder: Annotated[
         list[str] | None,
         topics.spatial(
-            "Survey: a column, or COLUMN=count for its family. Repeatable.", metavar="COLUMN"
+            "Survey: a column, or COLUMN=count or =categorical. Repeatable.", metavar="COLUMN"
         ),
     ] = None
+    weights: Annotated[
+        str | None, topics.spatial("Survey: its column of weights.", metavar="COLUMN")
+    ] = None
+    by_method: Annotated[
+        bool, topics.spatial("Survey: also fit MICE, the score and the joint model.", "--by-method")
+    ] = False
     cut: Annotated[
         str | None,
         topics.spatial("Survey: split the exposure at this value, or the median.", metavar="X"),
@@ -157,7 +169,8 @@ class AreaOptions(Reading):
     chains: Annotated[int | None, topics.sampling("Chains; 4.", metavar="N")] = None
     draws: Annotated[int | None, topics.sampling("Draws in each; 1000.", metavar="N")] = None
     target_accept: Annotated[
-        float | None, topics.sampling("Raise it if draws diverge; 0.9.", metavar="P")
+        float | None,
+        topics.sampling("Raise it if draws diverge; 0.9, or 0.99 with monitors.", metavar="P"),
     ] = None
     seed: Annotated[int, topics.sampling("For sampling and the bootstrap.", metavar="N")] = 1
     per: Annotated[float, topics.effects("The increment of exposure.", metavar="UNITS")] = 1
