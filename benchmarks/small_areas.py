@@ -1,6 +1,7 @@
-"""The Bayesian models at full size, and the Berkson model's accuracy. All data are simulated.
+"""The Bayesian models at full size, and their accuracy. All data are simulated.
 
-    python benchmarks/small_areas.py london | large | berkson [REPLICATES]
+    python benchmarks/small_areas.py london | large
+    python benchmarks/small_areas.py berkson | logit | survey [REPLICATES]
 
 Each runs in a process of its own, so that compiling is part of its time and memory.
 """
@@ -8,17 +9,18 @@ Each runs in a process of its own, so that compiling is part of its time and mem
 import resource
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 import tsexposure as tx
 from tsexposure import bayes
 from tsexposure.bayes.sampler import Settings
 from tsexposure.parallel.replicates import run_replicates
-from tsexposure.studies import _convolution, _propensity
+from tsexposure.studies import _convolution, _non_rare, _propensity
 
 
 def region(rng, grid, count):
@@ -94,26 +96,72 @@ def berkson_replicate(seed):
             exposure=exposure,
             kriging_error=error,
         )
-        own = int(rng.integers(2**31))
-        result = model._fit(Settings(own, 1, 400, 500, model._target_accept(), progress=False))
-        effect = result.effect()
-        covered = bool(effect.lower < 2 < effect.upper)
-        rows.append(
-            {
-                "name": name,
-                "beta": effect.estimate,
-                "covered": covered,
-                "divergences": result.divergences,
-            }
-        )
+        rows.append(short_fit(name, model, np.log(2), rng))
     return rows
 
 
-def berkson(replicates=200):
-    outcomes = run_replicates(berkson_replicate, int(replicates), seed=1, jobs=-1).outcomes
+def logit_replicate(seed):
+    """The non-rare study's normal exposure at an odds ratio of 1.5, with BYM-like effects."""
+    rng = np.random.default_rng(seed)
+    areas, pairs, effect = region(rng, (10, 10), 100)
+    order = rng.permutation(100)
+    areas = areas.assign(mean=_non_rare.MEANS[order], variance=_non_rare.VARIANCES[order], n=400)
+    x = rng.normal(areas["mean"], np.sqrt(areas["variance"]), (400, 100))
+    areas["cases"] = np.sum(rng.random(x.shape) < expit(-11 + np.log(1.5) * x + 2 * effect), axis=0)
+    common = {"area": "area", "population": "n", "link": "logit"}
+    normal = tx.Normal("mean", "variance")
+    plain = tx.AreaModel("cases ~ 1", areas, exposure=normal, **common).fit("unscaled").effect()
+    rows = [row("Normal within areas, binomial without area effects", plain, np.log(1.5), 0)]
+    for name, exposure in (
+        ("Spatial, the mean alone", "mean"),
+        ("Spatial, normal within areas", normal),
+    ):
+        model = bayes.SpatialModel(
+            "cases ~ 1", areas, exposure=exposure, neighbours=pairs, **common
+        )
+        rows.append(short_fit(name, model, np.log(1.5), rng))
+    return rows
+
+
+def survey_replicate(seed):
+    """Smoking has three categories. In exposed areas the survey reaches half as many smokers."""
+    rng = np.random.default_rng(seed)
+    shares = softmax(rng.normal([0, -0.5, -0.7], [0, 0.5, 0.6], (200, 3)), axis=1)
+    x = rng.binomial(1, expit(6 * (shares[:, 2] - 0.25)))
+    counts = rng.poisson(100 * np.exp(0.5 * x + shares @ [0, 0.5, 1.5] - 0.7))
+    areas = pd.DataFrame({"area": range(200), "x": x, "expected": 100, "observed": counts})
+    chance = np.where(x[:, None] == 1, [1, 1, 0.5], 1)
+    reached = np.cumsum(shares * chance, axis=1)
+    area = np.repeat(rng.choice(200, 120, replace=False), 40)
+    answer = np.sum(rng.random((len(area), 1)) * reached[area, 2:] > reached[area], axis=1)
+    people = pd.DataFrame({"area": area, "weight": 1 / chance[area, answer]})
+    people["smoking"] = np.array(["never", "former", "current"])[answer]
+    rows = []
+    for name, weights in (("Unweighted", None), ("Weighted", "weight")):
+        model = bayes.PropensityModel(
+            "observed ~ 1", areas, area="area", expected="expected", exposure="x", survey=people,
+            confounders="smoking", weights=weights,
+        )  # fmt: skip
+        rows.append(short_fit(name, model, 0.5, rng))
+    return rows
+
+
+def short_fit(name, model, truth, rng):
+    seed = int(rng.integers(2**31))
+    result = model._fit(Settings(seed, 1, 400, 500, model._target_accept(), progress=False))
+    return row(name, result.effect(), truth, result.divergences)
+
+
+def row(name, effect, truth, divergences):
+    covered = bool(effect.lower < np.exp(truth) < effect.upper)
+    return {"name": name, "beta": effect.estimate, "covered": covered, "divergences": divergences}
+
+
+def accuracy(replicate, replicates=200):
+    outcomes = run_replicates(replicate, int(replicates), seed=1, jobs=-1).outcomes
     rows = pd.DataFrame(row for each in outcomes for row in each.get("rows", []))
     print(f"{sum('error' in each for each in outcomes)} of {replicates} replicates failed.\n")
-    print("| Exposure | Mean | SD | Coverage | Fits with a divergence |\n|---|---|---|---|---|")
+    print("| Model | Mean | SD | Coverage | Fits with a divergence |\n|---|---|---|---|---|")
     for name, own in rows.groupby("name", sort=False):
         print(
             f"| {name} | {own['beta'].mean():.3f} | {own['beta'].std():.3f} "
@@ -122,7 +170,13 @@ def berkson(replicates=200):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (london, large, berkson)}
+    parts = {
+        "london": london,
+        "large": large,
+        "berkson": partial(accuracy, berkson_replicate),
+        "logit": partial(accuracy, logit_replicate),
+        "survey": partial(accuracy, survey_replicate),
+    }
     if sys.argv[1:2] not in ([name] for name in parts):
         sys.exit(__doc__)
     parts[sys.argv[1]](*sys.argv[2:])
