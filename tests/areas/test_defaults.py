@@ -69,6 +69,7 @@ def test_a_national_table_of_sub_areas_or_people_serves_one_region():
         )
         assert whole.params["x"] == pytest.approx(own.params["x"])
         assert "for 8 areas that are not in the table of areas" in whole.notes[0]
+        assert whole.description.exposure.startswith("x in 48 s")
 
 
 def test_the_variance_between_over_within_areas_is_reported_and_warned_of():

@@ -68,7 +68,9 @@ class AreaResults(AreaFit, Stored):
         _fitted="_fitted",
         _pearson="_pearson",
         _variation="_variation",
+        _outside="_outside",
     )
+    _outside = 0  # of a result that was stored without it
 
     def __init__(self, model: Any, solved: Estimate, cov_type: choices.AreaCovType) -> None:
         fit, root, inputs = solved.fit, solved.root, solved.inputs
@@ -94,7 +96,7 @@ class AreaResults(AreaFit, Stored):
         self.warnings = [str(warning) for warning in solved.warnings]
         self.nobs, self.df_resid = len(fitted), fit.df_resid
         self._df = area_df(fit, inputs.clusters) if cov_type == "leverage" else None
-        self._variation = inputs.variation
+        self._variation, self._outside = inputs.variation, inputs.rows.outside
         self._kept, self._fitted = inputs.rows.kept, fitted
         variance = fitted if model.link == "log" else fitted * (1 - fitted / inputs.size)
         self._pearson = (fit.problem.counts - fitted) / np.sqrt(np.maximum(variance, 1e-300))
@@ -259,7 +261,7 @@ class AreaResults(AreaFit, Stored):
         return Description(
             title="Area model",
             formula=model.formula,
-            exposure=exposure_words(model.exposure, model.link),
+            exposure=exposure_words(model.exposure, model.link, self._outside),
             used=f"{self.nobs:,} of {len(self._kept):,}",
             stratified=bool(model.strata),
             strata=", ".join(model.strata) or None,

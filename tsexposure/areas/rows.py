@@ -153,6 +153,7 @@ class Rows:
         self.kept = np.ones(len(frame), dtype=bool)
         self.reasons = np.full(len(frame), "", dtype=object)
         self.clusters: Array = np.arange(len(frame))
+        self.outside = 0  # the rows of a matched table that belong to other areas
         if area is None:
             if strata:
                 raise OptionError("strata= lie within areas, so name the areas' column in area=.")
@@ -244,7 +245,7 @@ class Rows:
         if (group < 0).any():
             self.table.notes.append(outside_note(list(found[group < 0]), what, len(inside) > 0))
             table = Table(frame.iloc[inside], self.area)
-            table.numbering = inside
+            table.numbering, self.outside = inside, len(frame) - len(inside)
         table.notes, table.doubts = self.table.notes, self.table.doubts
         if (period := _period_column(frame.iloc[inside], columns)) is not None:
             table.doubt(

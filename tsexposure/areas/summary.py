@@ -77,20 +77,21 @@ class AreaFit(Results, abc.ABC):
     def effect(self, per: float | str = 1, *, level: float = 0.95) -> Effect: ...
 
 
-def exposure_words(exposure: Exposure, link: str) -> str:
+def exposure_words(exposure: Exposure, link: str, outside: int) -> str:
+    """``outside`` counts the rows of a national table that belong to other areas."""
     names = listing(exposure_names(exposure))
     if isinstance(exposure, str):
         return f"{names}, one value an area (ecological)"
     if isinstance(exposure, SubAreas):
         kriged = ", kriged from monitors" if isinstance(exposure.value, Field) else ""
-        return f"{names} in {len(exposure.frame):,} sub-areas{kriged} (convolution)"
+        return f"{names} in {len(exposure.frame) - outside:,} sub-areas{kriged} (convolution)"
     if isinstance(exposure, Sample):
         kind = "aggregate"
         if isinstance(exposure.prior_size, str):
             kind = f"hybrid, prior worth the people in {exposure.prior_size}"
         elif exposure.prior:
             kind = f"hybrid, prior worth {exposure.prior_size:g} people"
-        people = f"{len(exposure.frame):,} sampled people"
+        people = f"{len(exposure.frame) - outside:,} sampled people"
         if exposure.outcome:
             people += ", with their outcomes"
         return f"{names} in {people} ({kind}; {exposure._method(link)})"

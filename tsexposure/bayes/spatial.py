@@ -176,7 +176,7 @@ class SpatialModel(BayesModel):
         draws = sample(density, areas.data, settings)
         facts = {
             "Formula": self.formula,
-            "Exposure": exposure_words(exposure, self.link),
+            "Exposure": exposure_words(exposure, self.link, areas.rows.outside),
             "Area effects": graph_words(areas),
             "Strata": ", ".join(self.strata),
         }
