@@ -44,7 +44,9 @@ def faults(
         problems.append(f"{plural(int(diverging.sum()), 'draw')} diverged")
     if not problems:
         return []
-    remedy = "a target_accept= nearer 1" if diverging.any() else "more draws="
+    remedy = "more draws= (--draws)"
+    if diverging.any():
+        remedy = "a target_accept= (--target-accept) nearer 1"
     return [f"The run{stage} is not reliable: {'; '.join(problems)}. Try {remedy}."]
 
 
