@@ -58,9 +58,25 @@ def test_an_area_fit_maximises_the_likelihood_of_the_ranges(link, low, text):
     params, se = brute_force(distribution, np.column_stack([x**0, x]), y, low, 4)
     assert_allclose(result.params, params - [1.8, 0], atol=1e-5)
     assert_allclose(result.bse, se, rtol=1e-3 if link == "log" else 0.02)
+    law, values = distribution(params[0] + params[1] * x), np.arange(low, 5)[:, None]
+    squares = np.average((values - law.mean()) ** 2, axis=0, weights=law.pmf(values))
+    squares = np.where((y >= low) & (y <= 4), squares, (y - law.mean()) ** 2)
+    assert result.scale == pytest.approx(np.sum(squares / law.var()) / 148, rel=1e-4)
     assert f"{text!r} as {low} to 4" in " ".join(result.notes)
     profile = result.effect(interval="profile")
     assert profile.upper == pytest.approx(result.effect().upper, rel=0.01)
+
+
+def test_expected_counts_are_at_the_rate_that_the_ranges_make_likeliest():
+    rng = np.random.default_rng(1)
+    people = rng.integers(100, 900, 80)
+    y = rng.poisson(people / 100)
+    data = pd.DataFrame({"people": people, "y": hide(y)})
+    rate = brute_force(
+        lambda eta: stats.poisson(people / 100 * np.exp(eta)), np.ones((80, 1)), y, 0, 4
+    )[0]
+    found = tx.expected_counts(data, count="y", population="people")
+    assert_allclose(found["expected"], people / 100 * np.exp(rate), rtol=1e-5)
 
 
 @pytest.mark.parametrize("strata", [None, "month-weekday"])
