@@ -11,6 +11,7 @@ from scipy.special import expit
 from statsmodels.tools.numdiff import approx_hess
 
 import tsexposure as tx
+from tsexposure.areas.intervals import as_published
 
 
 def hide(counts, low=0, high=4, text="<5"):
@@ -168,3 +169,12 @@ def test_ranges_are_refused_where_they_cannot_be_fitted(small):
             tx.DailyCountModel(formula, hidden, exposure="x")
     with pytest.raises(tx.DataError, match="All counts in the fit are suppressed"):
         tx.DailyCountModel("y ~ 1", small.assign(y="<5"), exposure="x").fit()
+
+
+def test_simulated_counts_are_suppressed_as_the_real_ones_were(small):
+    table = small.assign(y=hide(small["y"], 1, 4, "1-4"), e=1)
+    problem = tx.AreaModel("y ~ 1", table, exposure="x", expected="e").fit()._estimate.fit.problem
+    counts = np.arange(200.0) % 9
+    found = as_published(problem, counts).censoring
+    assert list(found.rows) == list(np.flatnonzero((counts > 0) & (counts < 5)))
+    assert (set(found.low), set(found.high)) == ({1}, {4})
