@@ -94,3 +94,11 @@ def test_an_area_without_people_is_dropped_under_expected_counts():
 def test_a_models_settings_cannot_be_changed_under_its_results():
     with pytest.raises(AttributeError, match="Make a new AreaModel"):
         model(by_age(ages=1)).formula = "y ~ people"
+
+
+def test_a_stratum_in_one_area_only_is_warned_of():
+    data = by_age(areas=20, ages=4)
+    data["age"] = "group " + data["age"].astype(str)
+    data.loc[4, "age"] = "group\N{NO-BREAK SPACE}0"
+    with pytest.warns(tx.TsExposureWarning, match=r"xa00' is in one area only \(1\)"):
+        model(data, strata="age").fit()

@@ -169,6 +169,20 @@ class Rows:
             "Each area needs one row, or with strata= (--strata) one for each stratum. "
             "These repeat",
         )
+        for name in strata:
+            self._doubt_lone_strata(name)
+
+    def _doubt_lone_strata(self, name: str) -> None:
+        """A stratum's own rate fits its only area exactly, so those rows are as good as lost."""
+        codes, levels = identifiers(self.table.raw(name), "the table of areas")
+        areas = pd.Series(self.clusters).groupby(codes).nunique().to_numpy()
+        if areas.max() > 2 and (lone := areas == 1).any():
+            self.table.doubt(
+                f"(strata of {name})",
+                f"In {name!r}, {listing(map(repr, levels[lone]))} is in one area only "
+                f"({self.named(lone[codes])}), and so was given a rate of its own. If it is "
+                "another stratum spelt differently, correct it.",
+            )
 
     def stratum_codes(self) -> Array:
         if not self.strata:
