@@ -79,7 +79,7 @@ def survey(areas, people, **options):
 
 
 def test_words_are_categories_against_the_commonest(areas):
-    words = ["Degree", "none", "School", " school", None, "unknown", "School"]
+    words = ["Degree", "none", "School", " school.", None, "unknown", "Ｓchool"]
     names, arrays, notes = survey(areas, pd.DataFrame({"area": 0, "answer": words}).merge(
         pd.DataFrame({"copy": range(30)}), how="cross").eval("area = copy"))  # fmt: skip
     assert names == ["answer[Degree]", "answer[none]"]

@@ -40,7 +40,8 @@ def categories(table: Table, name: str) -> dict[str, Array]:
     if (marks := raw[blank].dropna().astype(str).str.strip()).any():
         table.notes.append(f"In {name!r}, {listing(map(repr, marks.unique()))} is no answer.")
     codes, spellings = identifiers(raw[given], "the survey")
-    merged, levels = pd.factorize(spellings.str.lower(), sort=True)
+    plain = spellings.str.normalize("NFKC").str.lower().str.rstrip(".")
+    merged, levels = pd.factorize(plain, sort=True)
     codes, labels = merged[codes], spellings[np.unique(merged, return_index=True)[1]]
     if not 2 <= len(levels) <= _MOST_CATEGORIES:
         raise DataError(
