@@ -27,6 +27,8 @@ def public():
     for module in (tx, bayes, report, studies):
         for name in module.__all__:
             thing = getattr(module, name)
+            if module is not tx and name in tx.__all__:
+                name = f"{module.__name__}.{name}"
             yield name, thing
             ours = [
                 c for c in getattr(thing, "__mro__", ()) if c.__module__.startswith("tsexposure")
