@@ -124,6 +124,9 @@ def test_each_of_rs_columns_is_read_or_left_out_alone():
 
 @pytest.mark.parametrize("name", ["as-text.rds", "workspace.rda"])
 def test_an_r_frame_is_found_however_it_was_saved(name):
+    if name == "as-text.rds":
+        # Before 1.0, which needs Python 3.11, rdata cannot read NA as text and the file is refused.
+        pytest.importorskip("rdata", minversion="1.0")
     assert listed(tx.read_table(REFERENCE / name)["n"]) == [5, None, 7, 2]
 
 
