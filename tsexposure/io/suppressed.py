@@ -30,9 +30,9 @@ def count_range(text: object) -> tuple[int, int] | None:
 
 def split_ranges(column: pd.Series) -> tuple[NDArray, NDArray]:
     """Each row's bounds; NaN where it has no range."""
-    codes, found = (
-        pd.factorize(column) if not is_numeric(column) else (np.full(len(column), -1), [])
-    )
+    if is_numeric(column):
+        return np.full(len(column), np.nan), np.full(len(column), np.nan)
+    codes, found = pd.factorize(column)
     bounds = [count_range(each) or (np.nan, np.nan) for each in [*found, ""]]
     low, high = np.array(bounds, dtype=float)[codes].T
     return low, high
