@@ -85,3 +85,15 @@ def test_each_column_that_earlier_ones_span_is_dropped_and_no_other(gap):
     estimable = regression.basis.estimable(Columns.join(blocks))
     assert estimable[kept].all()
     assert not estimable[gap][40:-40].any()
+
+
+@pytest.mark.parametrize("rows", [1024, 1030, 1500])
+def test_a_window_holds_its_rows_inside_a_tile_across_its_margin_and_at_the_end(rows):
+    columns, whole = mixed(np.random.default_rng(1), rows)
+    for start in (0, 495, 496, 511, 512, 1007, 1008, 1023):
+        for stop in (start + 1, 528, 529, 1040, 1041, 2000):
+            if stop > start:
+                at, values = columns.window(start, stop)
+                found = np.zeros_like(whole[start:stop])
+                found[:, at] = values
+                np.testing.assert_array_equal(found, whole[start:stop])

@@ -16,7 +16,8 @@ from scipy.sparse import csc_array, csr_array, hstack, issparse
 
 from tsexposure.core.arrays import ALIASED, Array, Strata
 
-_TILE_ROWS = 512
+TILE_ROWS = 512
+_MARGIN = 16  # rows on each side of a tile, so that it serves for sums over short lags too
 
 
 class _Prepared:
@@ -30,11 +31,17 @@ class _Prepared:
         return self.block.T
 
     @cached_property
-    def tiles(self) -> list[tuple[slice, Array, Array]]:
-        """For each run of rows, the few columns that it touches, and their values as rows."""
-        starts = range(0, self.block.shape[0], _TILE_ROWS)
-        runs = [slice(start, start + _TILE_ROWS) for start in starts]
-        return [(rows, *_tile(self.block, rows.start, rows.stop)) for rows in runs]
+    def _tiles(self) -> list[tuple[Array, Array]]:
+        starts = range(0, self.block.shape[0], TILE_ROWS)
+        return [_tile(self.block, max(at - _MARGIN, 0), at + TILE_ROWS + _MARGIN) for at in starts]
+
+    def tile(self, start: int, stop: int) -> tuple[Array, Array]:
+        """The few columns that these rows may touch, and their values as rows."""
+        index = min((start + _MARGIN) // TILE_ROWS, len(self._tiles) - 1)
+        (at, values), first = self._tiles[index], max(index * TILE_ROWS - _MARGIN, 0)
+        if min(stop, self.block.shape[0]) > first + values.shape[1]:
+            return _tile(self.block, start, stop)
+        return at, values[:, start - first : stop - first]
 
 
 @dataclass(frozen=True)
@@ -120,7 +127,8 @@ class Columns:
         sparse = self.sparse if len(kept) else None
         if sparse is not None and len(kept) < len(sparse_at):
             sparse = sparse[:, kept]
-        return Columns(self.dense.T[dense].T, dense_at[dense], sparse, sparse_at[kept])
+        inherited = self._prepared if sparse is not None and sparse is self.sparse else None
+        return Columns(self.dense.T[dense].T, dense_at[dense], sparse, sparse_at[kept], inherited)
 
     def scaled(self, by_row: Array) -> Columns:
         sparse = None if self.sparse is None else _scaled(self.sparse, by_row)
@@ -154,31 +162,38 @@ class Columns:
 
     def gram(self, weights: Array | None = None) -> Array:
         """``X' diag(weights) X``."""
-        weighted = self.dense if weights is None else self.dense * weights[:, None]
-        dense, sparse = self.dense_at[:, None], self.sparse_at[:, None]
-        out = np.empty((self.width, self.width))
-        out[dense, dense.T] = self.dense.T @ weighted
         if self.sparse is None:
-            return out
-        within, across = np.zeros((len(sparse), len(sparse))), np.zeros((len(sparse), len(dense)))
-        for rows, at, tile in self._prepared.tiles:
-            within[at[:, None], at] += (tile if weights is None else tile * weights[rows]) @ tile.T
-            across[at] += tile @ weighted[rows]
-        out[sparse, sparse.T] = within
-        out[sparse, dense.T] = out[dense.T, sparse] = across
-        return out
+            return self._in_order(self.dense.T @ _weighted(self.dense.T, weights).T)
+        # A tile at a time, which keeps the work in the cache. The dense columns come first.
+        size, out = len(self.dense_at), np.zeros((self.width, self.width))
+        dense, across, within = out[:size, :size], out[size:, :size], out[size:, size:]
+        for start in range(0, len(self), TILE_ROWS):
+            rows = slice(start, start + TILE_ROWS)
+            at, tile = self._prepared.tile(rows.start, rows.stop)
+            own, part = None if weights is None else weights[rows], self.dense[rows]
+            weighted = _weighted(tile, own)
+            dense += _weighted(part.T, own) @ part
+            across[at] += weighted @ part
+            within[at[:, None], at] += weighted @ tile.T
+        out[:size, size:] = across.T
+        return self._in_order(out)
+
+    def _in_order(self, matrix: Array) -> Array:
+        """From a matrix that has the dense columns' rows and columns first."""
+        order = np.argsort(np.concatenate([self.dense_at, self.sparse_at]))
+        return matrix.take(order, axis=0).take(order, axis=1)
 
     def window(self, start: int, stop: int) -> tuple[Array, Array]:
         """The positions of the columns that these rows touch, and their values, dense."""
         dense = self.dense[start:stop]
         if self.sparse is None:
             return self.dense_at, dense
-        at, tile = _tile(self.sparse, start, stop)
+        at, tile = self._prepared.tile(start, stop)
         return np.concatenate([self.dense_at, self.sparse_at[at]]), np.vstack([dense.T, tile]).T
 
     def quadratic(self, matrix: Array) -> Array:
         """``x' matrix x`` for each row x."""
-        out, step = np.empty(len(self)), 1024
+        out, step = np.empty(len(self)), TILE_ROWS
         for start in range(0, len(self), step):
             at, values = self.window(start, start + step)
             weighted = values @ matrix[np.ix_(at, at)]
@@ -211,6 +226,10 @@ class Columns:
         if centred.sparse is not None:
             centred.sparse.data[flat[self.sparse_at][centred.sparse.indices]] = 0
         return centred
+
+
+def _weighted(by_column: Array, weights: Array | None) -> Array:
+    return by_column if weights is None else by_column * weights
 
 
 def _scaled(block: csr_array, by_row: Array) -> csr_array:

@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from tsexposure.core.arrays import Array, Cholesky, Strata
-from tsexposure.core.columns import Columns
+from tsexposure.core.columns import TILE_ROWS, Columns
 from tsexposure.core.lagged import lagged_products
 
 _CHUNK = 16  # columns
 _NEGLIGIBLE = 1e-10
 _FEW_LAGS = 50
-_WINDOW_ROWS = 512
 
 
 def hat_diagonals(columns: Columns, strata: Strata | None, weights: Array, days: Array) -> Array:
@@ -52,8 +51,8 @@ def near_hat_diagonals(
         return total[: furthest + 1]
     # H[s, t] is u_s' inverse u_t, and a window of rows touches few of a trend's columns.
     inverse, roots = factor.inverse(), np.sqrt(weights)
-    for start in range(0, len(days), _WINDOW_ROWS):
-        own = min(_WINDOW_ROWS, len(days) - start)
+    for start in range(0, len(days), TILE_ROWS):
+        own = min(TILE_ROWS, len(days) - start)
         rows = slice(start, start + own + furthest)
         at, values = columns.window(rows.start, rows.stop)
         values = values * roots[rows, None]

@@ -6,11 +6,10 @@ import numpy as np
 from scipy import fft, linalg
 
 from tsexposure.core.arrays import Array
-from tsexposure.core.columns import Columns
+from tsexposure.core.columns import TILE_ROWS, Columns
 
 _LONGEST_DIRECT = 256  # beyond this many lags the FFT is quicker
 _CHUNK_CELLS = 2**18
-_WINDOW_ROWS = 512
 _FEW_DIRECTIONS = 25
 
 
@@ -66,7 +65,7 @@ def lagged_gram(
     # holds, and so needs a lead-in of earlier days.
     half, lags = np.zeros((columns.width, columns.width)), len(weights) - 1
     kernel = _lower_blocks(weights)
-    step = _WINDOW_ROWS if columns.width > _FEW_DIRECTIONS else len(days)
+    step = TILE_ROWS if columns.width > _FEW_DIRECTIONS else len(days)
     for start in range(0, len(days), step):
         first = int(np.searchsorted(days, days[start] - lags))
         rows = slice(first, start + step)
