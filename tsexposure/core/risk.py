@@ -72,14 +72,16 @@ class MomentRisk:
         self.mean = mean
         self.centred = expansion == "centred"
         orders = range(len(log_ratios))
+        factorials = np.array([float(math.factorial(j)) for j in orders])[:, None]
         if self.centred:
-            # The binomial weights sum to zero, so expm1 changes nothing but saves the digits.
+            # The binomial weights sum to zero, so expm1 changes nothing but saves the digits. It
+            # leaves nothing of the first two ratios, which are 1.
             binomial = [[math.comb(j, i) * (-1) ** ((j - i) % 2) for i in orders] for j in orders]
-            moments = np.array(binomial, dtype=float) @ np.expm1(log_ratios)
-            moments[0] = 1
+            weights = np.array(binomial, dtype=float) / factorials
+            self.coefficients = weights[:, 2:] @ np.expm1(log_ratios[2:])
+            self.coefficients[0] = 1
         else:
-            moments = np.exp(log_ratios)
-        self.coefficients = moments / np.array([float(math.factorial(j)) for j in orders])[:, None]
+            self.coefficients = np.exp(log_ratios) / factorials
 
     def _series(self, scaled: Array) -> tuple[Array, Array]:
         """The polynomial in beta * m and its derivative, by Horner's rule."""

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from tsexposure.core.arrays import Array
 
-_CHUNK_CELLS = 2**18
+_CHUNK_CELLS = 2**16
 _NARROW = 6  # the widest band for which one large solve beats a loop over blocks
 _LEAST_BLOCK = 16
 
@@ -55,7 +55,7 @@ class BandedCholesky:
         days. Its size grows with the cube of the band."""
         band, size, ratios = len(self.factor) - 1, self.factor.shape[1], self._ratios
         inverse = np.zeros((size + band, band + 1))
-        inverse[:size, 0] = self.factor[0] ** -2
+        inverse[:size, 0] = 1 / self.factor[0] ** 2
         step = max(8 * band, _CHUNK_CELLS // ((band + 1) * (band**2 + 1)))
         for stop in range(size if band else 0, 0, -step):
             start = max(stop - step, 0)
