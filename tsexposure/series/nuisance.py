@@ -8,7 +8,7 @@ squares map; 2 tr(S^2) / n^2 for s2; and Bartlett's formula for the autocorrelat
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -68,7 +68,7 @@ class Nuisance:
 
         def derivative(index: int, step: float) -> Array:
             levels = model.moved_levels(index, step, joint_reach(exposure.terms))
-            return (replace(exposure, ambient=levels).value(fit.beta).log_risk - base) / step
+            return (exposure.given(levels).value(fit.beta).log_risk - base) / step
 
         columns = []
         for index in range(len(model.parameter_covariance)):

@@ -38,6 +38,12 @@ class Exposure:
     def sums(self) -> LaggedSums:
         return LaggedSums(self.terms, self.days, self.groups)
 
+    def given(self, ambient: Levels) -> Exposure:
+        """The same terms and days, given other levels."""
+        other = replace(self, ambient=ambient)
+        vars(other)["sums"] = self.sums  # which do not depend on the levels
+        return other
+
     @cached_property
     def breathed(self) -> list[Level]:
         return [self.personal.times(each) if self.personal else each for each in self.ambient.each]
