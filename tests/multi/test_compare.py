@@ -71,6 +71,21 @@ def test_each_row_equals_its_single_fit():
     assert "For asthma: Dropped 1 day: no count (1987-10-28)." in found.notes
 
 
+@pytest.mark.parametrize("case", ["a term of one outcome", "days blank for one outcome"])
+def test_outcomes_share_an_exposure_model_only_where_it_is_the_same(case):
+    data, terms = simulate(), TERMS
+    if case == "a term of one outcome":
+        terms += " + lag(asthma, 1)"
+    else:
+        data.loc[100:130, ["asthma", "pm10"]] = np.nan
+    counts = ["asthma", "other count"]
+    table = tx.compare(terms, data, counts=counts, exposures="pm10", lags=2, errors=0.2).table
+    assert list(table["count"]) == counts
+    for row in table.itertuples():
+        fit = single(data, row, terms=terms)
+        assert_row(row, fit.effect(), fit.nobs)
+
+
 def test_adjusted_rows_are_corrected_together_and_all_rows_are_then_calibrated():
     data = simulate()
     options = {"exposures": BOTH, "errors": [0, 0.1], "adjusted": True, "error_correlation": 0.3}

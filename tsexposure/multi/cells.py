@@ -19,9 +19,12 @@ from tsexposure.formula.table import DailyTable
 from tsexposure.multi.differences import subgroup_covariance
 from tsexposure.multi.parts import parts_of
 from tsexposure.multi.plan import Cell, Plan
+from tsexposure.series.error.joint import ExposureFit
+from tsexposure.series.estimation import fit_exposure_model
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.rows import Layout
+from tsexposure.series.rows import Layout, Rows
+from tsexposure.series.settings import Settings
 
 
 class Fitted(NamedTuple):
@@ -55,6 +58,7 @@ class _Series:
         self._plan, self._data = plan, data
         self._table: DailyTable | None = None
         self._design: Design | None = None
+        self._last: tuple[object, Rows, ExposureFit] | None = None
 
     def fit(self, cell: Cell) -> DailyCountResults | TsExposureError:
         plan = self._plan
@@ -63,10 +67,26 @@ class _Series:
             settings = plan.settings(cell, table.columns)
             layout = Layout(settings, table, design=self._design)
             self._design = layout.design
+            exposure_fit = self._shared_exposure_fit(cell, layout, settings)
             model = DailyCountModel._on_layout(settings, self._data, layout)
-            return model._fit(plan.cov_type, plan.cov_lags)
+            return model._fit(plan.cov_type, plan.cov_lags, exposure_fit)
         except TsExposureError as problem:
             return copy.copy(problem)  # without the traceback, which holds the arrays
+
+    def _shared_exposure_fit(
+        self, cell: Cell, layout: Layout, settings: Settings
+    ) -> ExposureFit | None:
+        """Models that differ only in their outcome come one after another, and as a rule have the
+        same exposure model. The layout then takes the rows that it was fitted to."""
+        if not settings.corrections or len(self._plan.counts) == 1:
+            return None
+        key = cell._replace(outcome=""), layout.count_terms, layout.blank.tobytes()
+        if self._last is None or self._last[0] != key:
+            exposure_fit = fit_exposure_model(layout, settings)
+            exposure_fit.keep_moves()
+            self._last = key, layout.rows, exposure_fit
+        _, layout.rows, exposure_fit = self._last
+        return exposure_fit
 
     def kept(self, result: DailyCountResults) -> Fitted:
         """A shared table has notes on other fits' columns too, so those are kept apart."""

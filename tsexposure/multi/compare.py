@@ -198,7 +198,8 @@ def _fit_all(
     progress: bool | None,
     held: Mapping[Hashable, Array],
 ) -> list[Batch]:
-    cells = plan.cells
+    # Each model's outcomes are fitted together, since they share its exposure model.
+    cells = sorted(plan.cells, key=lambda cell: (cell.exposures, cell.lag, cell.error))
     chunks = [cells[start : start + _BATCH] for start in range(0, len(cells), _BATCH)]
     tasks = (
         (number, city, plans.held_to(cities[city], plan.date, held.get(city)), chunk)

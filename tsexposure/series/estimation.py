@@ -87,9 +87,13 @@ class Estimate:
         return expected
 
 
-def estimate(layout: Layout, settings: Settings) -> Estimate:
+def estimate(
+    layout: Layout, settings: Settings, exposure_fit: ExposureFit | None = None
+) -> Estimate:
+    """``exposure_fit`` is the layout's own, if that is at hand."""
     rows, terms = layout.rows, layout.exposure_terms
-    exposure_fit = _exposure_fit(layout, settings) if settings.corrections else None
+    if settings.corrections and exposure_fit is None:
+        exposure_fit = fit_exposure_model(layout, settings)
     levels = _true_levels(rows, joint_reach(terms), exposure_fit)
     selection = Selection(rows, terms, levels, layout.outcome.low)
     selection.require_days()
@@ -134,7 +138,7 @@ def estimate(layout: Layout, settings: Settings) -> Estimate:
     )
 
 
-def _exposure_fit(layout: Layout, settings: Settings) -> ExposureFit:
+def fit_exposure_model(layout: Layout, settings: Settings) -> ExposureFit:
     on_logs = any(error.scale == "log" for error in settings.corrections)
     fits = []
     for each, readings in zip(settings.pollutants, layout.rows.readings, strict=True):

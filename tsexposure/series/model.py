@@ -15,6 +15,7 @@ from tsexposure.errors import OptionError, as_list, check_number
 from tsexposure.formula.design import has_trend, replace_trend
 from tsexposure.formula.table import require_frame
 from tsexposure.series import arguments, sensitivity
+from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.estimation import estimate
 from tsexposure.series.results import DailyCountResults
@@ -140,7 +141,12 @@ class DailyCountModel(Specification):
             warnings.warn(warning, stacklevel=2)
         return result
 
-    def _fit(self, cov_type: choices.CovType, lags: int | None = None) -> DailyCountResults:
+    def _fit(
+        self,
+        cov_type: choices.CovType,
+        lags: int | None = None,
+        exposure_fit: ExposureFit | None = None,
+    ) -> DailyCountResults:
         """The same without warning, for workers, whose warnings nobody would see."""
         check_cov_type(cov_type, lags)
         if self.missing == "impute" and self.error is None:
@@ -148,7 +154,7 @@ class DailyCountModel(Specification):
                 "missing='impute' fills days in from the exposure model, so it needs "
                 "error=tx.MonitorError(...) (--error-fraction)."
             )
-        solved = estimate(self._layout, self._settings)
+        solved = estimate(self._layout, self._settings, exposure_fit)
         return DailyCountResults._from_estimate(self, solved, cov_type, lags)
 
     def with_error(self, error: arguments.ErrorChange) -> DailyCountModel:

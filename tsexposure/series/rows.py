@@ -128,14 +128,19 @@ class Layout:
             )
         return tuple(found)
 
+    @property
+    def blank(self) -> Array:
+        """The rows with neither a count nor a reading. Beyond these and the ``count_terms``, the
+        exposure model does not depend on the counts."""
+        values = [self.counts, *(each.values for each in self.rows.readings)]
+        return np.logical_and.reduce(np.isnan(values))
+
     @cached_property
     def later_days(self) -> LaterDays | None:
         """What the lags add to the exposure model, if anything."""
         if self.as_format_1 or not self._lags[-1]:
             return None
-        values = [self.counts, *(each.values for each in self.rows.readings)]
-        blank = np.logical_and.reduce(np.isnan(values))
-        later = LaterDays(self.design, self._shared, self.rows.table, self._lags, blank)
+        later = LaterDays(self.design, self._shared, self.rows.table, self._lags, self.blank)
         return later if later.needed else None
 
     def read(self, table: DailyTable, sites: Any = None) -> Rows:

@@ -51,6 +51,7 @@ class ExposureFit:
             subject = "readings" if len(pollutants) == 1 else f"readings of {each.readings.name}"
             self.notes += each.notes + processes.lacking_lags(self.acf[1:, index, index], subject)
         self.process, self.warnings = self._checked_process()
+        self._moves: dict[tuple[int, float, int], Levels] | None = None
 
     def _require_common_days(self) -> None:
         for pair in np.argwhere(np.isnan(self.acf[0])):
@@ -165,6 +166,17 @@ class ExposureFit:
 
     def moved_levels(self, index: int, step: float, reach: int) -> Levels:
         """The fitted series' levels, had one of the log s2 and the c been ``step`` larger."""
+        if self._moves is None:
+            return self._moved_levels(index, step, reach)
+        if (index, step, reach) not in self._moves:
+            self._moves[index, step, reach] = self._moved_levels(index, step, reach)
+        return self._moves[index, step, reach]
+
+    def keep_moves(self) -> None:
+        """For a fit that serves several outcomes. One outcome alone would only lose memory."""
+        self._moves = {}
+
+    def _moved_levels(self, index: int, step: float, reach: int) -> Levels:
         site_variance, variance = self._site_variance.copy(), self._variance.copy()
         acf = self.acf.copy()
         if index < len(variance):
