@@ -25,6 +25,14 @@ class _Prepared:
 
     def __init__(self, block: csr_array) -> None:
         self.block = block
+        self._last: tuple[Array, _Prepared] | None = None
+
+    def rows(self, chosen: Array) -> _Prepared:
+        """Fits that follow one another often take the same rows, and then share their forms."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], chosen):
+            self._last = last = chosen.copy(), _Prepared(self.block[chosen])
+        return last[1]
 
     @cached_property
     def transposed(self) -> csc_array:
@@ -113,8 +121,11 @@ class Columns:
             if chosen.all():
                 return self
             chosen = np.flatnonzero(chosen)
-        sparse = None if self.sparse is None else self.sparse[chosen]
-        return Columns(self.dense.T.take(chosen, axis=1).T, self.dense_at, sparse, self.sparse_at)
+        dense = self.dense.T.take(chosen, axis=1).T
+        if self.sparse is None:
+            return Columns(dense, self.dense_at)
+        prepared = self._prepared.rows(chosen)
+        return Columns(dense, self.dense_at, prepared.block, self.sparse_at, prepared)
 
     def select(self, chosen: Array) -> Columns:
         """The columns at these positions, in this order."""
@@ -161,27 +172,15 @@ class Columns:
         return out
 
     def gram(self, weights: Array | None = None) -> Array:
-        """``X' diag(weights) X``."""
-        if self.sparse is None:
-            return self._in_order(self.dense.T @ _weighted(self.dense.T, weights).T)
-        # A tile at a time, which keeps the work in the cache. The dense columns come first.
-        size, out = len(self.dense_at), np.zeros((self.width, self.width))
-        dense, across, within = out[:size, :size], out[size:, :size], out[size:, size:]
-        for start in range(0, len(self), TILE_ROWS):
-            rows = slice(start, start + TILE_ROWS)
-            at, tile = self._prepared.tile(rows.start, rows.stop)
-            own, part = None if weights is None else weights[rows], self.dense[rows]
-            weighted = _weighted(tile, own)
-            dense += _weighted(part.T, own) @ part
-            across[at] += weighted @ part
-            within[at[:, None], at] += weighted @ tile.T
-        out[:size, size:] = across.T
-        return self._in_order(out)
-
-    def _in_order(self, matrix: Array) -> Array:
-        """From a matrix that has the dense columns' rows and columns first."""
-        order = np.argsort(np.concatenate([self.dense_at, self.sparse_at]))
-        return matrix.take(order, axis=0).take(order, axis=1)
+        """``X' diag(weights) X``, for weights that are not negative."""
+        roots = np.ones(len(self)) if weights is None else np.sqrt(weights)
+        out = np.zeros((self.width, self.width))
+        step = max(len(self), 1) if self.sparse is None else TILE_ROWS
+        for start in range(0, len(self), step):
+            at, values = self.window(start, start + step)
+            values = values * roots[start : start + step, None]
+            out[at[:, None], at] += values.T @ values
+        return out
 
     def window(self, start: int, stop: int) -> tuple[Array, Array]:
         """The positions of the columns that these rows touch, and their values, dense."""
@@ -226,10 +225,6 @@ class Columns:
         if centred.sparse is not None:
             centred.sparse.data[flat[self.sparse_at][centred.sparse.indices]] = 0
         return centred
-
-
-def _weighted(by_column: Array, weights: Array | None) -> Array:
-    return by_column if weights is None else by_column * weights
 
 
 def _scaled(block: csr_array, by_row: Array) -> csr_array:
