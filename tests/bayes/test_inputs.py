@@ -80,8 +80,8 @@ def survey(areas, people, **options):
 
 def test_words_are_categories_against_the_commonest(areas):
     words = ["Degree", "none", "School", " school.", None, "unknown", "Ｓchool"]
-    names, arrays, notes = survey(areas, pd.DataFrame({"area": 0, "answer": words}).merge(
-        pd.DataFrame({"copy": range(30)}), how="cross").eval("area = copy"))  # fmt: skip
+    people = pd.DataFrame({"area": np.repeat(range(30), len(words)), "answer": words * 30})
+    names, arrays, notes = survey(areas, people)
     assert names == ["answer[Degree]", "answer[none]"]
     assert (arrays["people"] == 5).all()
     assert (arrays["total"] == 1).all()
