@@ -153,6 +153,11 @@ class Layout:
         correlation = np.exp(-field.decay * cdist(points, points)) + 1e-8 * np.eye(len(points))
         return np.sqrt(field.variance * (1 - field.nugget)) * np.linalg.cholesky(correlation)
 
+    @functools.cached_property
+    def _nearest(self) -> Array:
+        """Each place's nearest monitor."""
+        return KDTree(self.field._points).query(self.field._locate(self.places))[1]
+
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """The monitors' readings, and the places' true exposures."""
         field, monitors = self.field, len(self.field._points)
@@ -181,9 +186,8 @@ class Layout:
         rng = np.random.default_rng(seed)
         readings, true = self.draw(rng)
         problem = as_published(self.problem, self.counts(true, rng))
-        nearest = KDTree(self.field._points).query(self.field._locate(self.places))[1]
         exposures = {
-            "nearest monitor": readings[nearest],
+            "nearest monitor": readings[self._nearest],
             "kriged": self.field._refitted(readings).predict(self.places)["mean"].to_numpy(),
             "true": true,
         }
