@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from tsexposure import choices
 from tsexposure.areas.rows import Rows
 from tsexposure.bayes import answers as reading
 from tsexposure.core.arrays import Array
@@ -36,7 +38,7 @@ class Survey:
                 f"families= names {listing(extra)}, which is not among the confounders."
             )
         for name, family in families.items():
-            check_choice(f"The family of {name!r}", family, (*FAMILIES, "categorical"))
+            check_choice(f"The family of {name!r}", family, get_args(choices.Family))
         members = None if people is None else rows.match(people, "the survey", complete=False)
         table = members.table if members else Table(pd.DataFrame())
         self.rows, self._given = rows, families
@@ -54,7 +56,7 @@ class Survey:
             columns |= (own := self._read(table, name))
             self.question += [name] * len(own)
         self.names, answers = list(columns), np.array(list(columns.values()))
-        answered = np.sum(~np.isnan(answers), axis=0) > 0
+        answered = ~np.isnan(answers).all(axis=0)
         self.weights = np.ones(len(self.area))
         if weights is not None:
             self.weights = reading.weights(table, weights, answered)

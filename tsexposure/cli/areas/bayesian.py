@@ -35,9 +35,10 @@ def fit_bayesian(
     model = kind(formula, tables.areas, **common, neighbours=_pairs(options, tables))
     result, further = model.fit(**sampling), {}
     if options.loo:
-        fits = {"with neighbours": result} if options.neighbours else {"as fitted": result}
+        fits = {"as fitted": result}
         if options.neighbours:
-            fits["without neighbours"] = kind(formula, tables.areas, **common).fit(**sampling)
+            plain = kind(formula, tables.areas, **common).fit(**sampling)
+            fits = {"with neighbours": result, "without neighbours": plain}
         further["loo"] = _leave_one_out(fits)
     if options.by_method:
         table = model.by_method(per=options.per, level=options.level, **sampling)
