@@ -1,6 +1,7 @@
 """What users have pickled opens, wherever its class lives now."""
 
 import pickle
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -9,18 +10,36 @@ from numpy.testing import assert_allclose
 import tsexposure as tx
 from tests.reference.freeze_objects import comparison, days, objects
 from tests.support import REFERENCE
+from tsexposure.core.covariance import Covariance
+
+
+def before_format_4():
+    """Calibrated fits then added their two variances under every covariance."""
+    return mock.patch.object(Covariance, "is_sandwich", False)
 
 
 @pytest.fixture(scope="module")
-def fresh():
-    return objects()
+def made():
+    with before_format_4():
+        earlier = pickle.loads(pickle.dumps(objects()))  # which works out every covariance
+    return {"earlier": earlier, "today": objects()}
 
 
-@pytest.fixture(params=["now", "format 1", "format 2", "format 3"])
-def opened(request, fresh):
-    if request.param == "now":
+@pytest.fixture(params=["now", "format 1", "format 2", "format 3", "format 4"])
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def fresh(version, made):
+    return made["today" if version in ("now", "format 4") else "earlier"]
+
+
+@pytest.fixture
+def opened(version, fresh):
+    if version == "now":
         return pickle.loads(pickle.dumps(fresh))
-    name = f"objects-{request.param.replace(' ', '-')}.pickle"
+    name = f"objects-{version.replace(' ', '-')}.pickle"
     return pickle.loads((REFERENCE / name).read_bytes())
 
 
@@ -42,17 +61,19 @@ def test_estimates_open_whole(opened, fresh):
     assert opened["pooled"].summary() == fresh["pooled"].summary()
 
 
-@pytest.mark.parametrize("opened", ["now", "format 2", "format 3"], indirect=True)
-def test_a_calibrated_fit_opens_whole(opened, fresh):
+@pytest.mark.parametrize("version", ["now", "format 2", "format 3", "format 4"], indirect=True)
+def test_a_calibrated_fit_opens_whole(opened, fresh, made):
     old, new = opened["calibrated"], fresh["calibrated"]
     assert old.model.error == new.model.error
     assert str(old.effect()) == str(new.effect())
-    assert old.with_cov("weave").effect().se == pytest.approx(old.effect().se)
+    again = pickle.loads(pickle.dumps(old.with_cov("model"))).with_cov("weave")
+    assert_allclose(again.cov_params(), old.cov_params(), rtol=1e-5)
+    assert_allclose(old.model.fit().bse, made["today"]["calibrated"].bse, rtol=1e-6)
     assert old.se_nuisance == pytest.approx(new.se_nuisance)
     assert_allclose(old.predict(days())[1:], old.fittedvalues)
 
 
-@pytest.mark.parametrize("opened", ["now", "format 3"], indirect=True)
+@pytest.mark.parametrize("version", ["now", "format 3", "format 4"], indirect=True)
 def test_several_terms_and_their_pooling_open_whole(opened, fresh):
     assert opened["shapes"] == fresh["shapes"]
     for name in ("joint effect", "test"):
@@ -60,14 +81,14 @@ def test_several_terms_and_their_pooling_open_whole(opened, fresh):
     for name in ("several terms", "pooled curve", "pooled coefficients"):
         assert opened[name].summary() == fresh[name].summary()
     old = opened["several terms"]
-    assert_allclose(old.model.fit().bse, old.bse, rtol=1e-6)
+    assert_allclose(old.with_cov("weave").bse, old.bse, rtol=1e-6)
     assert_allclose(old.predict()[3:], old.fittedvalues)
     assert_allclose(
         opened["pooled curve"].curve(lag=1), fresh["pooled curve"].curve(lag=1), atol=1e-9
     )
 
 
-@pytest.mark.parametrize("opened", ["format 1", "format 2"], indirect=True)
+@pytest.mark.parametrize("version", ["format 1", "format 2"], indirect=True)
 def test_an_earlier_result_gives_what_it_can_of_a_curve(opened, fresh):
     old, new = opened["result"], fresh["result"]
     assert str(old.effect("iqr")) == str(new.effect("iqr"))
@@ -90,11 +111,14 @@ def test_objects_with_tables_open_whole(opened, fresh):
 
 
 def test_a_comparison_opens_whole():
-    old, new = pickle.loads((REFERENCE / "comparison-format-1.pickle").read_bytes()), comparison()
+    old = pickle.loads((REFERENCE / "comparison-format-1.pickle").read_bytes())
+    with before_format_4():
+        new = comparison()
     assert old.table["nobs"].all()
     pd.testing.assert_frame_equal(old.table, new.table, rtol=1e-5)
     pd.testing.assert_frame_equal(old.differences, new.differences, rtol=1e-5)
     assert old.summary() == new.summary()
     last = old.table.iloc[-1]
-    refitted = old.fit(len(old.table) - 1).effect(per=1, exposure=last["exposure"])
+    with before_format_4():
+        refitted = old.fit(len(old.table) - 1).effect(per=1, exposure=last["exposure"])
     assert refitted.se == pytest.approx(last["se"], rel=1e-5)

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,11 @@ from numpy.testing import assert_allclose
 
 import tsexposure as tx
 from tests.support import DenseExposure, autoregression, later_columns, with_error
+from tsexposure.series.variance import exposure_covariance
 
 
 def dense_calibration(exposure, design, rows, fitted, lag, share):
-    """Lambda, and a function for the variance that it adds, row by row and pair by pair."""
+    """Lambda, and a function for the variances, row by row and pair by pair."""
     centre, cov = exposure.level()
     one_site, read = exposure.covariances(exposure.tau)[2], exposure.observed
     if exposure.log:
@@ -47,17 +49,32 @@ def dense_calibration(exposure, design, rows, fitted, lag, share):
     total = np.tensordot(fitted, own, 1)
     matrix = np.linalg.solve(g.T * fitted @ h, g.T * fitted @ y - total)
 
-    def added(beta):
+    def variances(beta, gradient, residuals, kernel, stretch):
+        """The calibration's own term, the whole sandwich under these weights on pairs of rows, and
+        the covariance with the last confounder."""
+        bread = np.linalg.inv(g.T * fitted @ h @ matrix).T
         u = fitted[:, None] * (g * (adjust @ (y - h @ matrix) @ beta)[:, None] - own @ beta)
-        u -= u.mean(axis=0)
-        meat = u.T @ np.maximum(1 - np.abs(days[:, None] - days) / 8, 0) @ u
+        u = (u - u.mean(axis=0)) @ bread
+        long_run, sizes = u.T @ np.maximum(1 - np.abs(days[:, None] - days) / 8, 0) @ u, 0
         if exposure.fraction:
             relative = exposure.tau_covariance()[-4, -4] / exposure.tau[-4] ** 2
-            meat += relative * np.outer(total @ beta, total @ beta)
-        bread = np.linalg.inv(g.T * fitted @ h @ matrix)
-        return bread @ meat @ bread.T
+            sizes = relative * np.outer(total @ beta @ bread, total @ beta @ bread)
+        d = adjust @ gradient
+        of_counts = residuals[:, None] * d @ np.linalg.inv(d.T * fitted @ d @ matrix).T
+        joint = stretch**2 * (of_counts - u).T @ kernel @ (of_counts - u)
+        lower = np.linalg.cholesky(joint)
+        excess = long_run - stretch**2 * u.T @ kernel @ u
+        values, vectors = np.linalg.eigh(np.linalg.solve(lower, np.linalg.solve(lower, excess).T))
+        beyond = lower @ vectors @ np.diag(np.maximum(values, 0)) @ vectors.T @ lower.T
+        leverage = np.diag(fitted[:, None] * g @ np.linalg.inv(g.T * fitted @ g) @ g.T)
+        error = np.array([beta @ shared(day) @ beta for day in days]).clip(0)
+        hidden = (g @ bread).T * (fitted**2 * error * leverage * (2 - leverage)) @ g @ bread
+        every = np.column_stack([design[rows], gradient])
+        last = residuals * np.linalg.pinv(root * every)[design.shape[1] - 1] / np.sqrt(fitted)
+        with_last = stretch**2 * last @ kernel @ (of_counts - u)
+        return long_run + sizes, joint + beyond + hidden + sizes, with_last
 
-    return matrix, added
+    return matrix, variances
 
 
 CASES = {
@@ -109,7 +126,7 @@ def test_the_calibration_and_its_variance_equal_dense_matrices(name, scale):
         data["pm10"], design, **size, sites=data["sites"].to_numpy(), phi=phi, scale=scale,
         later=later_columns(data[["temperature"]], lag.lags[lag.lags > 0]),
     )  # fmt: skip
-    matrix, added = dense_calibration(
+    matrix, variances = dense_calibration(
         exposure, design, data.index.isin(plain.dates.index), plain.fittedvalues.to_numpy(), lag,
         data["indoors"].to_numpy() if "personal" in case else np.ones(days),
     )  # fmt: skip
@@ -119,14 +136,25 @@ def test_the_calibration_and_its_variance_equal_dense_matrices(name, scale):
     names, contrast = result.params.index[-len(matrix) :], lag.basis().sum(axis=0)
     beta, inverse = np.linalg.solve(matrix, plain.params[names]), np.linalg.inv(matrix)
     assert result.effect(per=1).estimate == pytest.approx(contrast @ beta, rel=2 * tolerance)
-    assert result.se_nuisance**2 == pytest.approx(contrast @ added(beta) @ contrast, rel=0.01)
-    of_counts = (
-        plain.cov_params().loc[names, names]
-        - plain._estimate.nuisance.matrix()[-len(names) :, -len(names) :]
+    dates = plain.dates.index.to_numpy()
+    strata = data.loc[dates, "date"].dt.strftime("%m%a").nunique() if "strata" in case else 0
+    residuals = (data.loc[dates, "asthma"] - plain.fittedvalues).to_numpy()
+    fit, stretch = plain._estimate.fit, (1 - strata / len(dates)) ** -0.5
+    gradient = fit.gradient.toarray()[:, fit.exposure_block]
+    for cov_type, lags in [("sandwich", None), ("newey-west", 3)]:
+        kernel = np.maximum(1 - np.abs(dates[:, None] - dates) / (1 + (lags or 0)), 0)
+        added, expected, with_last = variances(beta, gradient, residuals, kernel, stretch)
+        each = result.with_cov(cov_type, lags=lags)
+        assert each.se_nuisance**2 == pytest.approx(contrast @ added @ contrast, rel=0.01)
+        assert_allclose(each.cov_params().loc[names, names], expected, rtol=0.01)
+        assert_allclose(each.cov_params().loc["temperature", names], with_last, rtol=0.01)
+        assert each.effect(per=1).se ** 2 == pytest.approx(contrast @ expected @ contrast, rel=0.01)
+    of_counts = fit.scale * fit.unscaled_cov(fit.exposure_block)
+    assert_allclose(
+        result.with_cov("model").cov_params().loc[names, names],
+        inverse @ of_counts @ inverse.T + added,
+        rtol=0.01,
     )
-    expected = inverse @ of_counts.to_numpy() @ inverse.T + added(beta)
-    assert_allclose(result.cov_params().loc[names, names], expected, rtol=0.01)
-    assert result.effect(per=1).se ** 2 == pytest.approx(contrast @ expected @ contrast, rel=0.01)
     equal = np.linalg.pinv(lag.basis()).sum(axis=1)
     share = contrast @ matrix @ equal / (contrast @ equal)
     for each in (plain, result):
@@ -175,6 +203,38 @@ def test_without_noise_in_the_counts_the_standard_error_is_the_estimates_spread(
     ]
     spread = np.std([each.estimate for each in fits])
     assert np.mean([each.se for each in fits]) == pytest.approx(spread, rel=0.2)
+
+
+@pytest.mark.parametrize("scale", ["log", "additive"])
+def test_one_extreme_day_is_not_counted_twice_in_the_standard_error(scale):
+    """The model shrinks that day too far, which shows in its residual and in Lambda alike."""
+    data = tx.simulate_series(700, seed=2)[["date", "pm10"]]
+    data.loc[300, "pm10"] = 7 * data["pm10"].median()
+    row = tx.studies.real_series(
+        data, 150, exposure="pm10", df_per_year=1, error_scale=scale,
+        methods=f"{scale}, calibrated", noise=False, progress=False,
+    ).table.iloc[1]  # fmt: skip
+    assert row["se"] == pytest.approx(row["sd"], rel=0.2)
+
+
+def test_as_the_error_vanishes_a_calibrated_curve_has_the_plain_fits_covariance():
+    data = tx.simulate_series(400, seed=3)
+    plain, calibrated = (
+        tx.DailyCountModel(
+            "asthma ~ temperature", data, exposure="pm10", shape=tx.Spline(3), error=error
+        ).fit()
+        for error in (None, tx.MonitorError(1e-7, calibrate=True))
+    )
+    assert calibrated.calibrated
+    assert_allclose(calibrated.cov_params(), plain.cov_params(), rtol=1e-3)
+
+
+def test_weights_that_give_a_negative_joint_variance_fall_back_on_the_sum():
+    result = model(ozone(300), tx.MonitorError(variance=0.04, calibrate=True)).fit("sandwich")
+    negative = replace(result._covariance, weights=-np.ones(1))
+    found, added = exposure_covariance(result._estimate, negative)
+    share = result.diagnostics().calibration
+    assert found == pytest.approx(negative.of_exposure / share**2 + added, rel=1e-9, abs=0)
 
 
 def test_a_lognormal_level_is_seldom_warned_of():

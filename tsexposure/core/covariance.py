@@ -38,6 +38,11 @@ class Covariance:
     lags: int | None = None  # the last lag with a weight, where the kind has one
     notes: tuple[str, ...] = ()
 
+    @property
+    def is_sandwich(self) -> bool:
+        """Whether each row's own residual is in the meat, and not a model of the residuals."""
+        return self.kind not in ("model", "spectral")
+
     def matrix(self, block: slice = slice(None)) -> Array:
         fit = self.fit
         if self.weights is None:
@@ -70,13 +75,11 @@ def covariance(
     if cov_type == "spectral":
         return Covariance(cov_type, fit, days, residual_autocovariance(fit, days), fit.root_weights)
 
-    # Absorbed strata shrink the residuals by a share that does not vanish with more days.
-    rows = len(days)
-    by_row = fit.root_weights * fit.pearson * np.sqrt(rows / (rows - fit.absorbed))
+    by_row = fit.root_weights * fit.pearson * strata_stretch(fit)
     if cov_type == "sandwich":
         return Covariance(cov_type, fit, days, np.ones(1), by_row)
     if cov_type == "newey-west":
-        lags = newey_west_lags(rows) if lags is None else int(lags)
+        lags = newey_west_lags(len(days)) if lags is None else int(lags)
         check_whole("lags", lags, 0, int(days[-1] - days[0]))
         return Covariance(cov_type, fit, days, bartlett_weights(lags), by_row, lags)
 
@@ -90,6 +93,12 @@ def covariance(
         f"{plural(lags, 'lag')} were used."
     )
     return Covariance(cov_type, fit, days, bartlett_weights(lags), by_row, lags, (note,))
+
+
+def strata_stretch(fit: Fit) -> float:
+    """Absorbed strata shrink the residuals by a share that does not vanish with more days."""
+    rows = len(fit.fitted)
+    return float(np.sqrt(rows / (rows - fit.absorbed)))
 
 
 def _is_positive(weave: Covariance) -> bool:

@@ -11,6 +11,7 @@ the error that h and y share. This is two-stage least squares, with h as the ins
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -88,6 +89,12 @@ class Calibration:
     def matrix(self) -> Array:
         return np.linalg.solve(self._information, self._slopes)
 
+    @cached_property
+    def _leverage(self) -> Array:
+        """Each row's, on the exposure's coefficients alone."""
+        weighted = self._adjustment.weights[:, None] * self._instruments
+        return np.sum(weighted @ np.linalg.inv(self._information) * self._instruments, axis=1)
+
     def _lone_days(self, exposure: Exposure, unbiased: dict[int, Derivatives]) -> Array:
         """What to add to M = sum mu (g y' - O) for days that nearly set a coefficient alone.
 
@@ -99,12 +106,11 @@ class Calibration:
         sums, weights = self._sums, self._adjustment.weights[:, None]
         share = exposure.personal.mean if exposure.personal else 1
         weighted = weights * self._instruments
-        leverage = np.sum(weighted @ np.linalg.inv(self._information) * self._instruments, axis=1)
         added = np.zeros_like(self._slopes)
         for p, level in exposure.ambient.uncertain.items():
             term = exposure.terms[p]
             sources = term.sources(exposure.days)
-            by_day = np.bincount(sources.ravel(), np.repeat(leverage, sources.shape[1]))
+            by_day = np.bincount(sources.ravel(), np.repeat(self._leverage, sources.shape[1]))
             lone = np.flatnonzero(by_day > _LONE * term.basis.shape[1])
             lone = lone[~np.isnan(level.reading[lone])]
             if not len(lone):
@@ -149,8 +155,8 @@ class Calibration:
                     out[np.ix_(one.places[group], places)] = one.basis.T @ by_lags @ other.basis
         return len(weights) * out
 
-    def score_covariance(self, beta: Array) -> Array:
-        """Of sum mu g h' Lambda beta, as the readings' errors vary."""
+    def _scores(self, beta: Array) -> Array:
+        """What each row adds to sum mu g h' Lambda beta, about the rows' mean."""
         sums, weights = self._sums, self._adjustment.weights
         misfit = (self._unbiased - self._expected @ self.matrix) @ beta
         scores = self._instruments * self._adjustment.residuals(misfit[:, None])
@@ -160,12 +166,18 @@ class Calibration:
             own = np.concatenate([strand.places[group] for strand in sums.strands])
             scores[np.ix_(rows, own)] += absorbed[own] / weights[rows].sum()
         scores *= weights[:, None]
-        return lagged_gram(
-            scores - scores.mean(axis=0), sums.days, bartlett_weights(_VARIANCE_LAGS)
-        )
+        return scores - scores.mean(axis=0)
 
-    def covariance(self, beta: Array, error_uncertainty: Array) -> Array:
-        """What calibrating adds to the covariance of the calibrated ``beta``.
+    def pulls(self, beta: Array) -> Array:
+        """What each row takes from the calibrated ``beta``, through its part in Lambda."""
+        return self._scores(beta) @ np.linalg.inv(self._slopes).T
+
+    def long_run(self, by_row: Array) -> Array:
+        """The covariance of such rows' sum. Neighbouring rows share their readings' errors."""
+        return lagged_gram(by_row, self._sums.days, bartlett_weights(_VARIANCE_LAGS))
+
+    def through_error_variances(self, beta: Array, error_uncertainty: Array) -> Array:
+        """What the calibrated ``beta``'s covariance gains where fractions set the errors' sizes.
 
         ``error_uncertainty`` is the covariance of the logs of the errors' variances, which
         fractions take from the readings. A pollutant's shared error is in proportion to its own.
@@ -174,9 +186,20 @@ class Calibration:
         for strand in self._sums.strands:
             own = strand.places.ravel()
             moves[:, strand.term] += self._shared_sum[:, own] @ beta[own]
-        meat = self.score_covariance(beta) + moves @ error_uncertainty @ moves.T
-        bread = np.linalg.inv(self._slopes)
-        return bread @ meat @ bread.T
+        moves = np.linalg.solve(self._slopes, moves)
+        return moves @ error_uncertainty @ moves.T
+
+    def hidden_error(self, beta: Array) -> Array:
+        """The part of the calibrated ``beta``'s covariance that no residual shows.
+
+        A row of leverage h pulls the fit towards its own error, and its squared residual keeps only
+        (1 - h)^2 of that error's variance. That variance is known, and is close to beta' O beta.
+        """
+        error = np.maximum(self._sums.times(self._shared, beta) @ beta, 0)
+        moves = (
+            self._adjustment.weights[:, None] * self._instruments @ np.linalg.inv(self._slopes).T
+        )
+        return moves.T * (error * (1 - (1 - self._leverage) ** 2)) @ moves
 
     def share(self, beta: Array, contrast: Array) -> float:
         """Of a contrast, that an uncalibrated fit finds if the truth is ``beta``."""
@@ -184,7 +207,8 @@ class Calibration:
 
     def share_se(self, beta: Array, contrast: Array) -> float:
         pull = np.linalg.solve(self._information, contrast)
-        return float(np.sqrt(pull @ self.score_covariance(beta) @ pull) / abs(contrast @ beta))
+        variance = self.long_run(self._scores(beta) @ pull[:, None]).item()
+        return float(np.sqrt(variance) / abs(contrast @ beta))
 
 
 def _shared_error(exposure: Exposure, unbiased: dict[int, Derivatives]) -> StrandPairs:

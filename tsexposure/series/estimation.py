@@ -50,6 +50,7 @@ class Estimate:
     names: list[str]
     notes: list[str]
     warnings: list[TsExposureWarning]
+    as_format_3: bool = False  # a stored result's calibrated covariance is to stay as it was
 
     @property
     def rows(self) -> Rows:

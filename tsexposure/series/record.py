@@ -29,7 +29,7 @@ class Record:
     notes: list[str]
     warnings: list[str]
     error_fractions: list[float]  # by pollutant, as are the spreads
-    nuisance_cov: Array  # the part of the exposure's that the correction adds
+    nuisance_cov: Array  # the correction's own term in the exposure's
     scale: float
     df_resid: int
     spreads: list[list[Spread]]  # and within each, by group
@@ -39,18 +39,19 @@ class Record:
     counts: Array
     fitted: Array
     as_format_1: bool  # the working arrays must be rebuilt as that format's release made them
+    as_format_3: bool  # and likewise a calibrated covariance, whose two parts were simply added
 
 
 def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]) -> Record:
     fit, table, kept = solved.fit, solved.rows.table, solved.selection.kept
     terms, model = solved.exposure.terms, solved.exposure_fit
-    of_counts, added = exposure_covariance(solved, covariance)
+    exposure_cov, added = exposure_covariance(solved, covariance)
     fractions = [float(each.fraction) for each in model.pollutants] if model else [0.0] * len(terms)
     return Record(
         names=solved.names,
         params=np.concatenate([fit.gamma, solved.beta]),
         terms=terms,
-        exposure_cov=of_counts + added,
+        exposure_cov=exposure_cov,
         cov=None,
         cov_type=covariance.kind,
         cov_lags=covariance.lags,
@@ -73,6 +74,7 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
         counts=fit.problem.counts,
         fitted=fit.fitted,
         as_format_1=solved.layout.as_format_1,
+        as_format_3=solved.as_format_3,
     )
 
 

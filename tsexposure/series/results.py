@@ -53,7 +53,8 @@ class DailyCountResults(Results, Effects):
         The covariance, and the last lag that it gives weight to.
     se_nuisance
         The part of the (first) effect's standard error, per unit, that comes from estimating the
-        exposure model and any calibration. It adds in squares, and is included everywhere already.
+        exposure model and any calibration. It is included everywhere already. It adds in squares,
+        but for a calibration under a sandwich covariance, where it may cancel some of the rest.
     notes, warnings
         Days dropped and why, and all else worth knowing; and the part that was also warned of.
     """
@@ -90,11 +91,13 @@ class DailyCountResults(Results, Effects):
     @cached_property
     def _estimate(self) -> Estimate:
         """A stored result has no working arrays; the same fit brings them back."""
-        model = self._specification
-        if not self._record.as_format_1:
-            return estimate(model._layout, model._settings)
-        table = DailyTable(model._data, model.date)
-        return estimate(Layout(model._settings, table, as_format_1=True), model._settings)
+        model, record = self._specification, self._record
+        if record.as_format_1:
+            table = DailyTable(model._data, model.date)
+            layout = Layout(model._settings, table, as_format_1=True)
+        else:
+            layout = model._layout
+        return replace(estimate(layout, model._settings), as_format_3=record.as_format_3)
 
     def _cov_matrix(self) -> Array:
         cov = self._record.cov
@@ -109,7 +112,7 @@ class DailyCountResults(Results, Effects):
 
     @property
     def se_nuisance(self) -> float:
-        """The part of the first effect's standard error that the correction adds, in squares."""
+        """The correction's own part in the first effect's standard error."""
         contrast = self._contrast(0, 0)
         return float(np.sqrt(abs(contrast @ self._record.nuisance_cov @ contrast)))
 

@@ -6,6 +6,7 @@ lag, shape, error and personal exposure are stored as the public arguments that 
 
 Format 2 added a result's ``as_format_1``, and the error's ``scale`` and ``calibrate``. Format 3 has
 a list of pollutants where those had one, and adds shapes, a modifier and more ways to tie lags.
+Format 4 added ``as_format_3``.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import LINE, Line, Shape, Spline, Threshold
 from tsexposure.series.terms.term import ExposureTerm
 
-FORMAT = 3
+FORMAT = 4
 _SHAPES: dict[str, Any] = {"line": Line, "threshold": Threshold, "spline": Spline}
 
 
@@ -143,6 +144,7 @@ def pack_results(model: object, record: Record, cov: Array) -> dict[str, Any]:
         "counts": record.counts,
         "fitted": record.fitted,
         "as_format_1": record.as_format_1,
+        "as_format_3": record.as_format_3,
     }
     return {"format": FORMAT, "model": model, "record": packed}
 
@@ -175,6 +177,7 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record]:
         counts=packed["counts"],
         fitted=packed["fitted"],
         as_format_1=state["format"] == 1 or packed["as_format_1"],
+        as_format_3=state["format"] <= 3 or packed["as_format_3"],
     )
     return model, record
 
