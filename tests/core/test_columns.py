@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 
-from tsexposure.core.arrays import Strata
+from tsexposure.core.arrays import Cholesky, Strata
 from tsexposure.core.basis import LeastSquares
 from tsexposure.core.columns import Columns
+from tsexposure.core.hat import near_hat_diagonals
 from tsexposure.core.lagged import lagged_gram
 from tsexposure.formula.splines import NaturalSpline
 
@@ -49,7 +50,7 @@ def test_every_operation_equals_the_dense_one(rows):
 
 
 @pytest.mark.parametrize("lags", [0, 3, 200, 300])
-@pytest.mark.parametrize("directions", [2, 40])
+@pytest.mark.parametrize("directions", [1, 2, 40])
 def test_the_lagged_sum_of_a_sparse_design_equals_a_dense_one(lags, directions):
     rng = np.random.default_rng(lags)
     days = np.flatnonzero(rng.random(2600) < 0.9)
@@ -61,6 +62,18 @@ def test_the_lagged_sum_of_a_sparse_design_equals_a_dense_one(lags, directions):
     assert_allclose(
         lagged_gram(ours, days, weights, scale, towards), scores.T @ kernel @ scores, atol=1e-7
     )
+
+
+@pytest.mark.parametrize("furthest", [0, 5, 30, 60])
+@pytest.mark.parametrize("rows", [28, 1026, 1100])
+def test_the_hat_matrixs_near_diagonals_equal_a_dense_ones_across_tiles(rows, furthest):
+    rng = np.random.default_rng(rows)
+    days, weights = np.cumsum(rng.geometric(0.8, rows)), rng.uniform(1, 2, rows)
+    ours = Columns.join([rng.normal(size=(rows, 2)), trend(rows, 20)])
+    weighted = ours.toarray() * np.sqrt(weights)[:, None]
+    hat, apart = weighted @ np.linalg.pinv(weighted), days - days[:, None]
+    found = near_hat_diagonals(ours, Cholesky(ours.gram(weights)), None, weights, days, furthest)
+    assert_allclose(found, [hat[apart == k].sum() for k in range(furthest + 1)], atol=1e-7)
 
 
 @pytest.mark.parametrize("gap", [slice(0, 0), slice(0, 150), slice(200, 420), slice(500, 600)])
@@ -90,10 +103,11 @@ def test_each_column_that_earlier_ones_span_is_dropped_and_no_other(gap):
 @pytest.mark.parametrize("rows", [1024, 1030, 1500])
 def test_a_window_holds_its_rows_inside_a_tile_across_its_margin_and_at_the_end(rows):
     columns, whole = mixed(np.random.default_rng(1), rows)
+    scale = np.linspace(1, 2, rows)
     for start in (0, 495, 496, 511, 512, 1007, 1008, 1023):
         for stop in (start + 1, 528, 529, 1040, 1041, 2000):
             if stop > start:
-                at, values = columns.window(start, stop)
+                at, values = columns.window(start, stop, scale)
                 found = np.zeros_like(whole[start:stop])
                 found[:, at] = values
-                np.testing.assert_array_equal(found, whole[start:stop])
+                np.testing.assert_array_equal(found, (whole * scale[:, None])[start:stop])

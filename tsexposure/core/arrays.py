@@ -35,6 +35,7 @@ class Cholesky:
         """The factor of the matrix's first rows and columns."""
         part = object.__new__(Cholesky)
         part.scale, part.lower = self.scale[:size], self.lower[:size, :size].copy()
+        part.inverse_root = self.inverse_root[:size, :size]
         return part
 
     def solve(self, right: Array) -> Array:

@@ -51,18 +51,18 @@ def near_hat_diagonals(
         return total[: furthest + 1]
     # H[s, t] is u_s' inverse u_t, and a window of rows touches few of a trend's columns.
     inverse, roots = factor.inverse(), np.sqrt(weights)
+    entries = np.zeros((min(furthest + 1, len(days)), len(days)))  # H[t, t + apart], by row
     for start in range(0, len(days), TILE_ROWS):
-        own = min(TILE_ROWS, len(days) - start)
-        rows = slice(start, start + own + furthest)
-        at, values = columns.window(rows.start, rows.stop)
-        values = values * roots[rows, None]
-        first = values[:own] @ inverse[np.ix_(at, at)]
-        # Rows so many apart lie at least as many days apart.
+        at, values = columns.window(start, start + TILE_ROWS + furthest, roots)
+        first = inverse.take(at, 0).take(at, 1) @ values[:TILE_ROWS].T
         for apart in range(min(furthest + 1, len(values))):
-            pairs = min(own, len(values) - apart)
-            products = np.einsum("ij,ij->i", first[:pairs], values[apart : apart + pairs])
-            lags = days[rows][apart : apart + pairs] - days[rows][:pairs]
-            total += np.bincount(lags, products, len(total))
+            second = values[apart : apart + TILE_ROWS].T
+            pairs = second.shape[1]
+            entries[apart, start : start + pairs] = np.einsum("ji,ji->i", first[:, :pairs], second)
+    # Rows so many apart lie at least as many days apart.
+    for apart, own in enumerate(entries):
+        pairs = len(days) - apart
+        total += np.bincount(days[apart:] - days[:pairs], own[:pairs], len(total))
     if strata:
         total[: days[-1] - days[0] + 1] += _strata_diagonals(strata, weights, days)
     return total[: furthest + 1]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from tsexposure.core.arrays import Array
-from tsexposure.core.columns import TILE_ROWS, Columns
+from tsexposure.core.columns import TILE_ROWS, Columns, add_block
 
 _LONGEST_DIRECT = 256  # beyond this many lags the FFT is quicker
 _CHUNK_CELLS = 2**18
@@ -61,6 +61,11 @@ def lagged_gram(
     if len(weights) - 1 > _LONGEST_DIRECT:
         return _by_transform(columns.scaled(scale), days, weights)
 
+    if columns.width == 1:
+        series = on_calendar(columns.toarray()[:, 0] * scale, days)
+        past = np.convolve(series, np.append(weights[0] / 2, weights[1:]))[: len(series)]
+        return np.array([[2 * np.sum(series * past)]])
+
     # A window of rows touches few of a trend's columns. It takes the pairs whose later day it
     # holds, and so needs a lead-in of earlier days.
     half, lags = np.zeros((columns.width, columns.width)), len(weights) - 1
@@ -69,10 +74,9 @@ def lagged_gram(
     for start in range(0, len(days), step):
         first = int(np.searchsorted(days, days[start] - lags))
         rows = slice(first, start + step)
-        at, values = columns.window(first, start + step)
-        scores = values * scale[rows, None]
+        at, scores = columns.window(first, start + step, scale)
         past = _past(scores, days[rows], kernel) if lags else scores * (weights[0] / 2)
-        half[at[:, None], at] += scores[start - first :].T @ past[start - first :]
+        add_block(half, at, scores[start - first :].T @ past[start - first :])
     return half + half.T
 
 
