@@ -213,8 +213,7 @@ def solve_at_dispersion(problem: Problem, start: tuple[Array, Array] | None = No
         point = _evaluate(problem, design, gamma, beta)
         if not np.isfinite(point.objective):
             point = _evaluate(problem, design, gamma, np.zeros_like(beta))
-        point = _climb(problem, design, point)
-        gradient = _gradient(problem, design, point)
+        point, gradient = _climb(problem, design, point)
         information = _factor(gradient.gram(point.weights))
     return Fit(
         replace(problem, counts=point.counts),
@@ -232,7 +231,8 @@ def solve_at_dispersion(problem: Problem, start: tuple[Array, Array] | None = No
     )
 
 
-def _climb(problem: Problem, design: Columns, point: _Point) -> _Point:
+def _climb(problem: Problem, design: Columns, point: _Point) -> tuple[_Point, Columns]:
+    """The solution, and the gradient there."""
     tolerance = _TOLERANCE * min(1.0, problem.counts.mean())
     narrow = design.width + problem.risk.size < _WIDE
     stale, old_weights, length = True, point.fitted, np.inf
@@ -248,16 +248,18 @@ def _climb(problem: Problem, design: Columns, point: _Point) -> _Point:
         before, length = length, float(score @ step)
         stale = not renewed and length > before / _LEAST_PROGRESS
         settled = length < (tolerance if renewed else tolerance * _STRICTER)
-        by_gamma, by_beta = np.split(step, [design.width])
+        by_gamma, by_beta = step[: design.width], step[design.width :]
         if settled and np.ptp(point.risk.by_effect @ by_beta) > _RUNAWAY:
             raise ConvergenceError(
                 "The fit did not converge: the exposure's effect runs off to infinity. That "
                 "happens when all events fall at one extreme of the exposure. Use more data "
                 "or fewer terms."
             )
+        if length < tolerance * _STRICTER:  # too short a step to be worth taking
+            return point, gradient
         point = _advance(problem, design, point, by_gamma, by_beta, length)
         if settled:
-            return point
+            return point, _gradient(problem, design, point)
     raise ConvergenceError(
         f"The fit did not converge in {MAX_ITERATIONS} iterations. Look for extreme "
         "values in the exposure and the counts, or use fewer terms."
