@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -71,17 +72,13 @@ class MomentRisk:
     def __init__(self, mean: Array, log_ratios: Array, expansion: str = "centred") -> None:
         self.mean = mean
         self.centred = expansion == "centred"
-        orders = range(len(log_ratios))
-        factorials = np.array([float(math.factorial(j)) for j in orders])[:, None]
         if self.centred:
             # The binomial weights sum to zero, so expm1 changes nothing but saves the digits. It
             # leaves nothing of the first two ratios, which are 1.
-            binomial = [[math.comb(j, i) * (-1) ** ((j - i) % 2) for i in orders] for j in orders]
-            weights = np.array(binomial, dtype=float) / factorials
-            self.coefficients = weights[:, 2:] @ np.expm1(log_ratios[2:])
+            self.coefficients = _centring(len(log_ratios))[:, 2:] @ np.expm1(log_ratios[2:])
             self.coefficients[0] = 1
         else:
-            self.coefficients = np.exp(log_ratios) / factorials
+            self.coefficients = np.exp(log_ratios) / _factorials(len(log_ratios))
 
     def _series(self, scaled: Array) -> tuple[Array, Array]:
         """The polynomial in beta * m and its derivative, by Horner's rule."""
@@ -116,6 +113,18 @@ class MomentRisk:
             "the estimate may be inaccurate. Try more moments="
             + ("." if self.centred else ", or expansion='centred'.")
         )
+
+
+def _factorials(count: int) -> Array:
+    return np.array([[float(math.factorial(j))] for j in range(count)])
+
+
+@cache
+def _centring(count: int) -> Array:
+    """Takes the moments of X / m to those of X / m - 1, each over its order's factorial."""
+    orders = range(count)
+    binomial = [[math.comb(j, i) * (-1) ** ((j - i) % 2) for i in orders] for j in orders]
+    return np.array(binomial, dtype=float) / _factorials(count)
 
 
 class NormalRisk:

@@ -105,7 +105,7 @@ class PollutantFit:
         imputed = (~np.isnan(split.mean) & ~split.observed)[positions]
         return self._regression.adjoint(
             ((pull[split.observed], pull[positions[imputed]]) for pull in by_mean),
-            self._design.rows(imputed),
+            self._design.rows(imputed) if imputed.any() else None,
             _strata_of(readings, imputed),
         )
 

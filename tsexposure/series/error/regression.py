@@ -69,20 +69,24 @@ class MeanRegression:
         return np.where(known, mean, np.nan)
 
     def adjoint(
-        self, parts: Iterable[tuple[Array, Array]], design: Columns, strata: Array | None
+        self, parts: Iterable[tuple[Array, Array]], design: Columns | None, strata: Array | None
     ) -> tuple[Columns, Array]:
         """H' V as columns and their coefficients, where H maps the readings to the means.
 
         V comes a few columns at a time: each part has their values on the fitted rows, and then
-        on the new rows in ``design``.
+        on the new rows in ``design``, if there are any.
         """
-        working, codes, _ = self._locate(design, strata)
+        new = None if design is None else self._locate(design, strata)
         moments, totals = [], []
         for on_fitted, on_new in parts:
-            moments.append(self._fit.columns.cross(on_fitted) + working.cross(on_new))
+            moments.append(self._fit.columns.cross(on_fitted))
             if self.strata:
                 totals.append(self.strata.sum(on_fitted))
-                np.add.at(totals[-1], codes, on_new)
+            if new:
+                working, codes, _ = new
+                moments[-1] += working.cross(on_new)
+                if self.strata:
+                    np.add.at(totals[-1], codes, on_new)
         coefficients = self._fit.factor.solve(np.hstack(moments))
         if not self.strata:
             return self._fit.columns, coefficients
