@@ -66,6 +66,7 @@ def test_a_calibrated_fit_opens_whole(opened, fresh, made):
     old, new = opened["calibrated"], fresh["calibrated"]
     assert old.model.error == new.model.error
     assert str(old.effect()) == str(new.effect())
+    assert old.with_cov("weave").effect().se == pytest.approx(old.effect().se)
     again = pickle.loads(pickle.dumps(old.with_cov("model"))).with_cov("weave")
     assert_allclose(again.cov_params(), old.cov_params(), rtol=1e-5)
     assert_allclose(old.model.fit().bse, made["today"]["calibrated"].bse, rtol=1e-6)
@@ -74,7 +75,7 @@ def test_a_calibrated_fit_opens_whole(opened, fresh, made):
 
 
 @pytest.mark.parametrize("version", ["now", "format 3", "format 4"], indirect=True)
-def test_several_terms_and_their_pooling_open_whole(opened, fresh):
+def test_several_terms_and_their_pooling_open_whole(opened, fresh, made):
     assert opened["shapes"] == fresh["shapes"]
     for name in ("joint effect", "test"):
         assert str(opened[name]) == str(fresh[name])
@@ -82,6 +83,7 @@ def test_several_terms_and_their_pooling_open_whole(opened, fresh):
         assert opened[name].summary() == fresh[name].summary()
     old = opened["several terms"]
     assert_allclose(old.with_cov("weave").bse, old.bse, rtol=1e-6)
+    assert_allclose(old.model.fit().bse, made["today"]["several terms"].bse, rtol=1e-6)
     assert_allclose(old.predict()[3:], old.fittedvalues)
     assert_allclose(
         opened["pooled curve"].curve(lag=1), fresh["pooled curve"].curve(lag=1), atol=1e-9
