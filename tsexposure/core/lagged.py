@@ -61,7 +61,7 @@ def lagged_gram(
     if len(weights) - 1 > _LONGEST_DIRECT:
         return _by_transform(columns.scaled(scale), days, weights)
 
-    if columns.width == 1:
+    if columns.width == 1:  # the usual effect, for which a convolution takes a third of the time
         series = on_calendar(columns.toarray()[:, 0] * scale, days)
         past = np.convolve(series, np.append(weights[0] / 2, weights[1:]))[: len(series)]
         return np.array([[2 * np.sum(series * past)]])

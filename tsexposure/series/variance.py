@@ -30,7 +30,7 @@ def whole_covariance(solved: Estimate, covariance: Covariance) -> Array:
 
 
 def _calibrated(solved: Estimate, covariance: Covariance, block: slice) -> tuple[Array, Array]:
-    """For a block that ends with the exposure's coefficients, which alone are calibrated.
+    """For a block that holds the exposure's coefficients, which alone are calibrated.
 
     Where the Gaussian model misjudges a day's level, that day moves the fit and Lambda alike, and
     the two cancel. So a sandwich takes each row's two pulls together. The other kinds assume
@@ -39,8 +39,9 @@ def _calibrated(solved: Estimate, covariance: Covariance, block: slice) -> tuple
     fit, calibration, beta, days = solved.fit, solved.calibration, solved.beta, solved.days
     assert calibration is not None
     assert solved.exposure_fit is not None
-    own = np.s_[-len(beta) :, -len(beta) :]
-    identity = np.eye(len(fit.params[block]))
+    places = np.arange(len(fit.params))
+    is_exposure = np.isin(places[block], places[fit.exposure_block])
+    own, identity = np.ix_(is_exposure, is_exposure), np.eye(len(is_exposure))
     calibrate = identity.copy()
     calibrate[own] = np.linalg.inv(calibration.matrix)
 
@@ -53,7 +54,7 @@ def _calibrated(solved: Estimate, covariance: Covariance, block: slice) -> tuple
         assert by_row is not None
         pulls = pulls * strata_stretch(fit)
         scores = Columns.join([fit.gradient.scaled(by_row), pulls])
-        directions = np.vstack([fit.bread(block) @ calibrate.T, -identity[-len(beta) :]])
+        directions = np.vstack([fit.bread(block) @ calibrate.T, -identity[is_exposure]])
         cov = lagged_gram(scores, days, weights, directions=directions)
         if np.linalg.eigvalsh(cov[own])[0] > 0:  # which WEAVE's weights do not promise
             # Weights that suit the counts may stop short of the lags over which errors overlap.
