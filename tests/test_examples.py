@@ -96,7 +96,9 @@ def test_the_tutorial_prints_what_it_shows_and_its_command_agrees(
     monkeypatch, tmp_path, capsys, cli
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("tsexposure.report.folder.image", lambda figure, use: b"")  # it is slow
+    monkeypatch.setattr(
+        "tsexposure.report.output.folder.image", lambda figure, use: b""
+    )  # it is slow
     page, names = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8"), {}
     steps = re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page, re.S)
     assert len(steps) == 5

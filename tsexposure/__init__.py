@@ -29,6 +29,7 @@ from tsexposure.errors import (
     TsExposureError,
     TsExposureWarning,
 )
+from tsexposure.moved import keep_old_modules
 from tsexposure.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -39,32 +40,33 @@ if TYPE_CHECKING:
     from tsexposure.areas.kriging import Field
     from tsexposure.areas.members import Sample, SubAreas
     from tsexposure.areas.model import AreaModel
-    from tsexposure.areas.neighbours import neighbours_from_shapes
     from tsexposure.areas.planning import compare_radii, ecological_bias
     from tsexposure.areas.results import AreaResults
-    from tsexposure.core.effects import Effect, WaldTest
+    from tsexposure.areas.spatial.neighbours import neighbours_from_shapes
+    from tsexposure.comparison.compare import compare
+    from tsexposure.comparison.describe import describe
+    from tsexposure.comparison.results import Comparison
+    from tsexposure.exposure.city import CitySeries, combine_monitors
+    from tsexposure.exposure.joining import join_readings
     from tsexposure.formula.functions import formula_help
-    from tsexposure.io.daily import count_events
+    from tsexposure.io.cells.suppressed import mark_suppressed
+    from tsexposure.io.events import count_events
     from tsexposure.io.monitors.reader import read_monitors
-    from tsexposure.io.suppressed import mark_suppressed
     from tsexposure.io.table import read_table
-    from tsexposure.multi.cities import CityResults, fit_many
-    from tsexposure.multi.coefficients import PooledCoefficients, pool_coefficients
-    from tsexposure.multi.compare import compare
-    from tsexposure.multi.comparison import Comparison
-    from tsexposure.multi.describe import describe
-    from tsexposure.multi.pooling import pool
-    from tsexposure.multi.results import PooledResults
-    from tsexposure.multi.sensitivity import pooled_sensitivity
-    from tsexposure.series.attributable import Attributable
-    from tsexposure.series.checks import Diagnostics
-    from tsexposure.series.error.city import CitySeries, combine_monitors
+    from tsexposure.pooling.cities import CityResults, fit_many
+    from tsexposure.pooling.coefficients import PooledCoefficients, pool_coefficients
+    from tsexposure.pooling.pool import pool
+    from tsexposure.pooling.results import PooledResults
+    from tsexposure.pooling.sensitivity import pooled_sensitivity
+    from tsexposure.present.effects import Effect, WaldTest
+    from tsexposure.series.checks.diagnostics import Diagnostics
+    from tsexposure.series.effects.attributable import Attributable
     from tsexposure.series.error.exposure_model import ExposureModel
     from tsexposure.series.error.monitor import MonitorError
     from tsexposure.series.model import DailyCountModel
-    from tsexposure.series.prepare import default_formula, join_readings
     from tsexposure.series.qaic import qaic
     from tsexposure.series.results import DailyCountResults
+    from tsexposure.series.setup.arguments import default_formula
     from tsexposure.series.simulate import simulate_series
     from tsexposure.series.terms.lags import DistributedLag, MeanLag
     from tsexposure.series.terms.personal import PersonalExposure
@@ -137,30 +139,31 @@ _HOMES = {
     "areas.kriging": ["Field"],
     "areas.members": ["SubAreas", "Sample"],
     "areas.model": ["AreaModel"],
-    "areas.neighbours": ["neighbours_from_shapes"],
+    "areas.spatial.neighbours": ["neighbours_from_shapes"],
     "areas.planning": ["ecological_bias", "compare_radii"],
     "areas.results": ["AreaResults"],
-    "core.effects": ["Effect", "WaldTest"],
+    "present.effects": ["Effect", "WaldTest"],
     "formula.functions": ["formula_help"],
-    "io.daily": ["count_events"],
+    "io.events": ["count_events"],
     "io.monitors.reader": ["read_monitors"],
-    "io.suppressed": ["mark_suppressed"],
+    "io.cells.suppressed": ["mark_suppressed"],
     "io.table": ["read_table"],
-    "multi.cities": ["fit_many", "CityResults"],
-    "multi.coefficients": ["pool_coefficients", "PooledCoefficients"],
-    "multi.compare": ["compare"],
-    "multi.comparison": ["Comparison"],
-    "multi.describe": ["describe"],
-    "multi.pooling": ["pool"],
-    "multi.results": ["PooledResults"],
-    "multi.sensitivity": ["pooled_sensitivity"],
-    "series.attributable": ["Attributable"],
-    "series.checks": ["Diagnostics"],
-    "series.error.city": ["combine_monitors", "CitySeries"],
+    "pooling.cities": ["fit_many", "CityResults"],
+    "pooling.coefficients": ["pool_coefficients", "PooledCoefficients"],
+    "comparison.compare": ["compare"],
+    "comparison.results": ["Comparison"],
+    "comparison.describe": ["describe"],
+    "pooling.pool": ["pool"],
+    "pooling.results": ["PooledResults"],
+    "pooling.sensitivity": ["pooled_sensitivity"],
+    "series.effects.attributable": ["Attributable"],
+    "series.checks.diagnostics": ["Diagnostics"],
+    "exposure.city": ["combine_monitors", "CitySeries"],
     "series.error.exposure_model": ["ExposureModel"],
     "series.error.monitor": ["MonitorError"],
     "series.model": ["DailyCountModel"],
-    "series.prepare": ["default_formula", "join_readings"],
+    "exposure.joining": ["join_readings"],
+    "series.setup.arguments": ["default_formula"],
     "series.qaic": ["qaic"],
     "series.results": ["DailyCountResults"],
     "series.simulate": ["simulate_series"],
@@ -169,6 +172,8 @@ _HOMES = {
     "series.terms.shapes": ["Spline", "Threshold"],
 }
 _SUBPACKAGES = ["studies", "report", "bayes"]
+
+keep_old_modules()
 
 
 def _load(name: str) -> Any:

@@ -1,29 +1,28 @@
 """A pickle names the module that held its class. This lets it open after the class has moved."""
 
-import functools
+import importlib
 import sys
 import types
 from typing import Any
 
-_PUBLIC_CLASSES = {
-    "tsexposure.series.exposure_model": ["ExposureModel"],
-    "tsexposure.series.lags": ["MeanLag", "DistributedLag"],
-    "tsexposure.series.many": ["CityResults"],
-    "tsexposure.series.monitors": ["CitySeries"],
-    "tsexposure.series.personal": ["PersonalExposure"],
-    "tsexposure.series.pooling": ["PooledResults"],
-}
+_OLD_MODULES = [
+    "core.effects", "core.results", "core.summary", "multi", "multi.cities", "multi.coefficients",
+    "multi.comparison", "multi.pooling", "multi.results", "series.attributable",
+    "series.error.city", "series.exposure_model", "series.lags", "series.many", "series.monitors",
+    "series.personal", "series.pooling",
+]  # fmt: skip
 
 
 def keep_old_modules() -> None:
     """Stand in for each old module with one that fetches its classes by their public names."""
-    for path, names in _PUBLIC_CLASSES.items():
-        module = types.ModuleType(path)
-        vars(module)["__getattr__"] = functools.partial(_fetch, names)
-        sys.modules.setdefault(path, module)
+    for name in _OLD_MODULES:
+        module = types.ModuleType(f"tsexposure.{name}")
+        vars(module)["__getattr__"] = _public_class
+        sys.modules.setdefault(module.__name__, module)
 
 
-def _fetch(names: list[str], name: str) -> Any:
-    if name not in names:
+def _public_class(name: str) -> Any:
+    if not name[0].isupper():  # tools that inspect every module ask for __file__ and the like
         raise AttributeError(name)
-    return getattr(sys.modules["tsexposure"], name)
+    home = "tsexposure.present.summary" if name == "Summary" else "tsexposure"
+    return getattr(importlib.import_module(home), name)

@@ -16,9 +16,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import tsexposure as tx
-from tsexposure.areas.graph import Graph
-from tsexposure.areas.moran import moran
-from tsexposure.areas.neighbours import read_pairs
+from tsexposure.areas.spatial.graph import Graph
+from tsexposure.areas.spatial.moran import moran
+from tsexposure.areas.spatial.neighbours import read_pairs
 
 CORNERS = {"f": (2, 0), "e": (7, 7), "a": (0, 1), "d": (1, 0), "c": (0, 0), "b": (1, 1)}
 PAIRS = ["ab", "ac", "ad", "bc", "bd", "bf", "cd", "df"]

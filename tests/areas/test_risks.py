@@ -9,10 +9,10 @@ from scipy.special import expit
 
 import tsexposure as tx
 from tests.support import jacobian
-from tsexposure.areas.equations import Equations
 from tsexposure.areas.estimation import Inputs
 from tsexposure.areas.risks import DiscreteRisk, HeldRisk
 from tsexposure.areas.rows import Rows
+from tsexposure.areas.samples.equations import Equations
 
 AREAS = pd.DataFrame(
     {"area": list("abc"), "m": [3.0, 5, 9], "v": [0.4, 2, 5], "z": [1.0, -1, 0], "w": [1, 0.5, 2]}

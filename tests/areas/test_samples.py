@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import tsexposure as tx
 from tests.support import jacobian
-from tsexposure.areas.roots import _together
+from tsexposure.areas.samples.roots import _together
 
 LINKS = {"log": np.exp, "logit": expit}
 AREAS = 60

@@ -16,7 +16,7 @@ from scipy.special import expit, softmax
 
 import tsexposure as tx
 from tsexposure import bayes
-from tsexposure.areas import graph
+from tsexposure.areas.spatial import graph
 from tsexposure.bayes import densities, sampler
 from tsexposure.bayes.score import propensity_score
 

@@ -17,8 +17,8 @@ from scipy.special import expit
 import tsexposure as tx
 from tests.support import REFERENCE
 from tsexposure import bayes, report
-from tsexposure.areas.graph import Graph
-from tsexposure.areas.neighbours import read_pairs
+from tsexposure.areas.spatial.graph import Graph
+from tsexposure.areas.spatial.neighbours import read_pairs
 from tsexposure.bayes import mice
 from tsexposure.bayes.sampler import Settings
 from tsexposure.studies import _convolution, _propensity

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import tsexposure as tx
 from tests.io.downloads import every, notes, own
-from tsexposure.io.codes import suspected_codes
+from tsexposure.io.cells.codes import suspected_codes
 
 CODES = [-9999, -999.9, -888, -200, -99, -77, -9, 888, 985, 999, 999.9, 8888, 9999, 32767]
 

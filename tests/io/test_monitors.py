@@ -7,7 +7,7 @@ import pytest
 import tsexposure as tx
 from tests.io.downloads import notes, read, values
 from tests.support import shared
-from tsexposure.io import text
+from tsexposure.io.formats import text
 
 AQS = (
     "State Code,County Code,Site Num,Parameter Code,POC,Parameter Name,Sample Duration,"

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import tsexposure as tx
 from tests.support import REFERENCE
-from tsexposure.io import source, text
+from tsexposure.io.formats import source, text
 
 COLUMNS = ["date", "asthma", "pm10", "temperature"]
 

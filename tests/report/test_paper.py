@@ -15,8 +15,10 @@ from numpy.testing import assert_allclose
 import tsexposure as tx
 from tests.support import autoregression
 from tsexposure import report
-from tsexposure.core.tables import latex_text
-from tsexposure.report import document, folder, page, verdicts
+from tsexposure.present.tables import latex_text
+from tsexposure.report import document
+from tsexposure.report.output import folder, page
+from tsexposure.report.sections import verdicts
 
 pytestmark = pytest.mark.filterwarnings("ignore:The table has")
 TERMS = "~ ns(date, per_year=4) + temperature"

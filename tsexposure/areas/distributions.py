@@ -24,8 +24,8 @@ from tsexposure.areas.risks import (
 from tsexposure.areas.rows import Quantity, Rows
 from tsexposure.core.arrays import Array
 from tsexposure.core.risk import AverageRisk, NormalRisk
-from tsexposure.core.storage import Stored
 from tsexposure.errors import OptionError, as_list, check_choice, check_number, check_whole
+from tsexposure.present.storage import Stored
 
 NODES = 80  # within 1e-6 while beta times the SD is under 4
 

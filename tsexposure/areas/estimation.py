@@ -11,16 +11,16 @@ from tsexposure.areas.distributions import Distribution, Uniform
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.risks import DiscreteRisk
-from tsexposure.areas.roots import Root
 from tsexposure.areas.rows import Rows
-from tsexposure.areas.sampled import People, fit_sample
+from tsexposure.areas.samples.fitting import People, fit_sample
+from tsexposure.areas.samples.roots import Root
 from tsexposure.core.arrays import Array
 from tsexposure.core.basis import LeastSquares
-from tsexposure.core.results import fit_notes
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
 from tsexposure.errors import AccuracyWarning, DataError, OptionError, TsExposureWarning, listing
 from tsexposure.formula.design import Design, Outcome
+from tsexposure.present.results import fit_notes
 
 Exposure = str | Distribution | SubAreas | Sample
 KRIGED = (

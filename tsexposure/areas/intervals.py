@@ -15,9 +15,9 @@ from tsexposure.areas.members import SubAreas
 from tsexposure.areas.risks import DiscreteRisk, HeldRisk
 from tsexposure.core.arrays import Array
 from tsexposure.core.censoring import Censoring
-from tsexposure.core.effects import critical_value
 from tsexposure.core.solver import Fit, Problem, solve, solve_at_dispersion
 from tsexposure.errors import ConvergenceError, DataError, OptionError
+from tsexposure.present.effects import critical_value
 
 _LARGEST_COUNT = 1e15
 

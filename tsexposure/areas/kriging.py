@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tsexposure.core.arrays import Array
-from tsexposure.core.storage import Stored, stored_as
 from tsexposure.errors import DataError, OptionError, as_list, check_number, listing, plural
 from tsexposure.formula.table import Table, require_frame
+from tsexposure.present.storage import Stored, stored_as
 
 MAX_JOINT = 6000  # points drawn jointly, which takes a dense matrix
 _MAX_MONITORS = 2000

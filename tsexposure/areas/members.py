@@ -13,9 +13,9 @@ from tsexposure.areas.distributions import Normal
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.rows import Members, Rows
 from tsexposure.core.arrays import Array
-from tsexposure.core.storage import Stored
 from tsexposure.errors import OptionError, as_list, check_choice, check_number, listing
 from tsexposure.formula.table import require_frame
+from tsexposure.present.storage import Stored
 
 METHODS = get_args(choices.SampleMethod)
 

@@ -19,7 +19,6 @@ from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.results import AreaResults, result_row
 from tsexposure.areas.rows import Rows
 from tsexposure.areas.variance import COV_TYPES, area_df
-from tsexposure.core.storage import Settled, stored_as
 from tsexposure.errors import (
     ConvergenceError,
     DataError,
@@ -30,6 +29,7 @@ from tsexposure.errors import (
 )
 from tsexposure.formula.design import Design, Outcome, quote
 from tsexposure.formula.table import require_frame
+from tsexposure.present.storage import Settled, stored_as
 
 
 def check_exposure(exposure: Any, link: choices.Link) -> None:

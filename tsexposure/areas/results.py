@@ -11,16 +11,17 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.areas.estimation import Estimate, estimate, exposure_names
-from tsexposure.areas.graph import Graph
 from tsexposure.areas.intervals import bootstrap_limits, profile_limits
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import SubAreas
-from tsexposure.areas.moran import MoranTest, moran
-from tsexposure.areas.neighbours import read_pairs
+from tsexposure.areas.spatial.graph import Graph
+from tsexposure.areas.spatial.moran import MoranTest, moran
+from tsexposure.areas.spatial.neighbours import read_pairs
 from tsexposure.areas.summary import AreaFit, Description, exposure_words
 from tsexposure.areas.variance import COV_TYPES, area_df, fit_covariance, influence, require_areas
 from tsexposure.core.arrays import Array
-from tsexposure.core.effects import (
+from tsexposure.errors import DataError, OptionError, TsExposureWarning, check_choice, check_whole
+from tsexposure.present.effects import (
     Effect,
     critical_value,
     effect_columns,
@@ -28,11 +29,10 @@ from tsexposure.core.effects import (
     interquartile_range,
     with_limits,
 )
-from tsexposure.core.results import positions
-from tsexposure.core.storage import Stored, stored_as
-from tsexposure.core.summary import Summary, summary_text
-from tsexposure.core.tables import coefficient_table
-from tsexposure.errors import DataError, OptionError, TsExposureWarning, check_choice, check_whole
+from tsexposure.present.results import positions
+from tsexposure.present.storage import Stored, stored_as
+from tsexposure.present.summary import Summary, summary_text
+from tsexposure.present.tables import coefficient_table
 
 COVARIANCES = {
     "model": "model-based, scaled by the dispersion",

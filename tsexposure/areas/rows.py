@@ -23,7 +23,7 @@ from tsexposure.formula.design import (
     split_formula,
 )
 from tsexposure.formula.table import Table
-from tsexposure.io.columns import distinct
+from tsexposure.io.cells.columns import distinct
 
 Quantity = str | float  # a column, an expression, or one number for all rows
 _STRAY = 2

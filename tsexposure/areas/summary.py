@@ -12,10 +12,10 @@ from tsexposure.areas.distributions import Normal
 from tsexposure.areas.estimation import Exposure, exposure_names
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
-from tsexposure.core.effects import Effect
-from tsexposure.core.results import Results
-from tsexposure.core.tables import ratio_heading, ratios_text
 from tsexposure.errors import listing
+from tsexposure.present.effects import Effect
+from tsexposure.present.results import Results
+from tsexposure.present.tables import ratio_heading, ratios_text
 
 
 @dataclass(frozen=True, kw_only=True)

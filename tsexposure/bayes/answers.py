@@ -9,8 +9,8 @@ from tsexposure.areas.rows import identifiers
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, listing, plural
 from tsexposure.formula.table import Table
-from tsexposure.io.codes import suspected_codes
-from tsexposure.io.columns import MISSING_NUMBER, is_numeric
+from tsexposure.io.cells.codes import suspected_codes
+from tsexposure.io.cells.columns import MISSING_NUMBER, is_numeric
 
 _YES_OR_NO = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
 _NO_ANSWER = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 998, 999)  # surveys' usual codes

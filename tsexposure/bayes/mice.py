@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.core.arrays import Array
-from tsexposure.core.effects import Effect
 from tsexposure.errors import DataError
+from tsexposure.present.effects import Effect
 
 IMPUTATIONS = 10
 _BURN_IN, _DONORS = 3, 20

@@ -11,8 +11,8 @@ from scipy.special import gammaln
 
 from tsexposure.areas.estimation import check_expected
 from tsexposure.areas.expected import by_area, standardise
-from tsexposure.areas.graph import Graph
 from tsexposure.areas.rows import Rows, keys
+from tsexposure.areas.spatial.graph import Graph
 from tsexposure.bayes.binomial import Cells
 from tsexposure.core.arrays import Array
 from tsexposure.core.basis import LeastSquares

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from tsexposure import choices
-from tsexposure.areas.graph import DENSE_UP_TO
 from tsexposure.areas.model import AreaModel
 from tsexposure.areas.rows import identifiers
+from tsexposure.areas.spatial.graph import DENSE_UP_TO
 from tsexposure.bayes import densities, mice
 from tsexposure.bayes.outcome import Areas
 from tsexposure.bayes.results import BayesResults
@@ -22,7 +22,6 @@ from tsexposure.bayes.score import confounder_draws, propensity_score
 from tsexposure.bayes.spatial import BayesModel, graph_words
 from tsexposure.bayes.survey import Survey
 from tsexposure.core.arrays import Array
-from tsexposure.core.effects import Effect, effect_columns
 from tsexposure.errors import (
     DataError,
     OptionError,
@@ -35,6 +34,7 @@ from tsexposure.errors import (
 )
 from tsexposure.formula.design import quote
 from tsexposure.formula.table import require_frame
+from tsexposure.present.effects import Effect, effect_columns
 
 _SMOOTH_FROM = 10  # distinct values of an area confounder
 _MICE = (

@@ -15,10 +15,10 @@ from tsexposure.bayes.outcome import Areas
 from tsexposure.bayes.sampler import arviz, mixing
 from tsexposure.bayes.summary import MEANINGS, parameter_table
 from tsexposure.core.arrays import Array
-from tsexposure.core.effects import Effect, increment, interquartile_range, with_limits
-from tsexposure.core.storage import Stored, stored_as
-from tsexposure.core.summary import Summary, summary_text
 from tsexposure.errors import OptionError, TsExposureWarning, check_number, listing, plural
+from tsexposure.present.effects import Effect, increment, interquartile_range, with_limits
+from tsexposure.present.storage import Stored, stored_as
+from tsexposure.present.summary import Summary, summary_text
 
 _MOST_RHAT, _LEAST_ESS, _LEAST_EFFECT_ESS = 1.01, 100, 400
 MOST_PARETO_K = 0.7

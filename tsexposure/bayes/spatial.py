@@ -15,17 +15,17 @@ from tsexposure.areas.distributions import Distribution, Gamma, LogNormal
 from tsexposure.areas.estimation import Inputs, exposure_names
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import SubAreas
-from tsexposure.areas.neighbours import read_pairs
 from tsexposure.areas.risks import DiscreteRisk
+from tsexposure.areas.spatial.neighbours import read_pairs
 from tsexposure.areas.summary import exposure_words
 from tsexposure.bayes import densities
 from tsexposure.bayes.outcome import EXPECTED, Areas
 from tsexposure.bayes.results import BayesResults
 from tsexposure.bayes.sampler import Settings, sample
-from tsexposure.core.storage import Settled, stored_as
 from tsexposure.errors import OptionError, as_list, check_choice
 from tsexposure.formula.table import require_frame
-from tsexposure.io.columns import find_column
+from tsexposure.io.cells.columns import find_column
+from tsexposure.present.storage import Settled, stored_as
 
 _BERKSON = (
     "The exposures are kriged estimates, with Berkson error. The interval holds only if the "

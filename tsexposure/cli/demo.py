@@ -10,8 +10,8 @@ def run() -> None:
     """Analyse eight simulated years of asthma admissions, and show the truth beside them."""
     import pandas as pd
 
-    from tsexposure.core.effects import critical_value
-    from tsexposure.core.tables import text_table
+    from tsexposure.present.effects import critical_value
+    from tsexposure.present.tables import text_table
     from tsexposure.series.error.monitor import MonitorError
     from tsexposure.series.model import DailyCountModel
     from tsexposure.series.simulate import simulate_series

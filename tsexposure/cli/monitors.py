@@ -141,7 +141,7 @@ def _columns(given: list[str]) -> dict[str, str | list[str]]:
 def _combined(table: "pd.DataFrame", options: MonitorOptions, notes: list[str]) -> "pd.DataFrame":
     import pandas as pd
 
-    from tsexposure.series.error.city import combine_monitors
+    from tsexposure.exposure.city import combine_monitors
     from tsexposure.series.error.monitor import ALL_DISAGREEMENT
 
     parts = []

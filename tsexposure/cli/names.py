@@ -9,8 +9,8 @@ import pandas as pd
 
 from tsexposure.errors import DataError, OptionError
 from tsexposure.formula.design import quote, split_formula
-from tsexposure.io.columns import find_column
-from tsexposure.io.suppressed import mark_suppressed
+from tsexposure.io.cells.columns import find_column
+from tsexposure.io.cells.suppressed import mark_suppressed
 
 _TOKEN = re.compile(
     r"""Q\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)\s*\)|`(?P<ticked>[^`]+)`|'[^']*'|"[^"]*\""""

@@ -23,7 +23,7 @@ from tsexposure.errors import DataError, FormulaError, plural
 from tsexposure.formula.expression import Expression, Factor
 from tsexposure.formula.table import Table
 from tsexposure.formula.terms import Categories
-from tsexposure.io.columns import IF_SUPPRESSED
+from tsexposure.io.cells.columns import IF_SUPPRESSED
 
 _MAX_CELLS = 500_000_000
 _THRESHOLDS = (3, 5, 6, 10, 11, 16, 20)  # below which agencies suppress a count

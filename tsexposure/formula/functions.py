@@ -9,9 +9,9 @@ from typing import Any
 
 import patsy
 
-from tsexposure.core.summary import Summary
 from tsexposure.errors import check_choice
 from tsexposure.formula import dated, terms
+from tsexposure.present.summary import Summary
 
 _OURS: dict[str, Callable[..., Any]] = {
     "ns": terms.ns,

@@ -10,10 +10,10 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, plural
-from tsexposure.io import codes
-from tsexposure.io import columns as cleaning
-from tsexposure.io.dates import day_label, day_numbers, day_values
-from tsexposure.io.suppressed import settle_zeros, split_ranges
+from tsexposure.io.cells import codes
+from tsexposure.io.cells import columns as cleaning
+from tsexposure.io.cells.dates import day_label, day_numbers, day_values
+from tsexposure.io.cells.suppressed import settle_zeros, split_ranges
 
 
 def require_frame(frame: object) -> pd.DataFrame:

@@ -12,18 +12,18 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.errors import DataError, OptionError, as_list, check_whole, listing, plural
-from tsexposure.io import columns as cleaning
-from tsexposure.io.calendars import DateOptions, convert_dates
-from tsexposure.io.cells import Grid
-from tsexposure.io.codes import mask_sentinels
-from tsexposure.io.columns import Place
-from tsexposure.io.numbers import NumberStyle
-from tsexposure.io.packages import read_typed
-from tsexposure.io.source import PathLike, Source, open_sources
-from tsexposure.io.structure import column_names, data_cells, find_header, with_groups
-from tsexposure.io.suppressed import count_range
-from tsexposure.io.text import TextGrid
-from tsexposure.io.workbook import SheetGrid
+from tsexposure.io.cells import columns as cleaning
+from tsexposure.io.cells.calendars import DateOptions, convert_dates
+from tsexposure.io.cells.codes import mask_sentinels
+from tsexposure.io.cells.columns import Place
+from tsexposure.io.cells.grid import Grid
+from tsexposure.io.cells.numbers import NumberStyle
+from tsexposure.io.cells.structure import column_names, data_cells, find_header, with_groups
+from tsexposure.io.cells.suppressed import count_range
+from tsexposure.io.formats.packages import read_typed
+from tsexposure.io.formats.source import PathLike, Source, open_sources
+from tsexposure.io.formats.text import TextGrid
+from tsexposure.io.formats.workbook import SheetGrid
 
 _DOTTED = re.compile(r"\d+\.\d+", re.ASCII)
 _CODE_NAME = re.compile(r"area|zone|tract|ward|district|code|(?<![a-z])id\b", re.I)

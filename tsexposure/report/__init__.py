@@ -1,6 +1,6 @@
 """Figures, and a self-contained HTML report. Each plot takes and returns matplotlib axes."""
 
-from tsexposure.report.area_plots import (
+from tsexposure.report.figures.areas import (
     plot_area_sensitivity,
     plot_areas,
     plot_ecological_bias,
@@ -9,9 +9,14 @@ from tsexposure.report.area_plots import (
     plot_radii,
     plot_sample_sizes,
 )
-from tsexposure.report.bayes_plots import plot_score, plot_surveyed, plot_trace
-from tsexposure.report.curves import plot_curve, plot_effects, plot_pooled_curve, plot_surface
-from tsexposure.report.plots import (
+from tsexposure.report.figures.bayes import plot_score, plot_surveyed, plot_trace
+from tsexposure.report.figures.curves import (
+    plot_curve,
+    plot_effects,
+    plot_pooled_curve,
+    plot_surface,
+)
+from tsexposure.report.figures.daily import (
     plot_exposure,
     plot_exposure_acf,
     plot_forest,
@@ -23,7 +28,7 @@ from tsexposure.report.plots import (
     plot_series,
     plot_trend_sensitivity,
 )
-from tsexposure.report.side_by_side import plot_comparison
+from tsexposure.report.figures.side_by_side import plot_comparison
 from tsexposure.report.write import estimates_table, methods_paragraph, write_folder, write_report
 
 __all__ = [

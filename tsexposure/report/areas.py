@@ -10,13 +10,13 @@ import pandas as pd
 
 from tsexposure.areas.results import AreaResults
 from tsexposure.areas.summary import AreaFit, effects_table
-from tsexposure.core.effects import Effect
-from tsexposure.core.tables import Table
 from tsexposure.formula.design import split_formula
 from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
-from tsexposure.report import bayes_plots
-from tsexposure.report.area_plots import plot_areas, plot_map
+from tsexposure.present.effects import Effect
+from tsexposure.present.tables import Table
 from tsexposure.report.document import Document, Picture
+from tsexposure.report.figures import bayes as bayes_plots
+from tsexposure.report.figures.areas import plot_areas, plot_map
 from tsexposure.version import __version__
 
 _MAPS = {

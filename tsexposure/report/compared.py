@@ -7,24 +7,26 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from tsexposure.core.tables import pvalue_text
+from tsexposure.comparison.compare import compare
+from tsexposure.comparison.notes import warnings_first
+from tsexposure.comparison.plan import Plan
+from tsexposure.comparison.results import Comparison, difference_rows, plan_of, row_words
 from tsexposure.errors import OptionError, TsExposureWarning, check_number, listing
+from tsexposure.exposure.units import printed_units
 from tsexposure.formula.design import replace_trend
 from tsexposure.formula.words import code_in_words, in_a_sentence
-from tsexposure.multi.compare import compare
-from tsexposure.multi.comparison import Comparison, difference_rows, plan_of, row_words
-from tsexposure.multi.notes import warnings_first
-from tsexposure.multi.plan import Plan
-from tsexposure.multi.refit import Fit, by_city
-from tsexposure.report import checks, estimates, further
+from tsexposure.pooling.refit import Fit, by_city
+from tsexposure.present.tables import pvalue_text
+from tsexposure.report import estimates
 from tsexposure.report.document import Document, Part
 from tsexposure.report.estimates import Row
-from tsexposure.report.first_table import Data, description
-from tsexposure.report.lead import lead
-from tsexposure.report.methods import comparison_methods, references
+from tsexposure.report.figures.side_by_side import comparison_rows
 from tsexposure.report.requests import Requests
-from tsexposure.report.side_by_side import comparison_rows, estimates_picture
-from tsexposure.series.units import printed_units
+from tsexposure.report.sections import checks, further
+from tsexposure.report.sections.first_table import Data, description
+from tsexposure.report.sections.further import estimates_picture
+from tsexposure.report.sections.lead import lead
+from tsexposure.report.sections.methods import comparison_methods, references
 
 
 def comparison_data(comparison: Comparison) -> Data:

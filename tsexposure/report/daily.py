@@ -8,25 +8,26 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tsexposure.core.tables import Table
+from tsexposure.comparison.notes import named_notes, warnings_first
 from tsexposure.errors import TsExposureError
+from tsexposure.exposure.units import printed_units
 from tsexposure.formula.design import quote, split_formula
 from tsexposure.formula.words import code_in_words, in_a_sentence
-from tsexposure.multi.notes import named_notes, warnings_first
-from tsexposure.multi.refit import by_city, refit
-from tsexposure.report import checks, details, estimates, further
+from tsexposure.pooling.refit import by_city, refit
+from tsexposure.present.tables import Table
+from tsexposure.report import estimates
 from tsexposure.report.document import Document, Part
 from tsexposure.report.estimates import Row
-from tsexposure.report.first_table import Data, description
-from tsexposure.report.lead import lead
-from tsexposure.report.methods import model_methods, references
 from tsexposure.report.requests import Requests
-from tsexposure.report.side_by_side import estimates_picture
+from tsexposure.report.sections import checks, details, further
+from tsexposure.report.sections.first_table import Data, description
+from tsexposure.report.sections.further import estimates_picture
+from tsexposure.report.sections.lead import lead
+from tsexposure.report.sections.methods import model_methods, references
 from tsexposure.report.trials import Trial, as_trials
 from tsexposure.series.model import with_trend
 from tsexposure.series.sensitivity import Questions, sensitivity_table
 from tsexposure.series.specification import columns_read
-from tsexposure.series.units import printed_units
 
 
 def data_of(trials: Sequence[Trial]) -> Data:

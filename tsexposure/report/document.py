@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from tsexposure.core.tables import Table
-from tsexposure.report.style import put_units
+from tsexposure.present.tables import Table
+from tsexposure.report.figures.style import put_units
 
 _DPI = {"page": 130, "png": 300, "pdf": 300}
 _MOST_PIXELS = 8000  # in a picture's height

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsexposure.core.effects import Effect
-from tsexposure.core.tables import Table, percent_text, ratios_text
+from tsexposure.present.effects import Effect
+from tsexposure.present.tables import Table, percent_text, ratios_text
 from tsexposure.series.error.labels import UNCORRECTED
 
 Row = dict[str, Any]

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from tsexposure.errors import OptionError, check_number, listing
+from tsexposure.exposure.units import UnitsArgument
 from tsexposure.series.sensitivity import Questions
-from tsexposure.series.units import UnitsArgument
 
 
 @dataclass(frozen=True)

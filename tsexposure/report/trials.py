@@ -10,13 +10,13 @@ from typing import Any
 import pandas as pd
 
 from tsexposure.errors import OptionError, listing
-from tsexposure.multi.cities import CityResults
-from tsexposure.multi.refit import Fit, by_city, refit, without_error
-from tsexposure.multi.sensitivity import Pooled, pool_each
+from tsexposure.pooling.cities import CityResults
+from tsexposure.pooling.refit import Fit, by_city, refit, without_error
+from tsexposure.pooling.sensitivity import Pooled, pool_each
 from tsexposure.report.requests import Requests
-from tsexposure.series.effects import responses
+from tsexposure.series.effects.contrasts import responses
+from tsexposure.series.effects.response import Response
 from tsexposure.series.error.labels import UNCORRECTED, error_labels
-from tsexposure.series.response import Response
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.sensitivity import Questions, Row
 from tsexposure.series.summary import correlation_words, covariance_words

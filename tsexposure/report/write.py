@@ -10,20 +10,21 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.areas.summary import AreaFit
+from tsexposure.comparison.results import Comparison
 from tsexposure.errors import OptionError, as_list, listing
+from tsexposure.exposure.units import UnitsArgument
+from tsexposure.io.formats.source import PathLike
 from tsexposure.io.output import check_new_folder, check_output, write_new_folder, write_text
-from tsexposure.io.source import PathLike
-from tsexposure.multi.cities import CityResults
-from tsexposure.multi.comparison import Comparison
-from tsexposure.report import compared, daily, script
+from tsexposure.pooling.cities import CityResults
+from tsexposure.report import compared, daily
 from tsexposure.report.areas import area_document, area_methods
 from tsexposure.report.document import Document
-from tsexposure.report.folder import folder_files
-from tsexposure.report.page import page
+from tsexposure.report.output import script
+from tsexposure.report.output.folder import folder_files
+from tsexposure.report.output.page import page
 from tsexposure.report.requests import Requests
 from tsexposure.report.trials import Trial, as_trials, ordered_trials
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.units import UnitsArgument
 
 
 def write_report(

@@ -1,5 +1,1 @@
-"""One daily series: its rows, true levels, exposure terms, fit and results."""
-
-from tsexposure.moved import keep_old_modules
-
-keep_old_modules()
+"""The daily model: its rows, true levels, exposure terms, fit and results."""

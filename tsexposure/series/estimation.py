@@ -16,17 +16,17 @@ from tsexposure.core.risk import Polynomial
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
 from tsexposure.errors import DataError, TsExposureWarning, plural
 from tsexposure.formula.design import Outcome
-from tsexposure.series import recovery
-from tsexposure.series.calibration import Calibration
+from tsexposure.series.correction import recovery
+from tsexposure.series.correction.calibration import Calibration
+from tsexposure.series.correction.nuisance import Nuisance
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.levels import ExactLevel, Levels
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.pollutant import PollutantFit
-from tsexposure.series.nuisance import Nuisance
-from tsexposure.series.remarks import Remarks
-from tsexposure.series.rows import Layout, Rows
-from tsexposure.series.selection import Selection
-from tsexposure.series.settings import Settings
+from tsexposure.series.notes import Remarks
+from tsexposure.series.setup.layout import Layout, Rows
+from tsexposure.series.setup.selection import Selection
+from tsexposure.series.setup.settings import Settings
 from tsexposure.series.terms.exposure import Exposure
 from tsexposure.series.terms.term import joint_reach
 

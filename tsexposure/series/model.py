@@ -14,13 +14,14 @@ from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, as_list, check_number
 from tsexposure.formula.design import has_trend, replace_trend
 from tsexposure.formula.table import require_frame
-from tsexposure.series import arguments, sensitivity
+from tsexposure.series import sensitivity
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.estimation import estimate
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.rows import OFFSET_COLUMN, with_offset
-from tsexposure.series.settings import Pollutant, Settings
+from tsexposure.series.setup import arguments
+from tsexposure.series.setup.layout import OFFSET_COLUMN, with_offset
+from tsexposure.series.setup.settings import Pollutant, Settings
 from tsexposure.series.specification import Specification
 from tsexposure.series.terms.personal import PersonalExposure
 

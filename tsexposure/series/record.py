@@ -9,10 +9,10 @@ import numpy as np
 from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance
+from tsexposure.series.checks.gap import gap_note
+from tsexposure.series.effects.response import Spread
 from tsexposure.series.estimation import Estimate
-from tsexposure.series.gap import gap_note
-from tsexposure.series.remarks import many_columns_note
-from tsexposure.series.response import Spread
+from tsexposure.series.notes import many_columns_note
 from tsexposure.series.terms.term import ExposureTerm
 from tsexposure.series.variance import exposure_covariance
 

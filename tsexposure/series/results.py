@@ -14,19 +14,19 @@ from scipy.special import kl_div
 from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance, covariance
-from tsexposure.core.results import Results, positions
-from tsexposure.core.summary import Summary
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
+from tsexposure.present.results import Results, positions
+from tsexposure.present.summary import Summary
 from tsexposure.series import storage
-from tsexposure.series.attributable import Attributable, Question, attributable, doubts
-from tsexposure.series.checks import Diagnostics, diagnose
-from tsexposure.series.effects import Effects, listed_effects
+from tsexposure.series.checks.diagnostics import Diagnostics, diagnose
+from tsexposure.series.effects.attributable import Attributable, Question, attributable, doubts
+from tsexposure.series.effects.contrasts import Effects, listed_effects
 from tsexposure.series.error.exposure_model import describe
 from tsexposure.series.estimation import Estimate, estimate
+from tsexposure.series.notes import extrapolation_warning
 from tsexposure.series.record import Record, make_record
-from tsexposure.series.remarks import extrapolation_warning
-from tsexposure.series.rows import OFFSET_COLUMN, Layout, with_offset
+from tsexposure.series.setup.layout import OFFSET_COLUMN, Layout, with_offset
 from tsexposure.series.specification import Specification
 from tsexposure.series.summary import summarise
 from tsexposure.series.variance import whole_covariance

@@ -9,13 +9,13 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from tsexposure.core.effects import effect_columns
 from tsexposure.errors import ErrorFractionError, as_list, check_number
-from tsexposure.series.arguments import with_errors
+from tsexposure.present.effects import effect_columns
+from tsexposure.series.effects.response import Change, Response, require_levels_apply
 from tsexposure.series.error.monitor import MonitorError
-from tsexposure.series.response import Change, Response, require_levels_apply
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.settings import Pollutant
+from tsexposure.series.setup.arguments import with_errors
+from tsexposure.series.setup.settings import Pollutant
 
 COLUMNS = [
     "error_fraction", "beta", "se", "ratio", "lower", "upper", "per", "lags", "nobs", "note",

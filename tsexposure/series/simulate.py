@@ -15,7 +15,7 @@ from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, check_number, check_whole
 from tsexposure.formula.terms import YEAR
-from tsexposure.io.dates import MAX_SPAN_DAYS
+from tsexposure.io.cells.dates import MAX_SPAN_DAYS
 from tsexposure.series.error.banded import BandedCholesky, autoregressive_precision
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None

@@ -12,8 +12,8 @@ import pandas as pd
 from tsexposure.formula.table import DailyTable, with_date_column
 from tsexposure.series import storage
 from tsexposure.series.error.monitor import MonitorError
-from tsexposure.series.rows import Layout
-from tsexposure.series.settings import Settings
+from tsexposure.series.setup.layout import Layout
+from tsexposure.series.setup.settings import Settings
 from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import LINE
 

@@ -18,12 +18,12 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.core.arrays import Array
-from tsexposure.core.results import positions
-from tsexposure.core.storage import check_format, pack_frame, unpack_frame
+from tsexposure.present.results import positions
+from tsexposure.present.storage import check_format, pack_frame, unpack_frame
+from tsexposure.series.effects.response import Spread
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.record import Record
-from tsexposure.series.response import Spread
-from tsexposure.series.settings import Pollutant, Settings
+from tsexposure.series.setup.settings import Pollutant, Settings
 from tsexposure.series.terms.lags import DistributedLag, LagRange, MeanLag
 from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import LINE, Line, Shape, Spline, Threshold

@@ -6,14 +6,14 @@ from collections import Counter
 
 import pandas as pd
 
-from tsexposure.core.summary import Block, Summary, summary_text
-from tsexposure.core.tables import coefficient_table
 from tsexposure.errors import plural
-from tsexposure.io.dates import day_label
-from tsexposure.series.effects import Effects, listed_effects
+from tsexposure.io.cells.dates import day_label
+from tsexposure.present.summary import Block, Summary, summary_text
+from tsexposure.present.tables import coefficient_table
+from tsexposure.series.effects.contrasts import Effects, listed_effects
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.record import Record
-from tsexposure.series.settings import Settings
+from tsexposure.series.setup.settings import Settings
 from tsexposure.series.terms.shapes import LINE
 from tsexposure.series.terms.term import ExposureTerm
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsexposure.core.effects import Effect
-from tsexposure.core.tables import ratio_columns
-from tsexposure.series.response import Response
+from tsexposure.present.effects import Effect
+from tsexposure.present.tables import ratio_columns
+from tsexposure.series.effects.response import Response
 from tsexposure.series.sensitivity import Errors, Questions, Row, says_which
 from tsexposure.series.specification import Specification
 

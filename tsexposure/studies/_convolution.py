@@ -17,7 +17,7 @@ from tsexposure.areas.model import AreaModel
 from tsexposure.areas.planning import ecological_bias
 from tsexposure.core.arrays import Array
 from tsexposure.errors import check_whole
-from tsexposure.io.source import PathLike
+from tsexposure.io.formats.source import PathLike
 from tsexposure.parallel.replicates import Rows
 from tsexposure.studies.study import Plan, Study, attempt, run_study
 from tsexposure.studies.summaries import outcome, shown, tabulate

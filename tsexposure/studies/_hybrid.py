@@ -15,7 +15,7 @@ from tsexposure.areas.estimation import LITTLE_VARIATION
 from tsexposure.areas.members import Sample
 from tsexposure.areas.model import AreaModel
 from tsexposure.errors import OptionError, as_list, check_number, check_whole
-from tsexposure.io.source import PathLike
+from tsexposure.io.formats.source import PathLike
 from tsexposure.parallel.replicates import Rows
 from tsexposure.studies.study import Plan, Study, attempt, run_study
 from tsexposure.studies.summaries import BIAS_AND_COVERAGE, BIAS_NOTE, outcome, shown, tabulate

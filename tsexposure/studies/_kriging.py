@@ -21,12 +21,12 @@ from tsexposure.areas.results import AreaResults
 from tsexposure.areas.risks import DiscreteRisk
 from tsexposure.areas.variance import area_df, fit_covariance
 from tsexposure.core.arrays import Array
-from tsexposure.core.effects import Effect
 from tsexposure.core.risk import KnownRisk
 from tsexposure.core.solver import Problem, solve
 from tsexposure.errors import OptionError, check_number
-from tsexposure.io.source import PathLike
+from tsexposure.io.formats.source import PathLike
 from tsexposure.parallel.replicates import Rows
+from tsexposure.present.effects import Effect
 from tsexposure.studies.study import Plan, Study, attempt, run_study
 from tsexposure.studies.summaries import outcome, shown, tabulate
 

@@ -17,7 +17,7 @@ from tsexposure.areas.distributions import LogNormal, Normal, Uniform
 from tsexposure.areas.members import Sample
 from tsexposure.areas.model import AreaModel
 from tsexposure.areas.planning import ecological_bias
-from tsexposure.io.source import PathLike
+from tsexposure.io.formats.source import PathLike
 from tsexposure.parallel.replicates import Rows
 from tsexposure.studies.folder import stored_settings
 from tsexposure.studies.study import Plan, Study, attempt, run_study

@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 
 from tsexposure.errors import as_list, check_choice, check_whole, import_extra
-from tsexposure.io.source import PathLike
+from tsexposure.io.formats.source import PathLike
 from tsexposure.parallel.replicates import Rows
 from tsexposure.studies.study import Plan, Study, attempt, run_study
 from tsexposure.studies.summaries import outcome, shown, tabulate

@@ -16,7 +16,6 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.core.covariance import check_cov_type
-from tsexposure.core.effects import critical_value
 from tsexposure.errors import (
     OptionError,
     as_list,
@@ -24,11 +23,11 @@ from tsexposure.errors import (
     check_number,
     check_whole,
 )
-from tsexposure.io.source import PathLike
-from tsexposure.series.arguments import exposure_names
+from tsexposure.io.formats.source import PathLike
+from tsexposure.present.effects import critical_value
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.scales import SCALES
-from tsexposure.series.prepare import default_formula
+from tsexposure.series.setup.arguments import default_formula, exposure_names
 from tsexposure.series.terms.lags import DistributedLag, MeanLag, as_lag_range
 from tsexposure.series.terms.shapes import Spline, Threshold
 from tsexposure.studies import summaries

@@ -13,11 +13,11 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.core.covariance import check_cov_type
-from tsexposure.core.effects import critical_value
 from tsexposure.errors import OptionError, check_whole
 from tsexposure.formula.terms import YEAR
-from tsexposure.io.source import PathLike
+from tsexposure.io.formats.source import PathLike
 from tsexposure.parallel.replicates import Rows
+from tsexposure.present.effects import critical_value
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.simulate import BASELINE, simulate_series

@@ -9,12 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from tsexposure.core.summary import Block, Summarised, Summary, summary_text
-from tsexposure.core.tables import latex_table, markdown_table
 from tsexposure.errors import TsExposureError, check_whole, plural
+from tsexposure.io.formats.source import PathLike
 from tsexposure.io.output import csv_text, write_text
-from tsexposure.io.source import PathLike
 from tsexposure.parallel.replicates import Replicate, run_replicates
+from tsexposure.present.summary import Block, Summarised, Summary, summary_text
+from tsexposure.present.tables import latex_table, markdown_table
 from tsexposure.studies.folder import TABLES, Folder
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsexposure.core.effects import Effect
+from tsexposure.present.effects import Effect
 
 Labels = dict[str, Any]
 

@@ -10,18 +10,18 @@ from tsexposure.areas.estimation import Exposure
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.model import AreaModel
-from tsexposure.areas.neighbours import is_shapes, read_shapes, require_shapes
 from tsexposure.areas.results import AreaResults
 from tsexposure.areas.rows import identifiers
+from tsexposure.areas.spatial.neighbours import is_shapes, read_shapes, require_shapes
 from tsexposure.areas.summary import effects_table
 from tsexposure.cli import names
 from tsexposure.cli.areas.options import AreaOptions
 from tsexposure.cli.areas.tables import AreaTables
 from tsexposure.cli.options import json_text, number, tell
-from tsexposure.core.effects import Effect, critical_value, effect_columns
-from tsexposure.core.tables import Table, text_table
 from tsexposure.errors import OptionError, check_choice, check_number, check_whole
 from tsexposure.io.output import check_output, csv_text, write_text
+from tsexposure.present.effects import Effect, critical_value, effect_columns
+from tsexposure.present.tables import Table, text_table
 
 _FAMILIES: dict[str, Any] = {"normal": Normal, "lognormal": LogNormal, "gamma": Gamma}
 # Options that mean nothing without one of the others.
@@ -97,7 +97,7 @@ def run_areas(options: AreaOptions) -> None:
     doubts = [doubt] if moran and (doubt := moran.doubt()) else []
     if options.report:
         from tsexposure.report.areas import area_document
-        from tsexposure.report.page import page
+        from tsexposure.report.output.page import page
 
         told = [f"Of the residuals, {moran}."] if moran else []
         document = area_document(fits, effects, told, shapes, doubts, list(further.values()))

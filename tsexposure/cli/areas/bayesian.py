@@ -8,14 +8,14 @@ from typing import Any
 import pandas as pd
 
 from tsexposure import bayes
-from tsexposure.areas.neighbours import read_pairs
+from tsexposure.areas.spatial.neighbours import read_pairs
 from tsexposure.cli import names
 from tsexposure.cli.areas.options import AreaOptions
 from tsexposure.cli.areas.tables import AreaTables
 from tsexposure.cli.options import number
-from tsexposure.core.effects import Effect
-from tsexposure.core.tables import Table, ratio_columns
 from tsexposure.errors import OptionError, TsExposureWarning
+from tsexposure.present.effects import Effect
+from tsexposure.present.tables import Table, ratio_columns
 
 
 def fit_bayesian(

@@ -13,11 +13,11 @@ from tsexposure.cli.daily.errors import error_correlation, errors_to_try
 from tsexposure.cli.daily.files import check_files, further_analyses, write_files
 from tsexposure.cli.daily.parsing import by_pollutant, parse_lag, parse_per
 from tsexposure.cli.options import json_text, tell
-from tsexposure.core.tables import text_table
+from tsexposure.comparison import results as comparison
+from tsexposure.comparison.compare import compare
 from tsexposure.errors import OptionError
 from tsexposure.formula.design import split_formula
-from tsexposure.multi import comparison
-from tsexposure.multi.compare import compare
+from tsexposure.present.tables import text_table
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
 
 

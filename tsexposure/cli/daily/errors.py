@@ -9,7 +9,7 @@ from tsexposure.cli import names
 from tsexposure.cli.daily.options import DailyOptions
 from tsexposure.cli.options import number
 from tsexposure.errors import OptionError, check_number, listing
-from tsexposure.series.error.city import CitySeries
+from tsexposure.exposure.city import CitySeries
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.sensitivity import Errors
 

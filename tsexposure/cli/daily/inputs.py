@@ -14,19 +14,20 @@ from tsexposure.cli import names
 from tsexposure.cli.daily.options import DailyOptions
 from tsexposure.cli.daily.parsing import by_pollutant, parse_lag, read_days
 from tsexposure.cli.options import numbers, statistics
-from tsexposure.core.effects import critical_value
 from tsexposure.errors import DataError, OptionError, check_choice, check_number, listing
+from tsexposure.exposure.city import CitySeries, combine_monitors
+from tsexposure.exposure.joining import join_readings
+from tsexposure.exposure.units import units_of
 from tsexposure.formula.design import split_formula
-from tsexposure.io.daily import count_events
+from tsexposure.io.events import count_events
 from tsexposure.io.monitors.reader import read_monitors
 from tsexposure.io.monitors.vocabulary import is_pollutant, pollutant_name
-from tsexposure.multi.coefficients import METHODS
-from tsexposure.multi.parts import parts_of
-from tsexposure.series.error.city import CitySeries, combine_monitors
+from tsexposure.pooling.coefficients import METHODS
+from tsexposure.pooling.parts import parts_of
+from tsexposure.present.effects import critical_value
 from tsexposure.series.error.scales import SCALES
-from tsexposure.series.prepare import DF_PER_YEAR, default_formula, join_readings
+from tsexposure.series.setup.arguments import DF_PER_YEAR, default_formula
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
-from tsexposure.series.units import units_of
 
 
 @dataclass(frozen=True)

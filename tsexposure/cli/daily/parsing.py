@@ -11,8 +11,8 @@ import pandas as pd
 from tsexposure.cli import names
 from tsexposure.cli.options import number
 from tsexposure.errors import DataError, OptionError, check_number, check_whole, listing
-from tsexposure.io.calendars import BIRTH
-from tsexposure.io.encodings import encoding_hint
+from tsexposure.io.cells.calendars import BIRTH
+from tsexposure.io.cells.encodings import encoding_hint
 from tsexposure.io.table import read_table
 from tsexposure.series.terms.lags import MeanLag
 from tsexposure.series.terms.shapes import Spline, Threshold

@@ -13,10 +13,10 @@ from tsexposure.cli.fit import entries, output
 from tsexposure.cli.fit.inputs import Analysis, prepare
 from tsexposure.cli.fit.options import FitOptions
 from tsexposure.cli.options import tell
-from tsexposure.core.effects import increment
 from tsexposure.errors import TsExposureWarning
-from tsexposure.multi.cities import CityResults, fit_many
-from tsexposure.multi.sensitivity import pool_trials
+from tsexposure.pooling.cities import CityResults, fit_many
+from tsexposure.pooling.sensitivity import pool_trials
+from tsexposure.present.effects import increment
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.sensitivity import Errors, Questions, Trial, try_errors

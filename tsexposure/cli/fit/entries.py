@@ -9,12 +9,12 @@ import pandas as pd
 from tsexposure.cli.fit.inputs import Analysis
 from tsexposure.cli.fit.options import FitOptions
 from tsexposure.cli.options import json_text
-from tsexposure.core.effects import WaldTest
-from tsexposure.multi.results import PooledResults
-from tsexposure.multi.sensitivity import Pooled
+from tsexposure.pooling.results import PooledResults
+from tsexposure.pooling.sensitivity import Pooled
+from tsexposure.present.effects import WaldTest
 from tsexposure.series import tables
-from tsexposure.series.effects import responses
-from tsexposure.series.response import Response
+from tsexposure.series.effects.contrasts import responses
+from tsexposure.series.effects.response import Response
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.sensitivity import (
     COLUMNS,

@@ -12,12 +12,12 @@ import pandas as pd
 from tsexposure.cli.fit import entries
 from tsexposure.cli.fit.inputs import Analysis
 from tsexposure.cli.fit.options import FitOptions
-from tsexposure.core.tables import coefficient_table, ratio_columns, text_table
-from tsexposure.multi.coefficients import METHODS
-from tsexposure.multi.sensitivity import Pooled
+from tsexposure.pooling.coefficients import METHODS
+from tsexposure.pooling.sensitivity import Pooled
+from tsexposure.present.tables import coefficient_table, ratio_columns, text_table
 from tsexposure.series import tables
-from tsexposure.series.effects import responses
-from tsexposure.series.response import Response
+from tsexposure.series.effects.contrasts import responses
+from tsexposure.series.effects.response import Response
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.sensitivity import (
     Questions,

@@ -1,1 +1,1 @@
-"""Monitor downloads. A layout is one module with ``NAME``, ``recognise`` and ``read``."""
+"""Monitor downloads, from their publishers' layouts to daily values."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pandas.api.types import union_categoricals
 
 from tsexposure.errors import DataError, OptionError, listing, plural, suggestion
-from tsexposure.io.codes import mask_sentinels, refuse_far_negatives
+from tsexposure.io.cells.codes import mask_sentinels, refuse_far_negatives
 from tsexposure.io.monitors.groups import group_numbers
 from tsexposure.io.monitors.sheet import DAY, HOUR, Block, Sheet, compact, from_codes, joined
 from tsexposure.io.monitors.vocabulary import pollutant_name

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.errors import DataError, listing
-from tsexposure.io.codes import FAR_BELOW_ZERO, SPIKE, suspected_codes, suspicion
-from tsexposure.io.dates import day_label
+from tsexposure.io.cells.codes import FAR_BELOW_ZERO, SPIKE, suspected_codes, suspicion
+from tsexposure.io.cells.dates import day_label
 from tsexposure.io.monitors.groups import group_numbers
 from tsexposure.io.monitors.sheet import DAY, HOUR
 from tsexposure.io.monitors.statistics import hourly_series

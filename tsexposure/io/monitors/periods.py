@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tsexposure.errors import plural
-from tsexposure.io.dates import check_span
+from tsexposure.io.cells.dates import check_span
 from tsexposure.io.monitors.groups import group_numbers, merged
 from tsexposure.io.monitors.sheet import DAY, HOUR
 

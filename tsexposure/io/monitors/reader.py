@@ -21,16 +21,16 @@ from tsexposure.errors import (
     check_whole,
     listing,
 )
-from tsexposure.io.calendars import DateOptions
-from tsexposure.io.cells import Grid
-from tsexposure.io.monitors import airdata, aqs, eea, laqn, named, openaq, ukair
+from tsexposure.io.cells.calendars import DateOptions
+from tsexposure.io.cells.grid import Grid
+from tsexposure.io.formats.packages import read_typed
+from tsexposure.io.formats.source import PathLike, open_sources
 from tsexposure.io.monitors.collector import Collector
 from tsexposure.io.monitors.daily import daily_values
+from tsexposure.io.monitors.layouts import airdata, aqs, eea, laqn, named, openaq, ukair
 from tsexposure.io.monitors.sheet import Options, Sheet, key
 from tsexposure.io.monitors.statistics import Statistics
 from tsexposure.io.monitors.vocabulary import pollutant_name
-from tsexposure.io.packages import read_typed
-from tsexposure.io.source import PathLike, open_sources
 from tsexposure.io.table import header_row, open_grid
 
 LAYOUTS: tuple[ModuleType, ...] = (aqs, airdata, eea, laqn, openaq, ukair)

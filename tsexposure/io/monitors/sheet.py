@@ -12,12 +12,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from tsexposure.errors import DataError
-from tsexposure.io.calendars import DateOptions, read_stamps, stamps_from_parts
-from tsexposure.io.cells import Grid
-from tsexposure.io.columns import Place, distinct, row_number, to_numbers, without
-from tsexposure.io.dates import Stamps, split_time
-from tsexposure.io.numbers import NumberStyle
-from tsexposure.io.structure import column_names, data_cells
+from tsexposure.io.cells.calendars import DateOptions, read_stamps, stamps_from_parts
+from tsexposure.io.cells.columns import Place, distinct, row_number, to_numbers, without
+from tsexposure.io.cells.dates import Stamps, split_time
+from tsexposure.io.cells.grid import Grid
+from tsexposure.io.cells.numbers import NumberStyle
+from tsexposure.io.cells.structure import column_names, data_cells
 from tsexposure.io.table import line_place
 
 HOUR, DAY = 3600, 86_400

@@ -18,7 +18,7 @@ from tsexposure.errors import (
     check_number,
     check_whole,
 )
-from tsexposure.io.dates import day_label, day_numbers
+from tsexposure.io.cells.dates import day_label, day_numbers
 from tsexposure.series.error.scales import SCALES
 
 ADDITIVE_WORDS = 'scale="additive" in MonitorError (--error-scale additive)'

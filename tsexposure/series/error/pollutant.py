@@ -12,8 +12,8 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, listing
 from tsexposure.series.error import cautions
-from tsexposure.series.error.later import LaterDays
 from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.predictors import LaterDays
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.error.regression import MeanRegression
 from tsexposure.series.error.scales import LOG, SCALES

@@ -1,0 +1,1 @@
+"""Which areas touch, and what follows from that."""

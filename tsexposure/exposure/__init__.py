@@ -1,0 +1,1 @@
+"""From readings to exposure: a city's sites, their units, and joining them to counts."""

@@ -1,0 +1,1 @@
+"""Each publisher's layout is one module, with ``NAME``, ``recognise`` and ``read``."""

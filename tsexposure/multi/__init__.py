@@ -1,1 +1,0 @@
-"""Many fits at once: cities, and their pooled effects."""

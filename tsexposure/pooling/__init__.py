@@ -1,0 +1,1 @@
+"""Many cities, and the second stage that pools them."""

@@ -1,0 +1,114 @@
+"""What every fitted model reports, under statsmodels' names."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from tsexposure.core.arrays import Array
+from tsexposure.core.solver import Fit
+from tsexposure.errors import check_number, plural
+from tsexposure.present.effects import critical_value, two_sided
+from tsexposure.present.summary import Summarised
+
+
+def positions(names: Sequence[str], block: Iterable[str]) -> list[int]:
+    """Where a named block of coefficients stands among them all."""
+    place = {name: index for index, name in enumerate(names)}
+    return [place[name] for name in block]
+
+
+def fit_notes(
+    fit: Fit, terms: list[str], names: list[str], row: str, quiet: Collection[str] = ()
+) -> list[str]:
+    """What the solver left out, or could not estimate.
+
+    ``terms`` and ``names`` are those of the design's columns, and ``row`` is what a row is called.
+    Terms that are ``quiet`` may be left out without a note.
+    """
+    notes = []
+    dropped = Counter(terms[index] for index in fit.basis.dropped if terms[index] not in quiet)
+    for term, count in dropped.items():
+        total = terms.count(term)
+        first = next(names[index] for index in fit.basis.dropped if terms[index] == term)
+        what = term if count == total else first
+        if 1 < count < total:
+            what = f"{count} of the {total} columns of {term}"
+        others = "the strata or earlier terms" if fit.absorbed else "earlier terms"
+        notes.append(f"Left out {what}: collinear with {others} in the {row}s fitted.")
+    vanishing = int(np.sum(fit.fitted < 1e-8 * fit.fitted.mean()))
+    if vanishing:
+        notes.append(
+            f"On {plural(vanishing, row)} the fitted count is zero: a term singles out those "
+            "without events, and its own coefficient means nothing."
+        )
+    return notes
+
+
+class Results(Summarised):
+    """Named estimates with their covariance. Tests and intervals are normal, or t with ``_df``."""
+
+    _df: float | None = None
+    _cov: Array
+
+    def __init__(self, names: Sequence[str], params: Array, notes: Iterable[str] = ()) -> None:
+        self._names = list(names)
+        self._params = params
+        self.notes: list[str] = list(notes)
+
+    def _cov_matrix(self) -> Array:
+        """A subclass sets ``_cov``, or computes the matrix here when it is first asked for."""
+        return self._cov
+
+    def _named(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._names, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, by name."""
+        return self._named(self._params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._named(np.sqrt(np.maximum(self._cov_matrix().diagonal(), 0)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, for each coefficient being zero."""
+        return self._named(two_sided(self.tvalues.to_numpy(), self._df))
+
+    def cov_params(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix."""
+        return pd.DataFrame(self._cov_matrix(), index=self._names, columns=self._names, copy=True)
+
+    def _limits(self, level: float) -> tuple[pd.Series, pd.Series]:
+        margin = critical_value(level, self._df) * self.bse
+        return self.params - margin, self.params + margin
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Limits in columns 0 and 1, as statsmodels gives them."""
+        return pd.DataFrame(
+            dict(enumerate(self._limits(1 - check_number("alpha", alpha, above=0, below=1))))
+        )
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """One row a coefficient, on the scale of the linear predictor."""
+        lower, upper = self._limits(level)
+        columns = {
+            "estimate": self.params,
+            "se": self.bse,
+            "z": self.tvalues,
+            "pvalue": self.pvalues,
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(columns).rename_axis("term").reset_index()

@@ -1,0 +1,127 @@
+"""Tables as a reader sees them: plain text, Markdown and LaTeX. Their cells are text
+already."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tsexposure.present.effects import Effect
+
+_LATEX_LINE, _LATEX_CELL = 115, 32  # in characters of small type
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "†": r"\dag{}",
+    "µ": r"$\mu$", "μ": r"$\mu$", "³": r"$^3$", "²": r"$^2$",
+    "[": "{[}", "*": "{*}",  # at the start of a row these would belong to the line break before it
+} | {character: "\\" + character for character in "&%$#_{}"}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Table:
+    """``shown`` is text, as a reader sees it, and ``numbers`` is the same for a program.
+
+    ``name`` is for its files, and is never a user's text.
+    """
+
+    name: str
+    caption: str
+    shown: pd.DataFrame
+    numbers: pd.DataFrame | None = None
+    footnote: str = ""
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    """The headings, and then each row."""
+    return [list(map(str, row)) for row in (table.columns, *table.to_numpy())]
+
+
+def text_table(table: pd.DataFrame) -> str:
+    rows = _cells(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def markdown_table(table: pd.DataFrame) -> str:
+    rows = _cells(table)
+    rows.insert(1, ["---"] * table.shape[1])
+    escaped = ([cell.replace("|", "\\|") for cell in row] for row in rows)
+    return "\n".join(f"| {' | '.join(row)} |" for row in escaped)
+
+
+def latex_columns(table: pd.DataFrame) -> str:
+    """Columns of sentences wrap, and share what the others leave of the line."""
+    cells = np.array([max(map(len, column)) for column in zip(*_cells(table), strict=True)])
+    wraps = cells > _LATEX_CELL
+    left = max(1 - np.sum(cells[~wraps] + 2) / _LATEX_LINE, 0.25)
+    shares = left * np.sqrt(cells) / max(np.sqrt(cells[wraps]).sum(), 1)
+    return "".join(
+        rf"p{{\dimexpr {share:.2f}\linewidth-2\tabcolsep}}" if wrap else "l"
+        for share, wrap in zip(shares, wraps, strict=True)
+    )
+
+
+def latex_table(table: pd.DataFrame, columns: str | None = None) -> str:
+    headings, *body = map(_latex_row, _cells(table))
+    opening = rf"\begin{{tabular}}{{{columns or 'l' * table.shape[1]}}}"
+    return "\n".join([opening, r"\hline", headings, r"\hline", *body, r"\hline", r"\end{tabular}"])
+
+
+def latex_text(text: str) -> str:
+    return " ".join(text.split()).translate(str.maketrans(_LATEX)).replace("--", "-{}-")
+
+
+def _latex_row(cells: Iterable[str]) -> str:
+    return " & ".join(map(latex_text, cells)) + r" \\"
+
+
+def ratios_text(ratios: Iterable[float], like: Effect) -> list[str]:
+    """To the precision that ``like`` needs."""
+    return [f"{ratio:.{like.decimals}f}" for ratio in ratios]
+
+
+def intervals_text(table: pd.DataFrame, like: Effect) -> list[str]:
+    limits = zip(ratios_text(table["lower"], like), ratios_text(table["upper"], like), strict=True)
+    return [f"{lower} to {upper}" for lower, upper in limits]
+
+
+def ratio_heading(like: Effect) -> str:
+    return "OR" if like.measure == "Odds ratio" else "RR"
+
+
+def percent_text(ratio: float, like: Effect) -> str:
+    """The percent change that a ratio stands for, without the sign of percent."""
+    places = like.decimals - 2
+    return f"{round(100 * (ratio - 1), places) + 0:.{places}f}"  # adding 0 turns -0 into 0
+
+
+def pvalue_text(pvalue: float) -> str:
+    if np.isnan(pvalue):
+        return ""
+    return "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+
+
+def ratio_columns(
+    table: pd.DataFrame, like: Effect, lacking: str = "ruled out"
+) -> dict[str, list[str]]:
+    """A table's ``ratio``, ``lower`` and ``upper`` under their headings."""
+    fitted = table["ratio"].notna()
+    return {
+        ratio_heading(like): np.where(fitted, ratios_text(table["ratio"], like), lacking).tolist(),
+        f"{100 * like.level:g}% CI": np.where(fitted, intervals_text(table, like), "").tolist(),
+    }
+
+
+def coefficient_table(tidy: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """The named rows of a result's ``tidy()``."""
+    rows = [
+        [row.Index, f"{row.estimate: .4g}", f"{row.se:.4g}", f"{row.z: .2f}", f"{row.pvalue:.3f}",
+         f"{row.lower: .4g}", f"{row.upper: .4g}"]
+        for row in tidy.set_index("term").loc[list(names)].itertuples()
+    ]  # fmt: skip
+    headings = ["Term", "Estimate", "SE", "z", "p", "2.5%", "97.5%"]
+    return pd.DataFrame(rows, columns=headings)

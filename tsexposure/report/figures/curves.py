@@ -1,0 +1,227 @@
+"""Figures of curves, surfaces, and several effects side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from tsexposure.errors import OptionError
+from tsexposure.formula.table import DailyTable
+from tsexposure.pooling.refit import refit_one, without_error
+from tsexposure.pooling.results import PooledResults
+from tsexposure.report.figures.style import BLUE, COLOURS, GREY, ORANGE, axes, label, legend, short
+from tsexposure.series.effects.contrasts import response_of
+from tsexposure.series.results import DailyCountResults
+from tsexposure.series.sensitivity import Questions
+
+_SHOWN = (0.005, 0.995)  # one extreme day would squeeze the rest of a curve into a corner
+
+
+def _require(given: object, kind: Any, wanted: str) -> None:
+    if not isinstance(given, kind):
+        raise OptionError(f"This figure takes {wanted}; found a {type(given).__name__}.")
+
+
+def _readings(result: DailyCountResults, name: str) -> np.ndarray:
+    values = DailyTable(result.model.data, result.model.date).numbers(name, "exposure")
+    return values[~np.isnan(values)]
+
+
+def _band(ax: Axes, curve: pd.DataFrame, colour: str, name: str, style: str = "-") -> None:
+    ax.plot(curve["value"], curve["ratio"], style, color=colour, label=name, zorder=3)
+    ax.fill_between(
+        curve["value"], curve["lower"], curve["upper"], color=colour, alpha=0.16, linewidth=0
+    )
+
+
+def _levels(result: DailyCountResults, exposure: str | None, group: Any, at: Any) -> np.ndarray:
+    if at is not None:
+        return np.sort(np.ravel(at))
+    response = response_of(result, exposure, group)
+    low, high = np.quantile(_readings(result, response.term.pollutant), _SHOWN)
+    corners = [knot for knot, power in response.term.functions.hinges if power == 1]
+    grid = np.linspace(max(low, response.spread.low), min(high, response.spread.high), 200)
+    return np.union1d(grid, np.clip(corners, grid[0], grid[-1]))
+
+
+def plot_curve(
+    result: DailyCountResults,
+    *,
+    at: Any = None,
+    reference: float | None = None,
+    lag: int | None = None,
+    level: float = 0.95,
+    exposure: str | None = None,
+    group: Any = None,
+    uncorrected: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """The exposure-response curve with its band, over a rug of the readings.
+
+    A corrected curve has the ``uncorrected`` one beside it. By default ``at`` spans the middle 99%
+    of the readings. The rest is as in ``curve``.
+    """
+    _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
+    response, values = response_of(result, exposure, group), _levels(result, exposure, group, at)
+    reference = response.reference(reference)
+    if values[0] < reference < values[-1]:
+        values = np.union1d(values, [reference])
+    asked: dict[str, Any] = {
+        "at": values,
+        "reference": reference,
+        "lag": lag,
+        "level": level,
+    } | response.which
+    ax = axes(ax)
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    if result.error_fraction and uncorrected:
+        _band(ax, refit_one(result, without_error).curve(**asked), ORANGE, "Uncorrected", "--")
+    name = f"Corrected for an error fraction of {result.error_fraction:.3g}"
+    _band(ax, result.curve(**asked), BLUE, name if result.error_fraction else "Uncorrected")
+    readings = _readings(result, response.term.pollutant)
+    readings = readings[(values[0] <= readings) & (readings <= values[-1])]
+    ax.plot(
+        readings, np.full(len(readings), 0.015), "|", color="black", markersize=7,
+        alpha=min(0.5, 150 / max(len(readings), 1)), transform=ax.get_xaxis_transform(),
+    )  # fmt: skip
+    ax.ticklabel_format(axis="y", useOffset=False)
+    legend(ax)
+    lags = response.term.lag if lag is None else f"lag {lag}"
+    return label(ax, response.title, f"Relative risk against {reference:.4g}\n({lags})")
+
+
+def plot_surface(
+    result: DailyCountResults,
+    *,
+    at: Any = None,
+    reference: float | None = None,
+    exposure: str | None = None,
+    group: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The relative risk by level and lag. A dashed line marks the reference."""
+    _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
+    response, values = response_of(result, exposure, group), _levels(result, exposure, group, at)
+    lags, reference = response.term.lag.lags, response.reference(reference)
+    if len(lags) < 2:
+        raise OptionError("A surface needs several lags, as in lag=tx.DistributedLag(0, 5, df=3).")
+    surface = [result.curve(values, reference, lag, **response.which)["estimate"] for lag in lags]
+    ax = axes(ax)
+    mesh = ax.pcolormesh(
+        values, lags, np.array(surface), cmap="RdBu_r", norm=CenteredNorm(), rasterized=True
+    )
+    if values[0] < reference < values[-1]:
+        ax.axvline(reference, color=GREY, linestyle="--", linewidth=0.8)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    # The colours are even in the log, and the bar is marked in round relative risks.
+    ends = np.exp(mesh.get_clim())
+    ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(*ends)
+    bar = ax.figure.colorbar(
+        mesh, ax=ax, ticks=np.log(ticks[(ends[0] <= ticks) & (ticks <= ends[1])]),
+        format=FuncFormatter(lambda value, _: f"{np.exp(value):.5g}"),
+    )  # fmt: skip
+    bar.set_label(f"Relative risk against {reference:.4g}")
+    return label(ax, response.title, "Lag (days)")
+
+
+def plot_effects(
+    fits: DailyCountResults | Sequence[DailyCountResults],
+    *,
+    per: float | str = "iqr",
+    level: float = 0.95,
+    at: float | None = None,
+    reference: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each pollutant's and group's effect, side by side, as in ``effects``.
+
+    ``fits`` is one model under several errors, or one fit, which if it is corrected gets the
+    uncorrected one beside it.
+    """
+    if isinstance(fits, DailyCountResults):
+        fits = [refit_one(fits, without_error), fits] if fits.error_fraction else [fits]
+    _require(fits, list | tuple, "one city's results, or a list of them")
+    for fit in fits:
+        _require(fit, DailyCountResults, "one city's results, or a list of them")
+    questions = Questions(per, level, at, reference)
+    by_fit = [[row["effect"] for row in questions.rows(fit)] for fit in fits]
+    if len({tuple(each.increment for each in effects) for effects in by_fit}) != 1:
+        raise OptionError("plot_effects takes fits of one model, which differ only in their error.")
+    rows = np.arange(len(by_fit[0]))
+    ax = axes(ax, effects_size(len(rows), len(fits)))
+    ax.axvline(1, color=GREY, linewidth=0.8)
+    for index, (fit, effects) in enumerate(zip(fits, by_fit, strict=True)):
+        ratio, lower, upper = np.array([(each.ratio, each.lower, each.upper) for each in effects]).T
+        corrected = sum(each.error_fraction > 0 for each in fits[:index])
+        name = f"Error fraction {fit.error_fraction:.3g}"
+        ax.errorbar(
+            ratio, rows + 0.5 * (index - (len(fits) - 1) / 2) / len(fits),
+            xerr=[ratio - lower, upper - ratio], fmt="o" if fit.error_fraction else "s", capsize=3,
+            color=COLOURS[corrected % len(COLOURS)] if fit.error_fraction else ORANGE,
+            label=name if fit.error_fraction else "Uncorrected",
+        )  # fmt: skip
+    names = [
+        "\n".join(
+            short(part, 44)
+            for part in (replace(each, lags="", group="").increment, each.lags, each.group)
+            if part
+        )
+        for each in by_fit[0]
+    ]
+    ax.set_yticks(rows, names, parse_math=False, fontsize="small")
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    legend(ax)
+    return label(ax, "Relative risk", "")
+
+
+def effects_size(effects: int, fits: int) -> tuple[float, float]:
+    return 7.5, min(1.3 + effects * max(0.6, 0.25 * fits), 40)
+
+
+def plot_pooled_curve(
+    pooled: PooledResults,
+    *,
+    at: Any = None,
+    reference: float | None = None,
+    level: float = 0.95,
+    shrunken: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """The pooled curve and its band, over each city's own curve or its ``shrunken`` one.
+
+    By default ``at`` spans the levels that at least a quarter of the cities have.
+    """
+    _require(pooled, PooledResults, "what tx.pool returns")
+    reference = pooled.curve([], reference).attrs["reference"]
+    cities = pooled.city_curves(reference, shrunken=shrunken).groupby("city", sort=False)
+    if at is None:
+        ends = cities["value"].min().quantile(0.25), cities["value"].max().quantile(0.75)
+        at = np.union1d(np.linspace(*ends, 200), [reference])
+    curve = pooled.curve(np.sort(np.ravel(at)), reference, level=level)
+    ax = axes(ax)
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    _band(ax, curve, BLUE, "Pooled")
+    shown = [city[city["value"].between(*curve["value"].iloc[[0, -1]])] for _, city in cities]
+    for index, city in enumerate(shown):
+        name = "Cities, shrunken" if shrunken else "Cities"
+        ax.plot(
+            city["value"], city["ratio"], color=GREY, linewidth=0.7,
+            alpha=float(np.clip(8 / len(shown), 0.25, 0.8)), label=None if index else name,
+        )  # fmt: skip
+    # A small city's wild tail should not flatten the pooled curve.
+    ratios = pd.concat(shown)["ratio"].quantile([0.02, 0.98])
+    low, high = min(ratios.min(), curve["lower"].min()), max(ratios.max(), curve["upper"].max())
+    ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    legend(ax)
+    effect = pooled.effect(at=reference, reference=reference)
+    title = ", ".join(filter(None, [effect.exposure, effect.group]))
+    return label(ax, title, f"Relative risk against {reference:.4g}\n({effect.lags})")

@@ -1,0 +1,306 @@
+"""Figures for the daily model."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates as mdates
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from tsexposure.errors import OptionError, TsExposureWarning
+from tsexposure.formula.design import split_formula
+from tsexposure.formula.table import DailyTable
+from tsexposure.pooling.results import PooledResults
+from tsexposure.report.figures.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    axes,
+    intervals,
+    label,
+    legend,
+    short,
+)
+from tsexposure.series.effects.contrasts import response_of
+from tsexposure.series.error.exposure_model import ExposureModel
+from tsexposure.series.error.scales import LOG, SCALES
+from tsexposure.series.results import DailyCountResults
+
+_FEW_CITIES = 40  # more are set closer, in smaller type
+
+
+def _whole_calendar(table: pd.DataFrame) -> pd.DataFrame:
+    """With a blank row for each absent day, so that no line is drawn across a gap."""
+    index = table.index
+    if isinstance(index, pd.DatetimeIndex):
+        return table.reindex(pd.date_range(index[0], index[-1]))
+    return table.reindex(range(index[0], index[-1] + 1))
+
+
+def _time_axis(ax: Axes, index: pd.Index) -> str:
+    if not isinstance(index, pd.DatetimeIndex):
+        return "Day"
+    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    return ""
+
+
+def _pollutant(result: DailyCountResults, exposure: str | None) -> str:
+    groups = result.groups or [None]
+    return response_of(result, exposure, groups[0]).term.pollutant
+
+
+def _exposure_model(result: DailyCountResults, name: str) -> ExposureModel:
+    model = result.exposure_model
+    if model is None:
+        raise OptionError("This figure shows the exposure model, so it needs a fit with error=.")
+    return model[name] if isinstance(model, dict) else model
+
+
+def plot_series(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
+    """The daily counts and the fitted means."""
+    table = pd.DataFrame({"count": result.counts, "fitted": result.fittedvalues})
+    table.index = pd.Index(result.dates)
+    one_day = np.timedelta64(1, "D") if result.dates.dtype.kind == "M" else 1
+    sparse = result.dates.diff().median() > one_day
+    table = table if sparse else _whole_calendar(table)
+    ax = axes(ax)
+    ax.plot(table.index, table["count"], ".", color=GREY, markersize=2.5, label="Observed")
+    ax.plot(table.index, table["fitted"], color=BLUE, linewidth=0.7, label="Fitted")
+    legend(ax)
+    return label(ax, _time_axis(ax, table.index), split_formula(result.model.formula)[0])
+
+
+def plot_exposure(
+    result: DailyCountResults,
+    *,
+    start: Any = None,
+    days: int = 90,
+    exposure: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The readings, and the true level's conditional mean and 95% band, for ``days`` from
+    ``start``."""
+    name = _pollutant(result, exposure)
+    moments = _exposure_model(result, name).moments
+    start = moments["mean"].first_valid_index() if start is None else start
+    table = _whole_calendar(moments).loc[start:].iloc[:days]
+    if table["mean"].isna().all():
+        raise OptionError(f"There are no readings in the {days} days from {start}.")
+    ax = axes(ax)
+    ax.plot(
+        table.index, table["reading"], "o", color=ORANGE, markersize=3, label="Reading", zorder=3
+    )
+    ax.plot(
+        table.index,
+        table["mean"],
+        ".-",
+        color=BLUE,
+        linewidth=1,
+        markersize=2,
+        label="True level, given the series",
+    )
+    ax.fill_between(
+        table.index,
+        table["lower"],
+        table["upper"],
+        color=BLUE,
+        alpha=0.2,
+        linewidth=0,
+        label="95% band",
+    )
+    legend(ax)
+    return label(ax, _time_axis(ax, table.index), name)
+
+
+def plot_predictor(
+    result: DailyCountResults,
+    predictor: str,
+    *,
+    exposure: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The readings, on the error's scale, against one column such as stagnation, with a lowess
+    curve."""
+    from statsmodels.nonparametric.smoothers_lowess import lowess
+
+    table = DailyTable(result.model.data, result.model.date)
+    name = _pollutant(result, exposure)
+    x, readings = table.numbers(predictor), table.numbers(name, "exposure")
+    error = result.model.errors[name]
+    scale = SCALES[error.scale] if error else LOG
+    y = scale.transform(readings)
+    shown = ~np.isnan(x + y)
+    x, y = x[shown], y[shown]
+    if not len(x) or not np.ptp(x):
+        raise OptionError(f"{predictor!r} does not vary on the days with a reading.")
+    ax = axes(ax)
+    ax.plot(x, y, ".", color=GREY, markersize=3, alpha=0.5)
+    with np.errstate(all="ignore"):  # many ties can leave a window without width
+        ax.plot(*lowess(y, x, it=0, delta=np.ptp(x) / 100).T, color=BLUE)
+    return label(ax, predictor, f"log {name}" if scale is LOG else name)
+
+
+def _bars(
+    ax: Axes, table: pd.DataFrame, shift: float = 0, color: str = BLUE, label: str = ""
+) -> None:
+    ax.bar(table["lag"] + shift, table["acf"], width=0.35, color=color, label=label)
+    noise = 1.96 / np.sqrt(max(table["pairs"].max(), 1))
+    for height, dashes in ((0, "-"), (noise, ":"), (-noise, ":")):
+        ax.axhline(height, color=GREY, linewidth=0.8, linestyle=dashes)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def plot_exposure_acf(
+    result: DailyCountResults,
+    *,
+    lags: int = 21,
+    exposure: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The exposure model's residual autocorrelations, with and without its ``predictors``."""
+    name = _pollutant(result, exposure)
+    readings, error = (
+        SCALES[_exposure_model(result, name).scale].readings,
+        result.model.errors[name],
+    )
+    ax = axes(ax)
+    own = result.diagnostics(lags, exposure=name).exposure
+    if error and error.predictors:
+        slight = replace(error, fraction=1e-6, variance=None, sites=None, predictors=None)
+        plain = result.model.with_error(dict.fromkeys(result.model.exposures) | {name: slight})
+        with warnings.catch_warnings():  # only this fit's exposure model is of interest
+            warnings.simplefilter("ignore", TsExposureWarning)
+            without = plain.fit("model").diagnostics(lags, exposure=name).exposure
+        _bars(ax, without, -0.2, color=ORANGE, label="Confounders only")
+        _bars(ax, own, 0.2, label="With the predictors")
+        legend(ax)
+    else:
+        _bars(ax, own)
+    return label(ax, "Lag (days)", f"Autocorrelation of {readings}' residuals")
+
+
+def plot_residual_acf(
+    result: DailyCountResults, *, lags: int = 21, partial: bool = False, ax: Axes | None = None
+) -> Axes:
+    """The autocorrelations of the counts' Pearson residuals, or their ``partial`` ones."""
+    ax, table = axes(ax), result.diagnostics(lags).counts
+    _bars(ax, table.assign(acf=table["pacf"]) if partial else table)
+    kind = "Partial autocorrelation" if partial else "Autocorrelation"
+    return label(ax, "Lag (days)", f"{kind} of counts' residuals")
+
+
+def plot_residuals(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
+    """The deviance residuals over time, divided by the root of the dispersion."""
+    ax, dates = axes(ax), pd.Index(result.dates)
+    ax.plot(dates, result.resid_deviance / np.sqrt(result.scale), ".", color=BLUE, markersize=2.5)
+    for height, dashes in ((0, "-"), (1.96, ":"), (-1.96, ":")):
+        ax.axhline(height, color="black", linewidth=0.8, linestyle=dashes)
+    return label(ax, _time_axis(ax, dates), "Scaled deviance residual")
+
+
+def _against(table: pd.DataFrame, column: str, title: str, ax: Axes | None) -> Axes:
+    table = table.dropna(subset=["ratio"])
+    if table.empty:
+        raise OptionError("The table holds no estimate to draw.")
+    ax = axes(ax)
+    if "change" not in table:
+        intervals(ax, table[column], table)
+        per = f"Relative risk per {table['per'].iloc[0]:g} units\n({table['lags'].iloc[0]})"
+        return label(ax, title, per)
+    names = table["change"].map(lambda text: short(text, 40)) + [
+        "" if pd.isna(group) else f" ({short(group)})" for group in table["group"]
+    ]
+    step = np.ptp(table[column]) / 60  # so that the effects stand side by side
+    effects = table.groupby(names, sort=False)
+    for index, (name, own) in enumerate(effects):
+        shift = step * (index - (len(effects) - 1) / 2)
+        intervals(ax, own[column] + shift, own, (*COLOURS, ORANGE)[index % 6], name)
+    legend(ax, columns=2)
+    return label(ax, title, "Relative risk")
+
+
+def plot_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The effect against the error fraction, from ``model.sensitivity()``."""
+    return _against(table, "error_fraction", "Error fraction (0 is uncorrected)", ax)
+
+
+def plot_trend_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The effect against the trend's flexibility, from ``model.trend_sensitivity()``."""
+    return _against(table, "per_year", "Degrees of freedom a year in the trend", ax)
+
+
+def plot_lags(
+    result: DailyCountResults | PooledResults,
+    *,
+    per: float | str | None = None,
+    level: float = 0.95,
+    cumulative: bool = False,
+    ax: Axes | None = None,
+    **which: Any,
+) -> Axes:
+    """The effect at each lag or, with ``cumulative``, up to each lag. ``which`` may hold the other
+    arguments of ``lag_effects``, such as ``exposure`` or ``at``."""
+    table = result.lag_effects(per, level=level, cumulative=cumulative, **which)
+    ax = axes(ax)
+    intervals(ax, table["lag"], table)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    kind = "Cumulative relative risk" if cumulative else "Relative risk"
+    return label(ax, "Lag (days)", f"{kind}\n{table.attrs['change']}")
+
+
+def forest_size(cities: int) -> tuple[float, float]:
+    return 7.5, min(1.7 + (0.26 if cities <= _FEW_CITIES else 0.11) * cities, 60)
+
+
+def plot_forest(
+    pooled: PooledResults,
+    *,
+    per: float | None = None,
+    level: float = 0.95,
+    at: float | None = None,
+    reference: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each city's effect and its shrunken value, then the pooled effect."""
+    asked: dict[str, Any] = {"per": per, "level": level, "at": at, "reference": reference}
+    cities, effect = pooled.cities(**asked), pooled.effect(**asked)
+    ax = axes(ax, forest_size(len(cities)))
+    rows, last = np.arange(len(cities)), len(cities) + 0.5
+    ax.axvline(1, color=GREY, linewidth=0.8)
+    errors = [cities["ratio"] - cities["lower"], cities["upper"] - cities["ratio"]]
+    ax.errorbar(
+        cities["ratio"], rows, xerr=errors, fmt="s", color=BLUE, markersize=4, label="Own estimate"
+    )
+    if pooled.method == "reml":
+        new = pooled.prediction(**asked)
+        ax.plot(
+            cities["shrunken_ratio"],
+            rows,
+            "o",
+            color=ORANGE,
+            fillstyle="none",
+            markersize=5,
+            label="Shrunken",
+        )
+        ax.plot(
+            [new.lower, new.upper], [last, last], "|:", color="black", label="Prediction interval"
+        )
+    ax.fill(
+        [effect.lower, effect.ratio, effect.upper, effect.ratio],
+        last + np.array([0, 0.4, 0, -0.4]),
+        "black",
+    )
+    ax.set_yticks([*rows, last], [*map(short, cities["city"]), "Pooled"], parse_math=False)
+    if len(cities) > _FEW_CITIES:
+        ax.tick_params(axis="y", labelsize=6.5, length=0)
+        ax.grid(axis="x", color="#e6e6e6", linewidth=0.6)
+    ax.set_ylim(last + 1, -1)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    legend(ax)
+    return label(ax, f"{effect.measure} {effect.increment}", "")

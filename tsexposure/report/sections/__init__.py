@@ -1,0 +1,1 @@
+"""The paragraphs, tables and pictures of a daily report."""

@@ -1,0 +1,142 @@
+"""The checks of one fit. Each ends in a verdict and, where it fails, a remedy."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tsexposure.errors import plural
+from tsexposure.present.tables import pvalue_text
+from tsexposure.series.checks.diagnostics import Diagnostics
+from tsexposure.series.checks.gap import LARGE_GAP
+from tsexposure.series.results import DailyCountResults
+
+_OVERDISPERSED, _UNDERDISPERSED = 2, 0.8
+_LEAST_CORRELATION = 0.1  # a long series makes smaller ones significant, and they do no harm
+_BY_CHANCE = 3.4  # standard errors, which the largest of 14 lags passes once in a hundred
+_EXTREME = 4  # standard deviations
+_INFLUENTIAL = 0.5  # standard errors
+_RECOVERED = 0.05  # from 1
+SPECTRAL = 'cov_type="spectral" (--cov-type spectral)'
+
+
+class Verdict(NamedTuple):
+    """``value`` is what was judged, and ``result`` gives it in words. ``advice`` says what it means
+    and what to do, in words that fit any fit with the same fault."""
+
+    value: float
+    result: str
+    passed: bool
+    advice: str
+
+
+def dispersion(checks: Diagnostics) -> Verdict:
+    value, text = checks.dispersion, f"{checks.dispersion:.2f}"
+    if value < _UNDERDISPERSED:
+        advice = (
+            "The counts vary less than Poisson counts do. Check that they are not smoothed or "
+            "rates, and that the model has not too many terms."
+        )
+        return Verdict(value, text, False, advice)
+    if value > _OVERDISPERSED:
+        advice = (
+            "Much variation is unexplained. The interval allows for that, but a missing confounder "
+            "may bias the estimate. Try terms for holidays, epidemics and lagged temperature."
+        )
+        return Verdict(value, text, False, advice)
+    return Verdict(value, text, True, "The interval allows for it, so nothing need be done.")
+
+
+def autocorrelation(result: DailyCountResults, checks: Diagnostics) -> Verdict:
+    table = checks.counts.assign(pacf=checks.counts["pacf"].fillna(checks.counts["acf"])).dropna()
+    if table.empty:
+        advice = "No two days are close enough to show any, or to make it matter."
+        return Verdict(np.nan, "unknown", True, advice)
+    worst, last = table.loc[table["pacf"].abs().idxmax()], table.iloc[-1]
+    value = worst["pacf"]
+    text = f"{value:.2f} at lag {worst['lag']:.0f}; Ljung-Box p {pvalue_text(last['pvalue'])}"
+    if abs(value) < max(_LEAST_CORRELATION, _BY_CHANCE / np.sqrt(worst["pairs"])):
+        return Verdict(value, text, True, "Little is left, so nothing need be done.")
+    if value < 0:
+        advice = (
+            "The residuals alternate, as under too flexible a trend, or where cases are booked a "
+            f"day late. Try fewer degrees of freedom, and compare with {SPECTRAL}."
+        )
+    elif worst["lag"] % 7 == 0:
+        advice = "A weekly pattern is left. Add weekday(date), or let it change with the season."
+    elif result.cov_type in ("model", "sandwich"):
+        advice = f"Autocorrelation is left, and this interval ignores it. Use {SPECTRAL}."
+    else:
+        advice = (
+            "Autocorrelation is left, which the interval allows for. Try a more flexible trend or "
+            "a term for epidemics, and see whether the estimate stands."
+        )
+    return Verdict(value, text, False, advice)
+
+
+def extreme_days(result: DailyCountResults) -> Verdict:
+    scaled = (result.resid_deviance / np.sqrt(result.scale)).to_numpy()
+    worst, count = int(np.abs(scaled).argmax()), int(np.sum(np.abs(scaled) > _EXTREME))
+    text = (
+        f"{scaled[worst]:+.1f} on {result.dates.astype(str).iloc[worst]}; "
+        f"{plural(count, 'day')} beyond {_EXTREME}"
+    )
+    # By chance one day in 16,000 lies beyond 4, so a single such day must lie further out.
+    if count <= 1 + result.nobs // 5000 and abs(scaled[worst]) < _EXTREME + 1:
+        return Verdict(scaled[worst], text, True, "No day stands out, so nothing need be done.")
+    advice = (
+        "Some days are far from the model. Check their counts, and give a holiday or an episode "
+        "such as a heat wave a term of its own."
+    )
+    return Verdict(scaled[worst], text, False, advice)
+
+
+def influence(checks: Diagnostics) -> Verdict:
+    top = checks.influence.head(1)
+    value = top["dfbetas"].item()
+    text = f"{value:+.2f} on {top['date'].astype(str).item()}"
+    if abs(value) < _INFLUENTIAL:
+        return Verdict(
+            value, text, True, "No one day drives the estimate, so nothing need be done."
+        )
+    advice = (
+        "One day moves the estimate by over half a standard error. Check its count and its "
+        "reading, and report the estimate without it too."
+    )
+    return Verdict(value, text, False, advice)
+
+
+def standard_errors(by_kind: dict[str, DailyCountResults], se: dict[str, float]) -> Verdict:
+    """Of one fit under the covariances "model", "weave" and "spectral"."""
+    value = se["weave"] / se["model"]
+    text = f"WEAVE {value:.2f}, spectral {se['spectral'] / se['model']:.2f}"
+    kinds = [kind for kind in ("weave", "spectral") if not _near(se[kind] / se["model"])]
+    if not kinds:
+        advice = "They are close enough for the choice to matter little, so nothing need be done."
+        return Verdict(value, text, True, advice)
+    notes = [note for note in by_kind[kinds[0]].notes if "quasi-Poisson one" in note]
+    # The note's first sentence has the ratio, which the result gives already.
+    cause = notes[0].partition("give. ")[2] if notes else "Quote the widest of the intervals."
+    return Verdict(value, text, False, f"They differ widely. {cause}")
+
+
+def _near(ratio: float) -> bool:
+    return 1 / LARGE_GAP < ratio < LARGE_GAP
+
+
+def correction(result: DailyCountResults) -> Verdict:
+    share = result.diagnostics().calibration or 0.0
+    text = f"{share:.0%} at error fraction {result.error_fraction:.3g}"
+    if result.calibrated:
+        advice = "The fit is calibrated, which makes up any shortfall, so nothing need be done."
+        return Verdict(share, text, True, advice)
+    if abs(share - 1) <= _RECOVERED:
+        return Verdict(share, text, True, "The correction holds, so nothing need be done.")
+    notes = [note for note in result.notes if "check of the correction" in note]
+    if not notes or "too uncertain" in notes[0]:
+        advice = "The check is too uncertain to tell. More days, or fewer lags, would settle it."
+        return Verdict(share, text, False, advice)
+    remedy = notes[0].rpartition("too small. " if share < 1 else "too large. ")[2]
+    size = "small" if share < 1 else "large"
+    return Verdict(share, text, False, f"The corrected estimate may be too {size}. {remedy}")

@@ -1,0 +1,151 @@
+"""Checks on a fitted daily model: autocorrelation, and influential days."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import toeplitz
+from scipy.special import chdtrc
+
+from tsexposure.core.arrays import Array
+from tsexposure.core.lagged import lagged_products, pair_counts
+from tsexposure.errors import check_whole
+from tsexposure.present.summary import Summarised, Summary, summary_text
+from tsexposure.series.correction.recovery import check
+from tsexposure.series.estimation import Estimate
+from tsexposure.series.variance import daily_pulls
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics(Summarised):
+    """What the residuals say.
+
+    Attributes
+    ----------
+    dispersion
+        Pearson's statistic over its degrees of freedom.
+    counts, exposure
+        For each model's residuals, by calendar ``lag``: the ``acf``, the partial one ``pacf``,
+        their ``pairs``, and the ``ljung_box`` statistic up to that lag with its ``pvalue``.
+        ``exposure`` is None in an uncorrected fit.
+    influence
+        By day, most influential first: ``date``, ``count``, ``fitted``, ``resid_pearson``,
+        ``leverage``, ``cooks_distance``, and ``dfbetas``, the standard errors by which the day
+        raises the effect.
+    calibration
+        The share of the effect that the correction recovers without calibration, whether or not
+        this fit was calibrated. 1 is right. Among pollutants and groups it is the furthest from 1,
+        and in an uncorrected fit it is None.
+    """
+
+    dispersion: float
+    counts: pd.DataFrame
+    exposure: pd.DataFrame | None
+    influence: pd.DataFrame
+    calibration: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for table in (self.counts, self.exposure):
+            if table is not None and "pacf" not in table:  # stored by a release without it
+                table["pacf"] = _partial(table["acf"].to_numpy())
+
+    def summary(self) -> Summary:
+        """The main figures of each check, and the most influential days."""
+        facts = {"Dispersion": f"{self.dispersion:.3f}"}
+        for name, table in (("Count", self.counts), ("Exposure", self.exposure)):
+            if table is not None:
+                last = table.iloc[-1]
+                facts[f"{name} residuals"] = (
+                    f"autocorrelation {', '.join(f'{r:.2f}' for r in table['acf'][:3])}, ...; "
+                    f"Ljung-Box {last.ljung_box:.1f} to lag {last.lag:.0f}, p = {last.pvalue:.3g}"
+                )
+        if self.calibration is not None:
+            facts["Calibration"] = (
+                f"uncalibrated, the fit recovers {self.calibration:.1%} of an effect"
+            )
+        top = self.influence.head(5)
+        shown = pd.DataFrame({"Most influential": top["date"].astype(str)})
+        for name, style in (("count", "{:g}"), ("fitted", "{:.1f}"), ("dfbetas", "{:+.2f}")):
+            shown[name] = top[name].map(style.format)
+        return summary_text("Checks", facts, [shown], [])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def autocorrelations(residuals: Array, days: Array, lags: int) -> pd.DataFrame:
+    """Without gaps these are the usual sample autocorrelations and Ljung-Box statistics."""
+    n = len(days)
+    lag = np.arange(1, min(lags, int(days[-1] - days[0])) + 1)
+    products = lagged_products(residuals - residuals.mean(), days)
+    pairs = pair_counts(days)[lag]
+    ratio = products[lag] / (products[0] or np.nan) / np.where(pairs > 0, pairs, np.nan)
+    statistic = n * (n + 2) * np.nancumsum(ratio**2 * pairs)
+    tested = np.cumsum(pairs > 0)
+    full = days[-1] - days[0] + 1
+    acf = ratio * n * (1 - lag / full)
+    return pd.DataFrame(
+        {
+            "lag": lag,
+            "acf": acf,
+            "pairs": pairs.astype(int),
+            "ljung_box": statistic,
+            "pvalue": np.where(tested > 0, chdtrc(np.maximum(tested, 1), statistic), np.nan),
+            "pacf": _partial(acf),
+        }
+    )
+
+
+def _partial(acf: Array) -> Array:
+    """The last of Yule and Walker's coefficients at each order, as far as the acf is known."""
+    partial, whole = np.full(len(acf), np.nan), np.append(1, acf)
+    for order in range(1, len(acf) + 1):
+        if np.isnan(whole[order]):
+            break
+        partial[order - 1] = np.linalg.lstsq(toeplitz(whole[:order]), acf[:order], None)[0][-1]
+    return partial
+
+
+def diagnose(
+    solved: Estimate, dates: pd.Series, term: int, contrast: Array, lags: int
+) -> Diagnostics:
+    """For one ``term``, and a ``contrast`` of the exposure's coefficients whose standard error is
+    1."""
+    lags = check_whole("lags", lags, 1)
+    exposure = share = None
+    if solved.exposure_fit:
+        share = (solved.recovery or check(solved.fit, solved.exposure, solved.calibration)).share
+        split = solved.exposure_fit.pollutants[term].split
+        days = np.flatnonzero(split.observed)
+        exposure = autocorrelations(split.residuals[days], days, lags)
+    counts = autocorrelations(solved.fit.pearson, solved.days, lags)
+    return Diagnostics(
+        solved.fit.scale, counts, exposure, _influence(solved, dates, contrast), share
+    )
+
+
+def _influence(solved: Estimate, dates: pd.Series, contrast: Array) -> pd.DataFrame:
+    """One-step deletion diagnostics (Pregibon 1981), with the exposure model held fixed."""
+    fit = solved.fit
+    leverage = fit.weights * fit.gradient.quadratic(fit.information.inverse())
+    if strata := fit.problem.strata:
+        leverage += fit.weights / strata.sum(fit.weights)[strata.codes]
+    free = np.where(leverage < 1 - 1e-8, 1 - leverage, np.inf)  # a day with a term of its own
+    change = daily_pulls(solved, contrast) / free
+    size = len(fit.params) + fit.absorbed
+    table = pd.DataFrame(
+        {
+            "date": dates,
+            "count": fit.problem.counts,
+            "fitted": fit.fitted,
+            "resid_pearson": fit.pearson,
+            "leverage": leverage,
+            "cooks_distance": (fit.pearson / free) ** 2 * leverage / (fit.scale * size),
+            "dfbetas": change,
+        }
+    )
+    return table.iloc[np.argsort(-np.abs(change), kind="stable")]

@@ -1,0 +1,112 @@
+"""The check of every corrected fit: how much of the effect it recovers, and what to do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tsexposure.core.solver import Fit
+from tsexposure.errors import ErrorFractionError
+from tsexposure.series.correction.calibration import Calibration
+from tsexposure.series.error.joint import ExposureFit
+from tsexposure.series.error.monitor import ADDITIVE_WORDS
+from tsexposure.series.terms.exposure import Exposure
+from tsexposure.series.terms.lags import MeanLag
+from tsexposure.series.terms.term import places
+
+_NOTED, _WARNED = 0.05, 0.1  # distances from 1
+_BY_CHANCE = 2.58  # standard errors, which chance exceeds once in a hundred
+_LEAST = 0.2  # a weaker calibration multiplies noise, and is refused
+_MOST_COLUMNS = 8  # with more, Lambda is mostly noise, and the check uses their mean
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """The ``share`` of an equal effect at every lag that an uncalibrated fit finds. Among several
+    pollutants or groups it is that of the one, in this ``term``, which is furthest from 1."""
+
+    share: float
+    se: float
+    term: int
+
+    @property
+    def _distance(self) -> float:
+        return abs(self.share - 1)
+
+    @property
+    def _uncertain(self) -> bool:
+        """Whether chance alone could have taken it this far, or far enough for a warning."""
+        return not (2 * self.se <= _WARNED or 2 * self.se < self._distance)
+
+    @property
+    def serious(self) -> bool:
+        return self._distance > max(_WARNED, _BY_CHANCE * self.se)
+
+    def finding(self, model: ExposureFit) -> str | None:
+        """What to tell the user of an uncalibrated fit."""
+        own = model.pollutants[self.term]
+        opening = f"At an error fraction of {own.fraction:.3g}, the check of the correction"
+        if len(model.pollutants) > 1:
+            opening = f"For {own.readings.name}, the check of the correction"
+        if self._uncertain:
+            return (
+                f"{opening} is too uncertain to tell whether it holds: it finds {self.share:.0%} "
+                f"of the effect recovered, give or take {2 * self.se:.0%}. More days, or fewer "
+                "lags, would settle it."
+            )
+        if self._distance <= _NOTED:
+            return None
+        if self.share <= 0:
+            return (
+                f"{opening} finds that it recovers none of the effect. {own.remedy(too_weak=True)}"
+            )
+        return (
+            f"{opening} finds that it recovers about {self.share:.0%} of the effect, so the "
+            f"estimate may be {self._distance:.0%} too {'small' if self.share < 1 else 'large'}. "
+            + own.remedy(too_weak=self.share < _LEAST)
+        )
+
+
+def check(fit: Fit, exposure: Exposure, calibration: Calibration | None) -> Recovery:
+    """``calibration`` is that of the fit's own columns, if it is at hand."""
+    terms = tuple(
+        replace(term, lag=MeanLag(term.lag.first, term.lag.last))
+        if term.basis.shape[1] > _MOST_COLUMNS
+        else term
+        for term in exposure.terms
+    )
+    if terms != exposure.terms:
+        calibration, exposure = None, replace(exposure, terms=terms)
+    calibration = calibration or Calibration(fit, exposure)
+    trials = []
+    for p, level in exposure.ambient.uncertain.items():
+        term, by_value, slope = terms[p], np.ones(1), np.ones(1)
+        if term.curved:  # a straight line, over most of the levels
+            ends = np.nanquantile(level.mean, [0.05, 0.95])
+            by_value, slope = np.diff(term.functions(ends))[:, 0], term.straight(*ends)
+        equal = np.linalg.lstsq(term.basis, np.ones(len(term.basis)), rcond=None)[0]
+        for own in places(terms)[p]:
+            beta, contrast = np.zeros((2, exposure.sums.size))
+            beta[own], contrast[own] = (
+                np.outer(slope, equal),
+                np.outer(by_value, term.basis.sum(axis=0)),
+            )
+            trials.append((calibration.share(beta, contrast), beta, contrast, p))
+    share, beta, contrast, p = max(trials, key=lambda trial: abs(trial[0] - 1))
+    return Recovery(share, calibration.share_se(beta, contrast), p)
+
+
+def require_strength(calibration: Calibration, exposure: Exposure) -> None:
+    weakest = calibration.weakest
+    if weakest >= _LEAST:
+        return
+    additive = all(level.normal for level in exposure.ambient.uncertain.values())
+    remedies = [] if additive else [ADDITIVE_WORDS]
+    if len(calibration.matrix) > 1:
+        remedies.append("fewer coefficients for the exposure")
+    raise ErrorFractionError(  # so that in a table of errors the other rows stand
+        "The fit cannot be calibrated: in some direction the corrected exposure says almost "
+        f"nothing of the true one (an eigenvalue of the calibration is {weakest:.2f}, under "
+        f"{_LEAST}). Try {', or '.join([*remedies, 'a smaller error'])}."
+    )

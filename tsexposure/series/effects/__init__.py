@@ -1,0 +1,1 @@
+"""From the exposure's coefficients to effects, curves, attributable cases and rows."""

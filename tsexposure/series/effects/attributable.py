@@ -1,0 +1,173 @@
+"""Cases that would not have occurred had the exposure never exceeded a reference level.
+
+Each day's count is multiplied by 1 - R(capped exposure) / R(exposure): the backward perspective
+of Gasparrini and Leone (2014), with the average risk R in place of exp(beta x).
+
+That takes the true level's distribution from the exposure model. Where a fit does not rely on that
+distribution, its cases do not either: they use an unbiased estimate of each day's excess.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tsexposure.core.arrays import Array
+from tsexposure.core.hinges import Hinges
+from tsexposure.errors import check_choice, check_number
+from tsexposure.present.effects import critical_value
+from tsexposure.present.notebook import one_row
+from tsexposure.series.error.cautions import MOST_NOT_POSITIVE
+from tsexposure.series.error.levels import Levels, UncertainLevel
+from tsexposure.series.estimation import Estimate
+from tsexposure.series.terms.shapes import LINE
+
+_MOST_CASES = 0.75
+_SIDES = {"above": "above", "below": "below", "both": "above or below"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attributable:
+    """Attributable ``cases`` and their ``fraction`` of the ``total`` on the days fitted."""
+
+    cases: float
+    cases_lower: float
+    cases_upper: float
+    total: float
+    reference: float
+    exposure: str
+    lags: str
+    level: float
+    side: str = "above"
+    group: str = ""
+
+    @property
+    def fraction(self) -> float:
+        """The attributable share of all cases on the days fitted."""
+        return self.cases / self.total
+
+    @property
+    def fraction_lower(self) -> float:
+        """The lower limit of its interval."""
+        return self.cases_lower / self.total
+
+    @property
+    def fraction_upper(self) -> float:
+        """The upper limit of its interval."""
+        return self.cases_upper / self.total
+
+    def __str__(self) -> str:
+        return (
+            f"{self.cases:,.0f} of {self.total:,.0f} cases ({100 * self.level:g}% CI "
+            f"{self.cases_lower:,.0f} to {self.cases_upper:,.0f}), or {self.fraction:.2%} "
+            f"({self.fraction_lower:.2%} to {self.fraction_upper:.2%}), are attributable to "
+            f"{self.exposure} {_SIDES[self.side]} {self.reference:g}, {self.lags}"
+            + (f", {self.group}" if self.group else "")
+        )
+
+    def _repr_html_(self) -> str:
+        levels = f"{self.exposure} {_SIDES[self.side]} {self.reference:g}"
+        share = f"{self.fraction:.2%} ({self.fraction_lower:.2%} to {self.fraction_upper:.2%})"
+        return one_row(
+            {
+                "Attributable to": ", ".join(filter(None, [levels, self.lags, self.group])),
+                "Cases": f"{self.cases:,.0f} of {self.total:,.0f}",
+                f"{100 * self.level:g}% CI": f"{self.cases_lower:,.0f} to {self.cases_upper:,.0f}",
+                "Share": share,
+            }
+        )
+
+
+class Question(NamedTuple):
+    """Whose cases are wanted: a term's, on the days of one group or of all."""
+
+    term: int
+    group: int | None
+    reference: float
+    side: str
+
+
+def attributable(solved: Estimate, cov: Array, question: Question, level: float) -> Attributable:
+    term, own = solved.exposure.terms[question.term], solved.exposure.ambient.each[question.term]
+    check_choice("side", question.side, _SIDES)
+    anywhere = own.normal or term.curved or np.nanmin(own.mean) < 0
+    reference = check_number("reference", question.reference, at_least=-np.inf if anywhere else 0)
+    log_ratio, counts = _log_ratio(solved, question), solved.fit.problem.counts
+    if question.group is not None:
+        counts = np.where(solved.exposure.groups == question.group, counts, 0)
+
+    def cases(beta: Array) -> tuple[float, Array]:
+        value, slopes = log_ratio(beta)
+        remaining = counts * np.exp(-value)
+        return float(np.sum(counts - remaining)), remaining @ slopes
+
+    # The limits of beta along the direction that moves the total. With one coefficient this is
+    # the exact image of its interval, and it needs no random draws.
+    estimate, slope = cases(solved.beta)
+    spread = np.sqrt(max(slope @ cov @ slope, 0))
+    shift = critical_value(level) * cov @ slope / (spread or 1)
+    lower, upper = cases(solved.beta - shift)[0], cases(solved.beta + shift)[0]
+    return Attributable(
+        cases=estimate,
+        cases_lower=lower,
+        cases_upper=upper,
+        total=float(counts.sum()),
+        reference=reference,
+        exposure=term.pollutant,
+        lags=str(term.lag),
+        level=level,
+        side=question.side,
+        group="" if question.group is None else term.group_words(term.groups[question.group]),
+    )
+
+
+def doubts(solved: Estimate, term: int) -> list[str]:
+    """Why the cases may not be what they seem."""
+    readings, found = solved.rows.readings[term], []
+    negative = np.mean(readings.values[~np.isnan(readings.values)] < 0)
+    if negative > MOST_NOT_POSITIVE and not solved.exposure.terms[term].curved:
+        found.append(
+            f"{negative:.0%} of the readings of {readings.name} are negative, as when a series is "
+            "centred or detrended. The reference is then no concentration, and 0 is not clean "
+            "air. For cases above a concentration, add the series' level back and refit."
+        )
+    share = solved.fit.problem.counts.sum() / np.nansum(solved.layout.counts)
+    if share < _MOST_CASES:
+        found.append(
+            f"The days fitted hold {share:.0%} of the table's cases, and the attributable cases "
+            "are of those days alone. For the whole period, apply their fraction."
+        )
+    return found
+
+
+def _log_ratio(solved: Estimate, question: Question) -> Callable[[Array], tuple[Array, Array]]:
+    """Each day's log risk less what it would have been, and its slopes, as a function of beta."""
+    actual, (index, _, reference, side) = solved.exposure, question
+    term, level = actual.terms[index], actual.ambient.each[index]
+    in_paper = len(actual.terms) == 1 and term.shape == LINE and side == "above"
+    if in_paper and not (level.normal or solved.calibration):
+        capped = replace(actual, ambient=Levels((level.capped(reference),)))
+
+        def of_average_risks(beta: Array) -> tuple[Array, Array]:
+            high, low = actual.value(beta), capped.value(beta)
+            return high.log_risk - low.log_risk, high.by_effect - low.by_effect
+
+        return of_average_risks
+
+    sides = {"above": Hinges.above, "below": Hinges.below, "both": Hinges.relative_to}
+    functions = sides[side](term.functions, reference)
+    if isinstance(level, UncertainLevel):
+        excess = level.unbiased(functions).value
+        excess = np.where(np.isnan(excess), level.expected(functions).value, excess)
+    else:
+        excess = functions(level.mean)
+    if actual.personal:
+        excess = excess * actual.personal.mean
+    none = np.zeros(len(level.mean))
+    columns = actual.sums.columns(
+        [excess[each.function] if each.term == index else none for each in actual.sums.strands]
+    )
+    return lambda beta: (columns @ beta, columns)

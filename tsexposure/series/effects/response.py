@@ -1,0 +1,241 @@
+"""One pollutant's estimated exposure-response, in one group of days, for one city or many
+pooled."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from tsexposure.core.arrays import Array
+from tsexposure.errors import (
+    OptionError,
+    TsExposureWarning,
+    as_list,
+    check_number,
+    check_whole,
+    listing,
+)
+from tsexposure.present.effects import Effect, WaldTest, increment, wald_test
+from tsexposure.series.terms.shapes import LINE, Spline
+from tsexposure.series.terms.term import ExposureTerm
+
+USUAL_PER = 10
+_GRID = 101
+FIELDS = ("estimate", "se", "ratio", "lower", "upper")
+
+
+class Spread(NamedTuple):
+    """Of the readings in a fit. A result stored before format 3 knows only its ``iqr``."""
+
+    iqr: float
+    low: float = -np.inf
+    fifth: float = np.nan  # percentile
+    lower_quartile: float = np.nan
+    median: float = np.nan
+    upper_quartile: float = np.nan
+    ninety_fifth: float = np.nan
+    high: float = np.inf
+
+    @classmethod
+    def of(cls, readings: Array) -> Spread:
+        ordered = np.sort(readings[~np.isnan(readings)])
+        shares = [0, 0.05, 0.25, 0.5, 0.75, 0.95, 1]
+        found = np.interp(shares, np.linspace(0, 1, len(ordered)), ordered).tolist()
+        return cls(found[4] - found[2], *found)
+
+
+class Change(NamedTuple):
+    """A change of exposure: what it adds to each function of the level, over ``per``."""
+
+    weights: Array
+    per: float
+    words: str
+    levels: tuple[float, float] | None = None  # at, and the reference
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of ``effect`` that ask for it."""
+        if self.levels is None:
+            return {"per": self.per}
+        return {"at": self.levels[0], "reference": self.levels[1]}
+
+
+@dataclass(frozen=True)
+class Response:
+    """``reduce`` gives the estimates of some combinations (rows) of the coefficients, and their
+    covariance. Cities pool those combinations, so each question asks for no more than it needs.
+
+    Where ``pooled``, the cities have no one interquartile range.
+    """
+
+    term: ExposureTerm
+    group: Any
+    spread: Spread
+    reduce: Callable[[Array], tuple[Array, Array]]
+    pooled: bool = False
+
+    @property
+    def which(self) -> dict[str, Any]:
+        """The arguments that choose it among a fit's."""
+        return {"exposure": self.term.pollutant, "group": self.group}
+
+    @property
+    def title(self) -> str:
+        return f"{self.term.label} {self.term.group_words(self.group)}".strip()
+
+    def change(self, per: float | str | None, at: float | None, reference: float | None) -> Change:
+        term = self.term
+        if at is not None:
+            if per is not None:
+                raise OptionError("Give either per= or at=, but not both.")
+            at, reference = check_number("at", at), self.reference(reference)
+            self.check_range([at, reference])
+            weights = term.functions.relative_to(reference)(np.array([at]))[:, 0]
+            if at == reference:  # rounding would leave a tiny effect with a tinier variance
+                weights[:] = 0
+            words = f"for {term.label} at {at:.4g} against {reference:.4g}"
+            return Change(weights, 1, words, (at, reference))
+        if term.curved:
+            raise OptionError(
+                f"The effect of {term.pollutant} is a curve, which has no one effect per unit. "
+                f"Give two levels, as in effect(at={self.spread.upper_quartile:.3g}, reference="
+                f"{self.spread.lower_quartile:.3g}), or ask for curve()."
+            )
+        if reference is not None:
+            raise OptionError("reference= is the level that at= is compared with; give both.")
+        iqr = None if self.pooled else lambda: self.spread.iqr
+        return Change(np.ones(1), increment(USUAL_PER if per is None else per, iqr), "")
+
+    def usual_change(
+        self, per: float | str | None, at: float | None, reference: float | None
+    ) -> Change:
+        """For a table of all effects: ``per`` for a slope, and for a spline or a threshold ``at``
+        against ``reference``. A spline has by default its upper quartile against its lower."""
+        if self.term.shape == LINE or (at is None and not self.term.curved):
+            return self.change(per, None, None)
+        if at is None:
+            at = self.spread.upper_quartile
+            reference = self.spread.lower_quartile if reference is None else reference
+        return self.change(None, at, reference)
+
+    def reference(self, reference: float | None) -> float:
+        if reference is None and np.isnan(self.spread.median):
+            raise OptionError("This result was stored without its median, so give reference=.")
+        return self.spread.median if reference is None else check_number("reference", reference)
+
+    def check_range(self, levels: list[float]) -> None:
+        low, high = self.spread.low, self.spread.high
+        if beyond := [f"{each:g}" for each in levels if not low <= each <= high]:
+            warnings.warn(
+                f"The readings of {self.title} run from {low:.4g} to {high:.4g}, so at "
+                f"{listing(beyond)} the curve is an extrapolation beyond them.",
+                TsExposureWarning,
+                stacklevel=5,
+            )
+
+    def contrast(self, change: Change) -> Array:
+        """The coefficients' weights for this change at every lag, over ``change.per``."""
+        return np.kron(change.weights, self.term.basis.sum(axis=0))
+
+    def _effect(
+        self, change: Change, beta: float, variance: float, lags: str, level: float
+    ) -> Effect:
+        label = self.term.label if change.words else self.term.slope_label
+        se = np.sqrt(max(variance, 0))
+        effect = Effect.wald(beta, se, per=change.per, exposure=label, lags=lags, level=level)
+        return replace(effect, change=change.words, group=self.term.group_words(self.group))
+
+    def _by_function(self, by_lag: Array) -> tuple[Array, Array]:
+        """The curve's coefficients, with these weights on the lags' columns."""
+        return self.reduce(np.kron(np.eye(len(self.term.functions.weights)), by_lag))
+
+    def effect(self, change: Change, level: float) -> Effect:
+        beta, cov = self._by_function(self.term.basis.sum(axis=0))
+        weights = change.weights
+        return self._effect(
+            change, float(weights @ beta), weights @ cov @ weights, str(self.term.lag), level
+        )
+
+    def _table(
+        self, change: Change, contrasts: Array, beta: Array, cov: Array, level: float
+    ) -> pd.DataFrame:
+        variances = np.einsum("ij,ij->i", contrasts @ cov, contrasts)
+        effects = [
+            self._effect(change, estimate, variance, "", level)
+            for estimate, variance in zip(contrasts @ beta, variances, strict=True)
+        ]
+        return pd.DataFrame({name: [getattr(each, name) for each in effects] for name in FIELDS})
+
+    def lag_effects(self, change: Change, level: float, cumulative: bool) -> pd.DataFrame:
+        basis = self.term.basis
+        beta, cov = np.zeros(basis.shape[1]), np.zeros((basis.shape[1],) * 2)
+        if change.weights.any():
+            beta, cov = self.reduce(np.kron(change.weights, np.eye(basis.shape[1])))
+        table = self._table(change, basis.cumsum(axis=0) if cumulative else basis, beta, cov, level)
+        table.insert(0, "lag", self.term.lag.lags)
+        table.attrs["change"] = self._effect(change, 0, 0, "", level).increment
+        return table.assign(per=np.nan if change.words else change.per)
+
+    def grid(self) -> Array:
+        """Levels across the readings, with any corner of the curve."""
+        low, high = self.spread.low, self.spread.high
+        if not np.isfinite(low):
+            raise OptionError("This result was stored without its readings' range, so give at=.")
+        corners = [knot for knot, power in self.term.functions.hinges if power == 1]
+        return np.union1d(np.linspace(low, high, _GRID), np.clip(corners, low, high))
+
+    def curve(
+        self, at: Any, reference: float | None, lag: int | None, level: float
+    ) -> pd.DataFrame:
+        term, reference = self.term, self.reference(reference)
+        if at is None:
+            values = np.union1d(self.grid(), [reference])
+        else:
+            values = np.array([check_number("at", each) for each in as_list(at)])
+        self.check_range(list(dict.fromkeys([*values, reference])))
+        by_lag = term.basis.sum(axis=0)
+        if lag is not None:
+            lag = check_whole("lag", lag, term.lag.first, term.lag.last)
+            by_lag = term.basis[lag - term.lag.first]
+        contrasts = term.functions.relative_to(reference)(values).T
+        contrasts[values == reference] = 0
+        table = self._table(Change(by_lag, 1, ""), contrasts, *self._by_function(by_lag), level)
+        table.insert(0, "value", values)
+        table.attrs["reference"] = reference
+        return table
+
+    def bends(self) -> Array:
+        """The combinations of the functions' coefficients that a straight line makes zero."""
+        if not self.term.curved:
+            raise OptionError(
+                f"A test of linearity needs shape=tx.Spline(...), but {self.term.pollutant} has "
+                f"{self.term.shape}."
+            )
+        return null_space(self.term.straight(self.spread.low, self.spread.high)[None]).T
+
+    def overall_linearity(self) -> WaldTest:
+        """Of the curve summed over the lags."""
+        bends, (beta, cov) = self.bends(), self._by_function(self.term.basis.sum(axis=0))
+        return wald_test(bends @ beta, bends @ cov @ bends.T)
+
+
+def require_levels_apply(at: float | None, reference: float | None, terms: Iterable[Any]) -> None:
+    """A table of effects would otherwise ignore them."""
+    shapes = [each.shape for each in terms]
+    if at is not None and all(shape == LINE for shape in shapes):
+        raise OptionError(
+            "In a table, at= is for a spline or a threshold. For a straight line give per=, or ask "
+            "for effect(at=)."
+        )
+    if (
+        at is None
+        and reference is not None
+        and not any(isinstance(each, Spline) for each in shapes)
+    ):
+        raise OptionError("reference= is the level that at= is compared with; give both.")

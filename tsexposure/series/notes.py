@@ -1,0 +1,204 @@
+"""What a fit tells its user: notes, and the warnings that its number may be wrong."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tsexposure.core.arrays import Array
+from tsexposure.core.solver import Fit
+from tsexposure.errors import AccuracyWarning, DataError, TsExposureWarning, listing, plural
+from tsexposure.formula.calendar import trend_terms
+from tsexposure.formula.dated import Seasons
+from tsexposure.formula.design import quote
+from tsexposure.formula.table import DailyTable
+from tsexposure.formula.terms import YEAR, as_numbers
+from tsexposure.io.cells.dates import day_label
+from tsexposure.io.cells.spacing import Spacing
+from tsexposure.io.monitors.vocabulary import is_pollutant
+from tsexposure.present.results import fit_notes
+from tsexposure.series.error.cautions import check_imputation
+from tsexposure.series.error.joint import ExposureFit
+from tsexposure.series.error.monitor import ALL_DISAGREEMENT
+from tsexposure.series.error.pollutant import PollutantFit
+from tsexposure.series.error.readings import Readings
+from tsexposure.series.setup.layout import Layout
+from tsexposure.series.terms.exposure import Exposure
+from tsexposure.series.terms.shapes import LINE, Threshold
+from tsexposure.series.terms.term import ExposureTerm
+
+_LONG_GAP = 45  # days
+_MOSTLY_COVERED = 0.75
+_MOST_DF_A_YEAR = 12
+_DAYS_A_COLUMN = 15
+_FEW_DAYS, _FEW_ABOVE = 20, 10
+_NEAR = 14  # days
+
+
+@dataclass
+class Remarks:
+    notes: list[str]
+    warnings: list[TsExposureWarning] = field(default_factory=list)
+
+    def add(self, text: str | None, *, warn: bool = False) -> None:
+        if text and warn:
+            self.warnings.append(TsExposureWarning(text))
+        elif text:
+            self.notes.append(text)
+
+    def on_table(self, layout: Layout) -> None:
+        for name, doubt in layout.rows.table.doubts.items():
+            if name in layout.columns:
+                self.notes.remove(doubt)
+                self.add(doubt, warn=True)
+
+    def on_exposure_model(
+        self, layout: Layout, model: ExposureFit, exposure: Exposure, *, calibrated: bool
+    ) -> None:
+        errors = [each.error for each in model.pollutants]
+        if layout.count_terms and any(error.formula is None for error in errors):
+            terms = listing(layout.count_terms)
+            self.add(f"Left out of the exposure model, as made from the counts: {terms}.")
+        if any(error.sites is not None for error in errors):
+            self.add(ALL_DISAGREEMENT)
+            if spacing := Spacing.of(layout.rows.table.days):
+                self.add(
+                    f"The rows are {spacing} apart, but the error measured from the sites is that "
+                    "of one day. A mean of several days has less, so this corrects it too much.",
+                    warn=True,
+                )
+        if exact := [each.readings.name for each in model.pollutants if not each.error.corrects]:
+            self.add(f"The readings of {listing(exact)} were taken as true.")
+        if not calibrated and any(term.shape != LINE for term in exposure.terms):
+            self.add(
+                "A curve needs the calibration on either scale, and the check is of its slope "
+                "alone."
+            )
+        self.notes += model.notes
+        self.warnings += map(TsExposureWarning, model.warnings)
+        for own, term in zip(model.pollutants, exposure.terms, strict=True):
+            self.warnings += map(TsExposureWarning, own.warnings(calibrated=calibrated))
+            if own.error.corrects:
+                self.add(_made_by_hand(layout, own.readings), warn=True)
+            if own.impute:
+                self._on_imputation(own, term, exposure.days, checked=not layout.as_format_1)
+        if others := sorted(name for name in layout.design.columns if is_pollutant(name)):
+            self.add(
+                f"Among the confounders, {listing(others)} is taken as exact, and makes a fraction "
+                "stand for a smaller error. To correct pollutants together, list them in exposure= "
+                "(--co-exposure)."
+            )
+
+    def _on_imputation(
+        self, own: PollutantFit, term: ExposureTerm, days: Array, *, checked: bool
+    ) -> None:
+        read = own.split.observed[term.sources(days)]
+        if imputed := int(np.sum(~read.all(axis=1))):
+            self.add(f"{term.pollutant} was imputed for {plural(imputed, 'day')} in the fit.")
+        if imputed and term.reach and checked:
+            doubt = check_imputation(
+                term.pollutant, own.split.observed, term.reach, 1 - read.mean()
+            )
+            self.add(doubt, warn=True)
+
+    def on_thresholds(self, layout: Layout, exposure: Exposure) -> None:
+        """A correction gives every day some excess, and so would fit a threshold that no reading
+        passes."""
+        for term, readings in zip(exposure.terms, layout.rows.readings, strict=True):
+            if not isinstance(term.shape, Threshold):
+                continue
+            above = readings.table.spread(readings.values) > term.shape.at
+            for group, rows in zip(term.groups, exposure.sums.members, strict=True):
+                count = int(above[np.unique(term.sources(exposure.days[rows]))].sum())
+                found = (
+                    f"On the days fitted {term.group_words(group)}".strip()
+                    + f", {term.pollutant} has {plural(count, 'reading')} above the threshold "
+                    f"{term.shape.at:g}"
+                )
+                if not count:
+                    raise DataError(f"{found}, so its slope cannot be estimated.")
+                if count < _FEW_ABOVE:
+                    self.add(f"{found}, too few for the slope's interval to be trusted.", warn=True)
+
+    def on_fit(self, layout: Layout, fit: Fit, exposure: Exposure) -> None:
+        # The modifier's main effect is added unasked, and the formula or the strata may have it.
+        quiet = [layout.modifier.term] if layout.modifier else []
+        self.notes += fit_notes(fit, layout.terms, layout.names, "day", quiet)
+        if inaccuracy := exposure.inaccuracy(fit.beta):
+            self.warnings.append(AccuracyWarning(inaccuracy))
+        self.add(_crowded_trend(layout, fit, exposure.days), warn=True)
+
+
+def _made_by_hand(layout: Layout, readings: Readings) -> str | None:
+    """A confounder that is the readings on some days and zero on the others."""
+    table = readings.table
+    for name in sorted(layout.design.columns):
+        if table.raw(name).dtype.kind not in "iuf":
+            continue
+        values = as_numbers(table.raw(name))[table.order]
+        both = (values != 0) & ~np.isnan(values + readings.values)
+        if both.sum() >= _FEW_DAYS and np.array_equal(values[both], readings.values[both]):
+            return (
+                f"Column {name!r} holds the readings of {readings.name} on some days, and is taken "
+                "as exact, which biases the correction. Give modifier= (--modifier) instead."
+            )
+    return None
+
+
+def _crowded_trend(layout: Layout, fit: Fit, days: Array) -> str | None:
+    """``per_year=`` counts the gaps of a seasonal series, and spends their share on its days."""
+    steps = np.diff(days)
+    covered = 1 + int(np.where(steps > _LONG_GAP, 1, steps).sum())
+    if covered > _MOSTLY_COVERED * (steps.sum() + 1):
+        return None
+    for term in trend_terms(layout.design, layout.rows.table):
+        df = sum(layout.terms[index] == term for index in fit.basis.kept)
+        by_season = ":" in term or term.startswith("season_trend(")
+        if not by_season and df * YEAR / covered > _MOST_DF_A_YEAR:
+            return (
+                f"The trend {term} spends {df} degrees of freedom on {plural(len(days), 'day')}, "
+                f"or {df * YEAR / covered:.0f} for each year of them, because the series has long "
+                "gaps. That is more than is usual, and costs precision. Give it fewer"
+                f"{_season_advice(layout.rows.table, days)}."
+            )
+    return None
+
+
+def _season_advice(table: DailyTable, days: Array) -> str:
+    season = Seasons.of((table.days[0] + days).astype("datetime64[D]")) if table.dated else None
+    if season is None:
+        return ""
+    months = [season.first, season.last]
+    term = f"season_trend({quote(table.date or 'date')}, 3, months={months})"
+    return f", or for one season a year use {term}"
+
+
+def many_columns_note(fit: Fit, cov_type: str) -> list[str]:
+    """Covariances made of residuals run small, as a fit shrinks its residuals."""
+    days, columns = len(fit.fitted), len(fit.params)
+    if cov_type in ("model", "spectral") or days >= _DAYS_A_COLUMN * columns:
+        return []
+    return [
+        f"With {columns:,} coefficients for {plural(days, 'day')}, this interval is likely to be "
+        'too narrow. cov_type="spectral" (--cov-type spectral) allows for them.'
+    ]
+
+
+def extrapolation_warning(
+    layout: Layout, table: DailyTable, days: Array, fitted: Array
+) -> str | None:
+    """For predictions on ``days`` that lie far from all of the ``fitted`` ones."""
+    after = np.clip(np.searchsorted(fitted, days), 1, len(fitted) - 1)
+    distances = np.minimum(np.abs(days - fitted[after - 1]), np.abs(fitted[after] - days))
+    far = distances > _NEAR
+    trends = trend_terms(layout.design, layout.rows.table) if far.any() else []
+    if not trends:
+        return None
+    first = day_label(days[far][0], table.dated)
+    return (
+        f"The predictions for {plural(int(far.sum()), 'day')}, from {first}, lie up to "
+        f"{plural(int(distances.max()), 'day')} from the nearest day fitted. The trend "
+        f"{listing(trends)} knows nothing of them, so they may be far off. To forecast, model the "
+        "season with harmonic() instead."
+    )

@@ -1,0 +1,242 @@
+"""From a table to the arrays of a daily model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tsexposure.core.arrays import Array
+from tsexposure.errors import DataError, FormulaError, OptionError
+from tsexposure.formula.design import (
+    Design,
+    Matrix,
+    evaluate_column,
+    quote,
+    read_outcome,
+    split_formula,
+)
+from tsexposure.formula.table import DailyTable
+from tsexposure.io.cells.columns import find_column
+from tsexposure.series.error.predictors import LaterDays, made_from_counts
+from tsexposure.series.error.readings import Readings, ReadingsLayout
+from tsexposure.series.setup.settings import MONTH_WEEKDAY, Settings
+from tsexposure.series.terms.modifier import Modifier
+from tsexposure.series.terms.personal import PersonalFactor, personal_factor
+from tsexposure.series.terms.term import ExposureTerm
+
+OFFSET_COLUMN = "(offset)"
+SAME_DAYS_COLUMN = "(same days)"  # an offset of 0 that is missing on the days to leave out
+_LARGEST_OFFSET = 50  # anything larger is not a logarithm
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Everything but the counts, with one value for each of the table's rows."""
+
+    table: DailyTable
+    confounders: Matrix
+    offset: Array
+    strata: Array | None
+    readings: tuple[Readings, ...]
+    groups: Array  # of the modifier; all zero without one
+    personal: PersonalFactor | None
+
+
+class Layout:
+    """Reads the fitted table, and later reads new ones in the same way.
+
+    ``names`` and ``terms`` are those of the confounders' columns. ``as_format_1`` repeats a fit
+    that was stored in that format, whose exposure model had all of the same day's confounders and
+    none of the later days'. ``design`` is that of another model with these terms on this table.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        table: DailyTable,
+        *,
+        as_format_1: bool = False,
+        design: Design | None = None,
+    ) -> None:
+        self.as_format_1, self._settings = as_format_1, settings
+        self._lags = np.unique(np.concatenate([each.lag.lags for each in settings.pollutants]))
+        for name in settings.names:
+            find_column(table.columns, name)
+        response, terms = split_formula(settings.formula)
+        if not response:
+            raise FormulaError(
+                f"The formula needs the counts on its left, as in 'admissions ~ {terms or 1}'."
+            )
+        self.outcome = read_outcome(response, table)
+        self.counts, count_columns = self.outcome.middle, self.outcome.columns
+        for name in count_columns.intersection(settings.names):
+            raise OptionError(f"{name!r} cannot be both the counts and the exposure.")
+        self.modifier = None if settings.modifier is None else Modifier(settings.modifier, table)
+        if self.modifier:
+            terms = f"{terms or 1} + {self.modifier.term}"
+        self.design = design or Design(terms, table)
+        if (
+            self.modifier
+            and "lag" not in self.modifier.term
+            and self.design.sources[self.modifier.term] & count_columns
+        ):
+            raise FormulaError(
+                "A modifier cannot be made from the day's own count, which is the outcome."
+            )
+        self.count_terms = [] if as_format_1 else self._count_terms(table, count_columns)
+        self._shared = [term for term in self.design.sources if term not in self.count_terms]
+        self._readings = [
+            ReadingsLayout(each.name, each.error, self.design, self._shared, table)
+            for each in settings.pollutants
+        ]
+        for design in (self.design, *(each.own_terms for each in self._readings)):
+            if design:
+                _check_terms(design, response, settings.names, self.modifier)
+        # Strata bring their own intercepts.
+        self._first = 1 if settings.strata and self.design.has_intercept else 0
+        self.names, self.terms = self.design.names[self._first :], self.design.terms[self._first :]
+        self.rows = self.read(table)
+        # Other models may share the table, and read other columns.
+        own = [each.own_terms.columns for each in self._readings if each.own_terms]
+        self.columns = count_columns.union(settings.names, self.design.columns, *own)
+
+    def _count_terms(self, table: DailyTable, count_columns: set[str]) -> list[str]:
+        made = count_columns | {
+            name
+            for name in self.design.columns
+            if made_from_counts(table, name, self.counts, int(self._lags[-1]))
+        }
+        return [term for term, sources in self.design.sources.items() if sources & made]
+
+    @cached_property
+    def exposure_terms(self) -> tuple[ExposureTerm, ...]:
+        """Knots come from all of the table's readings."""
+        settings, found = self._settings, []
+        for each, readings in zip(settings.pollutants, self.rows.readings, strict=True):
+            _check_variation(readings)
+            shape = each.shape._learn(readings.values, each.name)
+            groups = self.modifier.groups if self.modifier else (None,)
+            personal = settings.personal is not None
+            found.append(
+                ExposureTerm(each.name, each.lag, personal, shape, settings.modifier, groups)
+            )
+        return tuple(found)
+
+    @property
+    def blank(self) -> Array:
+        """The rows with neither a count nor a reading. Beyond these and the ``count_terms``, the
+        exposure model does not depend on the counts."""
+        values = [self.counts, *(each.values for each in self.rows.readings)]
+        return np.logical_and.reduce(np.isnan(values))
+
+    @cached_property
+    def later_days(self) -> LaterDays | None:
+        """What the lags add to the exposure model, if anything."""
+        if self.as_format_1 or not self._lags[-1]:
+            return None
+        later = LaterDays(self.design, self._shared, self.rows.table, self._lags, self.blank)
+        return later if later.needed else None
+
+    def read(self, table: DailyTable, sites: Any = None) -> Rows:
+        """``sites`` are for a new table's readings, in place of the error's own."""
+        settings, matrix = self._settings, self.design.apply(table)
+        columns = matrix.values.select(np.arange(self._first, matrix.values.width))
+        strata = _strata(table) if settings.strata else None
+        by_name = isinstance(sites, Mapping) and set(sites) <= set(settings.names)
+        return Rows(
+            table=table,
+            confounders=replace(matrix, values=columns),
+            readings=tuple(
+                each.read(table, matrix, strata, sites.get(each.name) if by_name else sites)
+                for each in self._readings
+            ),
+            groups=self.modifier.codes(table) if self.modifier else np.zeros(len(table), dtype=int),
+            offset=_offset(settings.offset, table),
+            strata=strata,
+            personal=personal_factor(settings.personal, table) if settings.personal else None,
+        )
+
+
+def with_offset(data: pd.DataFrame, offset: Any) -> pd.DataFrame:
+    """The data with an offset array as a column. A Series is matched by its index."""
+    try:
+        return data.assign(**{OFFSET_COLUMN: offset})
+    except (ValueError, TypeError):
+        raise OptionError(
+            f"offset must be a column's name, or one value for each of the {len(data):,} rows."
+        ) from None
+
+
+def _check_terms(
+    design: Design, response: str, names: list[str], modifier: Modifier | None
+) -> None:
+    if response in design.terms or quote(response) in design.terms:
+        raise FormulaError(f"The counts, {response}, cannot be among their own terms.")
+    for name in names:
+        terms = [term for term, sources in design.sources.items() if name in sources]
+        if modifier and modifier.term in terms:
+            raise FormulaError(
+                f"The exposure {name!r} cannot be a modifier too, since its error would put days "
+                "in the wrong group. For an effect that changes with its level, give shape= "
+                "(--shape)."
+            )
+        if terms:
+            remedies = dict.fromkeys(
+                _instead_of(term, name, design.sources[term]) for term in terms
+            )
+            raise FormulaError(
+                f"The exposure {name!r} must not be among the terms: the model adds it. "
+                + " ".join(remedies).strip()
+            )
+
+
+def _instead_of(term: str, name: str, sources: set[str]) -> str:
+    """The argument that does what a term of the exposure was meant to do."""
+    curve = "For a curve, give shape=tx.Spline(3) or tx.Threshold(40) (--shape)."
+    lags = "Give its lags with lag= (--lag)."
+    if term == quote(name):
+        return "Leave it out of the formula."
+    if len(sources) > 1:
+        return "For its effect in groups of days, give modifier= (--modifier)."
+    if term.startswith("crossbasis("):
+        return f"{curve} {lags}"
+    return lags if term.startswith(("lag(", "lag_mean(")) else curve
+
+
+def _check_variation(readings: Readings) -> None:
+    known = readings.values[~np.isnan(readings.values)]
+    if not len(known):
+        raise DataError(f"Column {readings.name!r} has no readings.")
+    if known.min() == known.max():
+        raise DataError(
+            f"The exposure {readings.name!r} is constant ({known[0]:g}), so its effect cannot be "
+            "estimated."
+        )
+
+
+def _offset(code: str | None, table: DailyTable) -> Array:
+    if not code:
+        return np.zeros(len(table))
+    offset = evaluate_column(code, table)[0]
+    large = np.abs(offset) > _LARGEST_OFFSET
+    if large.any():
+        at = int(large.argmax())
+        raise DataError(
+            f"The offset must be on the log scale, but {table.place(at)} has {offset[at]:g}. "
+            'For a population, write "np.log(population)".'
+        )
+    return offset
+
+
+def _strata(table: DailyTable) -> Array:
+    if not table.dated:
+        raise DataError(
+            f"strata={MONTH_WEEKDAY!r} needs calendar dates, but {table.date!r} holds day numbers."
+        )
+    months = table.days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+    return 7 * months + table.days % 7
