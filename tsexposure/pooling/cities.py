@@ -29,7 +29,7 @@ from tsexposure.series.sensitivity import Questions, sensitivity_table
 from tsexposure.series.setup import arguments
 from tsexposure.series.setup.settings import Pollutant
 from tsexposure.series.terms.personal import PersonalExposure
-from tsexposure.series.terms.shapes import Spline, Threshold
+from tsexposure.series.terms.shapes import Shape
 
 
 class CityResults(Mapping[Hashable, DailyCountResults]):
@@ -199,12 +199,8 @@ def fit_many(
     return fits
 
 
-def _shared_shape(
-    pollutant: Pollutant, data: pd.DataFrame, cities: Iterable[Array]
-) -> Spline | Threshold | None:
+def _shared_shape(pollutant: Pollutant, data: pd.DataFrame, cities: Iterable[Array]) -> Shape:
     shape, name = pollutant.shape, pollutant.name
-    if not isinstance(shape, Spline):
-        return shape if isinstance(shape, Threshold) else None
     column, readings = data[[find_column(data.columns, name)]], []
     for rows in cities:
         with contextlib.suppress(DataError):  # that city's own fit will say what is wrong

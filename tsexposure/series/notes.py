@@ -25,7 +25,6 @@ from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.setup.layout import Layout
 from tsexposure.series.terms.exposure import Exposure
-from tsexposure.series.terms.shapes import LINE, Threshold
 from tsexposure.series.terms.term import ExposureTerm
 
 _LONG_GAP = 45  # days
@@ -70,7 +69,7 @@ class Remarks:
                 )
         if exact := [each.readings.name for each in model.pollutants if not each.error.corrects]:
             self.add(f"The readings of {listing(exact)} were taken as true.")
-        if not calibrated and any(term.shape != LINE for term in exposure.terms):
+        if not calibrated and any(not term.straight for term in exposure.terms):
             self.add(
                 "A curve needs the calibration on either scale, and the check is of its slope "
                 "alone."
@@ -106,15 +105,15 @@ class Remarks:
         """A correction gives every day some excess, and so would fit a threshold that no reading
         passes."""
         for term, readings in zip(exposure.terms, layout.rows.readings, strict=True):
-            if not isinstance(term.shape, Threshold):
+            if term.threshold is None:
                 continue
-            above = readings.table.spread(readings.values) > term.shape.at
+            above = readings.table.spread(readings.values) > term.threshold
             for group, rows in zip(term.groups, exposure.sums.members, strict=True):
                 count = int(above[np.unique(term.sources(exposure.days[rows]))].sum())
                 found = (
                     f"On the days fitted {term.group_words(group)}".strip()
                     + f", {term.pollutant} has {plural(count, 'reading')} above the threshold "
-                    f"{term.shape.at:g}"
+                    f"{term.threshold:g}"
                 )
                 if not count:
                     raise DataError(f"{found}, so its slope cannot be estimated.")

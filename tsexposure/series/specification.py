@@ -15,7 +15,6 @@ from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.setup.layout import Layout
 from tsexposure.series.setup.settings import Settings
 from tsexposure.series.terms.personal import PersonalExposure
-from tsexposure.series.terms.shapes import LINE
 
 Same = TypeVar("Same", bound="Specification")
 
@@ -92,7 +91,7 @@ class Specification:
     def shape(self) -> Any:
         """A ``Spline`` or a ``Threshold``; None for a straight line."""
         shapes = [each.shape for each in self._settings.pollutants]
-        return self._shared([None if each == LINE else each for each in shapes])
+        return self._shared([None if each._straight else each for each in shapes])
 
     @property
     def error(self) -> Any:

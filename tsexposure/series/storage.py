@@ -30,16 +30,17 @@ from tsexposure.series.terms.shapes import LINE, Line, Shape, Spline, Threshold
 from tsexposure.series.terms.term import ExposureTerm
 
 FORMAT = 4
-_SHAPES: dict[str, Any] = {"line": Line, "threshold": Threshold, "spline": Spline}
+_SHAPES: dict[Any, Any] = {"line": Line, "threshold": Threshold, "spline": Spline}
 
 
-def _pack_shape(shape: Shape) -> dict[str, Any]:
-    kind = next(name for name, each in _SHAPES.items() if isinstance(shape, each))
+def _pack_shape(shape: Any) -> dict[str, Any]:
+    """A shape that has no name in the format is stored by its class, as pickle stores any."""
+    kind = next((name for name, each in _SHAPES.items() if type(shape) is each), type(shape))
     return {"kind": kind, "arguments": asdict(shape)}
 
 
 def _unpack_shape(packed: dict[str, Any]) -> Shape:
-    return _SHAPES[packed["kind"]](**packed["arguments"])
+    return _SHAPES.get(packed["kind"], packed["kind"])(**packed["arguments"])
 
 
 def _unpack_lag(packed: dict[str, Any]) -> LagRange:

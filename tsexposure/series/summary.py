@@ -14,7 +14,6 @@ from tsexposure.series.effects.contrasts import Effects, listed_effects
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.record import Record
 from tsexposure.series.setup.settings import Settings
-from tsexposure.series.terms.shapes import LINE
 from tsexposure.series.terms.term import ExposureTerm
 
 _LONGEST_LISTED = 8
@@ -57,7 +56,7 @@ def correlation_words(given: float | dict[tuple[str, str], float]) -> str:
 
 
 def exposure_words(term: ExposureTerm) -> str:
-    shape = "" if term.shape == LINE else f"; {term.shape}"
+    shape = "" if term.straight else f"; {term.shape}"
     return f"{term.pollutant}, {term.lag}{shape}"
 
 
@@ -71,8 +70,8 @@ def _error_words(error: MonitorError | None, fraction: float) -> str:
 def verdicts(result: Effects) -> list[str]:
     """The tests that belong to the model's curves and modifier."""
     found = []
-    for term in result._terms:
-        if term.curved:
+    for index, term in enumerate(result._terms):
+        if result._response_at(index, 0).nests_line:
             found.append(
                 f"Linearity in {term.pollutant}: {result.linearity(exposure=term.pollutant)}"
             )

@@ -29,7 +29,7 @@ from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.scales import SCALES
 from tsexposure.series.setup.arguments import default_formula, exposure_names
 from tsexposure.series.terms.lags import DistributedLag, MeanLag, as_lag_range
-from tsexposure.series.terms.shapes import Spline, Threshold
+from tsexposure.series.terms.shapes import Shape
 from tsexposure.studies import summaries
 from tsexposure.studies.real_design import (
     TRUE,
@@ -56,7 +56,7 @@ def real_series(
     df_per_year: float = 7,
     lag: int | MeanLag | DistributedLag = 0,
     strata: choices.Strata | None = None,
-    shape: Spline | Threshold | None = None,
+    shape: Shape | None = None,
     modifier: str | None = None,
     curve: choices.TrueCurve | None = None,
     days: int | None = None,
@@ -121,8 +121,7 @@ def real_series(
     ]
     if not cells:
         raise OptionError("Give at least one error scale and one method.")
-    curve = curve or ("threshold" if isinstance(shape, Threshold) else "linear")
-    check_choice("curve", curve, CURVES)
+    check_choice("curve", curve or "linear", CURVES)
 
     formula = default_formula(
         COUNT, date=date, df_per_year=df_per_year, adjust=adjust, strata=strata
@@ -133,6 +132,7 @@ def real_series(
     }  # fmt: skip
     days = None if days is None else check_whole("days", days, 30)
     truth = real_truth(data, formula, options, days, scales)
+    curve = curve or ("linear" if truth.terms[0].threshold is None else "threshold")
     if shape:  # every fit has the same knots, so that only the error sets them apart
         options["shape"] = {names[0]: truth.terms[0].shape}
     means = baseline * np.exp(effect * true_log_risk(truth, curve))

@@ -18,7 +18,6 @@ from tsexposure.errors import (
 from tsexposure.parallel.replicates import Rows
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.model import DailyCountModel
-from tsexposure.series.terms.shapes import Threshold
 from tsexposure.studies.truth import COUNT, Truth
 
 TRUE = {"error_scale": "none", "method": "true exposure"}
@@ -52,11 +51,11 @@ class Design:
 
 def true_log_risk(truth: Truth, curve: str) -> Array:
     """By day, scaled so that the curve has a standard deviation of 1."""
-    level, shape = truth.levels[:, 0], truth.terms[0].shape
+    level, threshold = truth.levels[:, 0], truth.terms[0].threshold
     if curve == "concave":
         level = np.sqrt(level - min(np.nanmin(level), 0))
     elif curve == "threshold":
-        bend = shape.at if isinstance(shape, Threshold) else np.nanpercentile(level, _BEND)
+        bend = np.nanpercentile(level, _BEND) if threshold is None else threshold
         level = np.maximum(level - bend, 0)
     standard = (level - np.nanmean(level)) / np.nanstd(level, ddof=1)
     return truth.lagged(standard) * np.linspace(1, 2, len(truth.terms[0].groups))[truth.groups]

@@ -98,7 +98,7 @@ def about_one(result: DailyCountResults) -> Row:
         "dropped": result.dropped["reason"].value_counts(sort=False).to_dict(),
         "notes": result.notes,
     }
-    if responses(result)[0].term.curved:
+    if responses(result)[0].nests_line:
         about["linearity"] = _test_entry(result.linearity())
     if result.groups:
         about["modification"] = _test_entry(result.modification(exposure=result.model.exposures[0]))

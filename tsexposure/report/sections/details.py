@@ -25,7 +25,6 @@ from tsexposure.series.error.scales import SCALES
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.sensitivity import Questions
 from tsexposure.series.summary import verdicts
-from tsexposure.series.terms.shapes import LINE
 
 _NUMBERS = ["error_fraction", *FIELDS]
 _MOST_LINES = 12  # more lags are drawn along an axis
@@ -44,7 +43,7 @@ def curve_parts(
     last = trials[-1]
     for index, response in enumerate(trials[0].responses):
         term, level = response.term, questions.level
-        if term.shape == LINE:
+        if term.straight:
             continue
         reference = response.reference(questions.reference) if term.curved else response.spread.low
         if (first := tables.curve_table(response, questions, ())) is not None:
@@ -121,7 +120,7 @@ def test_parts(trials: Sequence[Trial]) -> list[Part]:
             tests = [
                 [f"Linearity in {response.title}", str(pooled.linearity())]
                 for response, pooled in pairs
-                if response.term.curved
+                if response.nests_line
             ]
         lines += [[hypothesis, trial.error, result] for hypothesis, result in tests]
     if not lines:

@@ -20,7 +20,6 @@ from tsexposure.series.model import DailyCountModel
 from tsexposure.series.setup.layout import OFFSET_COLUMN
 from tsexposure.series.summary import period_words
 from tsexposure.series.terms.lags import DistributedLag, LagRange, constraint_words
-from tsexposure.series.terms.shapes import LINE
 from tsexposure.version import __version__
 
 _REFERENCES = {
@@ -83,7 +82,7 @@ def model_methods(trials: Sequence[Trial], rows: Sequence[Row], requests: Reques
     if len(terms) > 1:
         design.append("The pollutants were in one model.")
     for term in terms:
-        if term.shape != LINE:
+        if not term.straight:
             design.append(f"The response to {term.pollutant} was {term.shape}.")
         design += _lag_sentences(term.lag, "" if len(terms) == 1 else term.pollutant)
     design += _people(model)

@@ -25,7 +25,6 @@ from tsexposure.core.pairs import Pairs
 from tsexposure.core.solver import Fit
 from tsexposure.series.error.levels import Derivatives
 from tsexposure.series.terms.exposure import Exposure
-from tsexposure.series.terms.shapes import LINE
 from tsexposure.series.terms.sums import LaggedSums, Strand, StrandPairs
 
 _VARIANCE_LAGS = 7
@@ -223,7 +222,7 @@ def _shared_error(exposure: Exposure, unbiased: dict[int, Derivatives]) -> Stran
         cov, first, second = exposure.ambient.pairs(p, q), exposure.expected[p], unbiased[q]
         read = np.where(np.isnan(second.value[0]), 0, share)
         bent = first.bend is not None and second.bend is not None
-        if bent and exposure.terms[p].shape == exposure.terms[q].shape == LINE:
+        if bent and exposure.terms[p].straight and exposure.terms[q].straight:
             cov, bent = Pairs(-np.expm1(-cov.values)), False
         half_square = Pairs(cov.values**2 / 2) if bent else None
         for (i, one), (j, other) in product(strands, repeat=2):

@@ -84,7 +84,7 @@ def check(fit: Fit, exposure: Exposure, calibration: Calibration | None) -> Reco
         term, by_value, slope = terms[p], np.ones(1), np.ones(1)
         if term.curved:  # a straight line, over most of the levels
             ends = np.nanquantile(level.mean, [0.05, 0.95])
-            by_value, slope = np.diff(term.functions(ends))[:, 0], term.straight(*ends)
+            by_value, slope = np.diff(term.functions(ends))[:, 0], term.nearest_line(*ends)[0]
         equal = np.linalg.lstsq(term.basis, np.ones(len(term.basis)), rcond=None)[0]
         for own in places(terms)[p]:
             beta, contrast = np.zeros((2, exposure.sums.size))

@@ -23,7 +23,6 @@ from tsexposure.present.notebook import one_row
 from tsexposure.series.error.cautions import MOST_NOT_POSITIVE
 from tsexposure.series.error.levels import Levels, UncertainLevel
 from tsexposure.series.estimation import Estimate
-from tsexposure.series.terms.shapes import LINE
 
 _MOST_CASES = 0.75
 _SIDES = {"above": "above", "below": "below", "both": "above or below"}
@@ -147,7 +146,7 @@ def _log_ratio(solved: Estimate, question: Question) -> Callable[[Array], tuple[
     """Each day's log risk less what it would have been, and its slopes, as a function of beta."""
     actual, (index, _, reference, side) = solved.exposure, question
     term, level = actual.terms[index], actual.ambient.each[index]
-    in_paper = len(actual.terms) == 1 and term.shape == LINE and side == "above"
+    in_paper = len(actual.terms) == 1 and term.straight and side == "above"
     if in_paper and not (level.normal or solved.calibration):
         capped = replace(actual, ambient=Levels((level.capped(reference),)))
 

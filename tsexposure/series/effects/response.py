@@ -22,7 +22,6 @@ from tsexposure.errors import (
     listing,
 )
 from tsexposure.present.effects import Effect, WaldTest, increment, wald_test
-from tsexposure.series.terms.shapes import LINE, Spline
 from tsexposure.series.terms.term import ExposureTerm
 
 USUAL_PER = 10
@@ -41,6 +40,10 @@ class Spread(NamedTuple):
     upper_quartile: float = np.nan
     ninety_fifth: float = np.nan
     high: float = np.inf
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.low, self.high
 
     @classmethod
     def of(cls, readings: Array) -> Spread:
@@ -117,7 +120,7 @@ class Response:
     ) -> Change:
         """For a table of all effects: ``per`` for a slope, and for a spline or a threshold ``at``
         against ``reference``. A spline has by default its upper quartile against its lower."""
-        if self.term.shape == LINE or (at is None and not self.term.curved):
+        if self.term.straight or (at is None and not self.term.curved):
             return self.change(per, None, None)
         if at is None:
             at = self.spread.upper_quartile
@@ -130,7 +133,7 @@ class Response:
         return self.spread.median if reference is None else check_number("reference", reference)
 
     def check_range(self, levels: list[float]) -> None:
-        low, high = self.spread.low, self.spread.high
+        low, high = self.spread.ends
         if beyond := [f"{each:g}" for each in levels if not low <= each <= high]:
             warnings.warn(
                 f"The readings of {self.title} run from {low:.4g} to {high:.4g}, so at "
@@ -184,7 +187,7 @@ class Response:
 
     def grid(self) -> Array:
         """Levels across the readings, with any corner of the curve."""
-        low, high = self.spread.low, self.spread.high
+        low, high = self.spread.ends
         if not np.isfinite(low):
             raise OptionError("This result was stored without its readings' range, so give at=.")
         corners = [knot for knot, power in self.term.functions.hinges if power == 1]
@@ -210,14 +213,20 @@ class Response:
         table.attrs["reference"] = reference
         return table
 
+    @property
+    def nests_line(self) -> bool:
+        """Whether the curve has a straight line as a special case, which can then be tested."""
+        term, spread = self.term, self.spread
+        return term.curved and term.places.shape[1] > 1 and term.nearest_line(*spread.ends)[1]
+
     def bends(self) -> Array:
-        """The combinations of the functions' coefficients that a straight line makes zero."""
-        if not self.term.curved:
+        """Return the combinations of the coefficients that a straight line makes zero."""
+        if not self.nests_line:
             raise OptionError(
                 f"A test of linearity needs shape=tx.Spline(...), but {self.term.pollutant} has "
                 f"{self.term.shape}."
             )
-        return null_space(self.term.straight(self.spread.low, self.spread.high)[None]).T
+        return null_space(self.term.nearest_line(*self.spread.ends)[0][None]).T
 
     def overall_linearity(self) -> WaldTest:
         """Of the curve summed over the lags."""
@@ -228,14 +237,10 @@ class Response:
 def require_levels_apply(at: float | None, reference: float | None, terms: Iterable[Any]) -> None:
     """A table of effects would otherwise ignore them."""
     shapes = [each.shape for each in terms]
-    if at is not None and all(shape == LINE for shape in shapes):
+    if at is not None and all(shape._straight for shape in shapes):
         raise OptionError(
             "In a table, at= is for a spline or a threshold. For a straight line give per=, or ask "
             "for effect(at=)."
         )
-    if (
-        at is None
-        and reference is not None
-        and not any(isinstance(each, Spline) for each in shapes)
-    ):
+    if at is None and reference is not None and not any(each._curved for each in shapes):
         raise OptionError("reference= is the level that at= is compared with; give both.")

@@ -12,14 +12,14 @@ from tsexposure.formula.design import quote
 from tsexposure.series.error.monitor import MonitorError, changed_error
 from tsexposure.series.setup.settings import Pollutant
 from tsexposure.series.terms.lags import DistributedLag, MeanLag, as_lag_range
-from tsexposure.series.terms.shapes import LINE, Spline, Threshold
+from tsexposure.series.terms.shapes import LINE, Shape
 
 DF_PER_YEAR = 7
 _MOST_POLLUTANTS = 12
 
 Lag = int | MeanLag | DistributedLag
 LagArgument = Lag | Mapping[str, Lag]
-ShapeArgument = Spline | Threshold | Mapping[str, Spline | Threshold | None] | None
+ShapeArgument = Shape | Mapping[str, Shape | None] | None
 ErrorArgument = MonitorError | Mapping[str, MonitorError | None] | None
 ErrorChange = MonitorError | float | Mapping[str, MonitorError | float | None]
 CorrelationArgument = float | Mapping[tuple[str, str], float]
@@ -50,7 +50,7 @@ def pollutants(
     lags, shapes = _for_each("lag", lag, names, 0), _for_each("shape", shape, names, None)
     errors = _for_each("error", error, names, None)
     for each in shapes:
-        if not isinstance(each, Spline | Threshold | None):
+        if not isinstance(each, Shape | None):
             raise OptionError(
                 f"shape must be like tx.Spline(3) or tx.Threshold(40); found {each!r}."
             )

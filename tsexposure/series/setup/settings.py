@@ -13,7 +13,7 @@ from tsexposure.errors import OptionError, check_choice, listing
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.terms.lags import LagRange
 from tsexposure.series.terms.personal import PersonalExposure
-from tsexposure.series.terms.shapes import LINE, Shape
+from tsexposure.series.terms.shapes import Shape
 
 MONTH_WEEKDAY = "month-weekday"
 
@@ -49,7 +49,7 @@ class Settings:
             check_choice("strata", self.strata, (MONTH_WEEKDAY,))
         if not isinstance(self.date, str):
             raise OptionError("date must be the name of one column.")
-        if self.personal and (len(self.pollutants) > 1 or self.pollutants[0].shape != LINE):
+        if self.personal and (len(self.pollutants) > 1 or not self.pollutants[0].shape._straight):
             raise OptionError(
                 "personal= (--ambient-fraction) is for one pollutant with a straight line: each "
                 "pollutant gets indoors to its own degree, and a curve's knots are ambient levels."
@@ -78,7 +78,9 @@ class Settings:
     @property
     def one_slope(self) -> bool:
         """Whether this is the paper's model: one pollutant, a straight line and no modifier."""
-        return len(self.pollutants) == 1 and self.pollutants[0].shape == LINE and not self.modifier
+        return (
+            len(self.pollutants) == 1 and self.pollutants[0].shape._straight and not self.modifier
+        )
 
     @property
     def calibrated(self) -> bool:

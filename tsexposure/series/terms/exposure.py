@@ -13,7 +13,6 @@ from tsexposure.core.pairs import Pairs
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk, Polynomial, RiskValue
 from tsexposure.series.error.levels import Derivatives, ExactLevel, Level, Levels
 from tsexposure.series.terms.personal import PersonalFactor
-from tsexposure.series.terms.shapes import LINE
 from tsexposure.series.terms.sums import LaggedSums, StrandPairs
 from tsexposure.series.terms.term import ExposureTerm, joint_reach
 
@@ -59,7 +58,7 @@ class Exposure:
         """Of each strand, by calendar day."""
         found: list[Array] = []
         for p, (term, level) in enumerate(zip(self.terms, self.breathed, strict=True)):
-            bent = term.shape != LINE and p in self.expected
+            bent = not term.straight and p in self.expected
             found.extend(self.expected[p].value if bent else term.functions(level.mean))
         return found
 
@@ -74,7 +73,7 @@ class Exposure:
                 for i, j in product(range(len(strands)), repeat=2)
                 if (strands[i].term, strands[j].term) == (p, q)
             ]
-            if p == q and term.shape == LINE and not level.exact:
+            if p == q and term.straight and not level.exact:
                 diagonals = [level.covariance(apart) for apart in range(term.reach + 1)]
                 found[own[0]] = Pairs.of(diagonals, diagonals)
             elif p in self.ambient.uncertain and q in self.ambient.uncertain:
@@ -91,7 +90,7 @@ class Exposure:
         term, level = self.terms[0], self.breathed[0]
         if all(each.exact for each in self.breathed):
             return KnownRisk(self.sums.columns(self.means))
-        if self.sums.size > 1 or term.reach or term.shape != LINE or level.normal:
+        if self.sums.size > 1 or term.reach or not term.straight or level.normal:
             return LaggedRisk(self.sums, self.sums.columns(self.means), self.covariances)
         sources = term.sources(self.days)[:, 0]
         ratios = level.log_moment_ratios(sources, self.polynomial.moments)
@@ -115,7 +114,7 @@ class Exposure:
             p, sources = strand.term, sums.sources(strand)
             if p not in self.ambient.uncertain:
                 continue
-            if self.terms[p].shape == LINE:
+            if self.terms[p].straight:
                 moves = self.breathed[p].slopes(sources, tilt)
             else:
                 moves = self.expected[p].slope[strand.function][sources]
@@ -136,7 +135,7 @@ class Exposure:
         largest, sums = 0.0, self.sums
         for i, strand in enumerate(sums.strands):
             level = self.breathed[strand.term]
-            if level.exact or level.normal or self.terms[strand.term].shape != LINE:
+            if level.exact or level.normal or not self.terms[strand.term].straight:
                 continue
             sizes = [np.abs(sums.slopes(each, beta)) for each in sums.strands]
             tilt = sums.tilts({(i, i): self.covariances[i, i]}, sizes)[i]

@@ -1,10 +1,8 @@
-"""How the log risk depends on the level: a straight line, a threshold or a spline.
-
-A shape learns from the readings whatever it was not given, and is then a set of ``Hinges``.
-"""
+"""How the log risk depends on the level: a straight line, a threshold or a spline."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
@@ -18,10 +16,41 @@ from tsexposure.formula.splines import NaturalSpline
 _USUAL_DF, _MOST_DF = 3, 20
 
 
-@dataclass(frozen=True)
-class Line:
-    def _learn(self, readings: Array, name: str) -> Line:
+class Shape(ABC):
+    """All that the package knows of a shape. Each one is a frozen dataclass of its arguments.
+
+    The members are private, since users only make shapes and pass them on.
+    """
+
+    _straight = False  # whether the log risk is linear in the level
+    _curved = True  # whether it lacks one slope, so that its effects compare two levels
+
+    @property
+    def _threshold(self) -> float | None:
+        """The level up to which there is no effect, if there is one."""
+        return None
+
+    def _learn(self, readings: Array, name: str) -> Shape:
+        """Return the shape with whatever it was not given, such as knots, taken from the readings.
+        A shape that has learnt must come back unchanged."""
         return self
+
+    @abstractmethod
+    def _functions(self) -> Hinges:
+        """Return the functions of the level, each of which gets a coefficient."""
+
+    def _names(self, name: str) -> list[str]:
+        """Return the names of those coefficients, for the pollutant with this name."""
+        return [f"{name}[function {at}]" for at in range(len(self._functions().weights))]
+
+    @abstractmethod
+    def __str__(self) -> str:
+        """Return the words that complete "The response was"."""
+
+
+@dataclass(frozen=True)
+class Line(Shape):
+    _straight, _curved = True, False
 
     def _functions(self) -> Hinges:
         return Hinges((), np.array([[0.0, 1.0]]))
@@ -34,13 +63,18 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Threshold:
+class Threshold(Shape):
     """No effect up to ``at``, and a straight line above it."""
 
     at: float
+    _curved = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "at", check_number("The threshold", self.at))
+
+    @property
+    def _threshold(self) -> float:
+        return self.at
 
     def _learn(self, readings: Array, name: str) -> Threshold:
         low, high = np.nanmin(readings), np.nanmax(readings)
@@ -62,7 +96,7 @@ class Threshold:
 
 
 @dataclass(frozen=True)
-class Spline:
+class Spline(Shape):
     """A natural cubic spline in the exposure, as R's ``ns`` makes it.
 
     Parameters
@@ -148,5 +182,4 @@ class Spline:
         return "{}, and its boundary at {:.4g} and {:.4g}".format(words, *self.boundary_knots)
 
 
-Shape = Line | Threshold | Spline
 LINE = Line()

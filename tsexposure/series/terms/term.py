@@ -14,7 +14,7 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.core.hinges import Hinges
 from tsexposure.series.terms.lags import LagRange
-from tsexposure.series.terms.shapes import LINE, Shape, Spline, Threshold
+from tsexposure.series.terms.shapes import LINE, Shape
 
 
 @dataclass(frozen=True)
@@ -34,15 +34,22 @@ class ExposureTerm:
         return f"personal exposure to {self.pollutant}" if self.personal else self.pollutant
 
     @property
+    def straight(self) -> bool:
+        """Whether the log risk is linear in the level."""
+        return self.shape._straight
+
+    @property
     def curved(self) -> bool:
         """Whether it has no one slope."""
-        return isinstance(self.shape, Spline)
+        return self.shape._curved
+
+    @property
+    def threshold(self) -> float | None:
+        return self.shape._threshold
 
     @property
     def slope_label(self) -> str:
-        if isinstance(self.shape, Threshold):
-            return f"{self.label} above {self.shape.at:g}"
-        return self.label
+        return self.label if self.threshold is None else f"{self.label} above {self.threshold:g}"
 
     def group_words(self, group: Any) -> str:
         return "" if self.modifier is None else f"where {self.modifier} is {group}"
@@ -83,14 +90,16 @@ class ExposureTerm:
         """The calendar days that act on each of ``days``, with one column a lag."""
         return days[:, None] - self.lag.lags
 
-    def straight(self, low: float, high: float) -> Array:
-        """The functions' coefficients for a slope of 1; a threshold has that slope above it."""
+    def nearest_line(self, low: float, high: float) -> tuple[Array, bool]:
+        """Return the functions' coefficients that come nearest to a slope of 1 between two levels,
+        and whether they give that line exactly. A threshold has that slope above it."""
         if not self.curved:
-            return np.ones(1)
+            return np.ones(1), self.straight
         levels = np.linspace(low, high, 10 * len(self.functions.weights))
-        return np.linalg.lstsq(self.functions.relative_to(low)(levels).T, levels - low, rcond=None)[
-            0
-        ]
+        columns = self.functions.relative_to(low)(levels).T
+        coefficients = np.linalg.lstsq(columns, levels - low, rcond=None)[0]
+        miss = np.abs(columns @ coefficients - (levels - low)).max()
+        return coefficients, bool(miss < 1e-6 * (high - low))
 
 
 def places(terms: Sequence[ExposureTerm]) -> list[Array]:
