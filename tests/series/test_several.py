@@ -123,7 +123,7 @@ def test_two_pollutants_with_gaps_equal_dense_conditioning_and_calibration(name,
     shared = np.where(dense.seen.ravel(), shared, 0).reshape(200, 2, 200, 2).transpose(0, 2, 1, 3)
     columns = mean[rows], np.where(dense.seen, readings, mean)[rows]
     expected = dense_lambda(*columns, shared[np.ix_(rows, rows)], dense.design[rows], result)
-    assert_allclose(result._estimate.calibration.matrix, expected, atol=1e-4)
+    assert_allclose(result._estimate.correction.matrix, expected, atol=1e-4)
 
 
 def dense_lambda(h, y, shared, design, result):
@@ -166,7 +166,9 @@ def test_the_uncalibrated_risk_and_its_regressions_variance_equal_dense_matrices
     order = np.concatenate([2 * np.flatnonzero(dense.seen[:, p]) + p for p in (0, 1)])
     by_reading = pull @ linalg.block_diag(*dense.maps)
     expected = by_reading @ sum(dense.covariances())[np.ix_(order, order)] @ by_reading.T
-    ours = solved.exposure_fit.mean_covariance(solved.nuisance._pulls(solved.fit.bread()))
+    ours = solved.exposure_fit.mean_covariance(
+        solved.correction.nuisance._pulls(solved.fit.bread())
+    )
     scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
     assert_allclose(ours / scale, expected / scale, atol=0.01)
 
@@ -182,7 +184,9 @@ def test_the_uncalibrated_risk_and_its_regressions_variance_equal_dense_matrices
     # After the two variances come the same-day correlation, and then lag 1's four.
     expected = np.column_stack([moved(0, 0, 1), moved(1, 0, 0), moved(1, 0, 1), moved(1, 1, 0)])
     assert_allclose(
-        solved.nuisance._process_slopes[:, 2:6], expected, atol=1e-3 * np.abs(expected).max()
+        solved.correction.nuisance._process_slopes[:, 2:6],
+        expected,
+        atol=1e-3 * np.abs(expected).max(),
     )
 
 
@@ -242,7 +246,7 @@ def test_a_curve_in_groups_equals_quadrature_and_dense_calibration(scale, lags):
     expected = dense_lambda(*columns, shared, design[days], result)
     # What the confounders absorb is averaged over each group's days here, and over pairs of rows
     # there.
-    assert_allclose(result._estimate.calibration.matrix, expected, atol=5e-3)
+    assert_allclose(result._estimate.correction.matrix, expected, atol=5e-3)
 
 
 def test_a_curves_level_slopes_are_its_log_risks_derivatives():

@@ -83,6 +83,7 @@ class _Series:
         key = cell._replace(outcome=""), layout.count_terms, layout.blank.tobytes()
         if self._last is None or self._last[0] != key:
             exposure_fit = fit_exposure_model(layout, settings)
+            assert exposure_fit is not None
             exposure_fit.keep_moves()
             self._last = key, layout.rows, exposure_fit
         _, layout.rows, exposure_fit = self._last

@@ -17,7 +17,6 @@ from tsexposure.core.lagged import lagged_gram
 from tsexposure.core.pooling import meta_regression
 from tsexposure.present.effects import WaldTest, wald_test
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.variance import daily_pulls
 
 
 def subgroup_covariance(fits: Mapping[Hashable, DailyCountResults], exposure: str) -> pd.DataFrame:
@@ -26,7 +25,7 @@ def subgroup_covariance(fits: Mapping[Hashable, DailyCountResults], exposure: st
     pulls = []
     for fit in fits.values():
         contrast = fit._contrast(fit._which_term(exposure), 0)
-        pulls.append(pd.Series(daily_pulls(fit._estimate, contrast), fit._record.days))
+        pulls.append(pd.Series(fit._estimate.correction.pulls(contrast), fit._record.days))
     by_day = pd.concat(pulls, axis=1, sort=True).fillna(0)
     weights = bartlett_weights(newey_west_lags(len(by_day)))
     products = lagged_gram(by_day.to_numpy(), by_day.index.to_numpy(), weights)

@@ -37,6 +37,7 @@ class Covariance:
     by_row: Array | None = None
     lags: int | None = None  # the last lag with a weight, where the kind has one
     notes: tuple[str, ...] = ()
+    asked_lags: int | None = None  # as the user gave them
 
     @property
     def is_sandwich(self) -> bool:
@@ -44,6 +45,9 @@ class Covariance:
         return self.kind not in ("model", "spectral")
 
     def matrix(self, block: slice = slice(None)) -> Array:
+        return self.of_exposure if block == self.fit.exposure_block else self._matrix(block)
+
+    def _matrix(self, block: slice) -> Array:
         fit = self.fit
         if self.weights is None:
             return fit.scale * fit.unscaled_cov(block)
@@ -51,7 +55,7 @@ class Covariance:
 
     @cached_property
     def of_exposure(self) -> Array:
-        return self.matrix(self.fit.exposure_block)
+        return self._matrix(self.fit.exposure_block)
 
 
 def check_cov_type(cov_type: choices.CovType, lags: int | None) -> None:
@@ -79,9 +83,10 @@ def covariance(
     if cov_type == "sandwich":
         return Covariance(cov_type, fit, days, np.ones(1), by_row)
     if cov_type == "newey-west":
+        asked = lags
         lags = newey_west_lags(len(days)) if lags is None else int(lags)
         check_whole("lags", lags, 0, int(days[-1] - days[0]))
-        return Covariance(cov_type, fit, days, bartlett_weights(lags), by_row, lags)
+        return Covariance(cov_type, fit, days, bartlett_weights(lags), by_row, lags, (), asked)
 
     weights = weave_weights(fit.residuals, days, smooth=cov_type == "weave-smooth")
     lags = int(np.flatnonzero(weights >= _REAL_WEIGHT)[-1])

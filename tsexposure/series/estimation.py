@@ -1,12 +1,11 @@
 """One fit of the daily model, by pseudo-likelihood. Each step hands a plain value to the next:
 
-rows -> true level -> days fitted -> exposure -> solver -> calibration
+rows -> true level -> days fitted -> exposure -> solver -> correction
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -16,15 +15,13 @@ from tsexposure.core.risk import Polynomial
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
 from tsexposure.errors import DataError, TsExposureWarning, plural
 from tsexposure.formula.design import Outcome
-from tsexposure.series.correction import recovery
-from tsexposure.series.correction.calibration import Calibration
-from tsexposure.series.correction.nuisance import Nuisance
+from tsexposure.series.correction.kinds import Calibrated, Conditional, Correction
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.levels import ExactLevel, Levels
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.notes import Remarks
-from tsexposure.series.setup.layout import Layout, Rows
+from tsexposure.series.setup.layout import Layout, Rows, check_variation
 from tsexposure.series.setup.selection import Selection
 from tsexposure.series.setup.settings import Settings
 from tsexposure.series.terms.exposure import Exposure
@@ -33,24 +30,17 @@ from tsexposure.series.terms.term import joint_reach
 
 @dataclass(frozen=True)
 class Estimate:
-    """A fit with all its working arrays. Results rebuild it rather than store it.
-
-    A corrected fit has either a ``calibration``, or a ``nuisance`` term and the check's
-    ``recovery``.
-    """
+    """A fit with all its working arrays. Results rebuild it rather than store it."""
 
     layout: Layout
     exposure_fit: ExposureFit | None
     selection: Selection
     exposure: Exposure
     fit: Fit
-    calibration: Calibration | None
-    nuisance: Nuisance | None
-    recovery: recovery.Recovery | None
+    correction: Correction
     names: list[str]
     notes: list[str]
     warnings: list[TsExposureWarning]
-    as_format_3: bool = False  # a stored result's calibrated covariance is to stay as it was
 
     @property
     def rows(self) -> Rows:
@@ -60,13 +50,6 @@ class Estimate:
     def days(self) -> Array:
         """The fitted rows' positions on the calendar."""
         return self.exposure.days
-
-    @cached_property
-    def beta(self) -> Array:
-        """The exposure's coefficients. The solver's own belong to the uncalibrated columns."""
-        if self.calibration is None:
-            return self.fit.beta
-        return np.linalg.solve(self.calibration.matrix, self.fit.beta)
 
     def predict(self, rows: Rows) -> Array:
         """Expected counts in a table's date order; NaN where a day lacks what the model needs."""
@@ -88,13 +71,8 @@ class Estimate:
         return expected
 
 
-def estimate(
-    layout: Layout, settings: Settings, exposure_fit: ExposureFit | None = None
-) -> Estimate:
-    """``exposure_fit`` is the layout's own, if that is at hand."""
+def estimate(layout: Layout, settings: Settings, exposure_fit: ExposureFit | None) -> Estimate:
     rows, terms = layout.rows, layout.exposure_terms
-    if settings.corrections and exposure_fit is None:
-        exposure_fit = fit_exposure_model(layout, settings)
     levels = _true_levels(rows, joint_reach(terms), exposure_fit)
     selection = Selection(rows, terms, levels, layout.outcome.low)
     selection.require_days()
@@ -114,35 +92,34 @@ def estimate(
 
     fit = _solve(rows, layout.outcome, selection.kept, exposure)
     remarks.on_fit(layout, fit, exposure)
-    calibration = nuisance = recovered = None
-    if settings.calibrated:
-        calibration = Calibration(fit, exposure)
-        recovery.require_strength(calibration, exposure)
-    elif exposure_fit:
-        nuisance, recovered = (
-            Nuisance(fit, exposure, exposure_fit),
-            recovery.check(fit, exposure, None),
+    correction = Correction(fit)
+    if exposure_fit:
+        correction = (Calibrated if settings.calibrated else Conditional)(
+            fit, exposure, exposure_fit
         )
-        remarks.add(recovered.finding(exposure_fit), warn=recovered.serious)
+    remarks.notes += correction.notes
+    remarks.warnings += map(TsExposureWarning, correction.warnings)
     return Estimate(
         layout=layout,
         exposure_fit=exposure_fit,
         selection=selection,
         exposure=exposure,
         fit=fit,
-        calibration=calibration,
-        nuisance=nuisance,
-        recovery=recovered,
+        correction=correction,
         names=fit.names(layout.names, [name for term in terms for name in term.names]),
         notes=[*remarks.notes, *map(str, remarks.warnings)],
         warnings=remarks.warnings,
     )
 
 
-def fit_exposure_model(layout: Layout, settings: Settings) -> ExposureFit:
+def fit_exposure_model(layout: Layout, settings: Settings) -> ExposureFit | None:
+    """Return the model of the readings, or None if they are all taken as true."""
+    if not settings.corrections:
+        return None
     on_logs = any(error.scale == "log" for error in settings.corrections)
     fits = []
     for each, readings in zip(settings.pollutants, layout.rows.readings, strict=True):
+        check_variation(readings)
         error = each.correction
         if error is None:  # it joins the others on their scale, if it can
             scale: choices.Scale = (

@@ -15,9 +15,10 @@ from tsexposure.errors import OptionError, as_list, check_number
 from tsexposure.formula.design import has_trend, replace_trend
 from tsexposure.formula.table import require_frame
 from tsexposure.series import sensitivity
+from tsexposure.series.error.cautions import require_pairs
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import MonitorError
-from tsexposure.series.estimation import estimate
+from tsexposure.series.estimation import estimate, fit_exposure_model
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.setup import arguments
 from tsexposure.series.setup.layout import OFFSET_COLUMN, with_offset
@@ -155,6 +156,11 @@ class DailyCountModel(Specification):
                 "missing='impute' fills days in from the exposure model, so it needs "
                 "error=tx.MonitorError(...) (--error-fraction)."
             )
+        exposure_fit = exposure_fit or fit_exposure_model(self._layout, self._settings)
+        if exposure_fit:
+            for own, term in zip(exposure_fit.pollutants, self._layout.exposure_terms, strict=True):
+                if term.reach and own.split.imputed.any():
+                    require_pairs(term.pollutant, own.split.observed, term.reach)
         solved = estimate(self._layout, self._settings, exposure_fit)
         return DailyCountResults._from_estimate(self, solved, cov_type, lags)
 

@@ -18,7 +18,7 @@ from tsexposure.io.cells.dates import day_label
 from tsexposure.io.cells.spacing import Spacing
 from tsexposure.io.monitors.vocabulary import is_pollutant
 from tsexposure.present.results import fit_notes
-from tsexposure.series.error.cautions import check_imputation
+from tsexposure.series.error.cautions import imputation_warning
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import ALL_DISAGREEMENT
 from tsexposure.series.error.pollutant import PollutantFit
@@ -81,7 +81,7 @@ class Remarks:
             if own.error.corrects:
                 self.add(_made_by_hand(layout, own.readings), warn=True)
             if own.impute:
-                self._on_imputation(own, term, exposure.days, checked=not layout.as_format_1)
+                self._on_imputation(own, term, exposure.days)
         if others := sorted(name for name in layout.design.columns if is_pollutant(name)):
             self.add(
                 f"Among the confounders, {listing(others)} is taken as exact, and makes a fraction "
@@ -89,14 +89,12 @@ class Remarks:
                 "(--co-exposure)."
             )
 
-    def _on_imputation(
-        self, own: PollutantFit, term: ExposureTerm, days: Array, *, checked: bool
-    ) -> None:
+    def _on_imputation(self, own: PollutantFit, term: ExposureTerm, days: Array) -> None:
         read = own.split.observed[term.sources(days)]
         if imputed := int(np.sum(~read.all(axis=1))):
             self.add(f"{term.pollutant} was imputed for {plural(imputed, 'day')} in the fit.")
-        if imputed and term.reach and checked:
-            doubt = check_imputation(
+        if imputed and term.reach:
+            doubt = imputation_warning(
                 term.pollutant, own.split.observed, term.reach, 1 - read.mean()
             )
             self.add(doubt, warn=True)

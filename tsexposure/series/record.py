@@ -14,7 +14,6 @@ from tsexposure.series.effects.response import Spread
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import many_columns_note
 from tsexposure.series.terms.term import ExposureTerm
-from tsexposure.series.variance import exposure_covariance
 
 
 @dataclass(frozen=True)
@@ -26,8 +25,10 @@ class Record:
     cov: Array | None  # of all the parameters; it waits until someone asks for it
     cov_type: choices.CovType
     cov_lags: int | None
+    asked_lags: int | None  # the ``lags`` that the fit was given
     notes: list[str]
     warnings: list[str]
+    correction: str  # its label
     error_fractions: list[float]  # by pollutant, as are the spreads
     nuisance_cov: Array  # the correction's own term in the exposure's
     scale: float
@@ -38,23 +39,22 @@ class Record:
     days: Array
     counts: Array
     fitted: Array
-    as_format_1: bool  # the working arrays must be rebuilt as that format's release made them
-    as_format_3: bool  # and likewise a calibrated covariance, whose two parts were simply added
 
 
 def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]) -> Record:
     fit, table, kept = solved.fit, solved.rows.table, solved.selection.kept
     terms, model = solved.exposure.terms, solved.exposure_fit
-    exposure_cov, added = exposure_covariance(solved, covariance)
+    exposure_cov, added = solved.correction.covariance(covariance, fit.exposure_block)
     fractions = [float(each.fraction) for each in model.pollutants] if model else [0.0] * len(terms)
     return Record(
         names=solved.names,
-        params=np.concatenate([fit.gamma, solved.beta]),
+        params=np.concatenate([fit.gamma, solved.correction.beta]),
         terms=terms,
         exposure_cov=exposure_cov,
         cov=None,
         cov_type=covariance.kind,
         cov_lags=covariance.lags,
+        asked_lags=covariance.asked_lags,
         notes=[
             *table_notes,
             *solved.notes,
@@ -63,6 +63,7 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
             *many_columns_note(fit, covariance.kind),
         ],
         warnings=[str(warning) for warning in solved.warnings],
+        correction=solved.correction.label,
         error_fractions=fractions,
         nuisance_cov=added,
         scale=fit.scale,
@@ -73,8 +74,6 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
         days=table.days[kept],
         counts=fit.problem.counts,
         fitted=fit.fitted,
-        as_format_1=solved.layout.as_format_1,
-        as_format_3=solved.as_format_3,
     )
 
 

@@ -20,16 +20,16 @@ from tsexposure.present.results import Results, positions
 from tsexposure.present.summary import Summary
 from tsexposure.series import storage
 from tsexposure.series.checks.diagnostics import Diagnostics, diagnose
+from tsexposure.series.correction.kinds import CALIBRATED, NONE
 from tsexposure.series.effects.attributable import Attributable, Question, attributable, doubts
 from tsexposure.series.effects.contrasts import Effects, listed_effects
 from tsexposure.series.error.exposure_model import describe
-from tsexposure.series.estimation import Estimate, estimate
+from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import extrapolation_warning
 from tsexposure.series.record import Record, make_record
-from tsexposure.series.setup.layout import OFFSET_COLUMN, Layout, with_offset
+from tsexposure.series.setup.layout import OFFSET_COLUMN, with_offset
 from tsexposure.series.specification import Specification
 from tsexposure.series.summary import summarise
-from tsexposure.series.variance import whole_covariance
 
 
 class DailyCountResults(Results, Effects):
@@ -61,10 +61,10 @@ class DailyCountResults(Results, Effects):
 
     _covariance: Covariance  # only while the record lacks the whole matrix
 
-    def __init__(self, model: Specification, record: Record) -> None:
+    def __init__(self, model: Specification, record: Record, vintage: storage.Vintage) -> None:
         super().__init__(record.names, record.params, record.notes)
         self.model: Any = model  # its class is defined above this one
-        self._specification, self._record = model, record
+        self._specification, self._record, self._vintage = model, record, vintage
         self._terms, self._spreads, self._beta_cov = (
             record.terms,
             record.spreads,
@@ -76,39 +76,45 @@ class DailyCountResults(Results, Effects):
         self.cov_type, self.cov_lags = record.cov_type, record.cov_lags
         self.error_fractions = dict(zip(model.exposures, record.error_fractions, strict=True))
         self.error_fraction = max(record.error_fractions)
-        self.calibrated = model._settings.calibrated
+        self.calibrated = record.correction == CALIBRATED
         self.nobs, self.df_resid, self.scale = len(record.rows), record.df_resid, record.scale
 
     @classmethod
     def _from_estimate(
-        cls, model: Specification, solved: Estimate, cov_type: choices.CovType, lags: int | None
+        cls,
+        model: Specification,
+        solved: Estimate,
+        cov_type: choices.CovType,
+        lags: int | None,
+        vintage: storage.Vintage = storage.TODAY,
     ) -> DailyCountResults:
         weighing = covariance(solved.fit, solved.days, cov_type, lags)
-        result = cls(model, make_record(solved, weighing, model._data.attrs.get("notes", [])))
+        result = cls(
+            model, make_record(solved, weighing, model._data.attrs.get("notes", [])), vintage
+        )
         result._estimate, result._covariance = solved, weighing
         return result
 
     @cached_property
     def _estimate(self) -> Estimate:
         """A stored result has no working arrays; the same fit brings them back."""
-        model, record = self._specification, self._record
-        if record.as_format_1:
-            table = DailyTable(model._data, model.date)
-            layout = Layout(model._settings, table, as_format_1=True)
-        else:
-            layout = model._layout
-        return replace(estimate(layout, model._settings), as_format_3=record.as_format_3)
+        return self._vintage.estimate(self._specification._settings, self._specification._data)
 
     def _cov_matrix(self) -> Array:
         cov = self._record.cov
         if cov is None:
-            cov = whole_covariance(self._estimate, self._covariance)
+            cov = self._estimate.correction.covariance(self._covariance, slice(None))[0]
             self._record = replace(self._record, cov=cov)
         return cov
 
     def _without_workspace(self) -> DailyCountResults:
         record = replace(self._record, cov=self._cov_matrix())
-        return DailyCountResults(self._specification._trimmed(), record)
+        return DailyCountResults(self._specification._trimmed(), record, self._vintage)
+
+    @property
+    def corrected(self) -> bool:
+        """Whether the fit is corrected for error in any pollutant."""
+        return self._record.correction != NONE
 
     @property
     def se_nuisance(self) -> float:
@@ -214,7 +220,9 @@ class DailyCountResults(Results, Effects):
 
     def with_cov(self, cov_type: choices.CovType, *, lags: int | None = None) -> DailyCountResults:
         """The same estimates with another covariance."""
-        return self._from_estimate(self._specification, self._estimate, cov_type, lags)
+        return self._from_estimate(
+            self._specification, self._estimate, cov_type, lags, self._vintage
+        )
 
     def predict(
         self, new: pd.DataFrame | None = None, *, offset: Any = None, sites: Any = None
@@ -263,7 +271,7 @@ class DailyCountResults(Results, Effects):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.pack_results(self.model, self._record, self._cov_matrix())
+        return storage.pack_results(self.model, self._record, self._cov_matrix(), self._vintage)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         DailyCountResults.__init__(self, *storage.unpack_results(state))

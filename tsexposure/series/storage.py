@@ -6,31 +6,73 @@ lag, shape, error and personal exposure are stored as the public arguments that 
 
 Format 2 added a result's ``as_format_1``, and the error's ``scale`` and ``calibrate``. Format 3 has
 a list of pollutants where those had one, and adds shapes, a modifier and more ways to tie lags.
-Format 4 added ``as_format_3``.
+Format 4 added ``as_format_3``, and format 5 the ``correction`` and the ``asked_lags``.
 """
 
 from __future__ import annotations
 
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.covariance import newey_west_lags
+from tsexposure.formula.table import DailyTable
 from tsexposure.present.results import positions
 from tsexposure.present.storage import check_format, pack_frame, unpack_frame
+from tsexposure.series.correction import kinds
 from tsexposure.series.effects.response import Spread
 from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.estimation import Estimate, estimate, fit_exposure_model
 from tsexposure.series.record import Record
+from tsexposure.series.setup.layout import Layout
 from tsexposure.series.setup.settings import Pollutant, Settings
 from tsexposure.series.terms.lags import DistributedLag, LagRange, MeanLag
 from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import LINE, Line, Shape, Spline, Threshold
 from tsexposure.series.terms.term import ExposureTerm
 
-FORMAT = 4
+FORMAT = 5
 _SHAPES: dict[Any, Any] = {"line": Line, "threshold": Threshold, "spline": Spline}
+
+
+class _Format1Layout(Layout):
+    """Its exposure model had all of the same day's confounders, and none of the later days'."""
+
+    later_days = None
+
+    def _count_terms(self, table: DailyTable, count_columns: set[str]) -> list[str]:
+        return []
+
+
+class _Format3Calibrated(kinds.Calibrated):
+    """The counts' variance and the calibration's were added under every covariance."""
+
+    def _joint_sandwich(self, *_: Any) -> None:
+        return None
+
+
+class Vintage(NamedTuple):
+    """How a result was estimated, where that was not as it would be today."""
+
+    as_format_1: bool = False
+    as_format_3: bool = False
+
+    def estimate(self, settings: Settings, data: pd.DataFrame) -> Estimate:
+        """Return the working arrays, so that they agree with the numbers that were stored."""
+        kind = _Format1Layout if self.as_format_1 else Layout
+        layout = kind(settings, DailyTable(data, settings.date))
+        solved = estimate(layout, settings, model := fit_exposure_model(layout, settings))
+        if self.as_format_3 and model and settings.calibrated:
+            return replace(
+                solved, correction=_Format3Calibrated(solved.fit, solved.exposure, model)
+            )
+        return solved
+
+
+TODAY = Vintage()
 
 
 def _pack_shape(shape: Any) -> dict[str, Any]:
@@ -124,13 +166,15 @@ def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame]:
     return settings, unpack_frame(state["data"])
 
 
-def pack_results(model: object, record: Record, cov: Array) -> dict[str, Any]:
+def pack_results(model: object, record: Record, cov: Array, vintage: Vintage) -> dict[str, Any]:
     packed = {
         "names": record.names,
         "params": record.params,
         "cov": cov,
         "cov_type": record.cov_type,
         "cov_lags": record.cov_lags,
+        "asked_lags": record.asked_lags,
+        "correction": record.correction,
         "notes": record.notes,
         "warnings": record.warnings,
         "terms": [pack_term(term) for term in record.terms],
@@ -144,17 +188,19 @@ def pack_results(model: object, record: Record, cov: Array) -> dict[str, Any]:
         "days": record.days,
         "counts": record.counts,
         "fitted": record.fitted,
-        "as_format_1": record.as_format_1,
-        "as_format_3": record.as_format_3,
+        "as_format_1": vintage.as_format_1,
+        "as_format_3": vintage.as_format_3,
     }
     return {"format": FORMAT, "model": model, "record": packed}
 
 
-def unpack_results(state: dict[str, Any]) -> tuple[Any, Record]:
+def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
     check_format(state, FORMAT)
     model, packed = state["model"], state["record"]
     if "terms" not in packed:
         packed = packed | _of_one_pollutant(packed, model._settings)
+    if "correction" not in packed:
+        packed = packed | _added_in_format_5(packed, model._settings)
     terms = tuple(unpack_term(each) for each in packed["terms"])
     block = positions(packed["names"], [name for term in terms for name in term.names])
     record = Record(
@@ -164,6 +210,8 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record]:
         cov=packed["cov"],
         cov_type=packed["cov_type"],
         cov_lags=packed["cov_lags"],
+        asked_lags=packed["asked_lags"],
+        correction=packed["correction"],
         notes=packed["notes"],
         warnings=packed["warnings"],
         terms=terms,
@@ -177,14 +225,25 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record]:
         days=packed["days"],
         counts=packed["counts"],
         fitted=packed["fitted"],
+    )
+    vintage = Vintage(
         as_format_1=state["format"] == 1 or packed["as_format_1"],
         as_format_3=state["format"] <= 3 or packed["as_format_3"],
     )
-    return model, record
+    return model, record, vintage
+
+
+def _added_in_format_5(packed: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    correction = kinds.CALIBRATED if settings.calibrated else kinds.CONDITIONAL
+    lags, usual = packed["cov_lags"], newey_west_lags(len(packed["rows"]))
+    return {
+        "correction": correction if settings.corrections else kinds.NONE,
+        "asked_lags": lags if packed["cov_type"] == "newey-west" and lags != usual else None,
+    }
 
 
 def _of_one_pollutant(packed: dict[str, Any], settings: Settings) -> dict[str, Any]:
-    """Format 3's keys, from those of a record that had one straight line."""
+    """Return format 3's keys, from those of a record that had one straight line."""
     (only,) = settings.pollutants
     term = ExposureTerm(only.name, only.lag, personal=settings.personal is not None)
     # Only the effect's share of the added variance was kept. This matrix has that share.

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import tsexposure as tx
 from tests.support import DenseExposure, autoregression, later_columns, with_error
-from tsexposure.series.variance import exposure_covariance
 
 
 def dense_calibration(exposure, design, rows, fitted, lag, share):
@@ -132,7 +131,7 @@ def test_the_calibration_and_its_variance_equal_dense_matrices(name, scale):
     )  # fmt: skip
 
     tolerance = 1e-4  # ours leaves out the faintest covariances between days
-    assert_allclose(result._estimate.calibration.matrix, matrix, atol=tolerance)
+    assert_allclose(result._estimate.correction.matrix, matrix, atol=tolerance)
     names, contrast = result.params.index[-len(matrix) :], lag.basis().sum(axis=0)
     beta, inverse = np.linalg.solve(matrix, plain.params[names]), np.linalg.inv(matrix)
     assert result.effect(per=1).estimate == pytest.approx(contrast @ beta, rel=2 * tolerance)
@@ -232,7 +231,7 @@ def test_as_the_error_vanishes_a_calibrated_curve_has_the_plain_fits_covariance(
 def test_weights_that_give_a_negative_joint_variance_fall_back_on_the_sum():
     result = model(ozone(300), tx.MonitorError(variance=0.04, calibrate=True)).fit("sandwich")
     negative = replace(result._covariance, weights=-np.ones(1))
-    found, added = exposure_covariance(result._estimate, negative)
+    found, added = result._estimate.correction.covariance(negative, negative.fit.exposure_block)
     share = result.diagnostics().calibration
     assert found == pytest.approx(negative.of_exposure / share**2 + added, rel=1e-9, abs=0)
 

@@ -103,7 +103,9 @@ def test_the_regressions_share_of_every_variance_equals_dense_matrices_with_uneq
     counts, rows = data["asthma"].to_numpy(), data.index > 0
     pull = dense_pull(counts, design, exposure, lag.basis(), rows)[1][:, :-4]
     expected = pull @ exposure.tau_covariance()[:-4, :-4] @ pull.T
-    ours = solved.exposure_fit.mean_covariance(solved.nuisance._pulls(solved.fit.bread()))
+    ours = solved.exposure_fit.mean_covariance(
+        solved.correction.nuisance._pulls(solved.fit.bread())
+    )
     scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
     assert_allclose(ours / scale, expected / scale, atol=1e-4)
 

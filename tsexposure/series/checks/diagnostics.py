@@ -14,9 +14,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.lagged import lagged_products, pair_counts
 from tsexposure.errors import check_whole
 from tsexposure.present.summary import Summarised, Summary, summary_text
-from tsexposure.series.correction.recovery import check
 from tsexposure.series.estimation import Estimate
-from tsexposure.series.variance import daily_pulls
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,15 +114,18 @@ def diagnose(
     """For one ``term``, and a ``contrast`` of the exposure's coefficients whose standard error is
     1."""
     lags = check_whole("lags", lags, 1)
-    exposure = share = None
+    exposure = None
     if solved.exposure_fit:
-        share = (solved.recovery or check(solved.fit, solved.exposure, solved.calibration)).share
         split = solved.exposure_fit.pollutants[term].split
         days = np.flatnonzero(split.observed)
         exposure = autocorrelations(split.residuals[days], days, lags)
     counts = autocorrelations(solved.fit.pearson, solved.days, lags)
     return Diagnostics(
-        solved.fit.scale, counts, exposure, _influence(solved, dates, contrast), share
+        solved.fit.scale,
+        counts,
+        exposure,
+        _influence(solved, dates, contrast),
+        solved.correction.recovered,
     )
 
 
@@ -135,7 +136,7 @@ def _influence(solved: Estimate, dates: pd.Series, contrast: Array) -> pd.DataFr
     if strata := fit.problem.strata:
         leverage += fit.weights / strata.sum(fit.weights)[strata.codes]
     free = np.where(leverage < 1 - 1e-8, 1 - leverage, np.inf)  # a day with a term of its own
-    change = daily_pulls(solved, contrast) / free
+    change = solved.correction.pulls(contrast) / free
     size = len(fit.params) + fit.absorbed
     table = pd.DataFrame(
         {

@@ -9,6 +9,7 @@ import numpy as np
 from tsexposure.core.solver import Fit
 from tsexposure.errors import ErrorFractionError
 from tsexposure.series.correction.calibration import Calibration
+from tsexposure.series.correction.truth import OwnReadings
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import ADDITIVE_WORDS
 from tsexposure.series.terms.exposure import Exposure
@@ -44,7 +45,7 @@ class Recovery:
         return self._distance > max(_WARNED, _BY_CHANCE * self.se)
 
     def finding(self, model: ExposureFit) -> str | None:
-        """What to tell the user of an uncalibrated fit."""
+        """Return what to tell the user of an uncalibrated fit, if anything."""
         own = model.pollutants[self.term]
         opening = f"At an error fraction of {own.fraction:.3g}, the check of the correction"
         if len(model.pollutants) > 1:
@@ -69,7 +70,7 @@ class Recovery:
 
 
 def check(fit: Fit, exposure: Exposure, calibration: Calibration | None) -> Recovery:
-    """``calibration`` is that of the fit's own columns, if it is at hand."""
+    """Return what the fit recovers. ``calibration`` is that of its own columns, if at hand."""
     terms = tuple(
         replace(term, lag=MeanLag(term.lag.first, term.lag.last))
         if term.basis.shape[1] > _MOST_COLUMNS
@@ -78,7 +79,7 @@ def check(fit: Fit, exposure: Exposure, calibration: Calibration | None) -> Reco
     )
     if terms != exposure.terms:
         calibration, exposure = None, replace(exposure, terms=terms)
-    calibration = calibration or Calibration(fit, exposure)
+    calibration = calibration or OwnReadings(fit, exposure).calibrate()
     trials = []
     for p, level in exposure.ambient.uncertain.items():
         term, by_value, slope = terms[p], np.ones(1), np.ones(1)

@@ -20,6 +20,7 @@ from tsexposure.core.hinges import Hinges
 from tsexposure.errors import check_choice, check_number
 from tsexposure.present.effects import critical_value
 from tsexposure.present.notebook import one_row
+from tsexposure.series.correction.kinds import CALIBRATED
 from tsexposure.series.error.cautions import MOST_NOT_POSITIVE
 from tsexposure.series.error.levels import Levels, UncertainLevel
 from tsexposure.series.estimation import Estimate
@@ -105,10 +106,13 @@ def attributable(solved: Estimate, cov: Array, question: Question, level: float)
 
     # The limits of beta along the direction that moves the total. With one coefficient this is
     # the exact image of its interval, and it needs no random draws.
-    estimate, slope = cases(solved.beta)
+    estimate, slope = cases(solved.correction.beta)
     spread = np.sqrt(max(slope @ cov @ slope, 0))
     shift = critical_value(level) * cov @ slope / (spread or 1)
-    lower, upper = cases(solved.beta - shift)[0], cases(solved.beta + shift)[0]
+    lower, upper = (
+        cases(solved.correction.beta - shift)[0],
+        cases(solved.correction.beta + shift)[0],
+    )
     return Attributable(
         cases=estimate,
         cases_lower=lower,
@@ -147,7 +151,7 @@ def _log_ratio(solved: Estimate, question: Question) -> Callable[[Array], tuple[
     actual, (index, _, reference, side) = solved.exposure, question
     term, level = actual.terms[index], actual.ambient.each[index]
     in_paper = len(actual.terms) == 1 and term.straight and side == "above"
-    if in_paper and not (level.normal or solved.calibration):
+    if in_paper and not (level.normal or solved.correction.label == CALIBRATED):
         capped = replace(actual, ambient=Levels((level.capped(reference),)))
 
         def of_average_risks(beta: Array) -> tuple[Array, Array]:

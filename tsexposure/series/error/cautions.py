@@ -107,20 +107,29 @@ def remedy(readings: Readings, error: MonitorError, *, dominated: bool, too_weak
     )
 
 
-def check_imputation(name: str, observed: Array, reach: int, imputed: float) -> str | None:
-    """With several lags, what an imputed day shares with its neighbours decides the estimate.
+def _fewest_pairs(observed: Array, reach: int) -> tuple[int, str]:
+    """Return the fewest pairs of readings at any of the first lags, as a number and in words.
 
-    ``imputed`` is the share of the days used that are imputed.
+    With several lags, what an imputed day shares with its neighbours decides the estimate.
     """
     lags = min(reach, _NEAR_LAGS)
     pairs = np.append(pair_counts(np.flatnonzero(observed), lags + 1), np.zeros(lags))[1 : lags + 1]
     count, apart = int(pairs.min()), int(pairs.argmin()) + 1
-    fewest = f"{plural(count, 'pair')} of readings {plural(apart, 'day')} apart"
+    return count, f"{plural(count, 'pair')} of readings {plural(apart, 'day')} apart"
+
+
+def require_pairs(name: str, observed: Array, reach: int) -> None:
+    count, fewest = _fewest_pairs(observed, reach)
     if count < MIN_PAIRS:
         raise DataError(
             f"Imputing {name} over several lags rests on its autocorrelation, which cannot be "
             f"estimated from {fewest}. Fit one lag at a time."
         )
+
+
+def imputation_warning(name: str, observed: Array, reach: int, imputed: float) -> str | None:
+    """``imputed`` is the share of the days used that are imputed."""
+    count, fewest = _fewest_pairs(observed, reach)
     if count < _ENOUGH_PAIRS and imputed > _MANY_IMPUTED:
         return (
             f"{imputed:.0%} of the days of {name} are imputed, by an autocorrelation that rests on "

@@ -29,6 +29,10 @@ class Split:
     observed: Array
     sites: Array
 
+    @property
+    def imputed(self) -> Array:
+        return ~np.isnan(self.mean) & ~self.observed
+
 
 class PollutantFit:
     """``site_variance`` is one monitor's error, and ``error_variance`` a day's, on average."""
@@ -102,7 +106,7 @@ class PollutantFit:
         ``by_mean`` says how they move with each day's regression mean, a few at a time.
         """
         readings, split, positions = self.readings, self.split, self.readings.table.positions
-        imputed = (~np.isnan(split.mean) & ~split.observed)[positions]
+        imputed = split.imputed[positions]
         return self._regression.adjoint(
             ((pull[split.observed], pull[positions[imputed]]) for pull in by_mean),
             self._design.rows(imputed) if imputed.any() else None,

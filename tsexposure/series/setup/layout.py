@@ -50,20 +50,12 @@ class Rows:
 class Layout:
     """Reads the fitted table, and later reads new ones in the same way.
 
-    ``names`` and ``terms`` are those of the confounders' columns. ``as_format_1`` repeats a fit
-    that was stored in that format, whose exposure model had all of the same day's confounders and
-    none of the later days'. ``design`` is that of another model with these terms on this table.
+    ``names`` and ``terms`` are those of the confounders' columns. ``design`` is that of another
+    model with these terms on this table.
     """
 
-    def __init__(
-        self,
-        settings: Settings,
-        table: DailyTable,
-        *,
-        as_format_1: bool = False,
-        design: Design | None = None,
-    ) -> None:
-        self.as_format_1, self._settings = as_format_1, settings
+    def __init__(self, settings: Settings, table: DailyTable, design: Design | None = None) -> None:
+        self._settings = settings
         self._lags = np.unique(np.concatenate([each.lag.lags for each in settings.pollutants]))
         for name in settings.names:
             find_column(table.columns, name)
@@ -88,7 +80,7 @@ class Layout:
             raise FormulaError(
                 "A modifier cannot be made from the day's own count, which is the outcome."
             )
-        self.count_terms = [] if as_format_1 else self._count_terms(table, count_columns)
+        self.count_terms = self._count_terms(table, count_columns)
         self._shared = [term for term in self.design.sources if term not in self.count_terms]
         self._readings = [
             ReadingsLayout(each.name, each.error, self.design, self._shared, table)
@@ -118,7 +110,7 @@ class Layout:
         """Knots come from all of the table's readings."""
         settings, found = self._settings, []
         for each, readings in zip(settings.pollutants, self.rows.readings, strict=True):
-            _check_variation(readings)
+            check_variation(readings)
             shape = each.shape._learn(readings.values, each.name)
             groups = self.modifier.groups if self.modifier else (None,)
             personal = settings.personal is not None
@@ -137,7 +129,7 @@ class Layout:
     @cached_property
     def later_days(self) -> LaterDays | None:
         """What the lags add to the exposure model, if anything."""
-        if self.as_format_1 or not self._lags[-1]:
+        if not self._lags[-1]:
             return None
         later = LaterDays(self.design, self._shared, self.rows.table, self._lags, self.blank)
         return later if later.needed else None
@@ -208,7 +200,7 @@ def _instead_of(term: str, name: str, sources: set[str]) -> str:
     return lags if term.startswith(("lag(", "lag_mean(")) else curve
 
 
-def _check_variation(readings: Readings) -> None:
+def check_variation(readings: Readings) -> None:
     known = readings.values[~np.isnan(readings.values)]
     if not len(known):
         raise DataError(f"Column {readings.name!r} has no readings.")

@@ -111,7 +111,7 @@ class Exposure:
         else:
             tilts = [self.value(beta).by_effect - sums.columns(self.means)]
         for strand, by_lag, tilt in zip(sums.strands, slopes, tilts, strict=True):
-            p, sources = strand.term, sums.sources(strand)
+            p, sources = strand.term, sums.sources[strand.term]
             if p not in self.ambient.uncertain:
                 continue
             if self.terms[p].straight:
@@ -141,7 +141,7 @@ class Exposure:
             tilt = sums.tilts({(i, i): self.covariances[i, i]}, sizes)[i]
             mean, variance = (
                 np.einsum("tl,tl->t", each, sizes[i][self.groups])
-                for each in (level.mean[sums.sources(strand)], tilt)
+                for each in (level.mean[sums.sources[strand.term]], tilt)
             )
             largest = max(largest, np.max(variance**2 / np.maximum(np.abs(mean), 1e-300) / 2))
         if largest <= _CUMULANT_TOLERANCE:

@@ -38,24 +38,21 @@ class LaggedSums:
             for function in range(own.shape[1])
         ]
         self.size = sum(term.places.size for term in terms)
-        self._sources = [term.sources(days) for term in terms]
-
-    def sources(self, strand: Strand) -> Array:
-        return self._sources[strand.term]
+        self.sources = [term.sources(days) for term in terms]
 
     def columns(self, series: Sequence[Array]) -> Array:
         """From each strand's value on each calendar day."""
         pairs = zip(series, self.strands, strict=True)
-        return self.combine([values[self.sources(strand)] for values, strand in pairs])
+        return self.combine([values[self.sources[strand.term]] for values, strand in pairs])
 
     def moved(self, term: int, day: int, slopes: Array) -> Array:
         """The columns' derivatives by one day of one term, from its functions' daily slopes."""
-        reads = self._sources[term] == day
+        reads = self.sources[term] == day
         return self.combine(
             [
                 reads * slopes[strand.function, day]
                 if strand.term == term
-                else np.zeros(self.sources(strand).shape)
+                else np.zeros(self.sources[strand.term].shape)
                 for strand in self.strands
             ]
         )
@@ -89,7 +86,7 @@ class LaggedSums:
                     for j, other in others
                 ]
                 chosen = rows if len(rows) < len(tilt) else slice(None)
-                tilt[chosen] = sum(parts[1:], parts[0])[lags, self.sources(strand)[chosen]]
+                tilt[chosen] = sum(parts[1:], parts[0])[lags, self.sources[strand.term][chosen]]
             found.append(tilt)
         return found
 
