@@ -260,7 +260,7 @@ def test_a_curves_level_slopes_are_its_log_risks_derivatives():
             replace(exposure, ambient=replace(exposure.ambient, each=(moved,))).value(beta).log_risk
         )
 
-    on_that_day = exposure.terms[0].sources(exposure.days) == 100
+    on_that_day = exposure.sums.sources[0] == 100
     ours = (exposure.level_slopes(beta)[0] * on_that_day).sum(axis=1)
     assert_allclose(ours, (log_risk(1e-6) - log_risk(-1e-6)) / 2e-6, rtol=0.01, atol=1e-9)
 

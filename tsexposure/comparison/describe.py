@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from tsexposure.core.index import RowIndex
 from tsexposure.errors import OptionError, as_list, check_choice, plural
 from tsexposure.formula.design import evaluate_column
 from tsexposure.formula.table import DailyTable, Table
@@ -48,7 +49,8 @@ def describe(
         One row a column, with the ``days`` that have a value, the ``missing`` ones, ``mean``,
         ``sd``, ``min``, ``q1``, ``median``, ``q3``, ``max`` and ``iqr``; and then its correlation
         with each column, as ``r_pm10``. A day that is absent from the table is missing, unless the
-        table never has its month, as in a series of summers. ``attrs["notes"]`` has the notes.
+        table never has its month, as in a series of summers. Weekly or monthly rows count
+        weeks or months. ``attrs["notes"]`` has the notes.
 
     Examples
     --------
@@ -99,17 +101,24 @@ def values_of(table: Table, names: Sequence[str], exposures: Sequence[str] = ())
 
 
 def absent_days(table: Table) -> int:
+    """Return the number of days or weeks that the table lacks, in the months that it ever has."""
     if not isinstance(table, DailyTable):
         return 0
+    step = table.spacing.step if table.spacing else 1
+    numbers = RowIndex.of_one_series(table.days, step=step).clusters
+    absent = np.interp(np.setdiff1d(np.arange(numbers[-1]), numbers), numbers, table.days)
     if not table.dated:
-        return table.span - len(table)
-    months = table.calendar_index(table.days[0] + np.arange(table.span)).month
-    return int(months.isin(months[table.positions]).sum()) - len(table)
+        return len(absent)
+    months = table.calendar_index(np.rint(absent).astype(int)).month
+    return int(months.isin(table.calendar_index(table.days).month).sum())
 
 
 def _notes(table: Table) -> list[str]:
-    if absent := absent_days(table):
-        return [*table.notes, f"The table lacks {plural(absent, 'day')}, counted as missing."]
+    if isinstance(table, DailyTable) and (absent := absent_days(table)):
+        return [
+            *table.notes,
+            f"The table lacks {plural(absent, table.period)}, counted as missing.",
+        ]
     return table.notes
 
 

@@ -76,7 +76,7 @@ class Strata:
         self.labels, self.codes = np.unique(labels, return_inverse=True)
         self.count = len(self.labels)
         rows = len(self.codes)
-        self._members = sparse.csr_array(
+        self.members = sparse.csr_array(
             (np.ones(rows), (self.codes, np.arange(rows))), shape=(self.count, rows)
         )
 
@@ -86,11 +86,11 @@ class Strata:
         return codes, self.labels[codes] == labels
 
     def sum(self, values: Array) -> Array:
-        return self._members @ values
+        return self.members @ values
 
     def averaging(self, weights: Array) -> sparse.csr_array:
         """The matrix that takes rows to weighted means; zero where a stratum has no weight."""
-        totals, members = self.sum(weights), self._members
+        totals, members = self.sum(weights), self.members
         shares = weights / np.where(totals > 0, totals, 1)[self.codes]
         return sparse.csr_array(
             (shares[members.indices], members.indices, members.indptr), shape=members.shape

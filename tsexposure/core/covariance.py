@@ -11,6 +11,7 @@ from scipy.optimize import isotonic_regression
 
 from tsexposure import choices
 from tsexposure.core.arrays import Array
+from tsexposure.core.index import RowIndex
 from tsexposure.core.lagged import lagged_gram, lagged_products, pair_counts
 from tsexposure.core.solver import Fit
 from tsexposure.core.spectral import residual_autocovariance
@@ -27,12 +28,13 @@ _REAL_WEIGHT = 0.01
 class Covariance:
     """A way to weigh pairs of rows, from which any block's covariance follows.
 
-    The meat is sum_(s,t) weights[|day_s - day_t|] u_s u_t', with u_t = by_row_t * gradient_t.
+    The meat is sum_(s,t) weights[|cluster_s - cluster_t|] u_s u_t', where u_t is a row's gradient
+    times its value in ``by_row``.
     """
 
     kind: choices.CovType
     fit: Fit
-    days: Array
+    clusters: Array
     weights: Array | None  # None: the meat is the information times the dispersion
     by_row: Array | None = None
     lags: int | None = None  # the last lag with a weight, where the kind has one
@@ -51,7 +53,7 @@ class Covariance:
         fit = self.fit
         if self.weights is None:
             return fit.scale * fit.unscaled_cov(block)
-        return lagged_gram(fit.gradient, self.days, self.weights, self.by_row, fit.bread(block))
+        return lagged_gram(fit.gradient, self.clusters, self.weights, self.by_row, fit.bread(block))
 
     @cached_property
     def of_exposure(self) -> Array:
@@ -70,34 +72,57 @@ def check_cov_type(cov_type: choices.CovType, lags: int | None) -> None:
 
 
 def covariance(
-    fit: Fit, days: Array, cov_type: choices.CovType, lags: int | None = None
+    fit: Fit, index: RowIndex, cov_type: choices.CovType, lags: int | None = None
 ) -> Covariance:
-    """The parameters' covariance. ``days`` are the rows' increasing day numbers."""
+    """Return the parameters' covariance. Its lags count clusters, such as days or weeks."""
     check_cov_type(cov_type, lags)
+    clusters = index.clusters
     if cov_type == "model":
-        return Covariance(cov_type, fit, days, None)
+        return Covariance(cov_type, fit, clusters, None)
     if cov_type == "spectral":
-        return Covariance(cov_type, fit, days, residual_autocovariance(fit, days), fit.root_weights)
+        if (np.diff(clusters) <= 0).any():
+            raise OptionError("cov_type='spectral' is for one series, with one row a day.")
+        weights = residual_autocovariance(fit, clusters)
+        return Covariance(cov_type, fit, clusters, weights, fit.root_weights)
 
     by_row = fit.root_weights * fit.pearson * strata_stretch(fit)
+    sandwich = Covariance(cov_type, fit, clusters, np.ones(1), by_row)
     if cov_type == "sandwich":
-        return Covariance(cov_type, fit, days, np.ones(1), by_row)
+        return sandwich
     if cov_type == "newey-west":
-        asked = lags
-        lags = newey_west_lags(len(days)) if lags is None else int(lags)
-        check_whole("lags", lags, 0, int(days[-1] - days[0]))
-        return Covariance(cov_type, fit, days, bartlett_weights(lags), by_row, lags, (), asked)
+        weights, notes = _newey_west_weights(index, lags)
+        return replace(
+            sandwich, weights=weights, lags=len(weights) - 1, notes=notes, asked_lags=lags
+        )
 
-    weights = weave_weights(fit.residuals, days, smooth=cov_type == "weave-smooth")
+    weights = weave_weights(fit.residuals, clusters, smooth=cov_type == "weave-smooth")
     lags = int(np.flatnonzero(weights >= _REAL_WEIGHT)[-1])
-    weave = Covariance(cov_type, fit, days, weights, by_row, lags)
+    weave = replace(sandwich, weights=weights, lags=lags)
     if _is_positive(weave):
         return weave
     note = (
         "WEAVE's weights gave a negative variance, so Bartlett weights over the same "
         f"{plural(lags, 'lag')} were used."
     )
-    return Covariance(cov_type, fit, days, bartlett_weights(lags), by_row, lags, (note,))
+    return replace(weave, weights=bartlett_weights(lags), notes=(note,))
+
+
+def _newey_west_weights(index: RowIndex, lags: int | None) -> tuple[Array, tuple[str, ...]]:
+    """Return the weights, and a note on any ``lags`` that were given for rows that are not daily.
+
+    Such lags count days, as the exposure's do, unless they would then reach no other row.
+    """
+    step = index.step if lags and lags >= index.step else 1
+    wanted = newey_west_lags(len(np.unique(index.clusters))) if lags is None else lags
+    weights = bartlett_weights(check_whole("lags", wanted, 0, np.ptp(index.clusters) * step))[
+        ::step
+    ]
+    if not lags or index.step == 1:
+        return weights, ()
+    reached = f"{plural(len(weights) - 1, 'row')} on each side"
+    if step == 1:
+        return weights, (f"As days, Newey-West's lags would reach no row, so they mean {reached}.",)
+    return weights, (f"Newey-West's {lags} lags count days, and so reach {reached}.",)
 
 
 def strata_stretch(fit: Fit) -> float:
@@ -131,10 +156,11 @@ def weave_weights(residuals: Array, days: Array, *, smooth: bool = False) -> Arr
     if products[0] <= 0:
         return np.ones(1)
     # A lag without pairs, as with sampling one day in six, says nothing about the correlation.
-    lags = np.flatnonzero(pair_counts(days)[1:-1]) + 1
+    pairs = pair_counts(days)
+    lags = np.flatnonzero(pairs[1:-1]) + 1
     decreasing = isotonic_regression(np.append(products[lags] / products[0], 0), increasing=False)
     evidence = np.zeros(len(products))
-    evidence[np.append(lags, len(products) - 1)] = len(days) * decreasing.x**2
+    evidence[np.append(lags, len(products) - 1)] = pairs[0] * decreasing.x**2
     evidence[0] = np.inf
     if smooth:
         return np.minimum(1, evidence[: np.flatnonzero(evidence > 1e-7)[-1] + 1])

@@ -1,11 +1,11 @@
-"""Sums over pairs of rows, weighted by how many calendar days lie between them."""
+"""Sums over pairs of rows, weighted by how many days lie between them. Rows may share a day."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import fft, linalg
 
-from tsexposure.core.arrays import Array
+from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.columns import TILE_ROWS, Columns, add_block
 
 _LONGEST_DIRECT = 256  # beyond this many lags the FFT is quicker
@@ -13,8 +13,15 @@ _CHUNK_CELLS = 2**18
 _FEW_DIRECTIONS = 25
 
 
+def _one_row_a_day(days: Array) -> bool:
+    return bool((days[1:] > days[:-1]).all())
+
+
 def on_calendar(values: Array, days: Array, length: int | None = None) -> Array:
-    """Rows placed at their increasing ``days``, from the first, with zeros in the gaps."""
+    """Return the sum of each day's rows, from the first day on, with zeros in the gaps."""
+    if not _one_row_a_day(days):
+        groups = Strata(days)
+        values, days = groups.sum(values), groups.labels
     out = np.zeros((length or days[-1] - days[0] + 1, *values.shape[1:]))
     out[days - days[0]] = values
     return out
@@ -30,7 +37,8 @@ def lagged_products(values: Array, days: Array) -> Array:
 
 
 def pair_counts(days: Array, lags: int | None = None) -> Array:
-    """The number of pairs of rows at each lag that the calendar holds, or at the first few."""
+    """Return the number of pairs of days at each lag that the calendar holds, or the first few."""
+    days = days if _one_row_a_day(days) else np.unique(days)
     span = days[-1] - days[0] + 1
     lags = span if lags is None else min(lags, span)
     if span == len(days):
@@ -51,13 +59,16 @@ def lagged_gram(
     directions: Array | None = None,
 ) -> Array:
     """sum_(s,t) weights[|day_s - day_t|] u_s u_t', where u_t = scale_t * columns_t @ directions."""
-    columns, weights = Columns.of(columns), weights[: days[-1] - days[0] + 1]
+    columns, weights = Columns.of(columns), weights[: np.ptp(days) + 1]
     scale = np.ones(len(days)) if scale is None else scale
     if directions is not None:
         if directions.shape[1] <= _FEW_DIRECTIONS:
             return lagged_gram(columns @ directions, days, weights, scale)
         total = directions.T @ lagged_gram(columns, days, weights, scale) @ directions
         return (total + total.T) / 2
+    if not _one_row_a_day(days):
+        groups = Strata(days)
+        return lagged_gram(columns.scaled(scale).mixed(groups.members), groups.labels, weights)
     if len(weights) - 1 > _LONGEST_DIRECT:
         return _by_transform(columns.scaled(scale), days, weights)
 

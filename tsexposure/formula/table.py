@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from tsexposure.errors import DataError, OptionError, plural
 from tsexposure.io.cells import codes
 from tsexposure.io.cells import columns as cleaning
 from tsexposure.io.cells.dates import day_label, day_numbers, day_values
+from tsexposure.io.cells.spacing import Spacing
 from tsexposure.io.cells.suppressed import settle_zeros, split_ranges
 
 
@@ -206,6 +208,16 @@ class DailyTable(Table):
                 "age or sex groups, tx.compare with subgroup= (--subgroup); for "
                 "one row per admission, tx.count_events (--events)."
             )
+
+    @cached_property
+    def spacing(self) -> Spacing | None:
+        """How far apart the rows are, if they come by the week, the month or the like."""
+        return Spacing.of(self.days) if self.dated and self.span > len(self) else None
+
+    @property
+    def period(self) -> str:
+        """What one row is called."""
+        return self.spacing.period if self.spacing else "day"
 
     def label(self, row: int) -> str:
         return day_label(self.days[row], self.dated)

@@ -20,7 +20,7 @@ from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.levels import ExactLevel, Levels
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.pollutant import PollutantFit
-from tsexposure.series.notes import Remarks
+from tsexposure.series.notes import FitNotes
 from tsexposure.series.setup.layout import Layout, Rows, check_variation
 from tsexposure.series.setup.selection import Selection
 from tsexposure.series.setup.settings import Settings
@@ -58,7 +58,7 @@ class Estimate:
         selection = Selection(rows, terms, levels, None)
         kept, polynomial = selection.kept, self.exposure.polynomial
         exposure = Exposure(
-            terms, levels, rows.personal, polynomial, selection.days, rows.groups[kept]
+            terms, levels, rows.personal, polynomial, selection.index, rows.groups[kept]
         )
         expected = np.full(len(rows.table), np.nan)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -66,7 +66,7 @@ class Estimate:
                 rows.confounders.values.rows(kept),
                 exposure.risk,
                 rows.offset[kept],
-                None if rows.strata is None else rows.strata[kept],
+                selection.index.strata,
             )
         return expected
 
@@ -81,24 +81,24 @@ def estimate(layout: Layout, settings: Settings, exposure_fit: ExposureFit | Non
         layout.modifier.require_days(groups, sum(term.places[0].size for term in terms))
     error = settings.pollutants[0].error
     polynomial = Polynomial(error.moments, error.expansion) if error else Polynomial()
-    exposure = Exposure(terms, levels, rows.personal, polynomial, selection.days, groups)
-    remarks = Remarks([*rows.table.notes, *selection.notes()])
-    remarks.on_table(layout)
-    remarks.on_thresholds(layout, exposure)
+    exposure = Exposure(terms, levels, rows.personal, polynomial, selection.index, groups)
+    told = FitNotes([*rows.table.notes, *selection.notes()])
+    told.on_table(layout)
+    told.on_thresholds(layout, exposure)
     if settings.error_correlation and len(settings.corrections) == 1:
-        remarks.add("error_correlation was not used, as only one pollutant has an error.")
+        told.add("error_correlation was not used, as only one pollutant has an error.")
     if exposure_fit:
-        remarks.on_exposure_model(layout, exposure_fit, exposure, calibrated=settings.calibrated)
+        told.on_exposure_model(layout, exposure_fit, exposure, calibrated=settings.calibrated)
 
     fit = _solve(rows, layout.outcome, selection.kept, exposure)
-    remarks.on_fit(layout, fit, exposure)
+    told.on_fit(layout, fit, exposure)
     correction = Correction(fit)
     if exposure_fit:
         correction = (Calibrated if settings.calibrated else Conditional)(
             fit, exposure, exposure_fit
         )
-    remarks.notes += correction.notes
-    remarks.warnings += map(TsExposureWarning, correction.warnings)
+    told.notes += correction.notes
+    told.warnings += map(TsExposureWarning, correction.warnings)
     return Estimate(
         layout=layout,
         exposure_fit=exposure_fit,
@@ -107,8 +107,8 @@ def estimate(layout: Layout, settings: Settings, exposure_fit: ExposureFit | Non
         fit=fit,
         correction=correction,
         names=fit.names(layout.names, [name for term in terms for name in term.names]),
-        notes=[*remarks.notes, *map(str, remarks.warnings)],
-        warnings=remarks.warnings,
+        notes=[*told.notes, *map(str, told.warnings)],
+        warnings=told.warnings,
     )
 
 
@@ -142,7 +142,7 @@ def _solve(rows: Rows, outcome: Outcome, kept: Array, exposure: Exposure) -> Fit
         rows.confounders.values.rows(kept),
         exposure.risk,
         rows.offset[kept],
-        strata=None if rows.strata is None else Strata(rows.strata[kept]),
+        strata=None if exposure.index.strata is None else Strata(exposure.index.strata),
         censoring=outcome.censoring(kept),
     )
     try:
@@ -151,10 +151,10 @@ def _solve(rows: Rows, outcome: Outcome, kept: Array, exposure: Exposure) -> Fit
         terms = exposure.terms
         what = " or ".join(f"{term.pollutant!r} ({term.lag})" for term in terms)
         where = f" in a group of {terms[0].modifier!r}" if terms[0].modifier else ""
-        knots = ""
+        knots, usable = "", plural(len(exposure.days), f"usable {rows.table.period}")
         if any(term.functions.hinges for term in terms):
             knots = " Are there readings on each side of every knot or threshold?"
         raise DataError(
-            f"On the {plural(len(exposure.days), 'usable day')}, {what} is constant or collinear "
+            f"On the {usable}, {what} is constant or collinear "
             f"with the other terms{where}, so its effect cannot be estimated.{knots}"
         ) from None

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.index import RowIndex
 from tsexposure.core.solver import Fit
 from tsexposure.errors import AccuracyWarning, DataError, TsExposureWarning, listing, plural
 from tsexposure.formula.calendar import trend_terms
@@ -36,7 +37,7 @@ _NEAR = 14  # days
 
 
 @dataclass
-class Remarks:
+class FitNotes:
     notes: list[str]
     warnings: list[TsExposureWarning] = field(default_factory=list)
 
@@ -81,7 +82,7 @@ class Remarks:
             if own.error.corrects:
                 self.add(_made_by_hand(layout, own.readings), warn=True)
             if own.impute:
-                self._on_imputation(own, term, exposure.days)
+                self._on_imputation(own, term, exposure.index)
         if others := sorted(name for name in layout.design.columns if is_pollutant(name)):
             self.add(
                 f"Among the confounders, {listing(others)} is taken as exact, and makes a fraction "
@@ -89,10 +90,11 @@ class Remarks:
                 "(--co-exposure)."
             )
 
-    def _on_imputation(self, own: PollutantFit, term: ExposureTerm, days: Array) -> None:
-        read = own.split.observed[term.sources(days)]
+    def _on_imputation(self, own: PollutantFit, term: ExposureTerm, index: RowIndex) -> None:
+        read = own.split.observed[index.sources(term.lag.lags)]
+        period = own.readings.table.period
         if imputed := int(np.sum(~read.all(axis=1))):
-            self.add(f"{term.pollutant} was imputed for {plural(imputed, 'day')} in the fit.")
+            self.add(f"{term.pollutant} was imputed for {plural(imputed, period)} in the fit.")
         if imputed and term.reach:
             doubt = imputation_warning(
                 term.pollutant, own.split.observed, term.reach, 1 - read.mean()
@@ -107,7 +109,7 @@ class Remarks:
                 continue
             above = readings.table.spread(readings.values) > term.threshold
             for group, rows in zip(term.groups, exposure.sums.members, strict=True):
-                count = int(above[np.unique(term.sources(exposure.days[rows]))].sum())
+                count = int(above[np.unique(exposure.index.sources(term.lag.lags)[rows])].sum())
                 found = (
                     f"On the days fitted {term.group_words(group)}".strip()
                     + f", {term.pollutant} has {plural(count, 'reading')} above the threshold "
@@ -121,7 +123,7 @@ class Remarks:
     def on_fit(self, layout: Layout, fit: Fit, exposure: Exposure) -> None:
         # The modifier's main effect is added unasked, and the formula or the strata may have it.
         quiet = [layout.modifier.term] if layout.modifier else []
-        self.notes += fit_notes(fit, layout.terms, layout.names, "day", quiet)
+        self.notes += fit_notes(fit, layout.terms, layout.names, layout.rows.table.period, quiet)
         if inaccuracy := exposure.inaccuracy(fit.beta):
             self.warnings.append(AccuracyWarning(inaccuracy))
         self.add(_crowded_trend(layout, fit, exposure.days), warn=True)
@@ -171,13 +173,13 @@ def _season_advice(table: DailyTable, days: Array) -> str:
     return f", or for one season a year use {term}"
 
 
-def many_columns_note(fit: Fit, cov_type: str) -> list[str]:
+def many_columns_note(fit: Fit, cov_type: str, period: str) -> list[str]:
     """Covariances made of residuals run small, as a fit shrinks its residuals."""
     days, columns = len(fit.fitted), len(fit.params)
     if cov_type in ("model", "spectral") or days >= _DAYS_A_COLUMN * columns:
         return []
     return [
-        f"With {columns:,} coefficients for {plural(days, 'day')}, this interval is likely to be "
+        f"With {columns:,} coefficients for {plural(days, period)}, this interval is likely to be "
         'too narrow. cov_type="spectral" (--cov-type spectral) allows for them.'
     ]
 

@@ -60,7 +60,7 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
             *solved.notes,
             *covariance.notes,
             *gap_note(solved, covariance),
-            *many_columns_note(fit, covariance.kind),
+            *many_columns_note(fit, covariance.kind, table.period),
         ],
         warnings=[str(warning) for warning in solved.warnings],
         correction=solved.correction.label,
@@ -78,19 +78,19 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
 
 
 def _spreads(solved: Estimate, index: int) -> list[Spread]:
-    """The groups share their quantiles, so that their effects compare, but not their range."""
+    """Return each group's spread. They share their quantiles, so that their effects compare."""
     term, table = solved.exposure.terms[index], solved.rows.table
     by_day = table.spread(solved.rows.readings[index].values)
 
-    def on(days: Array) -> Array:
+    def on(rows: Array | slice) -> Array:
         used = np.zeros(table.span, dtype=bool)
-        used[term.sources(days)] = True
+        used[solved.exposure.sums.sources[index][rows]] = True
         return by_day[used & ~np.isnan(by_day)]
 
-    whole = Spread.of(on(solved.days))
+    whole = Spread.of(on(slice(None)))
     if term.modifier is None:
         return [whole]
-    groups = (on(solved.days[rows]) for rows in solved.exposure.sums.members)
+    groups = (on(rows) for rows in solved.exposure.sums.members)
     return [
         whole._replace(low=float(own.min()), high=float(own.max())) if len(own) else whole
         for own in groups

@@ -88,7 +88,7 @@ class DailyCountResults(Results, Effects):
         lags: int | None,
         vintage: storage.Vintage = storage.TODAY,
     ) -> DailyCountResults:
-        weighing = covariance(solved.fit, solved.days, cov_type, lags)
+        weighing = covariance(solved.fit, solved.exposure.index, cov_type, lags)
         result = cls(
             model, make_record(solved, weighing, model._data.attrs.get("notes", [])), vintage
         )

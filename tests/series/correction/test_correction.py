@@ -123,7 +123,7 @@ def test_level_slopes_are_the_log_risks_derivatives(year, lag):
         )
 
     numerical = (log_risk(1e-6) - log_risk(-1e-6)) / 2e-6
-    on_that_day = exposure.terms[0].sources(exposure.days) == 100
+    on_that_day = exposure.sums.sources[0] == 100
     assert_allclose(
         (exposure.level_slopes(beta)[0] * on_that_day).sum(axis=1), numerical, atol=1e-8
     )
@@ -164,7 +164,7 @@ def test_the_nuisance_term_matches_refitting_with_the_true_parameters():
 )
 def test_every_covariance_includes_the_nuisance_term(year, kind):
     result = model(year, 0.2).fit(kind)
-    alone = covariance(result._estimate.fit, result._estimate.days, kind).matrix()[-1, -1]
+    alone = covariance(result._estimate.fit, result._estimate.exposure.index, kind).matrix()[-1, -1]
     assert result.bse["pm10"] ** 2 - alone == pytest.approx(result.se_nuisance**2, rel=1e-6)
 
 

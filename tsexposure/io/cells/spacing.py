@@ -39,6 +39,16 @@ class Spacing:
             count, unit = count // 7, "week"
         return f"a {unit}" if count == 1 else plural(count, unit)
 
+    @property
+    def step(self) -> int:
+        """The usual number of days from one row to the next."""
+        return self.days or round(self.months * _MONTH)
+
+    @property
+    def period(self) -> str:
+        """What one row is called."""
+        return {"a week": "week", "a month": "month"}.get(str(self), "period")
+
     def about_lags(self) -> str:
         rows = {"a week": "weekly", "a month": "monthly"}.get(str(self), f"{self} apart")
         remedy = f"For the row before, give lag={self.days} (--lag {self.days})."

@@ -26,8 +26,9 @@ class Diagnostics(Summarised):
     dispersion
         Pearson's statistic over its degrees of freedom.
     counts, exposure
-        For each model's residuals, by calendar ``lag``: the ``acf``, the partial one ``pacf``,
-        their ``pairs``, and the ``ljung_box`` statistic up to that lag with its ``pvalue``.
+        For each model's residuals, by ``lag`` in days (in weeks for weekly counts): the ``acf``,
+        the partial one ``pacf``, their ``pairs``, and the ``ljung_box`` statistic up to that lag
+        with its ``pvalue``.
         ``exposure`` is None in an uncorrected fit.
     influence
         By day, most influential first: ``date``, ``count``, ``fitted``, ``resid_pearson``,
@@ -117,9 +118,9 @@ def diagnose(
     exposure = None
     if solved.exposure_fit:
         split = solved.exposure_fit.pollutants[term].split
-        days = np.flatnonzero(split.observed)
-        exposure = autocorrelations(split.residuals[days], days, lags)
-    counts = autocorrelations(solved.fit.pearson, solved.days, lags)
+        read = solved.rows.index.rows(split.observed[solved.rows.index.positions])
+        exposure = autocorrelations(split.residuals[read.positions], read.clusters, lags)
+    counts = autocorrelations(solved.fit.pearson, solved.exposure.index.clusters, lags)
     return Diagnostics(
         solved.fit.scale,
         counts,

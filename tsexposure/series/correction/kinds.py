@@ -126,11 +126,11 @@ class Calibrated(Correction):
         pulls = pulls * strata_stretch(fit)
         scores = Columns.join([fit.gradient.scaled(counts.by_row), pulls])
         directions = np.vstack([fit.bread(block) @ dividing.T, -np.eye(len(dividing))[is_exposure]])
-        cov = lagged_gram(scores, counts.days, counts.weights, directions=directions)
+        cov = lagged_gram(scores, counts.clusters, counts.weights, directions=directions)
         if np.linalg.eigvalsh(cov[own])[0] <= 0:  # which WEAVE's weights allow
             return None
         # Weights that suit the counts may stop short of the lags over which errors overlap.
-        beyond = long_run - lagged_gram(pulls, counts.days, counts.weights)
+        beyond = long_run - lagged_gram(pulls, counts.clusters, counts.weights)
         hidden = self._truth.hidden_error(self._calibration, self.beta)
         cov[own] += _positive_part(beyond, cov[own]) + hidden
         return cov

@@ -46,7 +46,7 @@ class Nuisance:
         for p, slopes in exposure.level_slopes(fit.beta).items():
             weighted, sources = (
                 slopes * fit.weights[:, None],
-                exposure.terms[p].sources(exposure.days),
+                exposure.sums.sources[p],
             )
             starts = np.arange(0, slopes.size + 1, slopes.shape[1])
             to_days[p] = sparse.csc_array(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.index import RowIndex
 from tsexposure.errors import DataError, FormulaError, OptionError
 from tsexposure.formula.design import (
     Design,
@@ -30,7 +31,7 @@ from tsexposure.series.terms.personal import PersonalFactor, personal_factor
 from tsexposure.series.terms.term import ExposureTerm
 
 OFFSET_COLUMN = "(offset)"
-SAME_DAYS_COLUMN = "(same days)"  # an offset of 0 that is missing on the days to leave out
+SAME_DAYS_COLUMN = "(same days)"  # it is missing on the days that a comparison leaves out
 _LARGEST_OFFSET = 50  # anything larger is not a logarithm
 
 
@@ -41,7 +42,8 @@ class Rows:
     table: DailyTable
     confounders: Matrix
     offset: Array
-    strata: Array | None
+    index: RowIndex
+    held: Array  # whether a comparison on the same days lets the row be fitted
     readings: tuple[Readings, ...]
     groups: Array  # of the modifier; all zero without one
     personal: PersonalFactor | None
@@ -139,6 +141,9 @@ class Layout:
         settings, matrix = self._settings, self.design.apply(table)
         columns = matrix.values.select(np.arange(self._first, matrix.values.width))
         strata = _strata(table) if settings.strata else None
+        step, held = table.spacing.step if table.spacing else 1, np.ones(len(table), dtype=bool)
+        if SAME_DAYS_COLUMN in table.columns:
+            held = ~np.isnan(table.numbers(SAME_DAYS_COLUMN))
         by_name = isinstance(sites, Mapping) and set(sites) <= set(settings.names)
         return Rows(
             table=table,
@@ -149,7 +154,8 @@ class Layout:
             ),
             groups=self.modifier.codes(table) if self.modifier else np.zeros(len(table), dtype=int),
             offset=_offset(settings.offset, table),
-            strata=strata,
+            index=RowIndex.of_one_series(table.days, strata, step),
+            held=held,
             personal=personal_factor(settings.personal, table) if settings.personal else None,
         )
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from tsexposure.core.arrays import Array, Strata
 from tsexposure.errors import DataError, plural
-from tsexposure.io.cells.spacing import Spacing
 from tsexposure.series.error.levels import Level, Levels
 from tsexposure.series.error.readings import Readings
-from tsexposure.series.setup.layout import SAME_DAYS_COLUMN, Rows
+from tsexposure.series.setup.layout import Rows
 from tsexposure.series.terms.term import ExposureTerm
 
 _ABSENT = "falls on an absent day"
@@ -29,21 +28,17 @@ class Selection:
         self.reasons = np.full(len(self.table), "", dtype=object)
         if counts is not None:
             self._drop(np.isnan(counts), "no count")
-        held = SAME_DAYS_COLUMN in self.table.used
-        self._drop(np.isnan(rows.offset), "not a day that every row has" if held else "no offset")
+        self._drop(~rows.held, "not a day that every row has")
+        self._drop(np.isnan(rows.offset), "no offset")
         for name, missing in rows.confounders.missing.items():
             self._drop(missing, f"no value for {name}")
         for term, level, readings in zip(terms, levels.each, rows.readings, strict=True):
             self._drop_unexposed(rows, term, level, readings)
-        if counts is not None and rows.strata is not None and counts[self.kept].any():
-            strata = Strata(rows.strata)
+        if counts is not None and rows.index.strata is not None and counts[self.kept].any():
+            strata = Strata(rows.index.strata)
             empty = strata.sum(np.where(self.kept, counts, 0)) == 0
             self._drop(empty[strata.codes], "no event in the day's stratum")
-
-    @property
-    def days(self) -> Array:
-        """The kept rows' positions on the calendar."""
-        return self.table.positions[self.kept]
+        self.index = rows.index.rows(self.kept)
 
     def _drop(self, rows: Array, reason: str) -> None:
         rows = rows & self.kept
@@ -57,7 +52,7 @@ class Selection:
         unknown = np.isnan(level.mean)
         if rows.personal:
             unknown |= np.isnan(rows.personal.mean)
-        lacks, day = _first_lacking(unknown, term.sources(table.positions))
+        lacks, day = _first_lacking(unknown, rows.index.sources(term.lag.lags))
         if not lacks.any():
             return
         self._drop(lacks & (day < 0), f"the lag of {name} reaches before the first day")
@@ -77,8 +72,11 @@ class Selection:
     def notes(self) -> list[str]:
         table = self.table
         notes = []
-        if table.span > len(table) and table.dated and (spacing := Spacing.of(table.days)):
-            notes.append(f"The rows are {spacing} apart. Lags and autocorrelations count days.")
+        if table.spacing:
+            notes.append(
+                f"The rows are {table.spacing} apart. The exposure's lags count days, and the "
+                f"residuals' autocorrelations count {table.period}s."
+            )
         elif table.span > len(table):
             notes.append(
                 f"The table lacks {table.span - len(table):,} of the {table.span:,} days from "
@@ -90,19 +88,19 @@ class Selection:
         for reason, count in Counter(reasons).items():
             first = table.label(dropped[reasons.index(reason)])
             where = first if count == 1 else f"the first is {first}"
-            notes.append(f"Dropped {plural(count, 'day')}: {reason} ({where}).")
+            notes.append(f"Dropped {plural(count, table.period)}: {reason} ({where}).")
         return notes
 
     def require_days(self) -> None:
         if self.kept.any():
             return
-        spacing = Spacing.of(self.table.days) if self.table.dated else None
+        spacing = self.table.spacing
         if spacing and any(reason.endswith(_ABSENT) for reason in self.reasons):
             raise DataError(f"No row is left to fit. {spacing.about_lags()}")
         raise DataError(f"No day is left to fit. {' '.join(self.notes())}")
 
 
 def _first_lacking(unknown: Array, sources: Array) -> tuple[Array, Array]:
-    """Whether each row needs a day that is unknown, and the day of the shortest such lag."""
+    """Return whether each row needs a day that is unknown, and the latest such day."""
     lacking = (sources < 0) | unknown[np.maximum(sources, 0)]
     return np.any(lacking, axis=1), sources[np.arange(len(sources)), lacking.argmax(axis=1)]

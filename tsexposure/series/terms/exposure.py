@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.index import RowIndex
 from tsexposure.core.pairs import Pairs
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk, Polynomial, RiskValue
 from tsexposure.series.error.levels import Derivatives, ExactLevel, Level, Levels
@@ -21,21 +22,26 @@ _CUMULANT_TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class Exposure:
-    """The terms, given the ambient levels, on some ``days`` of those levels' calendar.
+    """The terms, given the ambient levels, on the rows of an ``index``.
 
-    ``groups`` are those days' groups. Only one straight line can have a ``personal`` factor.
+    ``groups`` are those rows' groups. Only one straight line can have a ``personal`` factor.
     """
 
     terms: tuple[ExposureTerm, ...]
     ambient: Levels
     personal: PersonalFactor | None
     polynomial: Polynomial
-    days: Array
+    index: RowIndex
     groups: Array
+
+    @property
+    def days(self) -> Array:
+        """The rows' positions among the levels."""
+        return self.sums.days
 
     @cached_property
     def sums(self) -> LaggedSums:
-        return LaggedSums(self.terms, self.days, self.groups)
+        return LaggedSums(self.terms, self.index, self.groups)
 
     def given(self, ambient: Levels) -> Exposure:
         """The same terms and days, given other levels."""
@@ -92,7 +98,7 @@ class Exposure:
             return KnownRisk(self.sums.columns(self.means))
         if self.sums.size > 1 or term.reach or not term.straight or level.normal:
             return LaggedRisk(self.sums, self.sums.columns(self.means), self.covariances)
-        sources = term.sources(self.days)[:, 0]
+        sources = self.sums.sources[0][:, 0]
         ratios = level.log_moment_ratios(sources, self.polynomial.moments)
         return MomentRisk(level.mean[sources], ratios, self.polynomial.expansion)
 

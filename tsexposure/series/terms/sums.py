@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.index import RowIndex
 from tsexposure.core.pairs import Pairs
 from tsexposure.series.terms.term import ExposureTerm, places
 
@@ -27,10 +28,11 @@ class Strand:
 
 
 class LaggedSums:
-    """``groups`` gives each of ``days`` its group of the modifier."""
+    """``groups`` gives each row its group of the modifier. ``sources`` has, for each term, the
+    days that each row reads, with one column a lag."""
 
-    def __init__(self, terms: Sequence[ExposureTerm], days: Array, groups: Array) -> None:
-        self.days = days
+    def __init__(self, terms: Sequence[ExposureTerm], index: RowIndex, groups: Array) -> None:
+        self.days = index.positions
         self.members = [np.flatnonzero(groups == code) for code in range(len(terms[0].groups))]
         self.strands = [
             Strand(index, function, term.lag.lags, term.basis, own[:, function])
@@ -38,7 +40,7 @@ class LaggedSums:
             for function in range(own.shape[1])
         ]
         self.size = sum(term.places.size for term in terms)
-        self.sources = [term.sources(days) for term in terms]
+        self.sources = [index.sources(term.lag.lags) for term in terms]
 
     def columns(self, series: Sequence[Array]) -> Array:
         """From each strand's value on each calendar day."""

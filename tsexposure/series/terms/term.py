@@ -86,10 +86,6 @@ class ExposureTerm:
         sizes = len(self.groups), len(self.functions.weights), self.basis.shape[1]
         return np.arange(np.prod(sizes)).reshape(sizes)
 
-    def sources(self, days: Array) -> Array:
-        """The calendar days that act on each of ``days``, with one column a lag."""
-        return days[:, None] - self.lag.lags
-
     def nearest_line(self, low: float, high: float) -> tuple[Array, bool]:
         """Return the functions' coefficients that come nearest to a slope of 1 between two levels,
         and whether they give that line exactly. A threshold has that slope above it."""
