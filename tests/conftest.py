@@ -44,6 +44,18 @@ def cli(capsys):
 
 
 @pytest.fixture
+def no_pictures(request, monkeypatch):
+    """Each is still drawn, but rendering takes most of a report's time."""
+    from matplotlib import pyplot
+
+    if "pictures" not in request.node.name:
+        for module in ("folder", "page"):
+            monkeypatch.setattr(f"tsexposure.report.output.{module}.image", lambda figure, use: b"")
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture
 def cluster():
     """A Dask scheduler and two worker processes, on loopback."""
     from distributed import LocalCluster

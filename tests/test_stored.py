@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tsexposure as tx
-from tests.reference.freeze_objects import comparison, days, objects
+from tests.reference.freeze_objects import comparison, comparison_of_curves, days, objects
 from tests.support import REFERENCE
 from tsexposure.core.covariance import Covariance
 
@@ -25,14 +25,14 @@ def made():
     return {"earlier": earlier, "today": objects()}
 
 
-@pytest.fixture(params=["now", "format 1", "format 2", "format 3", "format 4"])
+@pytest.fixture(params=["now", "format 1", "format 2", "format 3", "format 4", "format 5"])
 def version(request):
     return request.param
 
 
 @pytest.fixture
 def fresh(version, made):
-    return made["today" if version in ("now", "format 4") else "earlier"]
+    return made["today" if version in ("now", "format 4", "format 5") else "earlier"]
 
 
 @pytest.fixture
@@ -61,7 +61,9 @@ def test_estimates_open_whole(opened, fresh):
     assert opened["pooled"].summary() == fresh["pooled"].summary()
 
 
-@pytest.mark.parametrize("version", ["now", "format 2", "format 3", "format 4"], indirect=True)
+@pytest.mark.parametrize(
+    "version", ["now", "format 2", "format 3", "format 4", "format 5"], indirect=True
+)
 def test_a_calibrated_fit_opens_whole(opened, fresh, made):
     old, new = opened["calibrated"], fresh["calibrated"]
     assert old.model.error == new.model.error
@@ -74,7 +76,7 @@ def test_a_calibrated_fit_opens_whole(opened, fresh, made):
     assert_allclose(old.predict(days())[1:], old.fittedvalues)
 
 
-@pytest.mark.parametrize("version", ["now", "format 3", "format 4"], indirect=True)
+@pytest.mark.parametrize("version", ["now", "format 3", "format 4", "format 5"], indirect=True)
 def test_several_terms_and_their_pooling_open_whole(opened, fresh, made):
     assert opened["shapes"] == fresh["shapes"]
     for name in ("joint effect", "test"):
@@ -124,3 +126,24 @@ def test_a_comparison_opens_whole():
     with before_format_4():
         refitted = old.fit(len(old.table) - 1).effect(per=1, exposure=last["exposure"])
     assert refitted.se == pytest.approx(last["se"], rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The table has")
+def test_comparisons_in_format_2_open_whole():
+    stored = pickle.loads((REFERENCE / "comparison-format-2.pickle").read_bytes())
+    for old, new in zip(stored, (comparison(), comparison_of_curves()), strict=True):
+        pd.testing.assert_frame_equal(old.table, new.table, rtol=1e-5)
+        pd.testing.assert_frame_equal(old.differences, new.differences, rtol=1e-5)
+        assert (old.summary(), old.arguments) == (new.summary(), new.arguments)
+        assert tx.report.methods_paragraph(old) == tx.report.methods_paragraph(new)
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_what_was_stored_first_still_makes_a_folder(tmp_path):
+    for name in ("comparison-format-1", "objects-format-1"):
+        old = pickle.loads((REFERENCE / f"{name}.pickle").read_bytes())
+        old = old["result"] if isinstance(old, dict) else old
+        tx.report.write_folder(tmp_path / name, pickle.loads(pickle.dumps(old)), trend=[4])
+        found = pd.read_csv(tmp_path / name / "tables" / "estimates.csv")["se"].iloc[-1]
+        own = old.table["se"].iloc[-1] if "comparison" in name else old.effect(per=1).se
+        assert found == pytest.approx(own)

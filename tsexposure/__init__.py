@@ -57,7 +57,7 @@ if TYPE_CHECKING:
     from tsexposure.pooling.coefficients import PooledCoefficients, pool_coefficients
     from tsexposure.pooling.pool import pool
     from tsexposure.pooling.results import PooledResults
-    from tsexposure.pooling.sensitivity import pooled_sensitivity
+    from tsexposure.pooling.runs import pooled_sensitivity
     from tsexposure.present.effects import Effect, WaldTest
     from tsexposure.series.checks.diagnostics import Diagnostics
     from tsexposure.series.effects.attributable import Attributable
@@ -155,7 +155,7 @@ _HOMES = {
     "comparison.describe": ["describe"],
     "pooling.pool": ["pool"],
     "pooling.results": ["PooledResults"],
-    "pooling.sensitivity": ["pooled_sensitivity"],
+    "pooling.runs": ["pooled_sensitivity"],
     "series.effects.attributable": ["Attributable"],
     "series.checks.diagnostics": ["Diagnostics"],
     "exposure.city": ["combine_monitors", "CitySeries"],

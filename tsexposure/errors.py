@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import difflib
 import importlib
 import math
 import numbers
-from collections.abc import Collection, Iterable
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
+Result = TypeVar("Result")
 EXTRAS = {
     "bayes": ["numpyro>=0.18", "arviz>=0.20,<1"],
     "cluster": ["distributed>=2024.8"],
@@ -69,6 +73,25 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module}, from the extra '{extra}'. Install it with: pip install "
             + " ".join(f'"{each}"' for each in EXTRAS[extra])
         ) from problem
+
+
+def attempt(work: Callable[[], Result]) -> Result | TsExposureError:
+    """Return the result, or the refusal without its traceback, which would hold every array."""
+    try:
+        return work()
+    except TsExposureError as problem:
+        return copy.copy(problem)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Yield a list that, once the block ends, has the texts of the warnings that it held back."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TsExposureWarning)
+        yield texts
+    ours = (each for each in caught if issubclass(each.category, TsExposureWarning))
+    texts += dict.fromkeys(str(each.message) for each in ours)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

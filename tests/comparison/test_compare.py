@@ -1,5 +1,6 @@
 """Each row of a comparison is the single fit, or the pooling, that it names."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -25,6 +26,11 @@ def simulate(seed=1, days=500):
     data.loc[[10, 11, 200], "pm10"] = data.loc[[11, 50], "no2"] = np.nan
     data.loc[300, "asthma"] = np.nan
     return data
+
+
+@pytest.fixture
+def data():
+    return simulate()
 
 
 def compare(data, **options):
@@ -338,3 +344,107 @@ def test_hong_kongs_table_equals_its_single_fits():
         result = single(data, row, lags=lags, terms=terms)
         assert_row(row, result.effect(10), result.nobs)
         assert row.note == " ".join(result.warnings)
+
+
+@pytest.mark.parametrize("function", [tx.compare, tx.fit_many])
+def test_every_argument_of_the_model_is_taken(function):
+    names = set(inspect.signature(function).parameters)
+    lacking = set(inspect.signature(tx.DailyCountModel).parameters) - names
+    assert {f"{name}s" for name in lacking} <= names
+
+
+@pytest.mark.filterwarnings("ignore:The table has")
+def test_shapes_lags_and_levels_go_by_pollutant_and_each_group_has_its_row(data):
+    data = data.assign(late=data.index % 50 > 24)
+    options = {"shape": {"no2": tx.Spline(2)}, "modifier": "late"}
+    lags, error = {"pm10": 1, "no2": tx.MeanLag(0, 1)}, tx.MonitorError(0.1, scale="additive")
+    offset = np.sin(data.index.to_numpy()) / 9
+    found = compare(
+        data, exposures=["pm10", "no2"], lags=lags, errors=error, adjusted=True, offset=offset,
+        **options,
+    )  # fmt: skip
+    both = tx.DailyCountModel(
+        f"asthma {TERMS}", data, exposure=["pm10", "no2"], lag=lags, error=error, offset=offset,
+        **options,
+    )._fit("weave")  # fmt: skip
+    lower, upper = data["no2"].quantile([0.25, 0.75])
+    rows = found.table.query("adjusted_for != ''")
+    theirs = both.effects(per=10, at=upper, reference=lower)
+    for name in ("exposure", "group", "lags", "change"):
+        assert rows[name].tolist() == theirs[name].tolist()
+    assert_allclose(rows[["per", "ratio", "lower"]], theirs[["per", "ratio", "lower"]], rtol=1e-6)
+    assert_allclose(rows[["at", "reference"]].iloc[-1], [upper, lower])
+    assert f"{upper:.4g} against {lower:.4g}" in found.summary()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"at": 30}, "at= is for a spline"),
+        ({"shape": {"pm10": tx.Spline(2)}, "at": {"no2": 30}}, "at= is for a spline"),
+        ({"shape": tx.Spline(2), "at": {"o3": 30}}, "at= names 'o3'"),
+        ({"personal": 0.5, "adjusted": True}, "for one pollutant with a straight line"),
+    ],
+)
+def test_what_no_row_could_use_is_refused(data, options, message):
+    with pytest.raises(tx.OptionError, match=message):
+        compare(data, exposures=["pm10", "no2"], **options)
+
+
+def test_cities_are_pooled_by_the_method_asked_for_in_rows_and_in_the_test_of_subgroups():
+    # The subgroups differ by 0 to 0.012 from city to city, which fixed effects take no heed of.
+    parts = {
+        (city, age): tx.simulate_series(400, baseline=300, effect=effect, seed=2 * city + age)
+        .assign(city=city, age=age, date=lambda d, age=age: d.index + 1000 * age)
+        for city in range(5)
+        for age, effect in enumerate([0, 0.003 * city])
+    }  # fmt: skip
+    effects = {
+        key: tx.DailyCountModel("asthma ~ 1", part, exposure="pm10").fit("model").effect(per=1)
+        for key, part in parts.items()
+    }
+    gaps = [effects[city, 1].estimate - effects[city, 0].estimate for city in range(5)]
+    variances = [effects[city, 1].se ** 2 + effects[city, 0].se ** 2 for city in range(5)]
+    statistics = {}
+    for method in ("reml", "fixed"):
+        found = tx.compare(
+            "asthma ~ 1", pd.concat(parts.values()), exposures="pm10", by="city", subgroup="age",
+            pooling=method, cov_type="model",
+        )  # fmt: skip
+        older = tx.pool([effects[city, 1] for city in range(5)], method=method).effect(per=1)
+        assert found.table["se"][1] == pytest.approx(older.se)
+        # The subgroups share no day, so their estimates are independent.
+        expected = tx.pool_coefficients(gaps, variances, method=method).tvalues.item() ** 2
+        statistics[method] = found.differences["statistic"].item()
+        assert statistics[method] == pytest.approx(expected)
+    assert statistics["fixed"] > 10 * statistics["reml"]
+
+
+@pytest.mark.filterwarnings("ignore:The table has")
+def test_each_pair_gets_its_own_error_correlation_in_either_order(data):
+    data = data.assign(o3=data["stagnation"] + 10 + np.random.default_rng(0).random(len(data)))
+    error, given = (
+        tx.MonitorError(0.1, scale="additive"),
+        {("no2", "pm10"): 0.5, ("no2", "o3"): -0.4},
+    )
+    table = compare(
+        data, exposures=["pm10", "no2", "o3"], errors=error, adjusted=True, error_correlation=given
+    ).table.set_index(["exposure", "adjusted_for"])
+    for pair in (("pm10", "no2"), ("no2", "o3"), ("pm10", "o3")):
+        r = given.get(pair) or given.get(pair[::-1]) or 0
+        model = tx.DailyCountModel(
+            f"asthma {TERMS}", data, exposure=list(pair), error=error, error_correlation=r
+        )
+        assert table.loc[pair, "beta"] == pytest.approx(model._fit("weave").params[pair[0]])
+
+
+def test_subgroups_curves_are_compared_at_the_same_levels_in_each_group(data):
+    data = data.assign(late=data.index % 50 > 24)
+    other = data.assign(date=data["date"] + pd.Timedelta(days=5000), pm10=1.2 * data["pm10"])
+    stacked = pd.concat([data.assign(age="young"), other.assign(age="old")])
+    found = compare(stacked, subgroup="age", shape=tx.Spline(2), modifier="late")
+    assert found.table["change"].nunique() == 1
+    for test in found.differences.itertuples():
+        rows = found.table[found.table["group"] == test.group]
+        assert test.statistic == pytest.approx(np.ptp(rows["beta"]) ** 2 / np.sum(rows["se"] ** 2))
+    assert len(found.differences) == 2

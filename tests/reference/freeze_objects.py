@@ -3,7 +3,7 @@
     python tests/reference/freeze_objects.py tests/reference/objects-format-N.pickle
 
 Run it once, at the release that brings format N. The file then stands for what users have stored.
-A file named comparison-format-N.pickle gets a comparison alone, which has a format of its own.
+A file named comparison-format-N.pickle gets comparisons alone, which have a format of their own.
 """
 
 import pickle
@@ -53,6 +53,15 @@ def comparison():
     )  # fmt: skip
 
 
+def comparison_of_curves():  # since format 2
+    data = days().assign(late=lambda d: d.index % 40 > 19, city=np.repeat(["a", "b", "c"], 80))
+    data.loc[239, "date"] = pd.NaT
+    return tx.compare(
+        "~ 1", data, counts="asthma", exposures="pm10", shape=tx.Spline(2), modifier="late",
+        errors=[0, tx.MonitorError(0.05, scale="additive")], by="city", pooling="fixed",
+    )  # fmt: skip
+
+
 def objects():
     data = days()
     error = tx.MonitorError(0.1, autocorrelation=0.2)
@@ -99,4 +108,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with open(sys.argv[1], "xb") as file:
         alone = Path(file.name).name.startswith("comparison")
-        pickle.dump(comparison() if alone else objects(), file, protocol=4)
+        pickle.dump(
+            [comparison(), comparison_of_curves()] if alone else objects(), file, protocol=4
+        )

@@ -9,7 +9,6 @@ from html import unescape
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import tsexposure as tx
@@ -17,21 +16,13 @@ from tests.support import autoregression
 from tsexposure import report
 from tsexposure.present.tables import latex_text
 from tsexposure.report import document
-from tsexposure.report.output import folder, page
 from tsexposure.report.sections import verdicts
 
-pytestmark = pytest.mark.filterwarnings("ignore:The table has")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The table has"),
+    pytest.mark.usefixtures("no_pictures"),
+]
 TERMS = "~ ns(date, per_year=4) + temperature"
-
-
-@pytest.fixture(autouse=True)
-def no_pictures(request, monkeypatch):
-    """Each is still drawn, but rendering takes most of a report's time."""
-    if "pictures" not in request.node.name:
-        for module in (folder, page):
-            monkeypatch.setattr(module, "image", lambda figure, use: b"")
-    yield
-    pyplot.close("all")
 
 
 def simulate(seed=1):

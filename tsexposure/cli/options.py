@@ -211,7 +211,12 @@ def statistics(given: list[str] | None) -> Any:
     return pairs[0][2]
 
 
+def plain(value: Any) -> Any:
+    """Return the value as JSON can hold it. A group's name may be a date, which it cannot."""
+    return value if isinstance(value, int | float | None) else str(value)
+
+
 def json_text(content: dict[str, Any]) -> str:
-    """Strict JSON: a value that is not a number becomes null."""
+    """Return strict JSON, in which a value that is not a number becomes null."""
     plain = json.loads(json.dumps({"schema": SCHEMA} | content), parse_constant=lambda _: None)
     return json.dumps(plain, indent=2)

@@ -2,103 +2,78 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from typing import NamedTuple
+import functools
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from tsexposure.comparison.differences import subgroup_covariance
+from tsexposure.comparison.differences import subgroup_correlations
 from tsexposure.comparison.plan import Cell, Plan
 from tsexposure.core.arrays import Array
-from tsexposure.errors import TsExposureError
+from tsexposure.errors import TsExposureError, attempt
 from tsexposure.formula.design import Design
 from tsexposure.formula.table import DailyTable
-from tsexposure.pooling.parts import parts_of
-from tsexposure.present.effects import Effect
+from tsexposure.pooling.parts import Parts
+from tsexposure.series.effects.fitted import Fitted
+from tsexposure.series.effects.rows import Increments
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.estimation import fit_exposure_model
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.setup.layout import Layout, Rows
-from tsexposure.series.setup.settings import Settings
+from tsexposure.series.setup.settings import Request
 
 
-class Fitted(NamedTuple):
-    """What a table keeps of a fit. The dicts are by pollutant, and the effects are per unit."""
+@dataclass
+class CityFits:
+    """What a table keeps of one city's fits. ``fits`` and ``table_notes`` go by subgroup."""
 
-    effects: dict[str, Effect]
-    fractions: dict[str, float]
-    nobs: int
-    notes: list[str]
-    warnings: list[str]
+    fits: dict[tuple[Cell, Hashable], Fitted | TsExposureError] = field(default_factory=dict)
+    correlations: dict[tuple[Cell, str, Hashable], Array] = field(default_factory=dict)
+    table_notes: dict[Hashable, list[str]] = field(default_factory=dict)
+    columns: set[str] = field(default_factory=set)  # of the table, that the fits read
+    days: Array | None = None  # that all of the fits have, under same_days
+
+    def hold_to(self, days: Array | None) -> None:
+        if days is not None:
+            self.days = days if self.days is None else np.intersect1d(self.days, days)
+
+    def add(self, other: CityFits) -> None:
+        self.fits |= other.fits
+        self.correlations |= other.correlations
+        self.columns |= other.columns
+        self.hold_to(other.days)
+        for subgroup, notes in other.table_notes.items():
+            self.table_notes[subgroup] = [
+                *dict.fromkeys(self.table_notes.get(subgroup, []) + notes)
+            ]
 
 
-@dataclass(frozen=True)
-class Batch:
-    """``covariances`` are between the subgroups' effects, by cell and pollutant. ``days`` are
-    those that all of the fits have, and are None if there is no fit."""
+class _SharedTable:
+    """One subgroup's table. Its first model reads it, and makes the design for the rest."""
 
-    number: int  # workers finish in any order
-    city: Hashable
-    fits: dict[tuple[Cell, Hashable], Fitted | TsExposureError]  # by cell and subgroup
-    covariances: dict[tuple[Cell, str], pd.DataFrame]
-    table_notes: dict[Hashable, list[str]]  # by subgroup
-    columns: set[str]  # of the table, that the fits read
-    days: Array | None
-
-
-class _Series:
-    """One subgroup's table. Its first model reads it and makes the design for the rest."""
-
-    def __init__(self, plan: Plan, data: pd.DataFrame) -> None:
-        self._plan, self._data = plan, data
+    def __init__(self, data: pd.DataFrame) -> None:
+        self._data = data
         self._table: DailyTable | None = None
         self._design: Design | None = None
-        self._last: tuple[object, Rows, ExposureFit] | None = None
+        self._last: tuple[object, Rows, ExposureFit | None] | None = None
 
-    def fit(self, cell: Cell) -> DailyCountResults | TsExposureError:
-        plan = self._plan
-        try:
-            self._table = table = self._table or DailyTable(self._data, plan.date)
-            settings = plan.settings(cell, table.columns)
-            layout = Layout(settings, table, design=self._design)
-            self._design = layout.design
-            exposure_fit = self._shared_exposure_fit(cell, layout, settings)
-            model = DailyCountModel._on_layout(settings, self._data, layout)
-            return model._fit(plan.cov_type, plan.cov_lags, exposure_fit)
-        except TsExposureError as problem:
-            return copy.copy(problem)  # without the traceback, which holds the arrays
-
-    def _shared_exposure_fit(
-        self, cell: Cell, layout: Layout, settings: Settings
-    ) -> ExposureFit | None:
-        """Models that differ only in their outcome come one after another, and as a rule have the
-        same exposure model. The layout then takes the rows that it was fitted to."""
-        if not settings.corrections or len(self._plan.counts) == 1:
-            return None
+    def fit(self, cell: Cell, request: Request) -> DailyCountResults:
+        settings = request.settings
+        settings.check()
+        self._table = self._table or DailyTable(self._data, settings.date)
+        layout = Layout(settings, self._table, self._design)
+        self._design = layout.design
+        # Models that differ only in their outcome come one after another, and as a rule have the
+        # same exposure model. The layout then takes the rows that it was fitted to.
         key = cell._replace(outcome=""), layout.count_terms, layout.blank.tobytes()
         if self._last is None or self._last[0] != key:
-            exposure_fit = fit_exposure_model(layout, settings)
-            assert exposure_fit is not None
-            exposure_fit.keep_moves()
-            self._last = key, layout.rows, exposure_fit
+            self._last = key, layout.rows, fit_exposure_model(layout, settings)
         _, layout.rows, exposure_fit = self._last
-        return exposure_fit
-
-    def kept(self, result: DailyCountResults) -> Fitted:
-        """A shared table has notes on other fits' columns too, so those are kept apart."""
-        names = result.model.exposures
-        return Fitted(
-            {name: result.effect(per=1, exposure=name) for name in names},
-            result.error_fractions,
-            result.nobs,
-            [note for note in result.notes if note not in self.notes],
-            result.warnings,
-        )
+        model = DailyCountModel._of(settings, self._data, layout)
+        return model._fit(request.cov_type, request.cov_lags, exposure_fit)
 
     @property
     def columns(self) -> list[str]:
@@ -106,27 +81,32 @@ class _Series:
 
     @property
     def notes(self) -> list[str]:
-        """On the table itself."""
+        """The notes on the table itself, which cover every fit's columns."""
         return [*self._data.attrs.get("notes", []), *(self._table.notes if self._table else [])]
 
 
-def fit_batch(plan: Plan, task: tuple[int, Hashable, pd.DataFrame, Sequence[Cell]]) -> Batch:
-    number, city, data, cells = task
-    series = {name: _Series(plan, part) for name, part in parts_of(data, plan.subgroup).items()}
-    fits: dict[tuple[Cell, Hashable], Fitted | TsExposureError] = {}
-    covariances, days = {}, []
+def fit_batch(
+    plans: Mapping[Hashable, Plan],
+    increments: Increments,
+    task: tuple[pd.DataFrame, Sequence[Cell]],
+) -> CityFits:
+    """Return the fits of some cells to one city's table. ``plans`` are by subgroup."""
+    (data, cells), plan, found = task, next(iter(plans.values())), CityFits()
+    tables = {name: _SharedTable(part) for name, part in Parts(data, plan.subgroup).items()}
     for cell in cells:
         results = {}
-        for name, own in series.items():
-            found = own.fit(cell)
-            if isinstance(found, DailyCountResults):
-                results[name] = found
-                days.append(found._record.days)
-            fits[cell, name] = own.kept(found) if isinstance(found, DailyCountResults) else found
-        if len(results) == len(series) > 1:
-            for exposure in cell.exposures:
-                covariances[cell, exposure] = subgroup_covariance(results, exposure)
-    common = reduce(np.intersect1d, days) if days and plan.same_days else None
-    columns = {name for own in series.values() for name in own.columns}
-    notes = {name: own.notes for name, own in series.items()}
-    return Batch(number, city, fits, covariances, notes, columns, common)
+        for name, table in tables.items():
+            result = attempt(functools.partial(table.fit, cell, plans[name].request(cell)))
+            if isinstance(result, TsExposureError):
+                found.fits[cell, name] = result
+                continue
+            results[name], record = result, result._record
+            own_notes = [note for note in record.notes if note not in table.notes]
+            found.fits[cell, name] = record.brief(notes=own_notes)
+            found.hold_to(record.days if plan.same_days else None)
+        if len(results) == len(plans) > 1:
+            by_effect = subgroup_correlations([results[name] for name in plans], increments)
+            found.correlations |= {(cell, *which): each for which, each in by_effect.items()}
+    found.columns = {name for table in tables.values() for name in table.columns}
+    found.table_notes = {name: table.notes for name, table in tables.items()}
+    return found

@@ -2,40 +2,43 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tsexposure import choices
-from tsexposure.comparison import plan as plans
-from tsexposure.comparison.batches import Batch, Fitted, fit_batch
+from tsexposure.comparison.batches import CityFits, fit_batch
+from tsexposure.comparison.plan import Plan, held_to
 from tsexposure.comparison.results import Comparison
-from tsexposure.comparison.rows import Fits
+from tsexposure.comparison.table import TableRuns
 from tsexposure.core.arrays import Array
-from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import (
     DataError,
-    ErrorFractionError,
     OptionError,
+    TsExposureError,
     TsExposureWarning,
-    check_choice,
+    attempt,
+    collected_warnings,
     listing,
 )
-from tsexposure.formula.table import Table, with_date_column
-from tsexposure.io.cells.columns import find_column
-from tsexposure.parallel.workers import map_unordered, progress_bar, worker_count
-from tsexposure.pooling.coefficients import METHODS, few_cities_notes
-from tsexposure.pooling.parts import parts_of, rows_by
-from tsexposure.present.effects import critical_value, increment, interquartile_range
+from tsexposure.formula.table import Table, require_frame, with_date_column
+from tsexposure.parallel.workers import Workers
+from tsexposure.pooling.parts import Parts, without_repeats
+from tsexposure.present.effects import increment
+from tsexposure.series.effects.fitted import Fitted
+from tsexposure.series.effects.response import Increment, Spread
+from tsexposure.series.effects.rows import Increments
 from tsexposure.series.setup import arguments
+from tsexposure.series.setup.layout import with_offset
+from tsexposure.series.setup.settings import ErrorChange
+from tsexposure.series.terms.personal import PersonalExposure
 
 _BATCH = 20  # fits, which share one design
-Cities = Mapping[Hashable, pd.DataFrame]
 
 
 def compare(
@@ -44,16 +47,21 @@ def compare(
     *,
     counts: str | Sequence[str] | None = None,
     exposures: str | Sequence[str],
-    lags: arguments.Lag | Iterable[arguments.Lag] = 0,
-    errors: arguments.ErrorChange | Iterable[arguments.ErrorChange] = 0,
+    lags: arguments.LagArgument | Iterable[arguments.LagArgument] = 0,
+    errors: ErrorChange | Iterable[ErrorChange] = 0,
     adjusted: bool = False,
     subgroup: str | None = None,
     by: str | None = None,
     same_days: bool = False,
     per: float | str | Mapping[str, float | str] = 10,
+    at: float | Mapping[str, float] | None = None,
+    reference: float | Mapping[str, float] | None = None,
     level: float = 0.95,
     date: str = "date",
-    offset: str | None = None,
+    shape: arguments.ShapeArgument = None,
+    modifier: str | None = None,
+    personal: PersonalExposure | float | str | None = None,
+    offset: Any = None,
     strata: choices.Strata | None = None,
     missing: choices.Missing = "drop",
     error_correlation: arguments.CorrelationArgument = 0,
@@ -75,14 +83,16 @@ def compare(
     counts, exposures
         The columns of counts, and of pollutants. Each pollutant has a model of its own.
     lags
-        Each is a number of days, a ``MeanLag``, or a ``DistributedLag`` for its cumulative effect.
+        Each is a number of days, a ``MeanLag``, or a ``DistributedLag`` for its cumulative effect;
+        or a dict of those by pollutant.
     errors
         Each is an error fraction, where 0 is the uncorrected fit; a ``MonitorError``; or a dict of
         those by pollutant. All corrected rows use one estimator: they are calibrated if one of
-        these asks for it, or with ``adjusted`` unless one says ``calibrate=False``.
+        these asks for it, or with ``adjusted``, a ``shape`` or a ``modifier`` unless one says
+        ``calibrate=False``.
     adjusted
-        Whether to add each pollutant adjusted for each other. The two have the same lags, and are
-        corrected together under ``error_correlation``.
+        Whether to add each pollutant adjusted for each other. The two are corrected together,
+        under ``error_correlation``.
     subgroup
         A column of groups of people, such as ages. Each is fitted by itself, and the result's
         ``differences`` tests whether their effects differ.
@@ -93,8 +103,12 @@ def compare(
     per, level
         The increment, which is a number, ``"iqr"``, or a dict of those by pollutant; and the
         intervals' level. A pollutant has one interquartile range, that of all its readings.
-    date, offset, strata, missing, cov_type
-        As in ``DailyCountModel`` and its ``fit``. ``cov_lags`` are Newey-West's lags.
+    at, reference
+        The two levels that a shape's rows compare, or dicts of them by pollutant. For a curve they
+        are by default the upper and the lower quartile of all the readings.
+    date, shape, modifier, personal, offset, strata, missing, cov_type
+        As in ``DailyCountModel`` and its ``fit``. ``cov_lags`` are Newey-West's lags. Each group of
+        a modifier has a row of its own.
     jobs, scheduler, progress
         The number of local workers, or a Dask scheduler's address; and whether to show a progress
         bar, which by default only a terminal gets.
@@ -124,119 +138,107 @@ def compare(
     6      no2  mean of lags 0-1             0.0      1.9
     7      no2  mean of lags 0-1             0.1      2.1
     """
-    check_cov_type(cov_type, cov_lags)
-    check_choice("pooling", pooling, METHODS)
-    critical_value(level)
-    if not isinstance(offset, str | None):
-        raise OptionError("In a comparison, offset must be a column or an expression.")
-    data = with_date_column(data, date)
-    names = [find_column(data.columns, name) for name in arguments.exposure_names(exposures)]
-    if adjusted and len(names) < 2:
-        raise OptionError("adjusted=True (--adjusted) needs two or more pollutants.")
-    if error_correlation and not adjusted:
-        raise OptionError("error_correlation is for the rows of adjusted=True (--adjusted).")
-    if subgroup is not None and subgroup == by:
-        raise OptionError(f"{by!r} cannot hold both the cities and the subgroups.")
-    terms, outcomes = plans.outcomes(formula, counts, list(data.columns))
-    plan = plans.Plan(
-        formula=terms, counts=outcomes, exposures=names, lags=plans.lag_list(lags),
-        errors=plans.error_list(errors, names, adjusted=adjusted), adjusted=bool(adjusted),
-        subgroup=subgroup, by=by, same_days=bool(same_days),
-        per=dict(per) if isinstance(per, Mapping) else per, level=level, date=date, offset=offset,
-        strata=strata, missing=missing, cov_type=cov_type, cov_lags=cov_lags, pooling=pooling,
-        error_correlation=arguments.error_correlation(error_correlation, names),
-    )  # fmt: skip
-    increments, cities = _increments(plan, data), parts_of(data, by)
-    subgroups: list[Hashable] = [""] if subgroup is None else list(rows_by(data, subgroup))
-
-    run = functools.partial(_fit_all, plan, cities, worker_count(jobs), scheduler, progress)
+    given = dict(locals())
+    data = with_date_column(with_offset(require_frame(data), offset), date)
+    plan = Plan.of(given, list(data.columns))
+    increments, cities = _increments(plan, data), Parts(data, by)
+    plans = {name: plan.for_cities(Parts(part, by)) for name, part in Parts(data, subgroup).items()}
+    fit = functools.partial(_fit_all, plans, increments, cities, Workers(jobs, scheduler, progress))
     held: dict[Hashable, Array] = {}
-    batches = run(held)
+    fits = fit(held)
     # With strata, leaving out days can empty a stratum, and so call for another round.
-    while same_days and (common := _fewer_days(batches)):
+    while same_days and (common := _fewer_days(fits)):
         held = common
-        batches = run(held)
+        fits = fit(held)
 
-    fits = Fits(plan, list(cities), subgroups, batches)
-    rows = fits.rows(increments)
-    if not any(row["nobs"] for row in rows):  # a fault of the formula or the table, not of a row
-        for problem in fits.problems():
-            if not isinstance(problem, ErrorFractionError):
-                raise problem
-    notes = [*_about(plan, len(cities)), *fits.notes()]
-    used = {date, by, subgroup, *outcomes, *names}.union(*(batch.columns for batch in batches))
+    runs = TableRuns(plans, fits, increments)
+    with collected_warnings():  # each is in its row's note
+        rows = runs.rows()
+        differences = runs.differences(rows)
+    if not any(row.fitted for row in rows):  # a fault of the formula or the table, not of a row
+        runs.require_sound()
+    used = {date, by, subgroup, *plan.counts, *plan.exposures}
+    used = used.union(*(each.columns for each in fits.values()))
     kept = data[[name for name in data.columns if name in used]].copy()
-    found = Comparison(plan, kept, held, rows, fits.differences(rows), notes)
+    found = Comparison(plan, kept, held, rows, differences, runs.notes(), runs.account())
     for text in found.warnings:
         warnings.warn(text, TsExposureWarning, stacklevel=2)
     return found
 
 
-def _increments(plan: plans.Plan, data: pd.DataFrame) -> dict[str, float]:
-    def iqr(name: str) -> float:
-        values = pd.Series(Table(data).numbers(name, "exposure"))
-        once_a_day = values.groupby(data[plan.date].to_numpy()).first()  # subgroups repeat them
-        return interquartile_range(once_a_day.to_numpy()) if values.notna().any() else np.nan
-
-    given = plan.per if isinstance(plan.per, dict) else dict.fromkeys(plan.exposures, plan.per)
-    if set(given) != set(plan.exposures):
+def _increments(plan: Plan, data: pd.DataFrame) -> Increments:
+    """Return each pollutant's increment, which comes from all of its readings and not a fit's."""
+    names = plan.exposures
+    if isinstance(plan.per, Mapping) and set(plan.per) != set(names):
         raise OptionError(
-            f"per= (--per) must name each of {listing(plan.exposures, 12)}; found "
-            f"{listing(given, 12)}."
+            f"per= (--per) must name each of {listing(names, 12)}; found {listing(plan.per, 12)}."
         )
-    return {
-        name: increment(per, None if plan.by else functools.partial(iqr, name))
-        for name, per in given.items()
-    }
+    asked = [
+        arguments.for_each(option, getattr(plan, option), names, None)
+        for option in ("per", "at", "reference")
+    ]
+    increments = Increments(plan.per, plan.level)
+    for each, per, at, reference in zip(plan.model.pollutants, *asked, strict=True):
+        # A level that is given for all is for the pollutants that can use it.
+        named = any(isinstance(v, Mapping) and each.name in v for v in (plan.at, plan.reference))
+        shapes = [each.shape] if named else [p.shape for p in plan.model.pollutants]
+        Increments(per, plan.level, at, reference).require_shapes(shapes)
+        if plan.by and not each.shape._curved:
+            increment(per, None)  # which refuses "iqr"
+        spread = Spread(np.nan)
+        if isinstance(per, str) or not each.shape._straight:
+            spread = _spread(plan, data, each.name)
+        increments.fixed[each.name] = Increment.usual(each.shape, spread, per, at, reference)
+    return increments
+
+
+def _spread(plan: Plan, data: pd.DataFrame, name: str) -> Spread:
+    spreads, problem = [], DataError(f"Column {name!r} has no readings.")
+    for city in Parts(data, plan.by).values():
+        values = attempt(functools.partial(Table(city).numbers, name, "exposure"))
+        if isinstance(values, TsExposureError):  # a city's own fit will say so too
+            problem = DataError(str(values))
+        elif not np.isnan(values).all():
+            by_day = pd.Series(values, city[plan.model.date].to_numpy())
+            spreads.append(Spread.of(without_repeats(by_day).to_numpy()))
+    if not spreads:
+        raise problem
+    return Spread.of_cities(spreads)
 
 
 def _fit_all(
-    plan: plans.Plan,
-    cities: Cities,
-    workers: int,
-    scheduler: str | None,
-    progress: bool | None,
+    plans: Mapping[Hashable, Plan],
+    increments: Increments,
+    cities: Parts,
+    workers: Workers,
     held: Mapping[Hashable, Array],
-) -> list[Batch]:
+) -> dict[Hashable, CityFits]:
     # Each model's outcomes are fitted together, since they share its exposure model.
+    plan = next(iter(plans.values()))
     cells = sorted(plan.cells, key=lambda cell: (cell.exposures, cell.lag, cell.error))
-    chunks = [cells[start : start + _BATCH] for start in range(0, len(cells), _BATCH)]
-    tasks = (
-        (number, city, plans.held_to(cities[city], plan.date, held.get(city)), chunk)
-        for number, (city, chunk) in enumerate(product(cities, chunks))
+    batches = list(
+        product(cities, (cells[at : at + _BATCH] for at in range(0, len(cells), _BATCH)))
     )
-    workers = min(workers, len(cities) * len(chunks))
-    finished = map_unordered(functools.partial(fit_batch, plan), tasks, workers, scheduler)
-    label, batches = "Models, on the same days" if held else "Models", []
-    bar = progress_bar(label, len(cities) * len(cells), 0, progress)
-    with bar as advance, contextlib.closing(finished):
-        for batch in finished:
-            batches.append(batch)
-            advance(len(chunks[batch.number % len(chunks)]))
-    return sorted(batches, key=lambda batch: batch.number)
+    finished = workers.map(
+        functools.partial(fit_batch, plans, increments),
+        ((held_to(cities[city], plan.model.date, held.get(city)), own) for city, own in batches),
+        [len(own) for _, own in batches],
+        "Models, on the same days" if held else "Models",
+    )
+    fits = {city: CityFits() for city in cities}
+    for (city, _), found in zip(batches, finished, strict=True):
+        fits[city].add(found)
+    return fits
 
 
-def _fewer_days(batches: list[Batch]) -> dict[Hashable, Array]:
-    """The days that all of each city's fits have; or nothing, if no fit has more than those."""
-    common: dict[Hashable, Array] = {}
-    for batch in batches:
-        if batch.days is not None:
-            common[batch.city] = np.intersect1d(common.get(batch.city, batch.days), batch.days)
+def _fewer_days(fits: Mapping[Hashable, CityFits]) -> dict[Hashable, Array]:
+    """Return the days that all of each city's fits have; or nothing, if no fit has more."""
+    common = {city: each.days for city, each in fits.items() if each.days is not None}
     if common and not any(len(days) for days in common.values()):
         raise DataError("No day is in every row, so same_days=True (--same-days) leaves none.")
     has_more = (
-        isinstance(fit, Fitted) and fit.nobs > len(common[batch.city])
-        for batch in batches
-        for fit in batch.fits.values()
+        isinstance(fit, Fitted) and fit.nobs > len(days)
+        for city, days in common.items()
+        for fit in fits[city].fits.values()
     )
     return common if any(has_more) else {}
-
-
-def _about(plan: plans.Plan, cities: int) -> list[str]:
-    notes = few_cities_notes(cities, plan.pooling) if plan.by else []
-    if plan.adjusted and plan.calibrated:
-        notes.append(
-            "Every corrected row is calibrated, as those of two pollutants must be, so that the "
-            "rows compare."
-        )
-    return notes

@@ -15,7 +15,7 @@ from tsexposure.formula.table import DailyTable, Table
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.suppressed import split_ranges
 from tsexposure.io.monitors.vocabulary import is_pollutant
-from tsexposure.pooling.parts import parts_of
+from tsexposure.pooling.parts import Parts
 
 AT_THE_MIDDLE = "each suppressed count is described by the middle of its range"
 STATISTICS = ["days", "missing", "mean", "sd", "min", "q1", "median", "q3", "max", "iqr"]
@@ -65,7 +65,7 @@ def describe(
     no2     1000        0   34.66    0.64
     """
     check_choice("method", method, ("pearson", "spearman"))
-    names, parts = list(dict.fromkeys(as_list(columns))), parts_of(data, by)
+    names, parts = list(dict.fromkeys(as_list(columns))), Parts(data, by)
     if not names or not all(isinstance(name, str) for name in names):
         raise OptionError("columns must be the name of a column, or a list of such names.")
     tables, notes = {}, list(data.attrs.get("notes", []))

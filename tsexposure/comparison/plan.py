@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from itertools import combinations, product
 from typing import Any, NamedTuple
 
@@ -12,18 +14,20 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.core.arrays import Array
-from tsexposure.errors import FormulaError, OptionError, as_list, listing
+from tsexposure.core.covariance import check_cov_type
+from tsexposure.errors import FormulaError, OptionError, as_list, check_choice, listing
 from tsexposure.formula.design import quote, split_formula
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.dates import day_numbers
+from tsexposure.pooling.cities import with_shared_shapes
+from tsexposure.pooling.coefficients import METHODS
+from tsexposure.series.effects.rows import EffectRow
+from tsexposure.series.error.labels import distinguished, error_labels
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.setup import arguments
 from tsexposure.series.setup.layout import SAME_DAYS_COLUMN
-from tsexposure.series.setup.settings import Pollutant, Settings
+from tsexposure.series.setup.settings import Request, Settings, one_if_alike
 from tsexposure.series.terms.lags import LagRange, as_lag_range
-from tsexposure.series.terms.shapes import LINE
-
-Errors = dict[str, MonitorError]  # by pollutant
 
 
 class Cell(NamedTuple):
@@ -37,76 +41,137 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """The arguments of ``compare``, each in one form. ``formula`` has no left side."""
+    """The arguments of ``compare``, each in one form. ``model`` has those that all cells share: it
+    has every pollutant, and no left side to its formula."""
 
-    formula: str
-    counts: list[str]
-    exposures: list[str]
-    lags: list[LagRange]
-    errors: list[Errors]
+    model: Settings
+    responses: dict[str, str]  # each of the counts, as a formula writes it
+    lags: list[dict[str, LagRange]]
+    errors: list[dict[str, MonitorError]]
     adjusted: bool
     subgroup: str | None
     by: str | None
     same_days: bool
-    per: float | str | dict[str, float | str]
+    per: float | str | Mapping[str, float | str]
+    at: float | Mapping[str, float] | None
+    reference: float | Mapping[str, float] | None
     level: float
-    date: str
-    offset: str | None
-    strata: choices.Strata | None
-    missing: choices.Missing
-    error_correlation: float | dict[tuple[str, str], float]
     cov_type: choices.CovType
     cov_lags: int | None
     pooling: choices.Pooling
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any], columns: Sequence[str]) -> Plan:
+        """Return the plan for these arguments, on a table with these columns."""
+        terms, counts = _outcomes(given["formula"], given["counts"], columns)
+        names = [
+            find_column(columns, name) for name in arguments.exposure_names(given["exposures"])
+        ]
+        model = arguments.read_settings(
+            {**given, "formula": terms, "exposure": names, "lag": 0, "error": None}
+        )
+        lags = [
+            dict(
+                zip(
+                    names,
+                    map(as_lag_range, arguments.for_each("lags", each, names, 0)),
+                    strict=True,
+                )
+            )
+            for each in _distinct("lags", given["lags"])
+        ]
+        read = {
+            "model": model,
+            **{name: copy.copy(given[name]) for name in ("per", "at", "reference")},
+            "responses": {name: _as_term(name, columns) for name in counts},
+            "lags": _distinct("lags", lags),
+            "errors": _errors(given["errors"], model, adjusted=given["adjusted"]),
+        }
+        plan = cls(**{each.name: {**given, **read}[each.name] for each in fields(cls)})
+        plan._check()
+        return plan
+
+    def _check(self) -> None:
+        check_cov_type(self.cov_type, self.cov_lags)
+        check_choice("pooling", self.pooling, METHODS)
+        if self.adjusted and len(self.exposures) < 2:
+            raise OptionError("adjusted=True (--adjusted) needs two or more pollutants.")
+        if self.model.error_correlation and not self.adjusted:
+            raise OptionError("error_correlation is for the rows of adjusted=True (--adjusted).")
+        if self.subgroup is not None and self.subgroup == self.by:
+            raise OptionError(f"{self.by!r} cannot hold both the cities and the subgroups.")
+        for cell in self.cells:  # what no error could mend
+            self.request(cell).with_error(0).settings.check()
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of ``compare`` that give this plan."""
+        model = {
+            n: v for n, v in self.model.arguments.items() if n not in ("exposure", "lag", "error")
+        }
+        own = {each.name: getattr(self, each.name) for each in fields(self)[3:]}
+        lags = [one_if_alike(each) for each in self.lags]
+        return {"counts": self.counts, "exposures": self.exposures, "lags": lags} | own | model
+
+    @property
+    def counts(self) -> list[str]:
+        return list(self.responses)
+
+    @property
+    def exposures(self) -> list[str]:
+        return self.model.names
 
     @property
     def cells(self) -> list[Cell]:
         models = [(name,) for name in self.exposures]
         pairs = list(combinations(self.exposures, 2)) if self.adjusted else []
-        return [
-            Cell(*each)
-            for each in product(
-                self.counts, [*models, *pairs], range(len(self.lags)), range(len(self.errors))
-            )
-        ]
+        choices = range(len(self.lags)), range(len(self.errors))
+        return [Cell(*each) for each in product(self.counts, [*models, *pairs], *choices)]
 
-    def cell(self, count: str, exposure: str, other: str, lag: int, error: int) -> Cell:
-        """That of a row. Both pollutants of a pair have their rows from one fit."""
-        names = tuple(name for name in self.exposures if name in (exposure, other))
-        return Cell(count, names, lag, error)
+    def cell_of(self, row: EffectRow) -> Cell:
+        """Return a row's cell. Both pollutants of a pair have their rows from one fit."""
+        names = tuple(name for name in self.exposures if name in (row.exposure, row.adjusted_for))
+        return Cell(row.count, names, row.lag_choice, self.error_labels.index(row.error))
 
-    def settings(self, cell: Cell, columns: Sequence[str]) -> Settings:
-        """For a table with these ``columns``, which may hold it to some days."""
-        errors, correlation = self.errors[cell.error], self.error_correlation
+    def request(self, cell: Cell) -> Request:
+        model = self.model.with_each("lag", self.lags[cell.lag])
+        model = model.with_each("error", self.errors[cell.error])
+        correlation = model.error_correlation if len(cell.exposures) > 1 else 0
         if isinstance(correlation, dict):
             correlation = {pair: r for pair, r in correlation.items() if pair == cell.exposures}
-        offset = self.offset
-        if SAME_DAYS_COLUMN in columns:
-            own = f" + ({_as_term(offset, columns)})" if offset else ""
-            offset = f"I({quote(SAME_DAYS_COLUMN)}{own})"
-        return Settings(
-            formula=f"{_as_term(cell.outcome, columns)} {self.formula}",
-            pollutants=tuple(
-                Pollutant(name, self.lags[cell.lag], LINE, errors[name]) for name in cell.exposures
-            ),
-            date=self.date,
-            offset=offset,
-            strata=self.strata,
-            personal=None,
-            missing=self.missing,
-            modifier=None,
-            error_correlation=correlation if len(cell.exposures) > 1 else 0,
+        settings = replace(
+            model,
+            formula=f"{self.responses[cell.outcome]} {model.formula}",
+            pollutants=tuple(each for each in model.pollutants if each.name in cell.exposures),
+            error_correlation=correlation,
         )
+        return Request(settings, self.cov_type, self.cov_lags)
+
+    def for_cities(self, tables: Mapping[Hashable, pd.DataFrame]) -> Plan:
+        """Return the plan for one subgroup's tables. Cities share their knots, so as to pool."""
+        return replace(self, model=with_shared_shapes(self.model, tables)) if self.by else self
 
     @property
     def calibrated(self) -> bool:
-        """Whether the corrected rows are."""
+        """Whether the corrected rows are calibrated."""
         return any(each.calibrate for errors in self.errors for each in errors.values())
 
-    @property
-    def lag_labels(self) -> list[str]:
-        words = [str(lag) for lag in self.lags]
-        return words if len(set(words)) == len(words) else [repr(lag) for lag in self.lags]
+    @cached_property
+    def error_labels(self) -> list[str]:
+        return distinguished(error_labels(self.errors))
+
+    def lag_labels(self, exposure: str | None = None) -> list[str]:
+        """Return a name for each choice of lags, which is one pollutant's lags if that will do."""
+
+        def of_all(lags: dict[str, LagRange], words: Any) -> str:
+            each = (f"{words(lag)} for {name}" for name, lag in lags.items())
+            return (
+                ", ".join(each) if len(set(lags.values())) > 1 else words(lags[self.exposures[0]])
+            )
+
+        tried = [[str(each[exposure]) for each in self.lags]] if exposure else []
+        tried += [[of_all(each, words) for each in self.lags] for words in (str, repr)]
+        return next(labels for labels in tried if len(set(labels)) == len(labels))
 
 
 def _as_term(text: str, columns: Sequence[str]) -> str:
@@ -114,15 +179,15 @@ def _as_term(text: str, columns: Sequence[str]) -> str:
 
 
 def held_to(part: pd.DataFrame, date: str, days: Array | None) -> pd.DataFrame:
-    """The table, with the column that leaves all but these ``days`` out of a fit."""
+    """Return the table, with the column that leaves all but these ``days`` out of a fit."""
     if days is None:
         return part
     kept = np.isin(day_numbers(part[date], [])[0], days)
     return part.assign(**{SAME_DAYS_COLUMN: np.where(kept, 0, np.nan)})
 
 
-def outcomes(formula: str, counts: Any, columns: Sequence[str]) -> tuple[str, list[str]]:
-    """The formula without its left side, and the counts' columns or expressions."""
+def _outcomes(formula: str, counts: Any, columns: Sequence[str]) -> tuple[str, list[str]]:
+    """Return the formula without its left side, and the counts' columns or expressions."""
     response, terms = split_formula(formula)
     if counts is None and not response:
         raise OptionError("Name the columns of counts, as in counts=['resp', 'cardio'].")
@@ -142,17 +207,17 @@ def outcomes(formula: str, counts: Any, columns: Sequence[str]) -> tuple[str, li
     return f"~ {terms or 1}", names
 
 
-def lag_list(lags: Any) -> list[LagRange]:
-    return list(dict.fromkeys(as_lag_range(each) for each in _distinct("lags", lags)))
+def calibrates_by_default(model: Settings, *, adjusted: bool) -> bool:
+    """Return whether any of a table's models is other than the paper's, and so is calibrated."""
+    return bool(adjusted or model.modifier) or not all(p.shape._straight for p in model.pollutants)
 
 
-def error_list(errors: Any, exposures: list[str], *, adjusted: bool) -> list[Errors]:
-    """All of them calibrate, or none: otherwise a change of estimator would pass for the effect of
-    adjusting for another pollutant."""
-    blank = arguments.pollutants(exposures, 0, None, None)
+def _errors(given: Any, model: Settings, *, adjusted: bool) -> list[dict[str, MonitorError]]:
+    """Return each choice's error for each pollutant. All calibrate, or none: otherwise a change of
+    estimator would pass for the effect of adjusting for another pollutant."""
     listed = [
-        {each.name: each.error or MonitorError(0) for each in arguments.with_errors(blank, change)}
-        for change in _distinct("errors", [errors] if isinstance(errors, Mapping) else errors)
+        {name: error or MonitorError(0) for name, error in model.with_error(change).errors.items()}
+        for change in _distinct("errors", given)
     ]
     chosen = {each.calibrate for own in listed for each in own.values() if each.corrects} - {None}
     if len(chosen) > 1:
@@ -160,19 +225,20 @@ def error_list(errors: Any, exposures: list[str], *, adjusted: bool) -> list[Err
             "All corrected rows of a table use one estimator, so its errors cannot disagree about "
             "calibrate=."
         )
-    calibrate = bool(chosen.pop()) if chosen else adjusted
-    settled = [
+    calibrate = bool(chosen.pop()) if chosen else calibrates_by_default(model, adjusted=adjusted)
+    alike = [
         {
             name: replace(each, calibrate=calibrate) if each.corrects else MonitorError(0)
             for name, each in own.items()
         }
         for own in listed
     ]
-    return _distinct("errors", settled)
+    return _distinct("errors", alike)
 
 
 def _distinct(name: str, given: Any) -> list[Any]:
-    listed = as_list(given)
+    """Return the different values of an option. A dict by pollutant is one value."""
+    listed = [given] if isinstance(given, Mapping) else as_list(given)
     if not listed:
         raise OptionError(f"{name}= needs at least one value.")
     return [each for index, each in enumerate(listed) if each not in listed[:index]]

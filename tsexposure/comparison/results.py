@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from tsexposure.comparison import storage
+from tsexposure.comparison.differences import Difference
 from tsexposure.comparison.notes import is_among
-from tsexposure.comparison.plan import Cell, Plan, held_to
-from tsexposure.comparison.rows import Row
+from tsexposure.comparison.plan import Plan, held_to
 from tsexposure.core.arrays import Array
-from tsexposure.errors import check_whole, plural
+from tsexposure.errors import check_whole, listing, plural
 from tsexposure.exposure.units import units_of
-from tsexposure.pooling.cities import CityResults, fit_many
+from tsexposure.pooling.cities import CityResults, city_results, fit_cities
 from tsexposure.pooling.coefficients import METHODS
-from tsexposure.pooling.parts import parts_of
-from tsexposure.present.effects import Effect
-from tsexposure.present.storage import Stored, stored_as
+from tsexposure.pooling.parts import Parts
 from tsexposure.present.summary import Block, Summarised, Summary, summary_text
 from tsexposure.present.tables import percent_text, pvalue_text, ratio_columns
+from tsexposure.series.effects.account import Account
+from tsexposure.series.effects.rows import EffectRow, finest, size_columns
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.summary import assumption_words, correlation_words, covariance_words
@@ -34,7 +35,7 @@ _OF_A_TEST = [
 ]  # fmt: skip
 
 
-class Comparison(Stored, Summarised):
+class Comparison(Summarised):
     """The effects of outcomes by pollutants by lags by errors, from ``tx.compare``.
 
     ``tx.report.write_folder`` makes a paper's tables and figures of it.
@@ -45,32 +46,30 @@ class Comparison(Stored, Summarised):
         What was dropped, guessed or warned of, each after the name of the fits that it is about.
     """
 
-    _STORED_AS = stored_as(
-        _arguments="arguments", _data="data", _held="held", _rows="rows", _tests="tests",
-        _units="units",
-    )  # fmt: skip
-
     def __init__(
         self,
         plan: Plan,
         data: pd.DataFrame,
         held: dict[Hashable, Array],
-        rows: list[Row],
-        tests: list[Row],
+        rows: list[EffectRow],
+        tests: list[Difference],
         notes: list[str],
+        account: Account,
     ) -> None:
-        self._arguments, self._data, self._held = dict(vars(plan)), data, held
-        self._rows, self._tests, self.notes = rows, tests, notes
+        self._plan, self._data, self._held = plan, data, held
+        self._rows, self._differences, self._account, self.notes = rows, tests, account, notes
         self._units = units_of(data, plan.exposures)
 
-    @property
-    def _plan(self) -> Plan:
-        return Plan(**self._arguments)
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.pack(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Comparison.__init__(self, *storage.unpack(state))
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """What repeats it, as in ``tx.compare(data=found.data, **found.arguments)``."""
-        return copy.deepcopy(self._arguments)
+        """The arguments that repeat it: ``tx.compare(data=found.data, **found.arguments)``."""
+        return copy.deepcopy(self._plan.arguments)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -80,12 +79,15 @@ class Comparison(Stored, Summarised):
         return data
 
     @property
-    def _error_column(self) -> list[str]:
-        """It is needed only where the fraction does not say which error a row has."""
-        errors = self._plan.errors
-        fractions = [{each.fraction for each in own.values()} for own in errors]
+    def _more_columns(self) -> list[str]:
+        """The columns that only some tables need to tell their rows apart."""
+        plan, model = self._plan, self._plan.model
+        fractions = [{each.fraction for each in own.values()} for own in plan.errors]
         plain = all(len(each) == 1 and None not in each for each in fractions)
-        return [] if plain and len(set().union(*fractions)) == len(errors) else ["error"]
+        more = [] if plain and len(set().union(*fractions)) == len(fractions) else ["error"]
+        if model.modifier or model.personal or model.arguments["shape"]:
+            more += ["group", "change"]
+        return more + ["at", "reference"] * any(row.effect.change for row in self._rows)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -96,147 +98,159 @@ class Comparison(Stored, Summarised):
         ``per`` units. ``note`` has the fit's warnings, or why it failed. Pooled rows add their
         number of ``cities`` and ``i2``. Where the fraction does not tell the errors apart,
         ``error`` does so in words.
+
+        A shape, a modifier or personal exposure adds ``group``, and the ``change`` in words. A row
+        that compares the level ``at`` with a ``reference`` has no ``per``, and its ``beta`` is for
+        that whole change.
         """
-        pooled = ["cities", "i2"] if self._plan.by else []
-        table = pd.DataFrame(self._rows, columns=[*COLUMNS, *pooled, *self._error_column])
-        return table.astype({"error_fraction": float, "per": float})
+        columns = [*COLUMNS, *(["cities", "i2"] if self._plan.by else []), *self._more_columns]
+        table = pd.DataFrame([row.columns for row in self._rows], columns=columns)
+        return table.astype({name: float for name in ("per", "at", "reference") if name in table})
 
     @property
     def differences(self) -> pd.DataFrame:
         """For each model, Wald's test that the subgroups have one effect: its ``statistic``, ``df``
         and ``pvalue``. It allows for their being observed on the same days."""
-        return pd.DataFrame(self._tests, columns=[*_OF_A_TEST, *self._error_column])
+        tests = [row.columns | test._asdict() for row, test in self._differences]
+        return pd.DataFrame(tests, columns=[*_OF_A_TEST, *self._more_columns])
 
     @property
     def warnings(self) -> list[str]:
         """How many rows failed or have a warning, with the first of each."""
         found = []
-        failed = [row for row in self._rows if not row["nobs"]]
-        warned = [row for row in self._rows if row["nobs"] and row["note"]]
+        failed = [row for row in self._rows if not row.fitted]
+        warned = [row for row in self._rows if row.fitted and row.note]
         for rows, words in ((failed, "without an estimate"), (warned, "with a warning")):
             if rows:
                 found.append(
                     f"The table has {plural(len(rows), 'row')} {words}; see its column 'note'. "
-                    f"For {row_words(rows[0])}: {rows[0]['note']}"
+                    f"For {row_words(rows[0])}: {rows[0].note}"
                 )
         return found
 
     def fit(self, row: int) -> DailyCountResults | CityResults:
         """Fit one row of the table again, and give its whole results. With cities those are what
         ``fit_many`` gives."""
-        plan, own = self._plan, self._rows[check_whole("row", row, 0, len(self._rows) - 1)]
-        cities = parts_of(parts_of(self._data, plan.subgroup)[own["subgroup"]], plan.by)
-        chosen = {city: cities[city] for city in own.get("pooled") or cities}
-        data = pd.concat(
-            held_to(part, plan.date, self._held.get(city)) for city, part in chosen.items()
+        own = self._rows[check_whole("row", row, 0, len(self._rows) - 1)]
+        plan, tables = subgroup_tables(self, own.subgroup)
+        request = plan.request(plan.cell_of(own))
+        if plan.by is None:
+            model = DailyCountModel._of(request.settings, tables[""], None)
+            return model.fit(request.cov_type, lags=request.cov_lags)
+        return city_results(
+            fit_cities(dict.fromkeys(own.cities or tables, request), tables), plan.by
         )
-        data.attrs = self.data.attrs
-        settings = plan.settings(Cell(*own["cell"]), list(data.columns))
-        options: dict[str, Any] = {
-            "exposure": settings.names, "date": plan.date, "lag": settings.pollutants[0].lag,
-            "error": {each.name: each.error for each in settings.pollutants},
-            "error_correlation": settings.error_correlation, "offset": settings.offset,
-            "strata": plan.strata, "missing": plan.missing,
-        }  # fmt: skip
-        covariance: dict[str, Any] = {"cov_type": plan.cov_type, "lags": plan.cov_lags}
-        if plan.by:
-            return fit_many(settings.formula, data, by=plan.by, **options, **covariance)
-        return DailyCountModel(settings.formula, data, **options).fit(**covariance)
 
     def summary(self) -> Summary:
         """The table as a reader sees it, the tests between subgroups, and the notes."""
         return summary_text("Comparison", facts(self), readable(self), other_notes(self))
 
     def __repr__(self) -> str:
-        failed = sum(not row["nobs"] for row in self._rows)
+        failed = sum(not row.fitted for row in self._rows)
         return f"<Comparison: {plural(len(self._rows), 'row')}, {failed} without an estimate>"
 
 
-def row_words(row: Row) -> str:
-    adjusted = f" adjusted for {row['adjusted_for']}" if row["adjusted_for"] else ""
-    parts = [f"{row['count']} on {row['exposure']}{adjusted}", row["subgroup"], row["lags"]]
-    return ", ".join(str(part) for part in [*parts, row["error"]] if part != "")
+class Contents(NamedTuple):
+    """What a report reads of a comparison."""
+
+    plan: Plan
+    rows: list[EffectRow]
+    differences: list[Difference]
+    account: Account
 
 
-def plan_of(comparison: Comparison) -> Plan:
-    return comparison._plan
+def contents(comparison: Comparison) -> Contents:
+    return Contents(
+        comparison._plan, comparison._rows, comparison._differences, comparison._account
+    )
 
 
-def effect_rows(comparison: Comparison) -> list[Row]:
-    """The table's rows, each with its ``error`` in words, and its ``effect`` unless it failed."""
-    level, rows = comparison._plan.level, []
-    for row in comparison._rows:
-        asked = {name: row[name] for name in ("per", "exposure", "lags")}
-        effect = Effect.wald(row["beta"], row["se"], level=level, **asked) if row["nobs"] else None
-        rows.append(row | {"effect": effect})
-    return rows
+def subgroup_tables(
+    comparison: Comparison, subgroup: Hashable
+) -> tuple[Plan, dict[Hashable, pd.DataFrame]]:
+    """Return the plan and each city's table, as a subgroup's rows were fitted."""
+    plan, held = comparison._plan, comparison._held
+    cities = Parts(Parts(comparison.data, plan.subgroup)[subgroup], plan.by)
+    tables = {city: held_to(part, plan.model.date, held.get(city)) for city, part in cities.items()}
+    return plan.for_cities(cities), tables
 
 
-def difference_rows(comparison: Comparison) -> list[Row]:
-    return [dict(row) for row in comparison._tests]
+def row_words(row: EffectRow) -> str:
+    adjusted = f" adjusted for {row.adjusted_for}" if row.adjusted_for else ""
+    parts = [f"{row.count} on {row.exposure}{adjusted}", row.subgroup, row.effect.group]
+    return ", ".join(str(part) for part in [*parts, row.effect.lags, row.error] if part != "")
 
 
 def facts(comparison: Comparison) -> dict[str, str]:
-    """What all of the rows share."""
-    plan = comparison._plan
+    """Return what all of the rows share."""
+    plan, model = comparison._plan, comparison._plan.model
     errors = [each for own in plan.errors for each in own.values() if each.corrects]
     assumed = "; ".join(dict.fromkeys(map(assumption_words, errors)))
-    together = errors and plan.adjusted
+    missing = dict.fromkeys(city for row in comparison._rows for city in row.missing)
     found = {
-        "Formula": plan.formula,
-        "Strata": plan.strata,
-        "Offset": plan.offset,
+        "Formula": model.formula,
+        "Shape": "; ".join(f"{words} for {name}" for name, words in comparison._account.shapes),
+        "Modifier": model.modifier,
+        "Strata": model.strata,
+        "Offset": model.offset,
         "Monitor error": assumed + ("; calibrated" if plan.calibrated else ""),
-        "Errors' correlation": together and correlation_words(plan.error_correlation),
+        "Errors' correlation": errors
+        and plan.adjusted
+        and correlation_words(model.error_correlation),
         "Covariance": covariance_words(plan.cov_type, plan.cov_lags),
         "Cities": plan.by and f"pooled by {METHODS[plan.pooling]}",
-        "Days": plan.same_days and "the same in every row",
+        "Cities missing from some or all rows": listing(missing, 20),
+        f"{comparison._account.period.title()}s": plan.same_days and "the same in every row",
     }
     return {name: str(value) for name, value in found.items() if value}
 
 
 def readable(comparison: Comparison) -> list[Block]:
-    """The table as text, its rows' warnings, and any tests between subgroups."""
-    plan, rows = comparison._plan, effect_rows(comparison)
-    table, effects = pd.DataFrame(rows), [row["effect"] for row in rows if row["effect"]]
-    fitted = table["nobs"] > 0
-    shown = _name_columns(plan, table)
-    units = table["exposure"].map(lambda name: comparison._units.get(name, ""))
-    shown["Per"] = [
-        f"{per:.4g} {unit}".strip() for per, unit in zip(table["per"], units, strict=True)
-    ]
-    if effects:
-        like = max(effects, key=lambda effect: effect.decimals)
+    """Return the table as text, its rows' warnings, and any tests between subgroups."""
+    plan, rows, table = comparison._plan, comparison._rows, comparison.table
+    fitted, like, shown = table["nobs"] > 0, finest(rows), _name_columns(plan, rows)
+    shown["Per"] = [_increment_words(row, comparison._units.get(row.exposure, "")) for row in rows]
+    if fitted.any():
         shown["Change"] = [percent_text(each, like) + "%" for each in table["ratio"]]
         shown["Change"] = shown["Change"].where(fitted, "")
         shown = shown.assign(**ratio_columns(table, like, "no fit"))
-    shown["Days"] = table["nobs"].map("{:,}".format).where(fitted, "")
-    if plan.by:
-        shown["Cities"] = table["cities"].map(str)
-        shown["I-squared"] = table["i2"].map("{:.0%}".format).where(fitted, "")
+    shown = shown.assign(**size_columns(rows, comparison._account.period, pooled=bool(plan.by)))
     blocks: list[Block] = [shown]
     if notes := [note for note in dict.fromkeys(table["note"]) if note]:
         marks = {note: f"[{number}]" for number, note in enumerate(notes, 1)}
         shown["Note"] = table["note"].map(lambda note: marks.get(note, ""))
         blocks.append("\n".join(f"{mark} {note}" for note, mark in marks.items()))
-    if comparison._tests:
-        tests = pd.DataFrame(comparison._tests)
+    if tests := comparison._differences:
+        names = _name_columns(plan, [row for row, _ in tests]).drop(columns="Subgroup")
         blocks.append(f"Tests that all groups of {plan.subgroup} have one effect:")
-        blocks.append(_name_columns(plan, tests).assign(p=tests["pvalue"].map(pvalue_text)))
+        blocks.append(names.assign(p=[pvalue_text(test.pvalue) for _, test in tests]))
     return blocks
 
 
+def _increment_words(row: EffectRow, unit: str) -> str:
+    per, at, reference = row.increment
+    if per is None:
+        return f"{at:.4g} against {reference:.4g} {unit}".strip()
+    of = "" if row.effect.exposure == row.exposure else f"of {row.effect.exposure}"
+    return " ".join(filter(None, [f"{per:.4g}", unit, of]))
+
+
 def other_notes(comparison: Comparison) -> list[str]:
-    """Those that ``readable`` has not given already."""
-    given = " ".join(dict.fromkeys(row["note"] for row in comparison._rows))
+    """Return the notes that ``readable`` has not given already."""
+    given = " ".join(dict.fromkeys(row.note for row in comparison._rows))
     return [note for note in comparison.notes if not is_among(note, given)]
 
 
-def _name_columns(plan: Plan, table: pd.DataFrame) -> pd.DataFrame:
-    names = {"count": "Count", "exposure": "Exposure"}
-    if plan.adjusted:
-        names["adjusted_for"] = "Adjusted for"
-    if plan.subgroup and "subgroup" in table:
-        names["subgroup"] = "Subgroup"
-    names |= {"lags": "Lags", "error": "Correction"}
-    return table[list(names)].map(str).rename(columns=names)
+def _name_columns(plan: Plan, rows: Sequence[EffectRow]) -> pd.DataFrame:
+    names = {
+        "count": "Count",
+        "exposure": "Exposure",
+        "adjusted_for": plan.adjusted and "Adjusted for",
+        "subgroup": plan.subgroup and "Subgroup",
+        "group": plan.model.modifier and "Group",
+        "lags": "Lags",
+        "error": "Correction",
+    }
+    names = {column: heading for column, heading in names.items() if heading}
+    table = pd.DataFrame([row.columns for row in rows], columns=list(names), dtype=object)
+    return table.map(lambda name: "" if name is None else str(name)).rename(columns=names)

@@ -39,7 +39,6 @@ class Covariance:
     by_row: Array | None = None
     lags: int | None = None  # the last lag with a weight, where the kind has one
     notes: tuple[str, ...] = ()
-    asked_lags: int | None = None  # as the user gave them
 
     @property
     def is_sandwich(self) -> bool:
@@ -91,9 +90,7 @@ def covariance(
         return sandwich
     if cov_type == "newey-west":
         weights, notes = _newey_west_weights(index, lags)
-        return replace(
-            sandwich, weights=weights, lags=len(weights) - 1, notes=notes, asked_lags=lags
-        )
+        return replace(sandwich, weights=weights, lags=len(weights) - 1, notes=notes)
 
     weights = weave_weights(fit.residuals, clusters, smooth=cov_type == "weave-smooth")
     lags = int(np.flatnonzero(weights >= _REAL_WEIGHT)[-1])

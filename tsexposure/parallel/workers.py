@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -43,6 +45,39 @@ def map_unordered(
         with parallel_config("loky", inner_max_num_threads=1):
             run = Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
         yield from run(delayed(function)(task) for task in tasks)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where tasks run, and whether a progress bar shows them."""
+
+    jobs: int = 1
+    scheduler: str | None = None
+    progress: bool | None = False
+
+    def map(
+        self,
+        function: Callable[[Task], Result],
+        tasks: Iterable[Task],
+        sizes: list[int],
+        label: str,
+    ) -> list[Result]:
+        """Return the results in the tasks' order. Each task moves the bar on by its size."""
+        jobs, found = min(worker_count(self.jobs), len(sizes)), {}
+        numbered = functools.partial(_numbered, function)
+        finished = map_unordered(numbered, enumerate(tasks), jobs, self.scheduler)
+        with (
+            progress_bar(label, sum(sizes), 0, self.progress) as advance,
+            contextlib.closing(finished),
+        ):
+            for number, result in finished:
+                found[number] = result
+                advance(sizes[number])
+        return [found[number] for number in range(len(sizes))]
+
+
+def _numbered(function: Callable[[Any], Any], task: tuple[int, Any]) -> tuple[int, Any]:
+    return task[0], function(task[1])
 
 
 def _single_threaded(function: Callable[[Any], Any], task: Any) -> Any:

@@ -2,34 +2,29 @@
 
 from __future__ import annotations
 
-import contextlib
-import copy
-import functools
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tsexposure import choices
-from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import check_cov_type
-from tsexposure.errors import DataError, OptionError, TsExposureError, TsExposureWarning, listing
-from tsexposure.formula.table import Table
-from tsexposure.io.cells.columns import find_column
-from tsexposure.parallel.workers import map_unordered, progress_bar, worker_count
-from tsexposure.pooling.parts import rows_by
+from tsexposure.errors import OptionError, TsExposureError, TsExposureWarning, attempt, listing
+from tsexposure.parallel.workers import Workers
+from tsexposure.pooling.parts import Parts, readings_of
 from tsexposure.present.storage import FORMAT, check_format
 from tsexposure.present.summary import summary_text
-from tsexposure.series.effects.contrasts import listed_effects
-from tsexposure.series.model import DailyCountModel
+from tsexposure.series.effects.rows import Increments, sensitivity_table
+from tsexposure.series.model import fit_request
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import Questions, sensitivity_table
+from tsexposure.series.runs import Run, run_of
 from tsexposure.series.setup import arguments
-from tsexposure.series.setup.settings import Pollutant
+from tsexposure.series.setup.settings import Request, Settings
+from tsexposure.series.summary import listed_effects
 from tsexposure.series.terms.personal import PersonalExposure
-from tsexposure.series.terms.shapes import Shape
 
 
 class CityResults(Mapping[Hashable, DailyCountResults]):
@@ -52,7 +47,7 @@ class CityResults(Mapping[Hashable, DailyCountResults]):
     @property
     def notes(self) -> list[str]:
         """The ``failures``, as sentences."""
-        return [f"{city} was not fitted: {reason}" for city, reason in self.failures.items()]
+        return failure_notes(self.failures)
 
     def tidy(
         self,
@@ -63,15 +58,14 @@ class CityResults(Mapping[Hashable, DailyCountResults]):
         reference: float | None = None,
     ) -> pd.DataFrame:
         """Each city's rows, as in ``sensitivity()``; a failed city has its reason in ``note``."""
-        rows = [
-            {"city": city} | row
+        found = [
+            (city, row)
             for city, result in self.items()
-            for row in Questions(per, level, at, reference).rows(result)
+            for row in run_of(result).rows(Increments(per, level, at, reference))
         ]
-        rows += [
-            {"city": city, "nobs": 0, "note": reason} for city, reason in self.failures.items()
-        ]
-        return sensitivity_table([rows], before=["city"])
+        table = sensitivity_table([row for _, row in found], {"city": [city for city, _ in found]})
+        failed = [{"city": city, "nobs": 0, "note": why} for city, why in self.failures.items()]
+        return pd.DataFrame([*table.to_dict("records"), *failed])
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -95,7 +89,7 @@ class CityResults(Mapping[Hashable, DailyCountResults]):
                 f"{result.nobs:,}",
             ]
             for city, result in self.items()
-            for effect in listed_effects(result, 10)
+            for effect in listed_effects(result._record, 10)
         ]
         table = pd.DataFrame(rows, columns=[self.by, "Effect", "RR", "95% CI", "Days"])
         told = [f"{city}: {text}" for city, result in self.items() for text in result.warnings]
@@ -158,76 +152,74 @@ def fit_many(
     >>> fits[3].nobs
     500
     """
-    check_cov_type(cov_type, lags)
-    if not isinstance(offset, str | None):
-        raise OptionError("With several cities, offset must be a column or an expression.")
-    rows = rows_by(data, by)
-    names = list(rows)
-    pollutants = arguments.pollutants(exposure, lag, shape, None)
-    exposures = {each.name for each in pollutants}
+    request, tables = read_cities(locals() | {"error": None})
     by_city = isinstance(error, Mapping) and (
-        set(names) <= set(error) or not set(error) <= exposures
+        set(tables) <= set(error) or not set(error) <= set(request.settings.names)
     )
-    errors: Any = error if by_city else dict.fromkeys(names, error)
-    if lacking := [name for name in names if name not in errors]:
+    errors: Any = error if by_city else dict.fromkeys(tables, error)
+    if lacking := [city for city in tables if city not in errors]:
         raise OptionError(f"error= has no entry for {listing(lacking)}.")
-
-    shapes = {each.name: _shared_shape(each, data, rows.values()) for each in pollutants}
-    options = {
-        "exposure": exposure, "date": date, "lag": lag, "offset": offset, "strata": strata,
-        "personal": personal, "missing": missing, "shape": shapes, "modifier": modifier,
-        "error_correlation": error_correlation,
-    }  # fmt: skip
-    fit = functools.partial(_fit_city, formula, options, cov_type, lags)
-    tasks = ((code, data.iloc[rows[name]], errors[name]) for code, name in enumerate(names))
-    finished = map_unordered(fit, tasks, min(worker_count(jobs), len(names)), scheduler)
-    outcomes: dict[int, DailyCountResults | TsExposureError] = {}
-    with progress_bar("Cities", len(names), 0, progress) as advance, contextlib.closing(finished):
-        for code, outcome in finished:
-            outcomes[code] = outcome
-            advance(1)
-
-    ordered = [(name, outcomes[code]) for code, name in enumerate(names)]
-    results = {name: each for name, each in ordered if isinstance(each, DailyCountResults)}
-    problems = {name: each for name, each in ordered if isinstance(each, TsExposureError)}
-    if not results:
-        raise none_fitted(problems)
-    fits = CityResults(by, results, {name: str(problem) for name, problem in problems.items()})
-    told = [f"{name}: {text}" for name, result in results.items() for text in result.warnings]
-    for text in fits.notes + told:
-        warnings.warn(text, TsExposureWarning, stacklevel=2)
-    return fits
+    given = request.settings.arguments
+    requests = {
+        city: replace(request, settings=arguments.read_settings(given | {"error": errors[city]}))
+        for city in tables
+    }
+    return city_results(fit_cities(requests, tables, Workers(jobs, scheduler, progress)), by)
 
 
-def _shared_shape(pollutant: Pollutant, data: pd.DataFrame, cities: Iterable[Array]) -> Shape:
-    shape, name = pollutant.shape, pollutant.name
-    column, readings = data[[find_column(data.columns, name)]], []
-    for rows in cities:
-        with contextlib.suppress(DataError):  # that city's own fit will say what is wrong
-            readings.append(Table(column.iloc[rows]).numbers(name, "exposure"))
-    return shape._learn(np.concatenate(readings), name) if readings else shape
+def read_cities(given: Mapping[str, Any]) -> tuple[Request, Parts]:
+    """Return the request and each city's table, from all the arguments of ``fit_many``."""
+    check_cov_type(given["cov_type"], given["lags"])
+    if not isinstance(given["offset"], str | None):
+        raise OptionError("With several cities, offset must be a column or an expression.")
+    tables = Parts(given["data"], given["by"])
+    settings = with_shared_shapes(arguments.read_settings(given), tables)
+    return Request(settings, given["cov_type"], given["lags"]), tables
 
 
-def none_fitted(problems: dict[Hashable, TsExposureError]) -> TsExposureError:
-    """Where cities rule out the error, the strictest speaks for them: all allow what it does."""
-    bounds = {name: getattr(each, "largest", None) for name, each in problems.items()}
-    known = {name: bound for name, bound in bounds.items() if bound is not None}
-    name = min(known, key=known.__getitem__) if known else next(iter(problems))
-    problem = copy.copy(problems[name])
-    problem.args = (f"No city could be fitted. For {name}: {problem}",)
-    return problem
+def with_shared_shapes(settings: Settings, tables: Mapping[Hashable, pd.DataFrame]) -> Settings:
+    """Return the settings with knots from all the cities' readings, so that their curves pool."""
+    shapes = {
+        each.name: each.shape._learn(np.concatenate(readings), each.name)
+        for each in settings.pollutants
+        if not each.shape._straight and (readings := readings_of(tables.values(), each.name))
+    }
+    return settings.with_each("shape", shapes)
 
 
-def _fit_city(
-    formula: str,
-    options: dict[str, Any],
-    cov_type: choices.CovType,
-    lags: int | None,
-    task: tuple[int, pd.DataFrame, arguments.ErrorArgument],
-) -> tuple[int, DailyCountResults | TsExposureError]:
-    code, data, error = task
-    try:
-        result = DailyCountModel(formula, data, error=error, **options)._fit(cov_type, lags)
-    except TsExposureError as problem:
-        return code, copy.copy(problem)  # without the traceback, which holds the arrays
-    return code, result._without_workspace()
+def fit_cities(
+    requests: Mapping[Hashable, Request],
+    tables: Mapping[Hashable, pd.DataFrame],
+    workers: Workers | None = None,
+) -> Run:
+    """Return the run of each city's request on its table. Warnings are kept, but not issued."""
+    first = next(iter(requests.values()))
+    if list(requests) == [""]:  # one series keeps its working arrays
+        return Run.of(first, {"": attempt(lambda: fit_request(first, tables[""]))})
+    tasks = ((request, tables[city]) for city, request in requests.items())
+    outcomes = (workers or Workers()).map(_fit_city, tasks, [1] * len(requests), "Cities")
+    return Run.of(first, dict(zip(requests, outcomes, strict=True)))
+
+
+def _fit_city(task: tuple[Request, pd.DataFrame]) -> DailyCountResults | TsExposureError:
+    return attempt(lambda: fit_request(*task)._without_workspace())
+
+
+def city_results(run: Run, by: str) -> CityResults:
+    """Return a run's cities as a user gets them, and issue their warnings."""
+    if run.problem:
+        raise run.problem
+    warn_of(run)
+    return CityResults(
+        by, dict(run.results), {city: str(why) for city, why in run.failures.items()}
+    )
+
+
+def warn_of(run: Run) -> None:
+    told = [f"{city}: {text}" for city, fit in run.fits.items() for text in fit.warnings]
+    for text in failure_notes(run.failures) + told:
+        warnings.warn(text, TsExposureWarning, stacklevel=4)
+
+
+def failure_notes(failures: Mapping[Hashable, Any]) -> list[str]:
+    return [f"{city} was not fitted: {reason}" for city, reason in failures.items()]

@@ -17,6 +17,8 @@ from tsexposure.pooling.moderators import read_moderators
 from tsexposure.pooling.results import PooledResults
 from tsexposure.pooling.stage import first_stage
 from tsexposure.present.effects import Effect
+from tsexposure.series.effects.fitted import Fitted
+from tsexposure.series.effects.rows import Increments
 from tsexposure.series.results import DailyCountResults
 
 _ASPECTS = {"exposure": "exposures", "lags": "lags", "change": "levels", "group": "groups"}
@@ -60,30 +62,41 @@ def pool(
     Relative risk 1.0372 (95% CI 1.0164 to 1.0584) per 10 units of pm10, lag 0
     """
     check_choice("method", method, METHODS)
-    named, notes = _named(fits), list(fits.notes) if isinstance(fits, CityResults) else []
-    results = {city: each for city, each in named.items() if isinstance(each, DailyCountResults)}
+    by, notes = (fits.by, fits.notes) if isinstance(fits, CityResults) else (None, [])
+    return pool_fitted(_named(fits), method, moderators, exposure, group, by, notes)
+
+
+def pool_fitted(
+    named: Mapping[Any, Fitted | Effect],
+    method: choices.Pooling,
+    moderators: Any,
+    exposure: str | None,
+    group: Any,
+    by: str | None,
+    notes: list[str],
+) -> PooledResults:
+    """Return what ``pool`` does. ``by`` is the moderators' column of cities, if they have one."""
+    results = {city: each for city, each in named.items() if isinstance(each, Fitted)}
     if not results and (exposure is not None or group is not None):
         raise OptionError(
             "exposure= and group= choose among a result's effects; these are effects already."
         )
     lacking = [
-        city for city, each in results.items() if group is not None and not each._has_group(group)
+        city for city, each in results.items() if group is not None and not each.has_group(group)
     ]
     if 0 < len(lacking) < len(named):
-        notes.append(f"Left out {listing(lacking)}, which had no days in the group {group!r}.")
+        notes = [*notes, f"Left out {listing(lacking)}, which had no days in the group {group!r}."]
         named = {city: each for city, each in named.items() if city not in lacking}
         results = {city: each for city, each in results.items() if city not in lacking}
-    responses = {city: each._response(exposure, group) for city, each in results.items()}
+    responses = {city: each.response(exposure, group) for city, each in results.items()}
     stage = first_stage(responses) if len(responses) == len(named) else None
 
     effects = {city: each for city, each in named.items() if isinstance(each, Effect)}
     _require_alike(effects, "per", "increments")  # a result can be restated for any increment
     for city, response in responses.items():
         if stage and stage.term.curved:
-            change = replace(response, spread=stage.spread).usual_change(None, None, None)
-        else:
-            change = response.change(1, None, None)
-        effects[city] = response.effect(change, 0.95)
+            response = replace(response, spread=stage.spread)
+        effects[city] = Increments(1, 0.95).effect(response)
     effects = {city: effects[city] for city in named}
     _require_one_measure(effects)
     for aspect, words in _ASPECTS.items():
@@ -96,8 +109,9 @@ def pool(
             f"Pooling needs an estimate and a positive standard error; see {listing(bad)}."
         )
 
-    notes += _mixed_corrections(list(results.values())) + few_cities_notes(len(named), method)
-    by = fits.by if isinstance(fits, CityResults) else None
+    notes = (
+        notes + _mixed_corrections(list(results.values())) + few_cities_notes(len(named), method)
+    )
     first, columns = next(iter(effects.values())), read_moderators(moderators, list(named), by)
     return PooledResults(
         list(named), beta, se, first.exposure, first.lags, method, notes,
@@ -105,7 +119,7 @@ def pool(
     )  # fmt: skip
 
 
-def _named(fits: Any) -> dict[Any, DailyCountResults | Effect]:
+def _named(fits: Any) -> dict[Any, Fitted | Effect]:
     if not isinstance(fits, Iterable) or isinstance(fits, pd.DataFrame | str):
         raise OptionError(
             "pool takes what fit_many returns, or a list or dict of results or effects."
@@ -116,7 +130,7 @@ def _named(fits: Any) -> dict[Any, DailyCountResults | Effect]:
     for city, each in named.items():
         if not isinstance(each, DailyCountResults | Effect):
             raise OptionError(f"pool takes results or effects; {city} is a {type(each).__name__}.")
-    return named
+    return {city: getattr(each, "_record", each) for city, each in named.items()}
 
 
 def _require_one_measure(effects: Mapping[Any, Effect]) -> None:
@@ -136,8 +150,8 @@ def _require_alike(effects: Mapping[Any, Effect], aspect: str, words: str) -> No
         )
 
 
-def _mixed_corrections(results: list[DailyCountResults]) -> list[str]:
-    if len({each.error_fraction > 0 for each in results}) > 1:
+def _mixed_corrections(results: list[Fitted]) -> list[str]:
+    if len({each.corrected for each in results}) > 1:
         return ["Some of these effects are corrected for monitor error and some are not."]
     if len({each.calibrated for each in results}) > 1:
         return ["Some of these effects are calibrated and some are not."]

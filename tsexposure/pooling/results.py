@@ -204,12 +204,8 @@ class PooledResults(PooledCoefficients):
         return self._response(moderators).overall_linearity()
 
     def _usual(self, per: float | None) -> dict[str, Any]:
-        """The arguments for a summary's effect: for a curve, the upper quartile against the
-        lower."""
-        if not (self._stage and self._stage.term.curved):
-            return {"per": per}
-        spread = self._stage.spread
-        return {"at": spread.upper_quartile, "reference": spread.lower_quartile}
+        """Return the arguments for a summary's effect, which for a curve are its quartiles."""
+        return self._response().usual_increment(per)._asdict() if self._stage else {"per": per}
 
     def summary(self, per: float | None = None) -> Summary:
         """The pooled effect, how much the cities differ, and each city's own effect."""

@@ -24,10 +24,7 @@ class FirstStage:
 
     @property
     def spread(self) -> Spread:
-        """The range of all the cities' readings, and the medians of their quartiles."""
-        typical = Spread(*np.median(self.spreads, axis=0).tolist())
-        low, high = min(each.low for each in self.spreads), max(each.high for each in self.spreads)
-        return typical._replace(low=low, high=high)
+        return Spread.of_cities(self.spreads)
 
     def reduced(self, rows: Array) -> tuple[Array, Array]:
         """Each city's estimates of some combinations of its coefficients, and their covariance."""

@@ -3,7 +3,7 @@ already."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -77,6 +77,11 @@ def latex_text(text: str) -> str:
 
 def _latex_row(cells: Iterable[str]) -> str:
     return " & ".join(map(latex_text, cells)) + r" \\"
+
+
+def span(values: Sequence[float], text: Callable[[float], str]) -> str:
+    """Return the least value to the greatest, or one value if they print alike."""
+    return " to ".join(dict.fromkeys(text(end(values)) for end in (min, max)))
 
 
 def ratios_text(ratios: Iterable[float], like: Effect) -> list[str]:

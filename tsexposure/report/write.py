@@ -16,14 +16,16 @@ from tsexposure.exposure.units import UnitsArgument
 from tsexposure.io.formats.source import PathLike
 from tsexposure.io.output import check_new_folder, check_output, write_new_folder, write_text
 from tsexposure.pooling.cities import CityResults
-from tsexposure.report import compared, daily
+from tsexposure.report.analysis import Analysis, of_comparison, of_fits
 from tsexposure.report.areas import area_document, area_methods
+from tsexposure.report.daily import daily_document
 from tsexposure.report.document import Document
-from tsexposure.report.output import script
+from tsexposure.report.fits import as_run, ordered_runs
+from tsexposure.report.options import ReportOptions
 from tsexposure.report.output.folder import folder_files
 from tsexposure.report.output.page import page
-from tsexposure.report.requests import Requests
-from tsexposure.report.trials import Trial, as_trials, ordered_trials
+from tsexposure.report.output.script import script_and_data
+from tsexposure.report.sections.methods import methods_text
 from tsexposure.series.results import DailyCountResults
 
 
@@ -82,13 +84,16 @@ def write_report(
     >>> tx.report.write_report(f"{tempfile.mkdtemp()}/report.html", fits, units="ug/m3")
     """
     check_output(Path(path), [])
-    requests = Requests(
+    options = ReportOptions(
         per, level, pooling, moderators, at, reference, units, tuple(as_list(trend)), attributable
     )
-    analysis = _read(fits, requests)
-    if shapes is not None and not isinstance(analysis, tuple):
+    if (areas := _area_fits(fits)) is not None:
+        document = _area_document(areas, options, notes, shapes)
+    elif shapes is not None:
         raise OptionError("shapes= is for a report on areas.")
-    write_text(Path(path), page(_document(analysis, requests, notes, shapes)))
+    else:
+        document = daily_document(_analysis(fits, options), options, notes)
+    write_text(Path(path), page(document))
 
 
 def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **options: Any) -> None:
@@ -115,15 +120,11 @@ def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **op
     >>> tx.report.write_folder(tempfile.mkdtemp(), found, units="ug/m3")
     """
     check_new_folder(Path(folder))
-    requests = _requests(options)
-    analysis = _daily(fits, requests)
-    document = _document(analysis, requests, notes)
-    if isinstance(analysis, Comparison):
-        table, texts = analysis.table, script.comparison_script(analysis, requests)
-    else:
-        table = daily.estimates_table(analysis, requests)
-        texts = script.model_script(analysis, requests)
-    write_new_folder(Path(folder), folder_files(document, table, *texts))
+    asked = _options(options)
+    analysis = _analysis(fits, asked)
+    document = daily_document(analysis, asked, notes)
+    files = folder_files(document, analysis.table, *script_and_data(analysis, asked))
+    write_new_folder(Path(folder), files)
 
 
 def estimates_table(fits: Any, **options: Any) -> pd.DataFrame:
@@ -132,11 +133,8 @@ def estimates_table(fits: Any, **options: Any) -> pd.DataFrame:
     The columns are those of ``sensitivity()``, and each row's ``error`` in words. The arguments are
     as in ``write_report``.
     """
-    requests = _requests(options)
-    analysis = _daily(fits, requests)
-    if isinstance(analysis, Comparison):
-        return analysis.table
-    return daily.estimates_table(analysis, requests)
+    asked = _options(options)
+    return fits.table if isinstance(fits, Comparison) else _analysis(fits, asked).table
 
 
 def methods_paragraph(
@@ -146,58 +144,55 @@ def methods_paragraph(
 
     It cites by author and year. A report, and its folder's ``methods.txt``, list those references.
     """
-    requests = Requests(per, level, units=units)
+    if isinstance(result, AreaFit):
+        return area_methods(result, result.effect(1 if per is None else per, level=level))
+    options = ReportOptions(per, level, units=units)
     if isinstance(result, Comparison):
-        return compared.methods_of(result, requests).replace("\n\n", " ")
-    if isinstance(result, DailyCountResults | CityResults):
-        return daily.methods_of(as_trials({"": result}, requests), requests).replace("\n\n", " ")
-    if not isinstance(result, AreaFit):
+        analysis = of_comparison(result, ReportOptions(units=units))
+    elif isinstance(result, DailyCountResults | CityResults):
+        analysis = of_fits([as_run(result)], getattr(result, "by", None), options)
+    else:
         raise OptionError(f"methods_paragraph takes one fit; found {type(result).__name__}.")
-    return area_methods(result, result.effect(1 if per is None else per, level=level))
+    return methods_text(analysis, options).replace("\n\n", " ")
 
 
-def _requests(options: dict[str, Any]) -> Requests:
-    if unknown := [name for name in options if name not in vars(Requests())]:
+def _options(given: dict[str, Any]) -> ReportOptions:
+    if unknown := [name for name in given if name not in vars(ReportOptions())]:
         raise OptionError(f"A report has no option {listing(unknown)}; see help(write_report).")
-    options["trend"] = tuple(as_list(options.get("trend", ())))
-    return Requests(**options)
+    given["trend"] = tuple(as_list(given.get("trend", ())))
+    return ReportOptions(**given)
 
 
-def _read(fits: Any, requests: Requests) -> Comparison | list[Trial] | tuple[AreaFit, ...]:
+def _listed(fits: Any) -> list[Any]:
+    return list(fits) if isinstance(fits, list | tuple) else [fits]
+
+
+def _area_fits(fits: Any) -> list[AreaFit] | None:
+    listed = _listed(fits)
+    return listed if listed and all(isinstance(each, AreaFit) for each in listed) else None
+
+
+def _analysis(fits: Any, options: ReportOptions) -> Analysis:
     if isinstance(fits, Comparison):
-        return fits
-    listed = list(fits) if isinstance(fits, list | tuple) else [fits]
-    if listed and all(isinstance(each, AreaFit) for each in listed):
-        return tuple(listed)
+        return of_comparison(fits, options)
+    if _area_fits(fits):
+        raise OptionError("This is for daily fits. For areas, use write_report.")
+    listed = _listed(fits)
     for kind in (DailyCountResults, CityResults):
         if listed and all(isinstance(each, kind) for each in listed):
-            return ordered_trials(listed, requests)
+            return of_fits(ordered_runs(listed), getattr(listed[0], "by", None), options)
     raise OptionError(
         "A report takes a comparison, daily fits, results of fit_many, or area fits, but no mix."
     )
 
 
-def _daily(fits: Any, requests: Requests) -> Comparison | list[Trial]:
-    analysis = _read(fits, requests)
-    if isinstance(analysis, tuple):
-        raise OptionError("This is for daily fits. For areas, use write_report.")
-    return analysis
-
-
-def _document(
-    analysis: Comparison | list[Trial] | tuple[AreaFit, ...],
-    requests: Requests,
-    notes: Iterable[str],
-    shapes: Any = None,
+def _area_document(
+    fits: list[AreaFit], options: ReportOptions, notes: Iterable[str], shapes: Any
 ) -> Document:
-    if isinstance(analysis, Comparison):
-        return compared.comparison_document(analysis, requests, notes)
-    if isinstance(analysis, list):
-        return daily.model_document(analysis, requests, notes)
-    if unused := requests.given("units", "trend", "attributable"):
+    if unused := options.given("units", "trend", "attributable"):
         raise OptionError(f"A report on areas takes no {listing(unused)}.")
-    per = 1 if requests.per is None else requests.per
-    effects = [each.effect(per, level=requests.level) for each in analysis]
+    per = 1 if options.per is None else options.per
+    effects = [each.effect(per, level=options.level) for each in fits]
     if len({(each.measure, each.increment) for each in effects}) > 1:
         raise OptionError("A report's fits must share their exposure, increment and link.")
-    return area_document(analysis, effects, notes, shapes)
+    return area_document(fits, effects, notes, shapes)

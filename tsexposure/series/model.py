@@ -4,25 +4,24 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from tsexposure import choices
 from tsexposure.core.covariance import check_cov_type
-from tsexposure.errors import OptionError, as_list, check_number
-from tsexposure.formula.design import has_trend, replace_trend
+from tsexposure.errors import OptionError, as_list, attempt
 from tsexposure.formula.table import require_frame
-from tsexposure.series import sensitivity
+from tsexposure.series.effects.rows import Increments, sensitivity_table
 from tsexposure.series.error.cautions import require_pairs
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.estimation import estimate, fit_exposure_model
 from tsexposure.series.results import DailyCountResults
+from tsexposure.series.runs import Run, run_of, table_rows, under_errors
 from tsexposure.series.setup import arguments
-from tsexposure.series.setup.layout import OFFSET_COLUMN, with_offset
-from tsexposure.series.setup.settings import Pollutant, Settings
+from tsexposure.series.setup.layout import with_offset
+from tsexposure.series.setup.settings import ErrorChange, Pollutant, Request
 from tsexposure.series.specification import Specification
 from tsexposure.series.terms.personal import PersonalExposure
 
@@ -95,21 +94,9 @@ class DailyCountModel(Specification):
         personal: PersonalExposure | float | str | None = None,
         missing: choices.Missing = "drop",
     ) -> None:
-        pollutants = arguments.pollutants(exposure, lag, shape, error)
-        correlation = arguments.error_correlation(
-            error_correlation, [each.name for each in pollutants]
-        )
-        if not isinstance(modifier, str | None):
-            raise OptionError("modifier must be a column's name or a term, such as 'temp > 25'.")
-        if not isinstance(personal, PersonalExposure | None):
-            personal = PersonalExposure(personal)
-        data = require_frame(data).copy()  # later changes to the user's table stay out
-        if not isinstance(offset, str | None):
-            data, offset = with_offset(data, offset), OFFSET_COLUMN
-        settings = Settings(
-            formula, pollutants, date, offset, strata, personal, missing, modifier, correlation
-        )
-        super().__init__(settings, data)
+        settings = arguments.read_settings(locals())
+        # A copy, so that later changes to the user's table stay out.
+        super().__init__(settings, with_offset(require_frame(data).copy(), offset))
 
     def fit(
         self, cov_type: choices.CovType = "weave", *, lags: int | None = None
@@ -149,7 +136,7 @@ class DailyCountModel(Specification):
         lags: int | None = None,
         exposure_fit: ExposureFit | None = None,
     ) -> DailyCountResults:
-        """The same without warning, for workers, whose warnings nobody would see."""
+        """Return the same without warning, for workers, whose warnings nobody would see."""
         check_cov_type(cov_type, lags)
         if self.missing == "impute" and self.error is None:
             raise OptionError(
@@ -164,19 +151,15 @@ class DailyCountModel(Specification):
         solved = estimate(self._layout, self._settings, exposure_fit)
         return DailyCountResults._from_estimate(self, solved, cov_type, lags)
 
-    def with_error(self, error: arguments.ErrorChange) -> DailyCountModel:
+    def with_error(self, error: ErrorChange) -> DailyCountModel:
         """This model under another error. A number changes the fraction and keeps the rest.
 
         With several pollutants, a number is for those that have an error, or for all if none has.
         A dict changes the ones that it names.
         """
-        before = self._settings.pollutants
-        after = arguments.with_errors(before, error)
-        model = self._changed(pollutants=after)
-        if all(map(self._reads_alike, before, after)):
-            model._layout = self._layout
-        model._columns = list(model._layout.rows.table.used)
-        return model
+        settings = self._settings.with_error(error)
+        alike = all(map(self._reads_alike, self._settings.pollutants, settings.pollutants))
+        return self._of(settings, self._data, self._layout if alike else None)
 
     def _reads_alike(self, before: Pollutant, after: Pollutant) -> bool:
         # Without an error, a model without an intercept has made none for the exposure model.
@@ -188,7 +171,7 @@ class DailyCountModel(Specification):
 
     def sensitivity(
         self,
-        fractions: Iterable[arguments.ErrorChange] = (0, 0.02, 0.1, 0.2),
+        fractions: Iterable[ErrorChange] = (0, 0.02, 0.1, 0.2),
         *,
         per: float | str = 10,
         level: float = 0.95,
@@ -228,13 +211,16 @@ class DailyCountModel(Specification):
         1             0.1  1.039
         2             0.2  1.044
         """
-        questions = sensitivity.Questions(per, level, at, reference)
-        trials = sensitivity.try_errors(
-            sensitivity.changed_errors(self._settings.pollutants, fractions),
-            lambda errors: self.with_error(errors).fit(cov_type, lags=lags),
+        increments, request = (
+            Increments(per, level, at, reference),
+            Request(self._settings, cov_type, lags),
         )
-        words = str(self._settings.pollutants[0].lag)
-        return sensitivity.sensitivity_table(sensitivity.trial_rows(trials, questions.rows, words))
+
+        def run(request: Request) -> Run:
+            model = self.with_error(request.settings.errors)
+            return Run.of(request, {"": attempt(lambda: model.fit(cov_type, lags=lags))})
+
+        return sensitivity_table(table_rows(under_errors(request, fractions, run), increments))
 
     def trend_sensitivity(
         self,
@@ -251,25 +237,19 @@ class DailyCountModel(Specification):
 
         A trend in the error's own ``formula`` changes with it.
         """
-        questions, rows = sensitivity.Questions(per, level, at, reference), []
+        increments, rows, tried = Increments(per, level, at, reference), [], list[float]()
         for df in as_list(per_year):
-            result = with_trend(self, df).fit(cov_type, lags=lags)
-            rows.append([{"per_year": df} | row for row in questions.rows(result)])
-        return sensitivity.sensitivity_table(rows, before=["per_year"])
+            model = self._of(self._settings.with_trend(df), self._data, None)
+            rows += run_of(model.fit(cov_type, lags=lags)).rows(increments)
+            tried += [df] * (len(rows) - len(tried))
+        return sensitivity_table(rows, before={"per_year": tried})
 
     def __repr__(self) -> str:
         exposures = "; ".join(f"{each.name}, {each.lag}" for each in self._settings.pollutants)
         return f"<DailyCountModel {self.formula!r}, {exposures}>"
 
 
-def with_trend(model: DailyCountModel, per_year: float) -> DailyCountModel:
-    """The model with so many degrees of freedom a year in its trend, and in its errors' own."""
-    check_number("per_year", per_year, above=0)
-    pollutants = []
-    for each in model._settings.pollutants:
-        if each.error and each.error.formula and has_trend(each.error.formula, model.date):
-            formula = replace_trend(each.error.formula, model.date, per_year)
-            each = replace(each, error=replace(each.error, formula=formula))
-        pollutants.append(each)
-    formula = replace_trend(model.formula, model.date, per_year)
-    return model._changed(formula=formula, pollutants=tuple(pollutants))
+def fit_request(request: Request, data: pd.DataFrame) -> DailyCountResults:
+    """Return the fit, with its warnings kept in the results but not issued."""
+    model = DailyCountModel._of(request.settings, data, None)
+    return model._fit(request.cov_type, request.cov_lags)

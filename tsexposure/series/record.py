@@ -6,34 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance
+from tsexposure.io.cells.dates import day_label
 from tsexposure.series.checks.gap import gap_note
+from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.response import Spread
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import many_columns_note
-from tsexposure.series.terms.term import ExposureTerm
+from tsexposure.series.setup.settings import Request
 
 
-@dataclass(frozen=True)
-class Record:
+@dataclass(frozen=True, eq=False)
+class Record(Fitted):
     names: list[str]
     params: Array
-    terms: tuple[ExposureTerm, ...]
-    exposure_cov: Array
     cov: Array | None  # of all the parameters; it waits until someone asks for it
-    cov_type: choices.CovType
-    cov_lags: int | None
-    asked_lags: int | None  # the ``lags`` that the fit was given
-    notes: list[str]
-    warnings: list[str]
-    correction: str  # its label
-    error_fractions: list[float]  # by pollutant, as are the spreads
     nuisance_cov: Array  # the correction's own term in the exposure's
     scale: float
     df_resid: int
-    spreads: list[list[Spread]]  # and within each, by group
     dated: bool
     rows: Array  # positions in the user's table, in date order
     days: Array
@@ -41,20 +32,29 @@ class Record:
     fitted: Array
 
 
-def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]) -> Record:
-    fit, table, kept = solved.fit, solved.rows.table, solved.selection.kept
-    terms, model = solved.exposure.terms, solved.exposure_fit
-    exposure_cov, added = solved.correction.covariance(covariance, fit.exposure_block)
+def make_record(
+    request: Request, solved: Estimate, covariance: Covariance, table_notes: list[str]
+) -> Record:
+    fit, layout, table, kept = solved.fit, solved.layout, solved.rows.table, solved.selection.kept
+    terms, model, correction = solved.exposure.terms, solved.exposure_fit, solved.correction
+    exposure_cov, added = correction.covariance(covariance, fit.exposure_block)
     fractions = [float(each.fraction) for each in model.pollutants] if model else [0.0] * len(terms)
+    days, used = table.days[kept], {layout.terms[index] for index in fit.basis.kept}
     return Record(
-        names=solved.names,
-        params=np.concatenate([fit.gamma, solved.correction.beta]),
+        request=request,
         terms=terms,
+        spreads=[_spreads(solved, index) for index in range(len(terms))],
+        beta=correction.beta,
         exposure_cov=exposure_cov,
-        cov=None,
-        cov_type=covariance.kind,
         cov_lags=covariance.lags,
-        asked_lags=covariance.asked_lags,
+        correction=correction.label,
+        error_fractions=dict(zip(request.settings.names, fractions, strict=True)),
+        signal_lags=len(model.process.signal_cov) - 1 if model else None,
+        nobs=len(days),
+        period=table.period,
+        dates=(day_label(days[0], table.dated), day_label(days[-1], table.dated)),
+        suppressed=fit.problem.censoring is not None,
+        unused_terms=[term for term in dict.fromkeys(layout.terms) if term not in used],
         notes=[
             *table_notes,
             *solved.notes,
@@ -63,15 +63,15 @@ def make_record(solved: Estimate, covariance: Covariance, table_notes: list[str]
             *many_columns_note(fit, covariance.kind, table.period),
         ],
         warnings=[str(warning) for warning in solved.warnings],
-        correction=solved.correction.label,
-        error_fractions=fractions,
+        names=solved.names,
+        params=np.concatenate([fit.gamma, correction.beta]),
+        cov=None,
         nuisance_cov=added,
         scale=fit.scale,
         df_resid=fit.df_resid,
-        spreads=[_spreads(solved, index) for index in range(len(terms))],
         dated=table.dated,
         rows=table.order[kept],
-        days=table.days[kept],
+        days=days,
         counts=fit.problem.counts,
         fitted=fit.fitted,
     )

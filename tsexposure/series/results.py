@@ -16,20 +16,21 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance, covariance
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
-from tsexposure.present.results import Results, positions
+from tsexposure.present.results import Results
 from tsexposure.present.summary import Summary
 from tsexposure.series import storage
 from tsexposure.series.checks.diagnostics import Diagnostics, diagnose
-from tsexposure.series.correction.kinds import CALIBRATED, NONE
 from tsexposure.series.effects.attributable import Attributable, Question, attributable, doubts
-from tsexposure.series.effects.contrasts import Effects, listed_effects
+from tsexposure.series.effects.contrasts import Effects
+from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.error.exposure_model import describe
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import extrapolation_warning
 from tsexposure.series.record import Record, make_record
 from tsexposure.series.setup.layout import OFFSET_COLUMN, with_offset
+from tsexposure.series.setup.settings import Request
 from tsexposure.series.specification import Specification
-from tsexposure.series.summary import summarise
+from tsexposure.series.summary import listed_effects, shape_tests, summarise
 
 
 class DailyCountResults(Results, Effects):
@@ -47,8 +48,8 @@ class DailyCountResults(Results, Effects):
     error_fraction, error_fractions
         The fraction corrected for, which is 0 in an uncorrected fit and the largest of several;
         and each pollutant's.
-    calibrated
-        Whether the correction was calibrated.
+    corrected, calibrated
+        Whether the fit is corrected for error in any pollutant, and whether that was calibrated.
     cov_type, cov_lags
         The covariance, and the last lag that it gives weight to.
     se_nuisance
@@ -59,25 +60,20 @@ class DailyCountResults(Results, Effects):
         Days dropped and why, and all else worth knowing; and the part that was also warned of.
     """
 
+    _record: Record
+    _vintage = storage.TODAY
     _covariance: Covariance  # only while the record lacks the whole matrix
 
-    def __init__(self, model: Specification, record: Record, vintage: storage.Vintage) -> None:
+    def __init__(self, model: Specification, record: Record) -> None:
         super().__init__(record.names, record.params, record.notes)
         self.model: Any = model  # its class is defined above this one
-        self._specification, self._record, self._vintage = model, record, vintage
-        self._terms, self._spreads, self._beta_cov = (
-            record.terms,
-            record.spreads,
-            record.exposure_cov,
-        )
-        own = positions(record.names, [name for term in record.terms for name in term.names])
-        self._beta = record.params[own]
+        self._specification, self._record = model, record
         self.warnings = list(record.warnings)
-        self.cov_type, self.cov_lags = record.cov_type, record.cov_lags
-        self.error_fractions = dict(zip(model.exposures, record.error_fractions, strict=True))
-        self.error_fraction = max(record.error_fractions)
-        self.calibrated = record.correction == CALIBRATED
-        self.nobs, self.df_resid, self.scale = len(record.rows), record.df_resid, record.scale
+        self.cov_type, self.cov_lags = record.request.cov_type, record.cov_lags
+        self.error_fractions = dict(record.error_fractions)
+        self.error_fraction = max(record.error_fractions.values())
+        self.corrected, self.calibrated = record.corrected, record.calibrated
+        self.nobs, self.df_resid, self.scale = record.nobs, record.df_resid, record.scale
 
     @classmethod
     def _from_estimate(
@@ -86,12 +82,13 @@ class DailyCountResults(Results, Effects):
         solved: Estimate,
         cov_type: choices.CovType,
         lags: int | None,
-        vintage: storage.Vintage = storage.TODAY,
     ) -> DailyCountResults:
         weighing = covariance(solved.fit, solved.exposure.index, cov_type, lags)
-        result = cls(
-            model, make_record(solved, weighing, model._data.attrs.get("notes", [])), vintage
+        request, notes = (
+            Request(model._settings, cov_type, lags),
+            model._data.attrs.get("notes", []),
         )
+        result = cls(model, make_record(request, solved, weighing, notes))
         result._estimate, result._covariance = solved, weighing
         return result
 
@@ -109,17 +106,12 @@ class DailyCountResults(Results, Effects):
 
     def _without_workspace(self) -> DailyCountResults:
         record = replace(self._record, cov=self._cov_matrix())
-        return DailyCountResults(self._specification._trimmed(), record, self._vintage)
-
-    @property
-    def corrected(self) -> bool:
-        """Whether the fit is corrected for error in any pollutant."""
-        return self._record.correction != NONE
+        return DailyCountResults(self._specification._trimmed(), record)
 
     @property
     def se_nuisance(self) -> float:
         """The correction's own part in the first effect's standard error."""
-        contrast = self._contrast(0, 0)
+        contrast = self._record.contrast(0, 0)
         return float(np.sqrt(abs(contrast @ self._record.nuisance_cov @ contrast)))
 
     def _by_row(self, values: Array) -> pd.Series:
@@ -195,15 +187,15 @@ class DailyCountResults(Results, Effects):
         The reference is 0 by default, or for a curve the median. ``side`` may also be ``"below"``,
         as for cold, or ``"both"``. The cases are those of all groups, unless one is named.
         """
-        index, solved = self._which_term(exposure), self._estimate
-        chosen = None if group is None else self._which_group(group)
-        response = self._response_at(index, chosen or 0)
+        index, solved = self._record.which_term(exposure), self._estimate
+        chosen = None if group is None else self._record.which_group(group)
+        response = self._record.response_at(index, chosen or 0)
         if response.term.curved:
             reference = response.reference(reference)
             for each in range(len(response.term.groups)) if chosen is None else [chosen]:
-                self._response_at(index, each).check_range([reference])
+                self._record.response_at(index, each).check_range([reference])
         question = Question(index, chosen, 0 if reference is None else reference, side)
-        found = attributable(solved, self._beta_cov, question, level)
+        found = attributable(solved, self._record.exposure_cov, question, level)
         for doubt in doubts(solved, index):
             warnings.warn(doubt, TsExposureWarning, stacklevel=2)
         return found
@@ -213,16 +205,18 @@ class DailyCountResults(Results, Effects):
     ) -> Diagnostics:
         """Dispersion, residual autocorrelation up to ``lags`` days, influential days, and the check
         of the correction. They are for the first pollutant and group, unless others are named."""
-        index = 0 if exposure is None else self._which_term(exposure)
-        contrast = self._contrast(index, 0 if group is None else self._which_group(group))
-        se = np.sqrt(max(contrast @ self._beta_cov @ contrast, 0))
+        index = 0 if exposure is None else self._record.which_term(exposure)
+        contrast = self._record.contrast(
+            index, 0 if group is None else self._record.which_group(group)
+        )
+        se = np.sqrt(max(contrast @ self._record.exposure_cov @ contrast, 0))
         return diagnose(self._estimate, self.dates, index, contrast / se, lags)
 
     def with_cov(self, cov_type: choices.CovType, *, lags: int | None = None) -> DailyCountResults:
         """The same estimates with another covariance."""
-        return self._from_estimate(
-            self._specification, self._estimate, cov_type, lags, self._vintage
-        )
+        other = self._from_estimate(self._specification, self._estimate, cov_type, lags)
+        other._vintage = self._vintage
+        return other
 
     def predict(
         self, new: pd.DataFrame | None = None, *, offset: Any = None, sites: Any = None
@@ -248,7 +242,7 @@ class DailyCountResults(Results, Effects):
                 raise OptionError(
                     "predict takes offset= if, and only if, the model's offset was an array."
                 )
-            new = require_frame(new) if offset is None else with_offset(require_frame(new), offset)
+            new = with_offset(require_frame(new), offset)
             table = DailyTable(new, model.date)
             if table.dated != self._record.dated:
                 raise DataError(
@@ -265,17 +259,21 @@ class DailyCountResults(Results, Effects):
 
     def summary(self, per: float | str = 10, *, full: bool = False) -> Summary:
         """The effect, the model and the notes. ``full`` lists long terms' coefficients too."""
-        model = self._specification
-        return summarise(
-            model._settings, self._record, len(model._data), self, self.tidy(), per, full
-        )
+        tests, rows = shape_tests(self), len(self._specification._data)
+        return summarise(self._record, rows, tests, self.tidy(), per, full)
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.pack_results(self.model, self._record, self._cov_matrix(), self._vintage)
+        record = replace(self._record, cov=self._cov_matrix())
+        return storage.pack_results(self.model, record, self._vintage)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        DailyCountResults.__init__(self, *storage.unpack_results(state))
+        model, record, self._vintage = storage.unpack_results(state)
+        DailyCountResults.__init__(self, model, record)
 
     def __repr__(self) -> str:
-        effects = "; ".join(map(str, listed_effects(self, 10)))
+        effects = "; ".join(map(str, listed_effects(self._record, 10)))
         return f"<DailyCountResults: {effects}; error fraction {self.error_fraction:.3g}>"
+
+
+def fitted_of(result: DailyCountResults) -> Fitted:
+    return result._record

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -20,32 +18,30 @@ Same = TypeVar("Same", bound="Specification")
 
 
 class Specification:
-    def __init__(self, settings: Settings, data: pd.DataFrame) -> None:
+    def __init__(
+        self, settings: Settings, data: pd.DataFrame, layout: Layout | None = None
+    ) -> None:
+        settings.check()
         self._settings, self._data = settings, data
+        if layout:
+            self._layout = layout
         self._columns = list(self._layout.rows.table.used)
 
     @classmethod
-    def _on_layout(cls: type[Same], settings: Settings, data: pd.DataFrame, layout: Layout) -> Same:
-        """For many models of one table, which read it once and share its design."""
+    def _of(cls: type[Same], settings: Settings, data: pd.DataFrame, layout: Layout | None) -> Same:
+        """Return the model with these settings. A ``layout`` spares reading the table again."""
         model = object.__new__(cls)
-        model._layout = layout
-        Specification.__init__(model, settings, data)
+        Specification.__init__(model, settings, data, layout)
         return model
 
     @cached_property
     def _layout(self) -> Layout:
         return Layout(self._settings, DailyTable(self._data, self._settings.date))
 
-    def _changed(self: Same, **changes: Any) -> Same:
-        """With other settings, and without the working arrays."""
-        model = object.__new__(type(self))
-        model._data, model._columns = self._data, self._columns
-        model._settings = replace(self._settings, **changes)
-        return model
-
     def _trimmed(self: Same) -> Same:
-        """With only the columns that it reads, and without the working arrays."""
-        model = self._changed()
+        """Return the model with only the columns that it reads, and without the working arrays."""
+        model = object.__new__(type(self))
+        model._settings, model._columns = self._settings, self._columns
         model._data = self._data[[name for name in self._data if name in self._columns]].copy()
         return model
 
@@ -67,17 +63,12 @@ class Specification:
     @property
     def exposure(self) -> Any:
         """The pollutant's name or, with several, the list of them."""
-        return self.exposures[0] if len(self.exposures) == 1 else self.exposures
+        return self._settings.arguments["exposure"]
 
     @property
     def date(self) -> str:
         """The name of the column of dates."""
         return self._settings.date
-
-    def _shared(self, values: list[Any]) -> Any:
-        if all(each == values[0] for each in values):
-            return values[0]
-        return dict(zip(self.exposures, values, strict=True))
 
     @property
     def lag(self) -> Any:
@@ -85,28 +76,27 @@ class Specification:
 
         Like ``shape`` and ``error``, it is a dict by pollutant where they differ in it.
         """
-        return self._shared([each.lag for each in self._settings.pollutants])
+        return self._settings.arguments["lag"]
 
     @property
     def shape(self) -> Any:
         """A ``Spline`` or a ``Threshold``; None for a straight line."""
-        shapes = [each.shape for each in self._settings.pollutants]
-        return self._shared([None if each._straight else each for each in shapes])
+        return self._settings.arguments["shape"]
 
     @property
     def error(self) -> Any:
         """The ``MonitorError``, or None."""
-        return self._shared([each.error for each in self._settings.pollutants])
+        return self._settings.arguments["error"]
 
     @property
     def errors(self) -> dict[str, MonitorError | None]:
         """Always by pollutant."""
-        return {each.name: each.error for each in self._settings.pollutants}
+        return self._settings.errors
 
     @property
     def error_correlation(self) -> float | dict[tuple[str, str], float]:
         """Between the pollutants' errors: a number, or a dict by pair."""
-        return copy.copy(self._settings.error_correlation)
+        return self._settings.arguments["error_correlation"]
 
     @property
     def modifier(self) -> str | None:
@@ -142,5 +132,5 @@ class Specification:
 
 
 def columns_read(model: Specification) -> pd.DataFrame:
-    """A copy of the table with only the columns that the model reads, and its dates among them."""
+    """Return a copy of the table with only the columns that the model reads, and its dates."""
     return with_date_column(model._trimmed()._data, model.date)

@@ -6,20 +6,21 @@ lag, shape, error and personal exposure are stored as the public arguments that 
 
 Format 2 added a result's ``as_format_1``, and the error's ``scale`` and ``calibrate``. Format 3 has
 a list of pollutants where those had one, and adds shapes, a modifier and more ways to tie lags.
-Format 4 added ``as_format_3``, and format 5 the ``correction`` and the ``asked_lags``.
+Format 4 added ``as_format_3``, and format 5 what a paper's Methods says of the fit.
 """
 
 from __future__ import annotations
 
+import re
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import newey_west_lags
 from tsexposure.formula.table import DailyTable
+from tsexposure.io.cells.dates import day_label
 from tsexposure.present.results import positions
 from tsexposure.present.storage import check_format, pack_frame, unpack_frame
 from tsexposure.series.correction import kinds
@@ -28,7 +29,7 @@ from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.estimation import Estimate, estimate, fit_exposure_model
 from tsexposure.series.record import Record
 from tsexposure.series.setup.layout import Layout
-from tsexposure.series.setup.settings import Pollutant, Settings
+from tsexposure.series.setup.settings import Pollutant, Request, Settings
 from tsexposure.series.terms.lags import DistributedLag, LagRange, MeanLag
 from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import LINE, Line, Shape, Spline, Threshold
@@ -166,65 +167,45 @@ def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame]:
     return settings, unpack_frame(state["data"])
 
 
-def pack_results(model: object, record: Record, cov: Array, vintage: Vintage) -> dict[str, Any]:
-    packed = {
-        "names": record.names,
-        "params": record.params,
-        "cov": cov,
-        "cov_type": record.cov_type,
-        "cov_lags": record.cov_lags,
-        "asked_lags": record.asked_lags,
-        "correction": record.correction,
-        "notes": record.notes,
-        "warnings": record.warnings,
+# A record's fields that are stored as they are, under their own names.
+_PLAIN = (
+    "names", "params", "cov", "cov_lags", "correction", "signal_lags", "period", "suppressed",
+    "unused_terms", "notes", "warnings", "nuisance_cov", "scale", "df_resid", "dated", "rows",
+    "days", "counts", "fitted",
+)  # fmt: skip
+
+
+def pack_results(model: object, record: Record, vintage: Vintage) -> dict[str, Any]:
+    packed = {name: getattr(record, name) for name in _PLAIN} | {
+        "cov_type": record.request.cov_type,
+        "asked_lags": record.request.cov_lags,
         "terms": [pack_term(term) for term in record.terms],
-        "error_fractions": record.error_fractions,
-        "nuisance_cov": record.nuisance_cov,
-        "scale": record.scale,
-        "df_resid": record.df_resid,
+        "error_fractions": list(record.error_fractions.values()),
         "spreads": [[each._asdict() for each in groups] for groups in record.spreads],
-        "dated": record.dated,
-        "rows": record.rows,
-        "days": record.days,
-        "counts": record.counts,
-        "fitted": record.fitted,
-        "as_format_1": vintage.as_format_1,
-        "as_format_3": vintage.as_format_3,
     }
-    return {"format": FORMAT, "model": model, "record": packed}
+    return {"format": FORMAT, "model": model, "record": packed | vintage._asdict()}
 
 
 def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
     check_format(state, FORMAT)
-    model, packed = state["model"], state["record"]
-    if "terms" not in packed:
-        packed = packed | _of_one_pollutant(packed, model._settings)
-    if "correction" not in packed:
-        packed = packed | _added_in_format_5(packed, model._settings)
+    model, packed, settings = state["model"], state["record"], state["model"]._settings
+    if state["format"] < 3:
+        packed = packed | _of_one_pollutant(packed, settings)
+    if state["format"] < 5:
+        packed = packed | _added_in_format_5(packed, settings, model._data)
     terms = tuple(unpack_term(each) for each in packed["terms"])
     block = positions(packed["names"], [name for term in terms for name in term.names])
+    first, last = (day_label(day, packed["dated"]) for day in packed["days"][[0, -1]])
     record = Record(
-        names=packed["names"],
-        params=packed["params"],
-        exposure_cov=packed["cov"][np.ix_(block, block)],
-        cov=packed["cov"],
-        cov_type=packed["cov_type"],
-        cov_lags=packed["cov_lags"],
-        asked_lags=packed["asked_lags"],
-        correction=packed["correction"],
-        notes=packed["notes"],
-        warnings=packed["warnings"],
+        request=Request(settings, packed["cov_type"], packed["asked_lags"]),
         terms=terms,
-        error_fractions=packed["error_fractions"],
-        nuisance_cov=packed["nuisance_cov"],
-        scale=packed["scale"],
-        df_resid=packed["df_resid"],
         spreads=[[Spread(**each) for each in groups] for groups in packed["spreads"]],
-        dated=packed["dated"],
-        rows=packed["rows"],
-        days=packed["days"],
-        counts=packed["counts"],
-        fitted=packed["fitted"],
+        beta=packed["params"][block],
+        exposure_cov=packed["cov"][np.ix_(block, block)],
+        error_fractions=dict(zip(settings.names, packed["error_fractions"], strict=True)),
+        nobs=len(packed["rows"]),
+        dates=(first, last),
+        **{name: packed[name] for name in _PLAIN},
     )
     vintage = Vintage(
         as_format_1=state["format"] == 1 or packed["as_format_1"],
@@ -233,12 +214,18 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
     return model, record, vintage
 
 
-def _added_in_format_5(packed: dict[str, Any], settings: Settings) -> dict[str, Any]:
+def _added_in_format_5(
+    packed: dict[str, Any], settings: Settings, data: pd.DataFrame
+) -> dict[str, Any]:
     correction = kinds.CALIBRATED if settings.calibrated else kinds.CONDITIONAL
     lags, usual = packed["cov_lags"], newey_west_lags(len(packed["rows"]))
     return {
         "correction": correction if settings.corrections else kinds.NONE,
         "asked_lags": lags if packed["cov_type"] == "newey-west" and lags != usual else None,
+        "signal_lags": None,
+        "period": DailyTable(data, settings.date).period,
+        "suppressed": bool((packed["counts"] % 1).any()),  # as a range's conditional mean is
+        "unused_terms": re.findall("Left out (.*): collinear", "\n".join(packed["notes"])),
     }
 
 

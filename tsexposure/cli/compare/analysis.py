@@ -9,15 +9,22 @@ import pandas as pd
 from tsexposure.cli import names
 from tsexposure.cli.compare.options import CompareOptions
 from tsexposure.cli.daily import inputs
-from tsexposure.cli.daily.errors import error_correlation, errors_to_try
 from tsexposure.cli.daily.files import check_files, further_analyses, write_files
-from tsexposure.cli.daily.parsing import by_pollutant, parse_lag, parse_per
-from tsexposure.cli.options import json_text, tell
+from tsexposure.cli.daily.model import errors_to_try, formula_of, lag_of, model_arguments
+from tsexposure.cli.daily.parsing import (
+    by_pollutant,
+    parse_lag,
+    parse_per,
+    parse_shape,
+    require_slope,
+)
+from tsexposure.cli.options import json_text, number, plain, tell
 from tsexposure.comparison import results as comparison
 from tsexposure.comparison.compare import compare
 from tsexposure.errors import OptionError
 from tsexposure.formula.design import split_formula
 from tsexposure.present.tables import text_table
+from tsexposure.series.setup.settings import one_if_alike
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
 
 
@@ -53,7 +60,7 @@ def _lags(options: CompareOptions) -> list[MeanLag | DistributedLag]:
     lags: list[MeanLag | DistributedLag] = []
     for text in options.lag or ["0"]:
         lag = parse_lag(text)
-        lags.append(lag if lag.first == lag.last else inputs.lag_of(text, options))
+        lags.append(lag if lag.first == lag.last else lag_of(text, options))
     ties = (options.lag_df, options.lag_knots, options.lag_degree, options.lag_breaks)
     asked = options.distributed or any(each is not None for each in ties)
     if asked and not any(isinstance(lag, DistributedLag) for lag in lags):
@@ -70,6 +77,10 @@ def _check(options: CompareOptions) -> None:
             "Pollutants differ in their errors' variances, so with several give --error-fraction. "
             "In Python each can have its own MonitorError."
         )
+    if (options.at or options.reference) and not options.shape:
+        raise OptionError(
+            "--at and --reference are for a --shape. A straight line's effect is --per some units."
+        )
     if options.events and (len(options.count or ()) > 1 or (options.by and options.subgroup)):
         raise OptionError(
             "--events makes one column of counts, for each group of --by or of --subgroup. For "
@@ -83,44 +94,41 @@ def _arguments(options: CompareOptions, given: inputs.Inputs) -> dict[str, Any]:
     if options.formula:
         formula = names.formula(columns, None, options.formula, options.adjust or [])
     else:  # the usual terms, which are the same for any column on the left
-        formula = (
-            "~" + split_formula(inputs.formula_of(options, columns, given.date, given.date))[1]
-        )
+        formula = "~" + split_formula(formula_of(options, columns, given.date, given.date))[1]
     per = dict.fromkeys(exposures, "10") | by_pollutant(options.per, exposures, "--per")
     increments = {name: parse_per(text) for name, text in per.items()}
-    shared = (
-        "adjusted", "same_days", "level", "strata", "missing", "cov_type", "cov_lags", "pooling",
-        "jobs", "scheduler",
-    )  # fmt: skip
-    return {name: getattr(options, name) for name in shared} | {
+    shapes = {
+        n: parse_shape(t) for n, t in by_pollutant(options.shape, exposures, "--shape").items()
+    }
+    require_slope(map(shapes.get, exposures), increments.values())
+    own = ("adjusted", "same_days", "level", "cov_type", "cov_lags", "pooling", "jobs", "scheduler")
+    return {
+        **{name: getattr(options, name) for name in own},
+        **model_arguments(options, given),
         "formula": formula,
         "counts": counts or given.count,
         "exposures": exposures,
-        "errors": errors_to_try(options, columns, exposures, given.monitors),
-        "error_correlation": error_correlation(options, exposures, given.monitors),
+        "errors": errors_to_try(options, given),
         "subgroup": given.subgroup,
         "by": given.by,
-        "per": increments if len(set(increments.values())) > 1 else increments[exposures[0]],
-        "date": given.date,
-        "offset": options.offset and names.terms(columns, options.offset),
+        "shape": shapes,
+        "per": one_if_alike(increments),
+        "at": _levels(options.at, exposures, "--at"),
+        "reference": _levels(options.reference, exposures, "--reference"),
     }
+
+
+def _levels(texts: list[str] | None, exposures: list[str], flag: str) -> Any:
+    given = by_pollutant(texts, exposures, flag)
+    levels = {name: number(text, f"{flag} takes a level") for name, text in given.items()}
+    return one_if_alike(levels) if len(levels) == len(exposures) else levels or None
 
 
 def _as_json(found: comparison.Comparison, given: inputs.Inputs) -> str:
     arguments = found.arguments
-    shown = (
-        "formula",
-        "counts",
-        "exposures",
-        "subgroup",
-        "by",
-        "offset",
-        "strata",
-        "cov_type",
-        "level",
-    )
+    shown = "formula counts exposures subgroup by modifier offset strata cov_type level"
     return json_text(
-        {name: arguments[name] for name in shown}
+        {name: arguments[name] for name in shown.split()}
         | {
             "units": given.units,
             "fits": _records(found.table),
@@ -131,8 +139,4 @@ def _as_json(found: comparison.Comparison, given: inputs.Inputs) -> str:
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """A subgroup's name may be a date, which JSON lacks."""
-    return [
-        {name: each if isinstance(each, int | float) else str(each) for name, each in row.items()}
-        for row in table.to_dict("records")
-    ]
+    return [{name: plain(each) for name, each in row.items()} for row in table.to_dict("records")]

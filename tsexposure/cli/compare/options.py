@@ -45,3 +45,20 @@ class CompareOptions(DailyOptions):
             metavar="UNITS",
         ),
     ] = None
+    shape: Annotated[
+        list[str] | None,
+        topics.model(
+            "spline:DF or threshold:LEVEL; or o3=spline:3 for one pollutant. Repeatable.",
+            metavar="KIND",
+        ),
+    ] = None
+    at: Annotated[
+        list[str] | None,
+        topics.effects(
+            "Give a shape's effect at this level; or o3=100 for one. Repeatable.", metavar="LEVEL"
+        ),
+    ] = None
+    reference: Annotated[
+        list[str] | None,
+        topics.effects("The level to compare it with; or o3=40. Repeatable.", metavar="LEVEL"),
+    ] = None

@@ -12,9 +12,10 @@ import pandas as pd
 from tsexposure import choices
 from tsexposure.cli import names
 from tsexposure.cli.daily.options import DailyOptions
-from tsexposure.cli.daily.parsing import by_pollutant, parse_lag, read_days
-from tsexposure.cli.options import numbers, statistics
-from tsexposure.errors import DataError, OptionError, check_choice, check_number, listing
+from tsexposure.cli.daily.parsing import by_pollutant, read_days
+from tsexposure.cli.options import statistics
+from tsexposure.core.covariance import check_cov_type
+from tsexposure.errors import DataError, OptionError, check_choice, listing
 from tsexposure.exposure.city import CitySeries, combine_monitors
 from tsexposure.exposure.joining import join_readings
 from tsexposure.exposure.units import units_of
@@ -23,10 +24,9 @@ from tsexposure.io.events import count_events
 from tsexposure.io.monitors.reader import read_monitors
 from tsexposure.io.monitors.vocabulary import is_pollutant, pollutant_name
 from tsexposure.pooling.coefficients import METHODS
-from tsexposure.pooling.parts import parts_of
+from tsexposure.pooling.parts import Parts
 from tsexposure.present.effects import critical_value
 from tsexposure.series.error.scales import SCALES
-from tsexposure.series.setup.arguments import DF_PER_YEAR, default_formula
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
 
 
@@ -87,6 +87,7 @@ def check(options: DailyOptions, *, counted: bool, exposed: bool) -> None:
             "--error-variance."
         )
     critical_value(options.level)
+    check_cov_type(options.cov_type, options.cov_lags)
     check_choice("--pooling", options.pooling, METHODS)
 
 
@@ -138,7 +139,7 @@ def _joined(
 ) -> pd.DataFrame:
     """Each subgroup needs its own rows for the readings before its first count."""
     parts = []
-    for label, part in parts_of(data, subgroup).items():
+    for label, part in Parts(data, subgroup).items():
         joined = join_readings(
             part,
             list(cities.values()),
@@ -191,32 +192,6 @@ def _free_name(data: pd.DataFrame, name: str) -> str:
         f"The file's own column {name!r} is not the exposure; the monitors' series is."
     )
     return f"{name} (monitors)"
-
-
-def lag_of(text: str, options: DailyOptions) -> MeanLag | DistributedLag:
-    lag = parse_lag(text)
-    ties: dict[str, Any] = {
-        "df": options.lag_df,
-        "knots": numbers(options.lag_knots, "--lag-knots"),
-        "degree": options.lag_degree,
-        "breaks": numbers(options.lag_breaks, "--lag-breaks"),
-    }
-    if options.distributed or any(each is not None for each in ties.values()):
-        return DistributedLag(lag.first, lag.last, **ties)
-    return lag
-
-
-def formula_of(options: DailyOptions, columns: list[str], count: str | None, date: str) -> str:
-    if options.formula or not count:
-        return names.formula(columns, count, options.formula, options.adjust or [])
-    df = DF_PER_YEAR if options.df_per_year is None else options.df_per_year
-    return default_formula(
-        names.column(columns, count),
-        date=date,
-        df_per_year=check_number("--df-per-year", df, at_least=0),
-        adjust=[names.terms(columns, each) for each in options.adjust or ()],
-        strata=options.strata,
-    )
 
 
 def hints(data: pd.DataFrame, rows: Iterable[Mapping[str, Any]], *, corrected: bool) -> list[str]:

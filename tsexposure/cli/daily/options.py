@@ -18,6 +18,7 @@ from tsexposure.cli.options import (
     Jobs,
     Json,
     Level,
+    Modifier,
     Pollutant,
     Reading,
     Report,
@@ -42,6 +43,13 @@ class DailyOptions(Reading):
     formula: Annotated[
         str | None,
         topics.model("A whole formula, instead of the usual trend and weekday.", metavar="TEXT"),
+    ] = None
+    modifier: Modifier = None
+    ambient_fraction: Annotated[
+        str | None,
+        topics.model(
+            "The share of the ambient level that people breathe, or its column.", metavar="A"
+        ),
     ] = None
     strata: Strata = None
     offset: Annotated[

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from tsexposure.io.cells.calendars import BIRTH
 from tsexposure.io.cells.encodings import encoding_hint
 from tsexposure.io.table import read_table
 from tsexposure.series.terms.lags import MeanLag
-from tsexposure.series.terms.shapes import Spline, Threshold
+from tsexposure.series.terms.shapes import Shape, Spline, Threshold, is_curve
 
 
 def read_days(path: Path, date: str | None, reading: dict[str, Any]) -> tuple[pd.DataFrame, str]:
@@ -39,7 +40,7 @@ def _date_column(data: pd.DataFrame, given: str | None) -> str:
     return dated[0]
 
 
-def parse_shape(text: str | None) -> Spline | Threshold | None:
+def parse_shape(text: str | None) -> Shape | None:
     kind, _, value = (text or "linear").strip().lower().partition(":")
     problem = "--shape takes spline:DF, such as spline:3, or threshold:LEVEL"
     if kind == "spline":
@@ -51,6 +52,12 @@ def parse_shape(text: str | None) -> Spline | Threshold | None:
     if kind != "linear" or value:
         raise OptionError(f"{problem}; found {text!r}.")
     return None
+
+
+def require_slope(shapes: Iterable[Shape | None], per: Iterable[float | str]) -> None:
+    """Refuse an increment that every pollutant's shape would ignore."""
+    if all(map(is_curve, shapes)) and set(per) - {10, "iqr"}:
+        raise OptionError("A curve has no one effect --per unit. Give --at and --reference.")
 
 
 def parse_lag(text: str) -> MeanLag:

@@ -1,114 +1,125 @@
-"""``tsexposure fit``: fitting under each error, and printing."""
+"""``tsexposure fit``: from options to a run under each error, and printing them."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
-from typing import Any
+import pandas as pd
 
+from tsexposure.cli import names
+from tsexposure.cli.daily import inputs
 from tsexposure.cli.daily.files import check_files, further_analyses, write_files
-from tsexposure.cli.daily.inputs import hints
-from tsexposure.cli.daily.parsing import parse_per
-from tsexposure.cli.fit import entries, output
-from tsexposure.cli.fit.inputs import Analysis, prepare
+from tsexposure.cli.daily.model import errors_to_try, formula_of, lag_of, model_arguments
+from tsexposure.cli.daily.parsing import parse_per, parse_shape, require_slope
+from tsexposure.cli.fit.as_json import as_json, notes_of
 from tsexposure.cli.fit.options import FitOptions
+from tsexposure.cli.fit.output import FitTable, as_text
 from tsexposure.cli.options import tell
-from tsexposure.errors import TsExposureWarning
-from tsexposure.pooling.cities import CityResults, fit_many
-from tsexposure.pooling.sensitivity import pool_trials
+from tsexposure.errors import DataError, OptionError, collected_warnings
+from tsexposure.parallel.workers import Workers
+from tsexposure.pooling.cities import city_results, with_shared_shapes
+from tsexposure.pooling.parts import Parts
+from tsexposure.pooling.runs import SecondStage, fit_errors
 from tsexposure.present.effects import increment
-from tsexposure.series.model import DailyCountModel
-from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import Errors, Questions, Trial, try_errors
+from tsexposure.series.effects.rows import Increments
+from tsexposure.series.runs import Run, require_sound, rows_by_run
+from tsexposure.series.setup.arguments import read_settings
+from tsexposure.series.setup.settings import Request, Settings
+from tsexposure.series.terms.shapes import Shape, is_curve
 
 
 def run_fit(options: FitOptions) -> None:
-    per = parse_per(options.per)
-    if options.by:
-        per = increment(per, None)
+    per = increment(parse_per(options.per), None) if options.by else parse_per(options.per)
     check_files(options)
-    analysis = prepare(options)
-    date, exposures = analysis.arguments["date"], analysis.arguments["exposure"]
-    further = further_analyses(options, analysis.formula, date, exposures)
+    given, settings = _read(options, per)
+    further = further_analyses(options, settings.formula, given.date, given.exposures)
+    by, moderators = given.by, _moderators(given, options.moderator or [])
+    runs, stage = _fit(options, given, settings), SecondStage(by, options.pooling, moderators)
+    require_sound(pooled := stage.pool(runs))
 
-    questions = Questions(
-        per, options.level, options.at[-1] if options.at else None, options.reference
-    )
-    trials = _fit_all(analysis, options)
+    at = options.at[-1] if options.at else None
+    increments = Increments(per, options.level, at, options.reference)
     # A fit keeps its own warnings, but a question such as --at has nowhere else to leave one.
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TsExposureWarning)
-        if analysis.by:
-            pooled = pool_trials(trials, options.pooling, analysis.moderators)
-            printed = output.many_cities(analysis, pooled, questions, options)
-        else:
-            printed = output.one_city(analysis, trials, questions, options)
-    doubts = [str(each.message) for each in caught if issubclass(each.category, TsExposureWarning)]
-
+    with collected_warnings() as doubts:
+        table = FitTable(pooled, rows_by_run(pooled, increments), increments, stage, given, options)
+        text = as_json(table) if options.json else as_text(table)
     written = write_files(
         options,
-        [trial.fit for trial in trials if trial.fit is not None],
+        [city_results(run, by) if by else run.example for run in runs if run.fits],
         per=per,
         level=options.level,
         pooling=options.pooling,
-        moderators=analysis.moderators,
-        at=questions.at,
+        moderators=moderators,
+        at=at,
         reference=options.reference,
-        notes=[*(str(trial.refusal) for trial in trials if trial.refusal), *doubts],
+        notes=[*(str(run.problem) for run in runs if run.problem), *doubts],
         **further,
     )
     notes = [
-        *analysis.data.attrs["notes"],
-        *printed.notes,
+        *given.data.attrs["notes"],
+        *(note for run in pooled for note in notes_of(run, given)),
         *doubts,
-        *hints(analysis.data, printed.rows, corrected=len(analysis.errors) > 1),
+        *inputs.hints(given.data, [row.columns for row in table.rows[0]], corrected=len(runs) > 1),
         *written,
     ]
-    if options.json:
-        tell(notes)
-        print(entries.as_json(analysis, printed.fits, options))
-    else:
-        tell(note for note in notes if note not in printed.text)
-        print(printed.text)
+    tell(note for note in notes if options.json or note not in text)
+    print(text)
 
 
-def _fit_all(analysis: Analysis, options: FitOptions) -> Sequence[Trial[Any]]:
-    if analysis.by:
-        return _many_cities(analysis, analysis.by, options)
-    return _one_city(analysis, options)
+def _read(options: FitOptions, per: float | str) -> tuple[inputs.Inputs, Settings]:
+    lag, shape = lag_of(options.lag, options), parse_shape(options.shape)
+    inputs.check(options, counted=bool(options.count), exposed=bool(options.exposure))
+    _check(options, shape, per)
+    named = [options.exposure or "", *(options.co_exposure or ())]
+    given = inputs.read_inputs(options, [options.count] if options.count else [], named, [lag])
+    own = {
+        "formula": formula_of(options, given.columns, given.count, given.date),
+        "exposure": given.exposures,
+        "shape": {given.exposures[0]: shape},
+        "lag": lag,
+        "error": None,
+    }
+    return given, read_settings(model_arguments(options, given) | own)
 
 
-def _one_city(analysis: Analysis, options: FitOptions) -> list[Trial[DailyCountResults]]:
-    model = DailyCountModel(
-        analysis.formula, analysis.data, error=analysis.errors[0], **analysis.arguments
-    )
-
-    def fit(error: Errors) -> DailyCountResults:
-        return model.with_error(error).fit(options.cov_type, lags=options.cov_lags)
-
-    return _some_corrected(try_errors(analysis.errors, fit))
-
-
-def _many_cities(analysis: Analysis, by: str, options: FitOptions) -> list[Trial[CityResults]]:
-    def fit(error: Errors) -> CityResults:
-        return fit_many(
-            analysis.formula,
-            analysis.data,
-            by=by,
-            error=error,
-            cov_type=options.cov_type,
-            lags=options.cov_lags,
-            jobs=options.jobs,
-            scheduler=options.scheduler,
-            **analysis.arguments,
-        )
-
-    return _some_corrected(try_errors(analysis.errors, fit))
-
-
-def _some_corrected(trials: list[Trial[Any]]) -> list[Trial[Any]]:
-    """A run whose every correction is ruled out has not done what was asked."""
-    refusals = [trial.refusal for trial in trials if trial.refusal]
-    if refusals and len(refusals) == len(trials) - 1:
+def _fit(options: FitOptions, given: inputs.Inputs, settings: Settings) -> list[Run]:
+    tables = Parts(given.data, given.by)
+    settings = with_shared_shapes(settings, tables) if given.by else settings
+    request = Request(settings, options.cov_type, options.cov_lags)
+    workers = Workers(options.jobs, options.scheduler, progress=None)
+    runs = fit_errors(request, errors_to_try(options, given), tables, workers)
+    refusals = [run.problem for run in runs if run.problem]
+    if refusals and len(refusals) == len(runs) - 1:  # it has then not done what was asked
         raise refusals[0]
-    return trials
+    return runs
+
+
+def _moderators(given: inputs.Inputs, named: list[str]) -> pd.DataFrame | None:
+    if not named:
+        return None
+    columns = list(dict.fromkeys(names.column(given.columns, each) for each in named))
+    by_city = given.data[columns].groupby(given.data[given.by], observed=True)
+    for name, counts in by_city.nunique().items():
+        if counts.max() > 1:
+            raise DataError(
+                f"--moderator takes a column with one value for each city, but {name!r} varies "
+                f"within {counts.idxmax()}."
+            )
+    return by_city.first()
+
+
+def _check(options: FitOptions, shape: Shape | None, per: float | str) -> None:
+    if options.error_correlation and not (options.co_exposure and options.error_fraction):
+        raise OptionError("--error-correlation needs --co-exposure and --error-fraction.")
+    if options.error_variance and options.co_exposure:
+        raise OptionError(
+            "Pollutants differ in their errors' variances, so with --co-exposure give "
+            "--error-fraction. In Python each can have its own MonitorError."
+        )
+    require_slope([None if options.co_exposure else shape], [per])
+    if options.at and shape is None:
+        raise OptionError("--at is for a --shape. A straight line's effect is --per some units.")
+    if options.reference is not None and not (is_curve(shape) or options.at):
+        raise OptionError("--reference is the level that --at is compared with; give both.")
+    if options.moderator and not options.by:
+        raise OptionError("--moderator explains differences between cities, so it needs --by.")
+    if options.scheduler and not options.by:
+        raise OptionError("--scheduler spreads cities over a cluster, so it needs --by.")

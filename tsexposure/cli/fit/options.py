@@ -5,7 +5,7 @@ from typing import Annotated
 
 from tsexposure.cli import topics
 from tsexposure.cli.daily.options import DailyOptions
-from tsexposure.cli.options import Lag, Modifier, Shape
+from tsexposure.cli.options import Lag, Shape
 
 EXAMPLE = """\
 tsexposure fit days.csv --count deaths --exposure pm10 --lag 0-1 --adjust "ns(temp, 4)" \\
@@ -25,14 +25,7 @@ class FitOptions(DailyOptions):
         ),
     ] = None
     shape: Shape = None
-    modifier: Modifier = None
     lag: Lag = "0"
-    ambient_fraction: Annotated[
-        str | None,
-        topics.model(
-            "The share of the ambient level that people breathe, or its column.", metavar="A"
-        ),
-    ] = None
     per: Annotated[str, topics.effects("The increment of exposure, or iqr.", metavar="UNITS")] = (
         "10"
     )

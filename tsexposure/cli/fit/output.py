@@ -3,185 +3,188 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from tsexposure.cli.fit import entries
-from tsexposure.cli.fit.inputs import Analysis
+from tsexposure.cli.daily.inputs import Inputs
 from tsexposure.cli.fit.options import FitOptions
+from tsexposure.errors import listing
+from tsexposure.pooling.cities import failure_notes
 from tsexposure.pooling.coefficients import METHODS
-from tsexposure.pooling.sensitivity import Pooled
-from tsexposure.present.tables import coefficient_table, ratio_columns, text_table
-from tsexposure.series import tables
-from tsexposure.series.effects.contrasts import responses
+from tsexposure.pooling.runs import PooledRun, SecondStage
+from tsexposure.present.tables import coefficient_table, ratio_columns, span, text_table
 from tsexposure.series.effects.response import Response
-from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import (
-    Questions,
-    Row,
-    Trial,
-    says_which,
-    trial_rows,
-)
+from tsexposure.series.effects.rows import EffectRow, Increments, finest, says_which, size_columns
+from tsexposure.series.runs import Run
 from tsexposure.series.summary import (
     assumption_words,
     correlation_words,
     covariance_words,
-    period_words,
-    verdicts,
+    shape_tests,
 )
 
 
 @dataclass(frozen=True)
-class Printed:
-    """The same results for a reader and, in ``fits``, for a program."""
+class FitTable:
+    """The command's runs, from the uncorrected one, and the rows of each."""
 
-    text: str
-    fits: list[Row]
-    rows: list[Row]  # of the uncorrected fit
+    runs: list[Run]
+    rows: list[list[EffectRow]]
+    increments: Increments
+    stage: SecondStage
+    given: Inputs
+    options: FitOptions
 
-    @property
-    def notes(self) -> list[str]:
-        return [note for fit in self.fits for note in fit["notes"]]
+    def curve(self, response: Response) -> pd.DataFrame | None:
+        """Return the curve, if there is one. --at is for the first pollutant."""
+        at = self.options.at if response.term.pollutant == self.given.exposures[0] else None
+        return response.short_curve(at, self.options.reference, self.increments.level)
 
+    def lags(self, response: Response) -> pd.DataFrame | None:
+        return response.each_lag(self.increments.of(response), self.increments.level)
 
-def one_city(
-    analysis: Analysis,
-    trials: Sequence[Trial[DailyCountResults]],
-    questions: Questions,
-    options: FitOptions,
-) -> Printed:
-    by_trial = trial_rows(trials, questions.rows, str(analysis.arguments["lag"]))
-    fits = []
-    for rows, trial in zip(by_trial, trials, strict=True):
-        if trial.fit is None:
-            fits.append(entries.ruled_out(rows))
-            continue
-        extras = [
-            entries.details(analysis, each, questions, options) for each in responses(trial.fit)
-        ]
-        fits.append(entries.entry(rows, extras) | entries.about_one(trial.fit))
-
-    results = [trial.fit for trial in trials if trial.fit]
-    last, rows = results[-1], [row for each in by_trial for row in each]
-    table = tables.quotable(rows, _labels(analysis, trials, by_trial))
-    fraction = f"at error fraction {last.error_fraction:.3g}"
-    blocks = [_title(analysis, rows), text_table(table)]
-    blocks += _blocks(analysis, responses(last), questions, options, fraction)
-    if tests := verdicts(last):
-        blocks.append("\n".join([f"Tests, {fraction}:", *tests]))
-    facts = [
-        f"Covariance: {covariance_words(last.cov_type, last.cov_lags)}",
-        *_days(results, len(analysis.data)),
-    ]
-    return Printed("\n\n".join([*blocks, _footer(analysis, last, facts, rows)]), fits, by_trial[0])
+    def cities(self, run: PooledRun, index: int) -> pd.DataFrame:
+        asked = self.increments.of(run.responses[index])._asdict()
+        cities = run.pools[index].cities(**asked, level=self.increments.level)
+        nobs = [run.fits[city].nobs for city in cities["city"]]
+        return cities.assign(city=cities["city"].map(str), nobs=nobs)
 
 
-def many_cities(
-    analysis: Analysis, trials: Sequence[Trial[Pooled]], questions: Questions, options: FitOptions
-) -> Printed:
-    by_trial = trial_rows(trials, lambda run: run.rows(questions), str(analysis.arguments["lag"]))
-    fits, labels = [], []
-    for rows, trial in zip(by_trial, trials, strict=True):
-        run = trial.fit
-        if run is None:
-            fits.append(entries.ruled_out(rows))
-            labels += _labels(analysis, [trial], [rows])
-            continue
-        extras = [
-            entries.details(analysis, response, questions, options)
-            | entries.about_pool(run, pooled, response, questions)
-            for pooled, response in zip(run.pools.values(), run.responses, strict=True)
-        ]
-        fits.append(entries.entry(rows, extras) | entries.about_many(run, analysis))
-        labels += run.labels(rows)
-
-    runs = [trial.fit for trial in trials if trial.fit]
-    last, rows = runs[-1], [row for each in by_trial for row in each]
-    fraction = f"at error fraction {last.fraction_words(analysis.exposure)}"
-    title = f"{_title(analysis, rows)}, pooled by {METHODS[options.pooling]}"
-    if analysis.moderators is not None:
-        title += ", at the moderators' means"
-    blocks = [title, text_table(tables.quotable(rows, labels))]
-    blocks += _blocks(analysis, last.responses, questions, options, fraction)
-    for pooled, response in zip(last.pools.values(), last.responses, strict=True):
-        cities = entries.city_effects(last, pooled, response, questions)
-        like = questions.row(response)["effect"]
-        each = pd.DataFrame({analysis.by: cities["city"]} | ratio_columns(cities, like))
-        each["Days"] = cities["nobs"].map("{:,}".format)
-        which = f", {like.increment}" if says_which(rows) else ""
-        blocks.append(f"Each city{which}, {fraction}:\n{text_table(each)}")
-        if analysis.moderators is not None:
-            slopes = text_table(coefficient_table(pooled.tidy(), list(pooled.params.index)))
-            blocks.append(f"Moderators{which}, {fraction}: {pooled.moderation()}\n{slopes}")
-    failures = dict.fromkeys(note for run in runs for note in run.fits.notes)
-    example = next(iter(last.fits.values()))
-    blocks.append(_footer(analysis, example, [f"Covariance: {options.cov_type}", *failures], rows))
-    return Printed("\n\n".join(blocks), fits, by_trial[0])
+def as_text(table: FitTable) -> str:
+    fitted = [run for run in table.runs if run.fits]
+    last, rows = fitted[-1], [row for own in table.rows for row in own]
+    period = next(iter(last.fits.values())).period
+    whose = None if not table.stage.by else table.given.exposures[0]
+    fraction = f"at error fraction {span(last.fractions(whose), '{:.3g}'.format)}"
+    blocks = [_title(table, last, rows), text_table(_estimates(table, rows, period))]
+    blocks += [f"{name}, {fraction}:\n{text_table(each)}" for name, each in _details(table, last)]
+    if isinstance(last, PooledRun):
+        blocks += _cities(table, last, fraction, period)
+        failures = dict.fromkeys(note for run in fitted for note in failure_notes(run.failures))
+        facts = [f"Covariance: {last.request.cov_type}", *failures]
+    else:
+        if tests := [f"{name}: {test}" for name, test in shape_tests(last.example).items()]:
+            blocks.append("\n".join([f"Tests, {fraction}:", *tests]))
+        covariance = covariance_words(last.request.cov_type, last.example.cov_lags)
+        facts = [f"Covariance: {covariance}", *_days(fitted, len(table.given.data))]
+    warnings = dict.fromkeys(
+        filter(None, (row.note.removesuffix(row.beyond).strip() for row in rows))
+    )
+    return "\n\n".join([*blocks, "\n".join([*_model_lines(table, last), *facts, *warnings])])
 
 
-def _blocks(
-    analysis: Analysis,
-    listed: list[Response],
-    questions: Questions,
-    options: FitOptions,
-    fraction: str,
-) -> list[str]:
-    found = tables.details(listed, questions, {analysis.exposure: options.at or []})
-    return [f"{heading}, {fraction}:\n{text_table(table)}" for heading, table in found.items()]
-
-
-def _title(analysis: Analysis, rows: list[Row]) -> str:
+def _title(table: FitTable, last: Run, rows: list[EffectRow]) -> str:
+    units, title = table.given.units, f"Relative risk {rows[0].effect.increment}"
     if says_which(rows):
-        units = [f"{name} in {unit}" for name, unit in analysis.units.items()]
-        return f"Relative risks ({', '.join(units)})" if units else "Relative risks"
-    title = f"Relative risk {rows[0]['effect'].increment}"
-    if unit := analysis.units.get(analysis.exposure):
-        return re.sub(r" units? of ", lambda _: f" {unit} of ", title, count=1)
+        named = ", ".join(f"{name} in {unit}" for name, unit in units.items())
+        title = f"Relative risks ({named})" if named else "Relative risks"
+    elif unit := units.get(rows[0].exposure):
+        title = re.sub(r" units? of ", lambda _: f" {unit} of ", title, count=1)
+    if not isinstance(last, PooledRun):
+        return title
+    if len(last.fits) > 1:
+        title += f", pooled by {METHODS[table.stage.method]}"
+    else:
+        title += f", in {listing(last.fits)} alone"
+    if table.stage.moderators is not None:
+        title += ", at the moderators' means"
+    if last.missing:
+        title += f"\nMissing, as they could not be fitted: {listing(last.missing, 20)}"
     return title
 
 
-def _labels(
-    analysis: Analysis, trials: Sequence[Trial[Any]], by_trial: list[list[Row]]
-) -> list[str]:
-    personal = analysis.arguments["personal"] is not None
-    return [
-        tables.fraction_words(row, trial.errors, personal=personal)
-        for trial, rows in zip(trials, by_trial, strict=True)
-        for row in rows
-    ]
+def _estimates(table: FitTable, rows: list[EffectRow], period: str) -> pd.DataFrame:
+    """Return the rows as text, with those of one effect together."""
+    numbers, runs = (
+        pd.DataFrame([row.columns for row in rows]),
+        zip(table.runs, table.rows, strict=True),
+    )
+    like = finest(next(own for own in reversed(table.rows) if own[0].fitted))
+    shown = pd.DataFrame(
+        {"Error fraction": [_fraction_words(run, row) for run, own in runs for row in own]}
+        | ratio_columns(numbers, like)
+        | {
+            heading: numbers[name].map("{:.3g}".format).where(numbers["nobs"] > 0, "")
+            for heading, name in (("Beta", "beta"), ("SE", "se"))
+        }
+        | size_columns(rows, period, pooled=bool(table.stage.by))
+    )
+    if not says_which(rows):
+        return shown
+    which = pd.Series([row.effect.increment for row in rows])
+    shown.insert(0, "Effect", which.mask(which.duplicated(), ""))
+    return shown.iloc[np.argsort(pd.factorize(which)[0], kind="stable")]
 
 
-def _footer(analysis: Analysis, last: DailyCountResults, facts: list[str], rows: list[Row]) -> str:
-    lines = [f"Formula: {analysis.formula}"]
-    for name in ("modifier", "strata", "offset"):
-        if analysis.arguments[name]:
-            lines.append(f"{name.title()}: {analysis.arguments[name]}")
-    if last.model.shape:
-        lines.append(f"Shape: {responses(last)[0].term.shape}")
-    errors = [each for errors in analysis.errors[1:] for each in errors.values() if each]
-    calibrated = "; calibrated" if last.calibrated else ""
+def _fraction_words(run: Run, row: EffectRow) -> str:
+    settings, fractions = run.request.settings, run.fractions(row.exposure)
+    error = settings.errors[row.exposure]
+    if error is None or not error.corrects:
+        return "0 (ambient fraction only)" if settings.personal else "0 (uncorrected)"
+    if len(set(fractions)) > 1:
+        return f"{span(fractions, '{:.3g}'.format)} (differs by city)"
+    size = "?" if np.isnan(row.error_fraction) else f"{row.error_fraction:.3g}"
+    if error.sites is not None:
+        return f"{size} (monitors)"
+    return f"{size} (variance {error.variance:.3g})" if error.variance else size
+
+
+def _details(table: FitTable, run: Run) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield each curve and each effect by lag, with its heading."""
+    for response in run.responses:
+        like = table.increments.effect(response)
+        if (curve := table.curve(response)) is not None:
+            levels = {response.term.pollutant: curve["value"].map("{:.4g}".format)}
+            heading = f"The curve of {response.title}, against {curve.attrs['reference']:.4g}"
+            yield heading, pd.DataFrame(levels | ratio_columns(curve, like))
+        if (lags := table.lags(response)) is not None:
+            alone = len(run.responses) == 1 and not like.change
+            heading = "Each lag" if alone else f"Each lag, {lags.attrs['change']}"
+            yield heading, pd.DataFrame({"Lag": lags["lag"].map(str)} | ratio_columns(lags, like))
+
+
+def _cities(table: FitTable, run: PooledRun, fraction: str, period: str) -> Iterator[str]:
+    for index, pooled in enumerate(run.pools):
+        cities, like = table.cities(run, index), table.increments.effect(run.responses[index])
+        each = pd.DataFrame({table.stage.by: cities["city"]} | ratio_columns(cities, like))
+        each[f"{period.title()}s"] = cities["nobs"].map("{:,}".format)
+        which = f", {like.increment}" if says_which(table.rows[0]) else ""
+        yield f"Each city{which}, {fraction}:\n{text_table(each)}"
+        if table.stage.moderators is not None:
+            slopes = text_table(coefficient_table(pooled.tidy(), list(pooled.params.index)))
+            yield f"Moderators{which}, {fraction}: {pooled.moderation()}\n{slopes}"
+
+
+def _model_lines(table: FitTable, last: Run) -> list[str]:
+    settings, term = last.request.settings, last.responses[0].term
+    given = {name: getattr(settings, name) for name in ("formula", "modifier", "strata", "offset")}
+    lines = [f"{name.title()}: {value}" for name, value in given.items() if value]
+    if not term.straight:
+        lines.append(f"Shape: {term.shape}")
+    errors = [error for run in table.runs for error in run.request.settings.corrections]
+    calibrated = "; calibrated" if settings.calibrated else ""
     lines += dict.fromkeys(
         f"Monitor error: {assumption_words(each)}{calibrated}" for each in errors
     )
-    if errors and len(last.model.exposures) > 1:
-        lines.append(f"Errors' correlation: {correlation_words(last.model.error_correlation)}")
-    cautions = dict.fromkeys(row["note"] for row in rows if row["note"])
-    return "\n".join([*lines, *facts, *cautions])
+    if errors and len(settings.pollutants) > 1:
+        lines.append(f"Errors' correlation: {correlation_words(settings.error_correlation)}")
+    return lines
 
 
-def _days(results: list[DailyCountResults], rows: int) -> list[str]:
-    """The days used and dropped: once, or twice where the correction changes them."""
+def _days(runs: list[Run], rows: int) -> list[str]:
+    """Return the days used and dropped: once, or twice where the correction changes them."""
     accounts: dict[tuple[str, ...], str] = {}
-    for result in results:
-        used = f"{result.nobs:,} of {rows:,}, {period_words(result.dates)}"
-        kind = "corrected" if result.error_fraction else "uncorrected"
-        accounts.setdefault((used, *result.day_notes), kind)
+    for run in runs:
+        fit = run.fits[""]
+        used = f"{fit.nobs:,} of {rows:,}, {' to '.join(fit.dates)}"
+        accounts.setdefault(
+            (used, *run.example.day_notes), "corrected" if fit.corrected else "uncorrected"
+        )
     lines = []
     for (used, *notes), kind in accounts.items():
-        lines.append(f"Days used, {kind}: {used}" if len(accounts) > 1 else f"Days used: {used}")
-        lines += [f"  {note}" for note in notes]
+        which = f", {kind}" if len(accounts) > 1 else ""
+        lines += [f"{fit.period.title()}s used{which}: {used}", *(f"  {note}" for note in notes)]
     return lines

@@ -14,12 +14,12 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from tsexposure.errors import OptionError
 from tsexposure.formula.table import DailyTable
-from tsexposure.pooling.refit import refit_one, without_error
 from tsexposure.pooling.results import PooledResults
 from tsexposure.report.figures.style import BLUE, COLOURS, GREY, ORANGE, axes, label, legend, short
-from tsexposure.series.effects.contrasts import response_of
-from tsexposure.series.results import DailyCountResults
-from tsexposure.series.sensitivity import Questions
+from tsexposure.report.fits import uncorrected as without_error
+from tsexposure.series.effects.rows import Increments
+from tsexposure.series.results import DailyCountResults, fitted_of
+from tsexposure.series.runs import run_of
 
 _SHOWN = (0.005, 0.995)  # one extreme day would squeeze the rest of a curve into a corner
 
@@ -44,7 +44,7 @@ def _band(ax: Axes, curve: pd.DataFrame, colour: str, name: str, style: str = "-
 def _levels(result: DailyCountResults, exposure: str | None, group: Any, at: Any) -> np.ndarray:
     if at is not None:
         return np.sort(np.ravel(at))
-    response = response_of(result, exposure, group)
+    response = fitted_of(result).response(exposure, group)
     low, high = np.quantile(_readings(result, response.term.pollutant), _SHOWN)
     corners = [knot for knot, power in response.term.functions.hinges if power == 1]
     grid = np.linspace(max(low, response.spread.low), min(high, response.spread.high), 200)
@@ -69,7 +69,10 @@ def plot_curve(
     of the readings. The rest is as in ``curve``.
     """
     _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
-    response, values = response_of(result, exposure, group), _levels(result, exposure, group, at)
+    response, values = (
+        fitted_of(result).response(exposure, group),
+        _levels(result, exposure, group, at),
+    )
     reference = response.reference(reference)
     if values[0] < reference < values[-1]:
         values = np.union1d(values, [reference])
@@ -81,10 +84,10 @@ def plot_curve(
     } | response.which
     ax = axes(ax)
     ax.axhline(1, color=GREY, linewidth=0.8)
-    if result.error_fraction and uncorrected:
-        _band(ax, refit_one(result, without_error).curve(**asked), ORANGE, "Uncorrected", "--")
+    if result.corrected and uncorrected:
+        _band(ax, without_error(run_of(result)).example.curve(**asked), ORANGE, "Uncorrected", "--")
     name = f"Corrected for an error fraction of {result.error_fraction:.3g}"
-    _band(ax, result.curve(**asked), BLUE, name if result.error_fraction else "Uncorrected")
+    _band(ax, result.curve(**asked), BLUE, name if result.corrected else "Uncorrected")
     readings = _readings(result, response.term.pollutant)
     readings = readings[(values[0] <= readings) & (readings <= values[-1])]
     ax.plot(
@@ -108,7 +111,10 @@ def plot_surface(
 ) -> Axes:
     """The relative risk by level and lag. A dashed line marks the reference."""
     _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
-    response, values = response_of(result, exposure, group), _levels(result, exposure, group, at)
+    response, values = (
+        fitted_of(result).response(exposure, group),
+        _levels(result, exposure, group, at),
+    )
     lags, reference = response.term.lag.lags, response.reference(reference)
     if len(lags) < 2:
         raise OptionError("A surface needs several lags, as in lag=tx.DistributedLag(0, 5, df=3).")
@@ -146,12 +152,12 @@ def plot_effects(
     uncorrected one beside it.
     """
     if isinstance(fits, DailyCountResults):
-        fits = [refit_one(fits, without_error), fits] if fits.error_fraction else [fits]
+        fits = [without_error(run_of(fits)).example, fits] if fits.corrected else [fits]
     _require(fits, list | tuple, "one city's results, or a list of them")
     for fit in fits:
         _require(fit, DailyCountResults, "one city's results, or a list of them")
-    questions = Questions(per, level, at, reference)
-    by_fit = [[row["effect"] for row in questions.rows(fit)] for fit in fits]
+    increments = Increments(per, level, at, reference)
+    by_fit = [[row.effect for row in run_of(fit).rows(increments)] for fit in fits]
     if len({tuple(each.increment for each in effects) for effects in by_fit}) != 1:
         raise OptionError("plot_effects takes fits of one model, which differ only in their error.")
     rows = np.arange(len(by_fit[0]))
@@ -159,13 +165,13 @@ def plot_effects(
     ax.axvline(1, color=GREY, linewidth=0.8)
     for index, (fit, effects) in enumerate(zip(fits, by_fit, strict=True)):
         ratio, lower, upper = np.array([(each.ratio, each.lower, each.upper) for each in effects]).T
-        corrected = sum(each.error_fraction > 0 for each in fits[:index])
+        corrected = sum(each.corrected for each in fits[:index])
         name = f"Error fraction {fit.error_fraction:.3g}"
         ax.errorbar(
             ratio, rows + 0.5 * (index - (len(fits) - 1) / 2) / len(fits),
-            xerr=[ratio - lower, upper - ratio], fmt="o" if fit.error_fraction else "s", capsize=3,
-            color=COLOURS[corrected % len(COLOURS)] if fit.error_fraction else ORANGE,
-            label=name if fit.error_fraction else "Uncorrected",
+            xerr=[ratio - lower, upper - ratio], fmt="o" if fit.corrected else "s", capsize=3,
+            color=COLOURS[corrected % len(COLOURS)] if fit.corrected else ORANGE,
+            label=name if fit.corrected else "Uncorrected",
         )  # fmt: skip
     names = [
         "\n".join(

@@ -27,10 +27,9 @@ from tsexposure.report.figures.style import (
     legend,
     short,
 )
-from tsexposure.series.effects.contrasts import response_of
 from tsexposure.series.error.exposure_model import ExposureModel
 from tsexposure.series.error.scales import LOG, SCALES
-from tsexposure.series.results import DailyCountResults
+from tsexposure.series.results import DailyCountResults, fitted_of
 
 _FEW_CITIES = 40  # more are set closer, in smaller type
 
@@ -51,8 +50,7 @@ def _time_axis(ax: Axes, index: pd.Index) -> str:
 
 
 def _pollutant(result: DailyCountResults, exposure: str | None) -> str:
-    groups = result.groups or [None]
-    return response_of(result, exposure, groups[0]).term.pollutant
+    return result.model.exposures[fitted_of(result).which_term(exposure)]
 
 
 def _exposure_model(result: DailyCountResults, name: str) -> ExposureModel:
@@ -182,7 +180,9 @@ def plot_exposure_acf(
         legend(ax)
     else:
         _bars(ax, own)
-    return label(ax, "Lag (days)", f"Autocorrelation of {readings}' residuals")
+    return label(
+        ax, f"Lag ({fitted_of(result).period}s)", f"Autocorrelation of {readings}' residuals"
+    )
 
 
 def plot_residual_acf(
@@ -192,7 +192,7 @@ def plot_residual_acf(
     ax, table = axes(ax), result.diagnostics(lags).counts
     _bars(ax, table.assign(acf=table["pacf"]) if partial else table)
     kind = "Partial autocorrelation" if partial else "Autocorrelation"
-    return label(ax, "Lag (days)", f"{kind} of counts' residuals")
+    return label(ax, f"Lag ({fitted_of(result).period}s)", f"{kind} of counts' residuals")
 
 
 def plot_residuals(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:

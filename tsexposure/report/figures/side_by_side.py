@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from tsexposure.comparison.results import Comparison, effect_rows, plan_of
+from tsexposure.comparison.results import Comparison, contents
 from tsexposure.errors import OptionError, check_choice
 from tsexposure.exposure.units import UnitsArgument, printed_units
-from tsexposure.present.effects import Effect
-from tsexposure.report import estimates
-from tsexposure.report.estimates import Row
+from tsexposure.report.entries import Entry, alike, error_headings, grouped, interval_words, joined
 from tsexposure.report.figures.style import (
     COLOURS,
     GREY,
@@ -26,39 +24,40 @@ from tsexposure.report.figures.style import (
 )
 from tsexposure.series.error.labels import UNCORRECTED
 
+Placing = Callable[[Entry], tuple[str, str]]  # the heading of an entry's block, and its own line
 _MARKERS = "o^Dv<>"
 
 
-def figure_size(rows: Sequence[Row]) -> tuple[float, float]:
-    """A row has the ``heading`` of its block, and its own ``line``, both in words."""
-    lines, blocks = (
-        len(estimates.grouped(rows, keys)) for keys in (["heading", "line"], ["heading"])
-    )
-    each = max(0.3, 0.1 * len(estimates.grouped(rows, ["error"])) + 0.06)
-    return 7.5, min(1.3 + each * (lines + blocks), 60)
+def figure_size(entries: Sequence[Entry], placing: Placing) -> tuple[float, float]:
+    lines = set(map(placing, entries))
+    each = max(0.3, 0.1 * len(alike(entries, "error")) + 0.06)
+    return 7.5, min(1.3 + each * (len(lines) + len({heading for heading, _ in lines})), 60)
 
 
-def draw_estimates(rows: Sequence[Row], outcome: str, *, ax: Axes | None = None) -> Axes:
-    ax, headings = axes(ax, figure_size(rows)), estimates.error_headings(rows)
+def draw_estimates(
+    entries: Sequence[Entry], placing: Placing, outcome: str, *, ax: Axes | None = None
+) -> Axes:
+    ax, headings = axes(ax, figure_size(entries, placing)), error_headings(entries)
     ticks: list[str] = []
     places, bold = {}, []
-    for block in estimates.grouped(rows, ["heading"]):
+    for block in grouped(dict.fromkeys(map(placing, entries)), lambda place: place[0]):
         bold.append(len(ticks))
-        ticks.append(wrapped(block[0]["heading"], 34))
-        for own in estimates.grouped(block, ["line"]):
-            places[own[0]["heading"], own[0]["line"]] = len(ticks)
-            ticks.append(wrapped(own[0]["line"], 40))
+        ticks.append(wrapped(block[0][0], 34))
+        for place in block:
+            places[place] = len(ticks)
+            ticks.append(wrapped(place[1], 40))
     ax.axvline(0, color=GREY, linewidth=0.8)
     for index, (error, heading) in enumerate(headings.items()):
-        own = [row for row in rows if row["error"] == error and row["effect"]]
+        own = [entry for entry in entries if entry.row.error == error and entry.row.fitted]
         if not own:
             continue
         shift = 0.72 * (index - (len(headings) - 1) / 2) / len(headings)
         middle, lower, upper = (
-            100 * (np.array([row[name] for row in own]) - 1) for name in ("ratio", "lower", "upper")
+            100 * (np.array([entry.values[name] for entry in own]) - 1)
+            for name in ("ratio", "lower", "upper")
         )
         ax.errorbar(
-            middle, [places[row["heading"], row["line"]] + shift for row in own],
+            middle, [places[placing(entry)] + shift for entry in own],
             xerr=[middle - lower, upper - middle], markersize=4, linewidth=1.2,
             label=short(heading, 48), **_look(error, index - (UNCORRECTED in headings)),
         )  # fmt: skip
@@ -69,7 +68,7 @@ def draw_estimates(rows: Sequence[Row], outcome: str, *, ax: Axes | None = None)
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(len(ticks) - 0.4, -0.6)
     legend(ax, columns=3 if max(map(len, headings.values())) < 20 else 1)
-    return label(ax, f"Change in {outcome}, % ({estimates.interval_words(rows)})", "")
+    return label(ax, f"Change in {outcome}, % ({interval_words(entries)})", "")
 
 
 def _look(error: str, index: int) -> dict[str, Any]:
@@ -77,15 +76,6 @@ def _look(error: str, index: int) -> dict[str, Any]:
     if error == UNCORRECTED:
         return {"fmt": "s", "color": ORANGE, "markerfacecolor": "white"}
     return {"fmt": _MARKERS[index % len(_MARKERS)], "color": COLOURS[index % len(COLOURS)]}
-
-
-def comparison_rows(comparison: Comparison, units: dict[str, str]) -> list[Row]:
-    """Each with its ``increment`` of exposure in words."""
-    rows = effect_rows(comparison)
-    for row in rows:
-        like = Effect.wald(0, 1, per=row["per"], exposure=row["exposure"])
-        row["increment"] = estimates.change_words(like, units.get(row["exposure"]))
-    return rows
 
 
 def plot_comparison(
@@ -103,15 +93,15 @@ def plot_comparison(
         raise OptionError(
             f"This figure takes what tx.compare returns; found a {type(comparison).__name__}."
         )
-    plan = plan_of(comparison)
+    plan, rows, *_ = contents(comparison)
     count = plan.counts[0] if count is None and len(plan.counts) == 1 else count
     check_choice("count", count, plan.counts)
-    rows = []
-    for row in comparison_rows(comparison, printed_units(comparison.data, plan.exposures, units)):
-        adjusted = row["adjusted_for"] and f"with {row['adjusted_for']}"
-        line = ", ".join(
-            str(part) for part in (adjusted, row["subgroup"], row["lags"]) if part != ""
-        )
-        if row["count"] == count:
-            rows.append(row | {"heading": row["increment"], "line": line})
-    return draw_estimates(rows, str(count), ax=ax)
+    known = printed_units(comparison.data, plan.exposures, units)
+
+    def placing(entry: Entry) -> tuple[str, str]:
+        row = entry.row
+        adjusted = row.adjusted_for and f"with {row.adjusted_for}"
+        return entry.increment, joined(adjusted, row.subgroup, row.effect.group, row.effect.lags)
+
+    entries = [Entry.of(row, known) for row in rows if row.count == count]
+    return draw_estimates(entries, placing, str(count), ax=ax)

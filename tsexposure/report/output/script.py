@@ -5,35 +5,34 @@ A user's text enters the script only through ``repr``, so it stays text.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import inspect
 import numbers
+import sys
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tsexposure.comparison.results import Comparison
+from tsexposure.comparison.compare import compare
+from tsexposure.comparison.plan import Plan, calibrates_by_default
+from tsexposure.errors import DataError
 from tsexposure.io.cells.dates import day_numbers, day_values
 from tsexposure.io.output import csv_text, inert
-from tsexposure.pooling.refit import by_city
-from tsexposure.report.compared import comparison_data
-from tsexposure.report.daily import data_of
-from tsexposure.report.requests import Requests
-from tsexposure.report.trials import Trial
+from tsexposure.pooling.cities import fit_many
+from tsexposure.report.analysis import Analysis
+from tsexposure.report.options import ABOUT_EFFECTS, ReportOptions
 from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.setup.settings import ABOUT_ERROR, one_if_alike
 from tsexposure.series.terms.lags import MeanLag
+from tsexposure.series.terms.shapes import LINE
 from tsexposure.version import __version__
 
 DATA = "data.csv"
-_MODEL = ("exposure", "date", "lag", "shape", "modifier", "offset", "strata", "personal")
-_DEFAULTS = {
-    "adjusted": False, "subgroup": None, "by": None, "same_days": False, "level": 0.95,
-    "date": "date", "offset": None, "strata": None, "missing": "drop", "error_correlation": 0,
-    "cov_lags": None, "pooling": "reml", "shape": None, "modifier": None, "personal": None,
-    "lags": None,
-}  # fmt: skip
+_SPELT_OUT = ("lag", "error", "errors", "per", "cov_type")
 _SCRIPT = '''\
 """Repeats this folder's analysis, which was made with tsexposure {version}.
 
@@ -47,7 +46,7 @@ from pathlib import Path
 import pandas as pd
 
 import tsexposure as tx
-
+{imports}
 {reading}
 
 {fitting}
@@ -57,83 +56,90 @@ if len(sys.argv) > 1:
 '''
 
 
-def comparison_script(comparison: Comparison, requests: Requests) -> tuple[str, str]:
-    """The script, and the text of the data's file."""
-    data, arguments = comparison_data(comparison), comparison.arguments
-    formula = arguments.pop("formula")
-    arguments["errors"] = [
-        _shared({name: _short(each, arguments["adjusted"]) for name, each in own.items()})
-        for own in arguments["errors"]
-    ]
-    fitting = (
-        f"results = {_call('tx.compare', [code(formula), 'data'], _unusual(arguments))}\n"
-        "table = results.table"
+def script_and_data(analysis: Analysis, options: ReportOptions) -> tuple[str, str]:
+    """Return the script, and the text of the data's file."""
+    plan, given = analysis.plan, options.given()
+    text, reading = _data(analysis.data, analysis.requests[0].settings.date)
+    units = {name: unit for name, unit in analysis.data.attrs.get("units", {}).items() if unit}
+    if units and not isinstance(given.get("units"), str):
+        given["units"] = units | dict(given.get("units") or {})
+    models = [plan.model] if plan else [request.settings for request in analysis.requests]
+    shapes = {type(each) for m in models for p in m.pollutants if (each := p.shape) != LINE}
+    imports = (
+        f"from {each.__module__} import {each.__name__}\n" for each in shapes if not _public(each)
     )
-    return _script(data.table, data.date, fitting, requests.given())
+    script = _SCRIPT.format(
+        version=__version__,
+        imports="".join(sorted(imports)),
+        reading=reading,
+        fitting=_comparison(plan) if plan else _fits(analysis, options),
+        written=", ".join(["results", *(f"{name}={code(value)}" for name, value in given.items())]),
+    )
+    return script, text
 
 
-def model_script(trials: Sequence[Trial], requests: Requests) -> tuple[str, str]:
-    data, model = data_of(trials), trials[-1].example.model
-    shared = _unusual({name: getattr(model, name) for name in _MODEL} | {"by": data.by})
-    lines = [
-        f"formula = {code(model.formula)}",
-        f"model = {_call('dict', [], shared)}",
-        "results = [",
+def _comparison(plan: Plan) -> str:
+    arguments, usual = plan.arguments, calibrates_by_default(plan.model, adjusted=plan.adjusted)
+    arguments["errors"] = [
+        one_if_alike({name: _short(error, usual) for name, error in own.items()})
+        for own in plan.errors
     ]
-    for trial in trials:
-        result = trial.example
-        errors = {city: _shared(each.model.errors) for city, each in by_city(trial.fit).items()}
-        own = {"error": _shared(errors)}
-        own |= _unusual(
-            {name: getattr(result.model, name) for name in ("error_correlation", "missing")}
+    first = [code(arguments.pop("formula")), "data"]
+    call = _call("tx.compare", first, _unusual(compare, arguments))
+    return f"results = {call}\ntable = results.table"
+
+
+def _fits(analysis: Analysis, options: ReportOptions) -> str:
+    (model,), by = analysis.models, analysis.stage.by
+    shared = analysis.requests[0].settings.arguments | ({"by": by} if by else {})
+    lines = [f"formula = {code(shared.pop('formula'))}"]
+    shared = {name: value for name, value in shared.items() if name not in ABOUT_ERROR}
+    lines += [f"model = {_call('dict', [], _unusual(fit_many, shared))}", "results = ["]
+    for by_city in model.requests.values():
+        own = {
+            name: one_if_alike({city: r.settings.arguments[name] for city, r in by_city.items()})
+            for name in ABOUT_ERROR
+        }
+        request = max(by_city.values(), key=lambda each: each.cov_lags is not None)
+        covariance = _unusual(fit_many, {"cov_type": request.cov_type, "lags": request.cov_lags})
+        own, first = (
+            _unusual(fit_many, own),
+            ["formula", "data", "**model"],
         )
-        lags = result.cov_lags if result.cov_type == "newey-west" and not data.by else None
-        covariance = _unusual({"cov_type": result.cov_type, "lags": lags})
-        if data.by:
-            call = _call("tx.fit_many", ["formula", "data", "**model"], own | covariance, 4)
+        if by:
+            call = _call("tx.fit_many", first, own | covariance, 4)
         else:
-            call = _call("tx.DailyCountModel", ["formula", "data", "**model"], own, 4)
-            call += _call(".fit", [], covariance)
+            call = _call("tx.DailyCountModel", first, own, 4) + _call(".fit", [], covariance)
         lines.append(f"    {call},")
-    asked = requests.given("per", "level", "pooling", "moderators", "at", "reference")
-    lines += ["]", f"table = {_call('tx.report.estimates_table', ['results'], asked)}"]
-    return _script(data.table, data.date, "\n".join(lines), requests.given())
+    lines.append("]")
+    reasons = {city: str(why) for run in model.runs for city, why in run.failures.items()}
+    if reasons:  # the file has only the cities that every row has
+        lines += ["for fits in results:", f"    fits.failures.update({code(reasons)})"]
+    table = _call("tx.report.estimates_table", ["results"], options.given(*ABOUT_EFFECTS))
+    return "\n".join([*lines, f"table = {table}"])
 
 
-def _script(
-    table: pd.DataFrame, date: str, fitting: str, options: dict[str, Any]
-) -> tuple[str, str]:
-    text, reading = _data(table, date)
-    units = {name: unit for name, unit in table.attrs.get("units", {}).items() if unit}
-    if units and not isinstance(options.get("units"), str):
-        options["units"] = units | dict(options.get("units") or {})
-    written = ", ".join(["results", *(f"{name}={code(value)}" for name, value in options.items())])
-    return _SCRIPT.format(
-        version=__version__, reading=reading, fitting=fitting, written=written
-    ), text
-
-
-def _short(error: MonitorError, adjusted: bool) -> MonitorError | float:
-    """As a user would give it to ``compare``."""
-    if error.calibrate == adjusted:  # which is the default
+def _short(error: MonitorError, calibrated_by_default: bool) -> MonitorError | float:
+    """Return the error as a user would give it to ``compare``."""
+    if error.calibrate == calibrated_by_default:
         error = dataclasses.replace(error, calibrate=None)
     fraction = error.fraction or 0
     return fraction if error == MonitorError(fraction) else error
 
 
-def _shared(by_name: Mapping[Any, Any]) -> Any:
-    """One value for all, if they are alike."""
-    first, *others = by_name.values()
-    return first if all(each == first for each in others) else dict(by_name)
-
-
-def _unusual(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Without those that have their defaults."""
+def _unusual(function: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments that differ from the function's defaults, and those always spelt out."""
+    usual = {name: each.default for name, each in inspect.signature(function).parameters.items()}
     return {
         name: value
         for name, value in arguments.items()
-        if name not in _DEFAULTS or value != _DEFAULTS[name]
+        if name in _SPELT_OUT or value != usual[name]
     }
+
+
+def _public(kind: type) -> bool:
+    """Return whether a script finds the class as ``tx.Name``."""
+    return getattr(sys.modules["tsexposure"], kind.__name__, None) is kind
 
 
 def _call(function: str, first: list[str], options: Mapping[str, Any], indent: int = 0) -> str:
@@ -145,7 +151,7 @@ def _call(function: str, first: list[str], options: Mapping[str, Any], indent: i
 
 
 def code(value: Any) -> str:
-    """Python that makes an argument's value."""
+    """Return Python that makes an argument's value."""
     if isinstance(value, MeanLag) and value.first == value.last:
         return str(value.first)
     if dataclasses.is_dataclass(value):
@@ -158,7 +164,7 @@ def code(value: Any) -> str:
             code(own) if field.default is dataclasses.MISSING else f"{field.name}={code(own)}"
             for field, own in given
         )
-        return f"tx.{type(value).__name__}({', '.join(parts)})"
+        return f"{'tx.' * _public(type(value))}{type(value).__name__}({', '.join(parts)})"
     if isinstance(value, pd.DataFrame):
         return f"pd.DataFrame({code(value.to_dict('list'))}, index={code(list(value.index))})"
     if isinstance(value, pd.Series):
@@ -179,8 +185,11 @@ def code(value: Any) -> str:
 
 
 def _data(table: pd.DataFrame, date: str) -> tuple[str, str]:
-    """The file's text, and the lines that read every value back as it was."""
-    table = table.infer_objects().assign(**{date: day_values(*day_numbers(table[date], []))})
+    """Return the file's text, and the lines that read every value back as it was."""
+    table = table.infer_objects()
+    if pd.api.types.infer_dtype(table[date]) != "string":  # each city reads its own text
+        with contextlib.suppress(DataError):  # a city without a date fails again, as it did
+            table = table.assign(**{date: day_values(*day_numbers(table[date], []))})
     options: dict[str, Any] = {}
     types, after = {}, []
     for name, column in table.items():
@@ -195,8 +204,9 @@ def _data(table: pd.DataFrame, date: str) -> tuple[str, str]:
         elif kind != "integer":
             types[name], table[name] = "str", column.astype(object).map(str, na_action="ignore")
             # A spreadsheet must not run text as a formula, so such text starts with an apostrophe.
-            if any(inert(text) != text for text in table[name].dropna()):
-                table[name] = table[name].str.replace(r"^'", "''", regex=True)
+            # So does empty text, which would otherwise read as missing.
+            if any(inert(text) != text or not text for text in table[name].dropna()):
+                table[name] = table[name].str.replace(r"^(?='|$)", "'", regex=True)
                 after.append(f"""data[{name!r}] = data[{name!r}].str.removeprefix("'")""")
         if categories:
             after.append(f"data[{name!r}] = pd.Categorical(data[{name!r}], {code(categories)})")

@@ -2,93 +2,118 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tsexposure.comparison.results import row_words
 from tsexposure.errors import listing
-from tsexposure.pooling.pool import pool
-from tsexposure.pooling.refit import Fit, by_city
 from tsexposure.present.effects import Effect, effect_columns
-from tsexposure.present.tables import Table, percent_text
-from tsexposure.report import estimates
+from tsexposure.present.tables import Table, percent_text, span
+from tsexposure.report.analysis import Analysis, MainModel
 from tsexposure.report.document import Part, Picture
+from tsexposure.report.entries import Entry, error_headings, grouped, without_repeats
 from tsexposure.report.figures import daily as plots
 from tsexposure.report.sections import verdicts
 from tsexposure.report.sections.verdicts import Verdict
-from tsexposure.series.results import DailyCountResults
+from tsexposure.series.effects.fitted import Fitted
+from tsexposure.series.error.readings import predictor_terms
+from tsexposure.series.error.scales import SCALES
+from tsexposure.series.results import DailyCountResults, fitted_of
+from tsexposure.series.runs import Run
+from tsexposure.series.summary import how_often
 
 _KINDS: dict[Any, str] = {"model": "Quasi-Poisson", "weave": "WEAVE", "spectral": "Spectral"}
 _MOST_NAMED = 6
 
 
-@dataclass(frozen=True)
-class Checked:
-    """One model under its ``smallest`` and its ``largest`` error.
-
-    ``asked`` are the arguments of ``effect`` for the effect whose ``change`` is given in words.
-    """
-
-    outcome: str
-    exposure: str
-    change: str
-    asked: dict[str, Any]
-    smallest: Fit
-    largest: Fit
-
-
-def checks(models: Sequence[Checked], error: str, level: float, pooling: Any) -> list[Part]:
-    """``error`` names the smallest error, under which all but the correction itself is checked."""
+def checks(analysis: Analysis) -> list[Part]:
+    """Return the checks of each main model's first effect, under the smallest error. Cities are
+    many, so with them each outcome is checked on its first pollutant alone."""
+    fitted = [entry for model in analysis.models for entry in model.entries if entry.row.fitted]
+    if not fitted:
+        return []
+    error, by, plan = next(iter(error_headings(fitted))), analysis.stage.by, analysis.plan
+    models = [model for model in analysis.models if error in model.errors]
+    leading = [own[0] for own in grouped(models, lambda model: model.entries[0].outcome)]
+    models = leading if by else models
     found: dict[str, dict[str, Verdict]] = {}
     intervals = []
     for model in models:
-        effects: dict[str, dict[Hashable, Effect]] = {kind: {} for kind in _KINDS}
-        largest = by_city(model.largest)
-        for city, result in by_city(model.smallest).items():
-            name = _fit_name(model, city, alone=len(models) == 1)
-            by_kind = {kind: result.with_cov(kind) for kind in _KINDS}
-            for kind, each in by_kind.items():
-                effects[kind][city] = each.effect(**model.asked, level=level)
-            se = {kind: own[city].se for kind, own in effects.items()}
-            for check, verdict in _verdicts(result, by_kind, se, largest.get(city)).items():
-                found.setdefault(check, {})[name] = verdict
-        intervals.append({kind: _together(own, level, pooling) for kind, own in effects.items()})
-    return [_verdict_table(found, error), _interval_table(models, intervals, error)]
+        entry = _checked(model, error)
+        whose = f"{entry.outcome} on {entry.row.exposure}" if len(models) > 1 else ""
+        intervals.append((entry, _check(model, entry, whose, found)))
+    pictures: list[Part] = []
+    for model in [] if by else leading:
+        whose = row_words(_checked(model, error).row) if plan else error
+        pictures += _residual_pictures(model.run(error).example, whose)
+        if not plan:
+            pictures += _exposure_pictures(model.runs[-1].example, model.errors[-1])
+    if plan:
+        error = f"{plan.lag_labels()[0]}, {error}"
+        if len(models) == 1:
+            error = f"{entry.outcome} on {entry.row.exposure}, {error}"
+    return [
+        _verdict_table(found, error),
+        _interval_table(intervals, error, analysis.account.period),
+        *pictures,
+    ]
 
 
-def _fit_name(model: Checked, city: Hashable, *, alone: bool) -> str:
-    own = "" if alone else f"{model.outcome} on {model.exposure}"
-    return " in ".join(part for part in (own, str(city)) if part)
+def _checked(model: MainModel, error: str) -> Entry:
+    return next(entry for entry in model.entries if entry.row.error == error)
+
+
+def _check(
+    model: MainModel, entry: Entry, whose: str, found: dict[str, dict[str, Verdict]]
+) -> dict[str, Effect]:
+    """Add each city's verdicts to ``found``, and return the entry's effect under each covariance,
+    pooled just as the entry is."""
+    row, largest = entry.row, model.run(model.errors[-1])
+    run = model.run(row.error)
+    fits: dict[str, dict[Any, Fitted]] = {kind: {} for kind in _KINDS}
+    for city, result in run.results.items():
+        by_kind = {kind: result.with_cov(kind) for kind in _KINDS}
+        for kind, each in by_kind.items():
+            fits[kind][city] = fitted_of(each).brief()
+        if row.cities and city not in row.cities:  # which lacks the entry's group
+            continue
+        responses = {
+            kind: own[city].response(row.exposure, row.group) for kind, own in fits.items()
+        }
+        se = {kind: model.increments.effect(each).se for kind, each in responses.items()}
+        name = " in ".join(part for part in (whose, str(city)) if part)
+        for check, verdict in _verdicts(result, by_kind, se, largest.results.get(city)).items():
+            found.setdefault(check, {})[name] = verdict
+    effects = {}
+    for kind, own in fits.items():
+        rows = model.stage.pool([Run(run.request, own)])[0].rows(model.increments)
+        effects[kind] = next(
+            r.effect for r in rows if (r.exposure, r.group) == (row.exposure, row.group)
+        )
+    return effects
 
 
 def _verdicts(
     result: DailyCountResults,
     by_kind: dict[str, DailyCountResults],
     se: dict[str, float],
-    corrected: DailyCountResults | None,
+    largest: DailyCountResults | None,
 ) -> dict[str, Verdict]:
-    diagnostics = result.diagnostics()
+    diagnostics, period = result.diagnostics(), fitted_of(result).period
     found = {
         "Dispersion": verdicts.dispersion(diagnostics),
         "Largest partial autocorrelation": verdicts.autocorrelation(result, diagnostics),
         "Largest deviance residual, in SDs": verdicts.extreme_days(result),
-        "Most influential day, in standard errors": verdicts.influence(diagnostics),
+        f"Most influential {period}, in standard errors": verdicts.influence(diagnostics, period),
         "Standard error over the quasi-Poisson one": verdicts.standard_errors(by_kind, se),
     }
-    if corrected and corrected.error_fraction:
-        found["Share of an effect recovered without calibration"] = verdicts.correction(corrected)
+    if largest and largest.corrected:
+        found["Share of an effect recovered without calibration"] = verdicts.correction(largest)
     return found
-
-
-def _together(effects: dict[Hashable, Effect], level: float, pooling: Any) -> Effect:
-    first, *others = effects.values()
-    if not others:
-        return first
-    return pool(effects, method=pooling).effect(None if first.change else first.per, level=level)
 
 
 def _verdict_table(found: dict[str, dict[str, Verdict]], error: str) -> Table:
@@ -106,11 +131,11 @@ def _verdict_table(found: dict[str, dict[str, Verdict]], error: str) -> Table:
     caption = f"Checks of {whose} ({error})."
     if len(found) > 5:
         caption += " The correction itself is checked under the largest error."
-    return Table("checks", caption, estimates.without_repeats(shown, 1), pd.DataFrame(numbers))
+    return Table("checks", caption, without_repeats(shown, 1), pd.DataFrame(numbers))
 
 
 def _lines(by_fit: dict[str, Verdict]) -> list[list[str]]:
-    """One for each piece of advice, with the failures first."""
+    """Return one line for each piece of advice, with the failures first."""
     alike: dict[tuple[bool, str], dict[str, Verdict]] = {}
     for name, verdict in by_fit.items():
         alike.setdefault((verdict.passed, verdict.advice), {})[name] = verdict
@@ -120,7 +145,7 @@ def _lines(by_fit: dict[str, Verdict]) -> list[list[str]]:
         values = [each.value for each in own.values() if not np.isnan(each.value)]
         result = first.result
         if others and values and passed:
-            result = estimates.span(values, "{:.2f}".format)
+            result = span(values, "{:.2f}".format)
         elif others and values:
             usual = np.median([each.value for each in by_fit.values() if each.passed] or [0])
             result = (
@@ -134,17 +159,17 @@ def _lines(by_fit: dict[str, Verdict]) -> list[list[str]]:
 
 
 def _interval_table(
-    models: Sequence[Checked], intervals: Sequence[dict[str, Effect]], error: str
+    intervals: Sequence[tuple[Entry, dict[str, Effect]]], error: str, period: str
 ) -> Table:
-    like = max((own["model"] for own in intervals), key=lambda effect: effect.decimals)
+    like = max((own["model"] for _, own in intervals), key=lambda effect: effect.decimals)
     lines, numbers = [], []
-    for model, own in zip(models, intervals, strict=True):
-        line = {"Outcome": model.outcome, "Change in exposure": model.change}
+    for entry, own in intervals:
+        line = {"Outcome": entry.outcome, "Change in exposure": entry.change}
         for kind, effect in own.items():
             limits = (percent_text(each, like) for each in (effect.lower, effect.upper))
             line[_KINDS[kind]] = f"{100 * effect.se:.{like.decimals - 1}f} ({' to '.join(limits)})"
             numbers.append(
-                {"outcome": model.outcome, "change": model.change, "cov_type": kind}
+                {"outcome": entry.outcome, "change": entry.change, "cov_type": kind}
                 | effect_columns(effect)
             )
         lines.append(line)
@@ -153,20 +178,19 @@ def _interval_table(
         f"interval of the percent change, under three covariances ({error})."
     )
     footnote = (
-        "The quasi-Poisson one is that of R's glm, and takes the days as independent. WEAVE allows "
-        "for autocorrelation and for uneven variance. The spectral one allows for autocorrelation, "
-        "also that which the trend has absorbed."
+        f"The quasi-Poisson one is that of R's glm, and takes the {period}s as independent. WEAVE "
+        "allows for autocorrelation and for uneven variance. The spectral one allows for "
+        "autocorrelation, also that which the trend has absorbed."
     )
-    shown = estimates.without_repeats(pd.DataFrame(lines), 1)
+    shown = without_repeats(pd.DataFrame(lines), 1)
     return Table("standard-errors", caption, shown, pd.DataFrame(numbers), footnote)
 
 
-def residual_pictures(result: DailyCountResults, whose: str) -> list[Part]:
-    """``whose`` names the fit."""
+def _residual_pictures(result: DailyCountResults, whose: str) -> list[Part]:
     return [
         Picture(
             "counts",
-            f"Daily counts and the fitted means ({whose}).",
+            f"{how_often(fitted_of(result).period)} counts and the fitted means ({whose}).",
             partial(plots.plot_series, result),
         ),
         Picture(
@@ -181,3 +205,25 @@ def residual_pictures(result: DailyCountResults, whose: str) -> list[Part]:
             partial(plots.plot_residual_acf, result, partial=True),
         ),
     ]
+
+
+def _exposure_pictures(result: DailyCountResults, whose: str) -> list[Part]:
+    """Return the pictures of the exposure model. ``whose`` names the fit."""
+    pictures: list[Part] = []
+    data = result.model.data
+    for name, error in result.model.errors.items():
+        if not (error and error.corrects):
+            continue
+        caption = f"The first readings of {name}, and the true level that they imply ({whose})."
+        pictures.append(
+            Picture("true-level", caption, partial(plots.plot_exposure, result, exposure=name))
+        )
+        for term in predictor_terms(error):
+            if term in data and data[term].dtype.kind in "iuf" and data[term].nunique() > 1:
+                caption = f"{SCALES[error.scale].readings.capitalize()} of {name} against {term}."
+                draw = partial(plots.plot_predictor, result, term, exposure=name)
+                pictures.append(Picture("predictor", caption, draw))
+        caption = f"The autocorrelation in {name}, by which the correction tells signal from error."
+        draw = partial(plots.plot_exposure_acf, result, exposure=name)
+        pictures.append(Picture("exposure-autocorrelation", caption, draw))
+    return pictures

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from tsexposure.errors import listing
 from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
-from tsexposure.report.estimates import span
-from tsexposure.series.error.labels import Errors
+from tsexposure.present.tables import span
+from tsexposure.series.effects.account import Account
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.readings import predictor_terms
 from tsexposure.series.error.scales import SCALES
+from tsexposure.series.setup.settings import Request
 
 _MOST_LISTED = 6  # fractions; more are given as a range
 _CALIBRATED = (
@@ -19,21 +21,13 @@ _CALIBRATED = (
 )
 
 
-def error_paragraph(
-    tried: Sequence[Errors],
-    fractions: Sequence[float],
-    *,
-    calibrated: Sequence[bool],
-    lagged: bool,
-    correlation: float | dict[tuple[str, str], float] | None,
-    missing: str,
-    date: str,
-) -> str:
-    """``fractions`` are those that the fits came to, and ``correlation`` is None without a model of
-    several pollutants."""
-    errors = [each for own in tried for each in own.values() if each and each.corrects]
-    if not errors or not fractions:
-        return "The readings were taken as the true exposure."
+def error_paragraph(requests: Sequence[Request], account: Account) -> list[str]:
+    """Return the sentences on how the fits with these requests were corrected."""
+    models = [request.settings for request in requests if request.settings.corrections]
+    if not models:
+        return ["The readings were taken as the true exposure."]
+    errors, period = [error for model in models for error in model.corrections], account.period
+    lagged = any(each.lag.last for model in models for each in model.pollutants)
     sentences = [
         "A monitor's reading differs from the true ambient level, and such classical error biases "
         "an estimate. It was corrected for with a model of the readings (Sheppard and Damian 2000)."
@@ -42,19 +36,28 @@ def error_paragraph(
         replace(each, fraction=0, variance=None, sites=None, calibrate=None) for each in errors
     ]
     for index, kind in enumerate(dict.fromkeys(kinds)):
-        sentences.append(_model(kind, lagged, date, "In other fits, the" if index else "The"))
-    sentences.append(_size(errors, fractions))
-    corrected = {name for own in tried for name, each in own.items() if each and each.corrects}
-    if exact := [name for name in tried[0] if name not in corrected]:
+        opening = "In other fits, the" if index else "The"
+        sentences.append(_model(kind, lagged, models[0].date, opening, account.signal_lags))
+    sentences.append(_size(errors, account.fractions))
+    if account.uncorrected:
+        cities = listing(account.uncorrected, 20)
+        sentences.append(
+            f"For {cities} the error fraction was 0, so the readings there were taken as true."
+        )
+    names = dict.fromkeys(name for request in requests for name in request.settings.names)
+    corrected = {each.name for model in models for each in model.pollutants if each.correction}
+    if exact := [name for name in names if name not in corrected]:
         sentences.append(f"The readings of {in_a_sentence(exact)} were taken as true.")
-    if correlation is not None:
+    if joint := [model.error_correlation for model in models if len(model.pollutants) > 1]:
         sentences.append(
             "Pollutants in one model were corrected together, as a vector autoregression, with "
-            f"{_correlation(correlation)}."
+            f"{in_a_sentence([*dict.fromkeys(map(_correlation, joint))], 'or')}."
         )
     sentences.append(
-        "Each day's risk was averaged over its true level, given the whole series of readings."
+        f"Each {period}'s risk was averaged over its true level, given the whole series of "
+        "readings."
     )
+    calibrated = [model.calibrated for model in models]
     if any(calibrated):
         whose = "The corrected estimates" if all(calibrated) else "Where so marked, the estimates"
         sentences.append(f"{whose} were then {_CALIBRATED}")
@@ -64,11 +67,13 @@ def error_paragraph(
             "model."
         )
     positive = "positive " if any(each.scale == "log" for each in errors) else ""
-    fate = "imputed from this model" if missing == "impute" else "left out"
-    return " ".join([*sentences, f"Days without a {positive}reading were {fate}."])
+    fates = ["imputed from this model" if m.missing == "impute" else "left out" for m in models]
+    fate = " or, where so marked, ".join(sorted(set(fates), reverse=True))
+    return [*sentences, f"{period.title()}s without a {positive}reading were {fate}."]
 
 
-def _model(error: MonitorError, lagged: bool, date: str, opening: str) -> str:
+def _model(error: MonitorError, lagged: bool, date: str, opening: str, known: list[int]) -> str:
+    """Return the sentences on the readings' model. ``known`` are the orders that fits could use."""
     terms = "the same terms"
     if error.formula is not None:
         terms = in_a_sentence(terms_in_words(error.formula, date)) or "a constant"
@@ -81,9 +86,12 @@ def _model(error: MonitorError, lagged: bool, date: str, opening: str) -> str:
     noise = "independent from day to day"
     if error.autocorrelation:
         noise = f"autoregressive with a correlation of {error.autocorrelation:.2f} between days"
-    signal = f"followed an autoregression of order {error.order}"
-    if error.correlation == "banded":
-        signal = f"was correlated up to lag {error.order}"
+    order = min(error.order, max(known, default=error.order))
+    signal = f"followed an autoregression of order {order}"
+    if not order:
+        signal = "was taken as uncorrelated"
+    elif error.correlation == "banded":
+        signal = f"was correlated up to lag {order}"
     return (
         f"{opening} {SCALES[error.scale].readings} were regressed on {terms}. Their residuals were "
         f"taken as the sum of a signal, which {signal}, and an error that was {noise}."

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from functools import partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,82 +17,96 @@ from tsexposure.comparison.describe import (
     summarise,
     values_of,
 )
+from tsexposure.errors import attempt
 from tsexposure.formula.calendar import measured_columns
-from tsexposure.formula.design import Design, split_formula
+from tsexposure.formula.design import Design, quote, split_formula
 from tsexposure.formula.table import DailyTable
 from tsexposure.formula.words import code_in_words
 from tsexposure.io.cells.dates import day_label
-from tsexposure.pooling.parts import parts_of
+from tsexposure.pooling.parts import Parts, without_repeats
 from tsexposure.present.tables import Table
+from tsexposure.report.analysis import Analysis
 from tsexposure.report.document import Part
+from tsexposure.report.entries import joined
+from tsexposure.series.summary import how_often
 
-_HEADINGS = ["Days", "Missing", "Mean", "SD", "Min", "25%", "Median", "75%", "Max", "IQR"]
-
-
-@dataclass(frozen=True)
-class Data:
-    """The table behind a report. ``counts`` are columns or expressions."""
-
-    table: pd.DataFrame
-    formula: str
-    date: str
-    counts: Sequence[str]
-    exposures: Sequence[str]
-    by: str | None = None
-    subgroup: str | None = None
-
-    def series(self) -> list[dict[object, DailyTable]]:
-        """For each city, each subgroup's table."""
-        return [
-            {
-                name: DailyTable(own, self.date)
-                for name, own in parts_of(city, self.subgroup).items()
-            }
-            for city in parts_of(self.table, self.by).values()
-        ]
+_HEADINGS = ["Missing", "Mean", "SD", "Min", "25%", "Median", "75%", "Max", "IQR"]
 
 
-def description(data: Data, units: Mapping[str, str]) -> list[Part]:
-    cities = data.series()
-    first = next(iter(cities[0].values()))
-    confounders = measured_columns(Design(split_formula(data.formula)[1] or "1", first), first)
-    levels = [
-        name for name in dict.fromkeys([*data.exposures, *confounders]) if name not in data.counts
+def description(analysis: Analysis) -> list[Part]:
+    """Return the tables that describe the data of the cities that were fitted."""
+    settings, plan, period = analysis.requests[0].settings, analysis.plan, analysis.account.period
+    parts_by_city, subgroup = (
+        Parts(analysis.data, analysis.stage.by),
+        plan.subgroup if plan else None,
+    )
+    cities = [
+        _subgroups(parts_by_city[city], subgroup, settings.date) for city in analysis.account.cities
     ]
-    frames = [_side_by_side(data, city, levels) for city in cities]
-    absent = sum(min(map(absent_days, city.values())) for city in cities)
-    numbers = summarise(pd.concat(frames), absent)
-    names = [_with_unit(name, units.get(name)) for name in numbers.index]
+    tables = [table for city in cities for table in city.values()]
+    first, (response, terms) = tables[0], split_formula(settings.formula)
+    named = next((name for name in first.columns if quote(str(name)) == response), response)
+    counts = plan.counts if plan else [named]
+    confounders = measured_columns(Design(terms or "1", first), first)
+    levels = [
+        name for name in dict.fromkeys([*analysis.exposures, *confounders]) if name not in counts
+    ]
 
-    days = [table.days[[0, -1]] for city in cities for table in city.values()]
-    period = " to ".join(day_label(int(end(days)), first.dated) for end in (np.min, np.max))
-    whose = f"The daily values of {len(cities)} cities together" if data.by else "The daily values"
-    shown = pd.DataFrame(map(_line, numbers[STATISTICS].to_numpy()), columns=_HEADINGS)
-    shown.insert(0, "Variable", names)
-    caption = f"{whose}, from {period}. Pollutants are as read, without correction."
-    if any(AT_THE_MIDDLE in note for city in cities for t in city.values() for note in t.notes):
+    by_city = [_columns(city, counts, levels, analysis.exposures) for city in cities]
+    absent = sum(min(map(absent_days, city.values())) for city in cities)
+    numbers = pd.concat(
+        summarise(pd.concat(own[name] for own, _ in by_city if name in own).to_frame(name), absent)
+        for name in dict.fromkeys(
+            [*(n for own, _ in by_city for n in own if n not in levels), *levels]
+        )
+    )[STATISTICS]
+    ends = [
+        day_label(int(end([t.days[[0, -1]] for t in tables])), first.dated)
+        for end in (np.min, np.max)
+    ]
+    values = f"{how_often(period).lower()} values"
+    whose = f"The {values} of {len(cities)} cities together" if len(cities) > 1 else f"The {values}"
+    shown = pd.DataFrame(map(_line, numbers.to_numpy()), columns=[f"{period.title()}s", *_HEADINGS])
+    shown.insert(0, "Variable", [_with_unit(n, analysis.units.get(n)) for n in numbers.index])
+    caption = f"{whose}, from {' to '.join(ends)}. Pollutants are as read, without correction."
+    if any(own[name].index.has_duplicates for own, _ in by_city for name in levels):
+        caption += f" Where the groups of {subgroup} have readings of their own, all of them count."
+    if any(AT_THE_MIDDLE in note for table in tables for note in table.notes):
         caption += f" {AT_THE_MIDDLE.capitalize()}."
-    parts: list[Part] = [Table("descriptive", caption, shown, numbers[STATISTICS].reset_index())]
+    parts: list[Part] = [Table("descriptive", caption, shown, numbers.reset_index())]
     if len(levels) > 1:
-        # About each city's own means, since that is the variation that the models use.
-        within = pd.concat([frame[levels] - frame[levels].mean() for frame in frames]).corr()
+        # About each series' own means, since that is the variation that the models use.
+        within = pd.concat(each for _, each in by_city).corr()
         shown = within.map("{:.2f}".format).where(np.tril(within.notna()), "")
-        where = ", within cities" if data.by else ""
-        caption = f"Pearson's correlations between the daily values{where}."
+        where = ", within cities" if len(cities) > 1 else ""
+        caption = f"Pearson's correlations between the {values}{where}."
         parts.append(Table("correlations", caption, _named(shown), _named(within)))
     return parts
 
 
-def _side_by_side(data: Data, city: Mapping[object, DailyTable], levels: list[str]) -> pd.DataFrame:
-    """One row a day: each subgroup's counts, and the levels, which they share."""
-    counts, shared = {}, None
-    for name, table in city.items():
-        values = values_of(table, [*data.counts, *levels], data.exposures).set_axis(table.days)
-        for count in data.counts:
-            words = count if count in table.columns else code_in_words(count)
-            counts[f"{words}, {name}" if data.subgroup else words] = values[count]
-        shared = values[levels] if shared is None else shared.combine_first(values[levels])
-    return pd.concat([pd.DataFrame(counts), shared[levels]], axis=1, sort=True)  # type: ignore[index]
+def _subgroups(city: pd.DataFrame, subgroup: str | None, date: str) -> dict[Any, DailyTable]:
+    """Return each subgroup's table, but for one whose dates stopped its fits too."""
+    found = {n: attempt(partial(DailyTable, own, date)) for n, own in Parts(city, subgroup).items()}
+    return {name: table for name, table in found.items() if isinstance(table, DailyTable)}
+
+
+def _columns(
+    city: Mapping[Any, DailyTable], counts: list[str], levels: list[str], exposures: list[str]
+) -> tuple[dict[str, pd.Series], pd.DataFrame]:
+    """Return a city's values by day for each line of the table, and its centred levels."""
+    frames = {
+        name: values_of(table, [*counts, *levels], exposures).set_axis(table.days)
+        for name, table in city.items()
+    }
+    stacked, columns = pd.concat(frames.values()), {}
+    for (name, frame), count in product(frames.items(), counts):
+        words = count if count in city[name].columns else code_in_words(count)
+        columns[joined(words, name)] = frame[count].reindex(stacked.index.unique())
+    columns |= {name: without_repeats(stacked[name]) for name in levels}
+    series = list(frames.values())
+    if not any(columns[name].index.has_duplicates for name in levels):
+        series = [pd.DataFrame({name: columns[name] for name in levels})]
+    return columns, pd.concat(each[levels] - each[levels].mean() for each in series)
 
 
 def _with_unit(name: str, unit: str | None) -> str:
@@ -102,7 +118,7 @@ def _named(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _line(values: np.ndarray) -> list[str]:
-    """To three figures of the standard deviation, and at least one decimal place."""
+    """Return the cells, to three figures of the SD and at least one decimal place."""
     days, missing, *rest = values
     sd = rest[1]
     places = int(np.clip(2 - np.floor(np.log10(sd)), 1, 8)) if sd > 0 else 1

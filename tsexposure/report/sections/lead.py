@@ -7,11 +7,13 @@ from functools import partial
 
 import pandas as pd
 
+from tsexposure.errors import listing
 from tsexposure.present.effects import Effect
-from tsexposure.present.tables import Table, percent_text, ratios_text
-from tsexposure.report import estimates
-from tsexposure.report.estimates import Row, span
-from tsexposure.series.error.labels import UNCORRECTED
+from tsexposure.present.tables import Table, percent_text, ratios_text, span
+from tsexposure.report import entries as printed
+from tsexposure.report.analysis import Analysis
+from tsexposure.report.document import Part
+from tsexposure.report.entries import Entry, alike
 
 _MOST_SENTENCES = 2  # more effects go into a table
 _FRACTION = (
@@ -20,41 +22,63 @@ _FRACTION = (
 )
 
 
-def lead(rows: Sequence[Row], pooled: str = "") -> tuple[list[str], list[Table]]:
-    """Beside their numbers, the rows have their ``outcome`` and ``change`` in words."""
-    effects = estimates.grouped(rows, ["outcome", "change"])
+def lead(analysis: Analysis) -> tuple[list[str], list[Part]]:
+    """Return the opening paragraphs, and a table if there are too many effects for words."""
+    entries = [entry for model in analysis.models for entry in model.entries]
+    effects, pooled = alike(entries, "outcome", "change"), "pooled " if analysis.pooled else ""
     paragraphs = [_in_words(own, pooled) for own in effects]
-    tables = []
+    tables: list[Part] = []
     if len(effects) > _MOST_SENTENCES:
-        paragraphs, tables = [_about_table(rows, pooled)], [_table(effects)]
-    if _split(rows)[1]:
+        paragraphs, tables = [_about_table(entries, pooled)], [_table(effects)]
+    if (plan := analysis.plan) and len(plan.lags) > 1:
+        opening = (
+            f"The main results are for {plan.lag_labels()[0]}, the first of the lags asked for."
+        )
+        paragraphs[0] = f"{opening} {paragraphs[0]}"
+    if _split(entries)[1]:
         paragraphs[-1] += f" {_FRACTION}"
-    if warned := [row for row in rows if row["effect"] and row["note"]]:
-        row = warned[-1]
-        which = f"{row['outcome']}, {row['change']}, {row['error']}"
+    if warned := [entry for entry in entries if entry.row.fitted and entry.row.note]:
+        last = warned[-1]
+        which = f"{last.outcome}, {last.change}, {last.row.error}"
         opening = (
             f"Of these fits, {len(warned)} have a warning. For" if warned[1:] else "A warning for"
         )
-        paragraphs.append(f"{opening} {which}: {row['note']}")
-    return paragraphs, tables
+        paragraphs.append(f"{opening} {which}: {last.row.note}")
+    return [*_missing_cities(entries), *paragraphs], tables
 
 
-def _split(rows: Sequence[Row]) -> tuple[list[Row], list[Row]]:
-    """The uncorrected rows and the corrected ones, but for any that failed."""
-    fitted = [row for row in rows if row["effect"]]
-    return (
-        [row for row in fitted if row["error"] == UNCORRECTED],
-        [row for row in fitted if row["error"] != UNCORRECTED],
+def _missing_cities(entries: Sequence[Entry]) -> list[str]:
+    rows = [entry.row for entry in entries if entry.row.fitted]
+    missing = list(dict.fromkeys(city for row in rows for city in row.missing))
+    if not missing:
+        return []
+    cities = list(dict.fromkeys(city for row in rows for city in row.cities))
+    which = (
+        "these results"
+        if all(len(row.missing) == len(missing) for row in rows)
+        else "some of these results"
     )
+    alone = f" They are those of {cities[0]} alone." if len(cities) == 1 else ""
+    return [
+        f"Of the {len({*cities, *missing}):,} cities, {listing(missing, 20)} could not be fitted, "
+        f"and {'is' if len(missing) == 1 else 'are'} missing from {which}.{alone} The notes say "
+        "why."
+    ]
 
 
-def _fractions(corrected: Sequence[Row]) -> str:
-    values = span([row["error_fraction"] for row in corrected], "{:.3g}".format)
+def _split(entries: Sequence[Entry]) -> tuple[list[Entry], list[Entry]]:
+    """Return the uncorrected entries and the corrected ones, but for any that failed."""
+    fitted = [entry for entry in entries if entry.row.fitted]
+    return [e for e in fitted if not e.row.corrected], [e for e in fitted if e.row.corrected]
+
+
+def _fractions(corrected: Sequence[Entry]) -> str:
+    values = span([entry.fraction for entry in corrected], "{:.3g}".format)
     return f"error fractions from {values}" if " " in values else f"an error fraction of {values}"
 
 
-def _several(corrected: Sequence[Row]) -> bool:
-    return len({row["error"] for row in corrected}) > 1
+def _several(corrected: Sequence[Entry]) -> bool:
+    return len({entry.row.error for entry in corrected}) > 1
 
 
 def _percent(like: Effect, ratio: float) -> str:
@@ -65,15 +89,16 @@ def _ratio(like: Effect, ratio: float) -> str:
     return ratios_text([ratio], like)[0]
 
 
-def _in_words(rows: Sequence[Row], pooled: str) -> str:
-    (plain, corrected), like = _split(rows), estimates.finest(rows)
-    subject = f"the {pooled}change in {rows[0]['outcome']} {rows[0]['change']}"
+def _in_words(entries: Sequence[Entry], pooled: str) -> str:
+    (plain, corrected), like = _split(entries), printed.finest_of(entries)
+    subject = f"the {pooled}change in {entries[0].outcome} {entries[0].change}"
     percent, ratio = partial(_percent, like), partial(_ratio, like)
 
-    def one(row: Row) -> str:
+    def one(entry: Entry) -> str:
+        effect = entry.row.effect
         return (
-            f"{percent(row['ratio'])} ({estimates.interval_words(rows)} {percent(row['lower'])} to "
-            f"{percent(row['upper'])}), a relative risk of {estimates.as_ratio(row, like)}."
+            f"{percent(effect.ratio)} ({printed.interval_words(entries)} {percent(effect.lower)} "
+            f"to {percent(effect.upper)}), a relative risk of {printed.as_ratio(entry, like)}."
         )
 
     sentences = [f"Uncorrected, {subject} was {one(plain[0])}"] if plain else []
@@ -86,8 +111,8 @@ def _in_words(rows: Sequence[Row], pooled: str) -> str:
     )
     if len(corrected) == 1:
         return " ".join([*sentences, opening, one(corrected[0])])
-    ratios = [row["ratio"] for row in corrected]
-    limits = [row[end] for row in corrected for end in ("lower", "upper")]
+    ratios = [entry.row.effect.ratio for entry in corrected]
+    limits = [getattr(entry.row.effect, end) for entry in corrected for end in ("lower", "upper")]
     return " ".join(
         [
             *sentences,
@@ -97,8 +122,8 @@ def _in_words(rows: Sequence[Row], pooled: str) -> str:
     )
 
 
-def _about_table(rows: Sequence[Row], pooled: str) -> str:
-    plain, corrected = _split(rows)
+def _about_table(entries: Sequence[Entry], pooled: str) -> str:
+    plain, corrected = _split(entries)
     parts = [f"each {pooled}effect without correction"] if plain else []
     if corrected:
         which = "the range of the estimates" if _several(corrected) else "the estimate"
@@ -107,21 +132,21 @@ def _about_table(rows: Sequence[Row], pooled: str) -> str:
     return f"Table 1 gives {', and '.join(parts) or 'no estimate'}.{lacking}"
 
 
-def _table(effects: Sequence[Sequence[Row]]) -> Table:
-    rows = [row for own in effects for row in own]
-    like, interval = estimates.finest(rows), estimates.interval_words(rows)
-    any_plain, any_corrected = _split(rows)
+def _table(effects: Sequence[Sequence[Entry]]) -> Table:
+    entries = [entry for own in effects for entry in own]
+    like, interval = printed.finest_of(entries), printed.interval_words(entries)
+    any_plain, any_corrected = _split(entries)
     lines = []
     for own in effects:
         plain, corrected = _split(own)
-        line = {"Outcome": own[0]["outcome"], "Change in exposure": own[0]["change"]}
+        line = {"Outcome": own[0].outcome, "Change in exposure": own[0].change}
         if any_plain:
-            row: Row = plain[0] if plain else {"effect": None}
-            line[f"Uncorrected, % ({interval})"] = estimates.marked(estimates.as_percent, row, like)
-            line["RR"] = _ratio(like, row["ratio"]) if plain else ""
+            text = printed.marked(printed.as_percent, plain[0], like) if plain else printed.FAILED
+            line[f"Uncorrected, % ({interval})"] = text
+            line["RR"] = _ratio(like, plain[0].row.effect.ratio) if plain else ""
         if corrected:
-            ratios = [row["ratio"] for row in corrected]
-            mark = estimates.WARNED if any(row["note"] for row in corrected) else ""
+            ratios = [entry.row.effect.ratio for entry in corrected]
+            mark = printed.WARNED if any(entry.row.note for entry in corrected) else ""
             line["Corrected, %"] = span(ratios, lambda each: percent_text(each, like)) + mark
             line["Corrected RR"] = span(ratios, partial(_ratio, like))
         lines.append(line)
@@ -132,6 +157,6 @@ def _table(effects: Sequence[Sequence[Row]]) -> Table:
             f" The corrected ones are {which}at {_fractions(any_corrected)}; the tables below have "
             "their intervals."
         )
-    shown = estimates.without_repeats(pd.DataFrame(lines).fillna(estimates.FAILED), 1)
-    numbers = pd.DataFrame(rows)[["outcome", "change", "error", *estimates.NUMBERS]]
-    return Table("main", caption, shown, numbers, estimates.footnote(rows))
+    shown = printed.without_repeats(pd.DataFrame(lines).fillna(printed.FAILED), 1)
+    numbers = printed.numbers_of(entries, ["outcome", "change", "error", *printed.NUMBERS])
+    return Table("main", caption, shown, numbers, printed.footnote(entries))

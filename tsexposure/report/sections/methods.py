@@ -1,24 +1,22 @@
-"""A daily analysis's methods in words, made from its own settings, with their references."""
+"""A daily analysis's methods in words, made from what was fitted, with their references."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 from tsexposure.comparison.plan import Plan
-from tsexposure.errors import plural
-from tsexposure.formula.design import split_formula
+from tsexposure.errors import listing
+from tsexposure.formula.design import split_formula, term_names
 from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
-from tsexposure.pooling.refit import by_city
-from tsexposure.report import estimates
-from tsexposure.report.estimates import Row
-from tsexposure.report.requests import Requests
+from tsexposure.present.tables import span
+from tsexposure.report.analysis import Analysis
+from tsexposure.report.entries import Entry, grouped
+from tsexposure.report.options import ReportOptions
 from tsexposure.report.sections.error_methods import error_paragraph
-from tsexposure.report.sections.first_table import Data
-from tsexposure.report.trials import Trial
-from tsexposure.series.model import DailyCountModel
+from tsexposure.series.effects.account import Account
 from tsexposure.series.setup.layout import OFFSET_COLUMN
-from tsexposure.series.summary import period_words
+from tsexposure.series.setup.settings import Settings
+from tsexposure.series.summary import how_often
 from tsexposure.series.terms.lags import DistributedLag, LagRange, constraint_words
 from tsexposure.version import __version__
 
@@ -56,101 +54,78 @@ _COVARIANCES = {
     "weave-smooth": f"{_ROBUST} {_WEAVE} with smooth weights (WEAVE; Zeileis 2004)",
     "newey-west": _ROBUST + " the Newey-West estimator{lags} (Zeileis 2004)",
     "spectral": f"{_ROBUST} a spectral estimator that fits an ARMA(1,1) process to the residuals",
-    "sandwich": "use the sandwich estimator, which takes the days as independent (Zeileis 2004)",
-    "model": "are scaled by the dispersion, and take the days as independent",
+    "sandwich": "use the sandwich estimator, which takes {period}s as independent (Zeileis 2004)",
+    "model": "are scaled by the dispersion, and take the {period}s as independent",
 }
 
 
 def references(methods: str) -> list[str]:
-    """Those that a text cites."""
+    """Return the references that a text cites."""
     return [entry for citation, entry in _REFERENCES.items() if citation in methods]
 
 
-def model_methods(trials: Sequence[Trial], rows: Sequence[Row], requests: Requests) -> str:
-    """Of one model under each of the trials' errors."""
-    last = trials[-1]
-    result, model = last.example, last.example.model
-    terms = list({each.term.pollutant: each.term for each in last.responses}.values())
-    related = in_a_sentence([f"{term.pollutant} ({term.lag})" for term in terms])
-    if last.pooled:
-        days = f"in each of {len(last.pooled.fits):,} cities"
-    else:
-        counts = estimates.span([trial.example.nobs for trial in trials], "{:,}".format)
-        days = f"on {counts} days from {period_words(trials[0].example.dates)}"
-    outcome = code_in_words(split_formula(model.formula)[0])
-    design = [_regression(f"Daily counts of {outcome} {days} were related to {related}", model)]
-    if len(terms) > 1:
+def methods_text(analysis: Analysis, options: ReportOptions) -> str:
+    """Return three paragraphs: on the model, on the correction, and on the estimates."""
+    settings, account, plan = analysis.requests[0].settings, analysis.account, analysis.plan
+    pollutants = [each for request in analysis.requests for each in request.settings.pollutants]
+    lags = list(dict.fromkeys((each.name, each.lag) for each in pollutants))
+    one_each = len(lags) == len(dict(lags))
+    related = [f"{name} ({lag})" for name, lag in lags] if one_each else list(dict(lags))
+    fitted = [entry for entry in analysis.entries if entry.row.fitted]
+    outcomes = list(dict.fromkeys(entry.row.outcome for entry in fitted))
+    design = _regression(
+        f"{how_often(account.period)} counts of {in_a_sentence(outcomes)}{_where(analysis)} were "
+        f"related to {in_a_sentence(related)}",
+        settings,
+        account,
+    )
+    if not plan and len(lags) > 1:
         design.append("The pollutants were in one model.")
-    for term in terms:
-        if not term.straight:
-            design.append(f"The response to {term.pollutant} was {term.shape}.")
-        design += _lag_sentences(term.lag, "" if len(terms) == 1 else term.pollutant)
-    design += _people(model)
-    if last.pooled:
-        moderated = requests.moderators is not None
-        design.append(_pooling(requests.pooling, moderated))
-
-    examples = [each for trial in trials for each in by_city(trial.fit).values()]
-    correction = error_paragraph(
-        [each.model.errors for each in examples],
-        [fraction for each in examples for fraction in each.error_fractions.values() if fraction],
-        calibrated=[each.calibrated for each in examples if each.error_fraction],
-        lagged=any(term.lag.last for term in terms),
-        correlation=model.error_correlation if len(terms) > 1 else None,
-        missing=model.missing,
-        date=model.date,
-    )
-    lags = result.cov_lags if not last.pooled else None
-    reporting = _reporting(rows, result.cov_type, lags, requests)
-    return "\n\n".join([" ".join(design), correction, reporting])
-
-
-def comparison_methods(plan: Plan, data: Data, rows: Sequence[Row], requests: Requests) -> str:
-    outcomes = in_a_sentence(list(dict.fromkeys(row["count_words"] for row in rows)))
-    cities = f" in each of {data.table[plan.by].nunique():,} cities" if plan.by else ""
-    opening = f"Daily counts of {outcomes}{cities} were related to {in_a_sentence(plan.exposures)}"
-    design = [_regression(opening, plan)]
-    if len(plan.counts) * len(plan.exposures) * len(plan.lags) > 1:
+    elif len(outcomes) * len(lags) > 1:
         design.append("Each outcome, pollutant and choice of lags had a model of its own.")
-    design.append(
-        f"The exposure was taken at {in_a_sentence([_lag_words(each) for each in plan.lags])}."
-    )
-    for lag in plan.lags:
-        design += _lag_sentences(lag, f"lags {lag.first}-{lag.last}")
-    if plan.adjusted:
-        design.append(
-            "Two-pollutant models adjusted each pollutant for each other, at the same lags."
-        )
-    if plan.same_days:
-        design.append("All models were held to the days that every one of them could use.")
-    if plan.subgroup:
-        design.append(
-            f"Each group of {plan.subgroup} was analysed by itself. Their effects were compared by "
-            "Wald's test, which allowed for the correlation between estimates from the same days."
-        )
-    if plan.by:
-        design.append(_pooling(plan.pooling, moderated=False))
-    correction = error_paragraph(
-        plan.errors,
-        [row["error_fraction"] for row in rows if row["effect"] and row["error_fraction"]],
-        calibrated=[plan.calibrated],
-        lagged=any(lag.last for lag in plan.lags),
-        correlation=plan.error_correlation if plan.adjusted else None,
-        missing=plan.missing,
-        date=plan.date,
-    )
-    reporting = _reporting(rows, plan.cov_type, plan.cov_lags, requests)
-    return "\n\n".join([" ".join(design), correction, reporting])
+    distinct = list(dict.fromkeys(lag for _, lag in lags))
+    if not one_each:
+        design.append(f"The exposure was taken at {in_a_sentence([*map(_lag_words, distinct)])}.")
+    if account.period != "day" and any(lag.last for lag in distinct):
+        design.append("Lags count days.")
+    for shapes in grouped(account.shapes, lambda each: each[0]):
+        in_turn = ", in the subgroups in turn," if len(shapes) > 1 else ""
+        words = in_a_sentence([words for _, words in shapes])
+        design.append(f"The response to {shapes[0][0]} was{in_turn} {words}.")
+    for lag in distinct:
+        design += _lag_sentences(lag, f"lags {lag.first}-{lag.last}" if len(distinct) > 1 else "")
+    design += _people(settings) + (_compared(plan, fitted, account.period) if plan else [])
+    design += _pooling(analysis, fitted)
+    paragraphs = [
+        design,
+        error_paragraph(analysis.requests, account),
+        _reporting(fitted, account, options),
+    ]
+    return "\n\n".join(" ".join(sentences) for sentences in paragraphs)
 
 
-def _regression(opening: str, model: DailyCountModel | Plan) -> str:
+def _where(analysis: Analysis) -> str:
+    account = analysis.account
+    if analysis.pooled:
+        return f" in each of {len(account.cities):,} cities"
+    city = f" in {account.cities[0]}" if analysis.stage.by else ""
+    if not account.dates:
+        return city
+    rows = f"{span(account.nobs, '{:,}'.format)} {account.period}s"
+    within = "on" if account.period == "day" else "in"
+    return f"{city} {within} {rows} from {' to '.join(account.dates)}"
+
+
+def _regression(opening: str, model: Settings, account: Account) -> list[str]:
     kind = "quasi-Poisson regression"
     if model.strata:
         kind = (
             "conditional quasi-Poisson regression within strata of year, month and day of the "
             "week, which is a time-stratified case-crossover analysis (Armstrong and others 2014)"
         )
-    terms = in_a_sentence(terms_in_words(model.formula, model.date))
+    names = term_names(split_formula(model.formula)[1] or "1")
+    phrases = zip(names, terms_in_words(model.formula, model.date), strict=True)
+    terms = in_a_sentence([words for name, words in phrases if name not in account.unused_terms])
     sentences = [f"{opening} by {kind}."]
     sentences.append(f"The model adjusted for {terms}." if terms else "There were no other terms.")
     if "cross-basis" in terms:
@@ -159,7 +134,30 @@ def _regression(opening: str, model: DailyCountModel | Plan) -> str:
         sentences.append("It had an offset.")
     elif model.offset:
         sentences.append(f"Its offset was {code_in_words(model.offset, model.date)}.")
-    return " ".join(sentences)
+    if account.suppressed:
+        sentences.append(
+            "Counts that were suppressed entered the likelihood as censored within their ranges."
+        )
+    return sentences
+
+
+def _compared(plan: Plan, fitted: Sequence[Entry], period: str) -> list[str]:
+    sentences = []
+    if any(entry.row.adjusted_for for entry in fitted):
+        same = all(len(set(each.values())) == 1 for each in plan.lags)
+        sentences.append(
+            "Two-pollutant models adjusted each pollutant for each other, "
+            + ("at the same lags." if same else "each at its own lags.")
+        )
+    if plan.same_days:
+        sentences.append(f"All models were held to the {period}s that every one of them could use.")
+    if plan.subgroup:
+        sentences.append(
+            f"Each group of {plan.subgroup} was analysed by itself. Their effects were compared by "
+            f"Wald's test, which allowed for the correlation between estimates from the same "
+            f"{period}s."
+        )
+    return sentences
 
 
 def _lag_words(lag: LagRange) -> str:
@@ -176,7 +174,7 @@ def _lag_sentences(lag: LagRange, whose: str) -> list[str]:
     return [f"For {whose}, {words[0].lower()}{words[1:]}" if whose else words]
 
 
-def _people(model: DailyCountModel) -> list[str]:
+def _people(model: Settings) -> list[str]:
     sentences = []
     if model.modifier:
         sentences.append(
@@ -195,42 +193,54 @@ def _people(model: DailyCountModel) -> list[str]:
     return sentences
 
 
-def _pooling(method: str, moderated: bool) -> str:
-    kind = "fixed-effects meta-analysis"
-    if method == "reml":
-        kind = "random-effects meta-analysis, with restricted maximum likelihood"
-    regressed = (
-        " They were regressed on the moderators, and are given at the moderators' means."
-        if moderated
-        else ""
-    )
-    return f"The cities' estimates were pooled by {kind} (Viechtbauer 2010).{regressed}"
+def _pooling(analysis: Analysis, fitted: Sequence[Entry]) -> list[str]:
+    stage, cities, sentences = analysis.stage, analysis.account.cities, []
+    if analysis.pooled:
+        kind = "fixed-effects meta-analysis"
+        if stage.method == "reml":
+            kind = "random-effects meta-analysis, with restricted maximum likelihood"
+        sentences.append(f"The cities' estimates were pooled by {kind} (Viechtbauer 2010).")
+    if stage.moderators is not None:
+        sentences.append(
+            "They were regressed on the moderators, and are given at the moderators' means."
+        )
+    missing = dict.fromkeys(city for entry in fitted for city in entry.row.missing)
+    if wholly := [city for city in missing if city not in cities]:
+        sentences.append(
+            f"The analysis leaves out {listing(wholly, 20)}, which could not be fitted."
+        )
+    if partly := [city for city in missing if city in cities]:
+        sentences.append(f"Some estimates leave out {listing(partly, 20)}, where a fit failed.")
+    return sentences
 
 
-def _reporting(rows: Sequence[Row], cov_type: Any, lags: int | None, requests: Requests) -> str:
-    over = f" over {plural(lags, 'lag')}" if lags is not None else ""
+def _reporting(fitted: Sequence[Entry], account: Account, options: ReportOptions) -> list[str]:
     sentences = [
-        f"Effects are given as percent changes and relative risks {_increments(rows)}, with "
-        f"{100 * estimates.finest(rows).level:g}% Wald intervals.",
-        f"The standard errors {_COVARIANCES[cov_type].format(lags=over)}.",
+        f"Effects are given as percent changes and relative risks {_increments(fitted)}, with "
+        f"{100 * fitted[0].row.effect.level:g}% Wald intervals."
     ]
-    if requests.trend:
-        tried = in_a_sentence([f"{df:g}" for df in requests.trend])
+    for index, own in enumerate(grouped(account.cov_lags, lambda each: each[0])):
+        lags = [each for _, each in own if each is not None]
+        over = f" over {span(lags, str)} lag{'s' * (lags != [1])}" if lags else ""
+        how = _COVARIANCES[own[0][0]].format(lags=over, period=account.period)
+        sentences.append(f"{'In other fits, the' if index else 'The'} standard errors {how}.")
+    if options.trend:
+        tried = in_a_sentence([f"{df:g}" for df in options.trend])
         sentences.append(
             f"As a sensitivity analysis, the trend was given {tried} degrees of freedom a year."
         )
-    if requests.attributable is not None:
+    if options.attributable is not None:
         sentences.append(
-            "Attributable cases compare each day's risk with its risk had the levels never "
-            "exceeded the reference, in the backward perspective (Gasparrini and Leone 2014)."
+            f"Attributable cases compare each {account.period}'s risk with its risk had the levels "
+            "never exceeded the reference, in the backward perspective (Gasparrini and Leone 2014)."
         )
-    return " ".join([*sentences, f"The analysis used tsexposure {__version__}."])
+    return [*sentences, f"The analysis used tsexposure {__version__}."]
 
 
-def _increments(rows: Sequence[Row]) -> str:
-    """Pollutants that share one are named together, as in "per 10 ppb of no2 and o3"."""
+def _increments(entries: Sequence[Entry]) -> str:
+    """Return the increments, with the pollutants that share one named together."""
     alike: dict[str, list[str]] = {}
-    for words, name in dict.fromkeys((row["increment"], row["exposure"]) for row in rows):
+    for words, name in dict.fromkeys((entry.increment, entry.row.exposure) for entry in entries):
         if words.endswith(f" of {name}"):
             alike.setdefault(words.removesuffix(name), []).append(name)
         else:

@@ -10,7 +10,7 @@ from tsexposure.errors import plural
 from tsexposure.present.tables import pvalue_text
 from tsexposure.series.checks.diagnostics import Diagnostics
 from tsexposure.series.checks.gap import LARGE_GAP
-from tsexposure.series.results import DailyCountResults
+from tsexposure.series.results import DailyCountResults, fitted_of
 
 _OVERDISPERSED, _UNDERDISPERSED = 2, 0.8
 _LEAST_CORRELATION = 0.1  # a long series makes smaller ones significant, and they do no harm
@@ -60,10 +60,10 @@ def autocorrelation(result: DailyCountResults, checks: Diagnostics) -> Verdict:
         return Verdict(value, text, True, "Little is left, so nothing need be done.")
     if value < 0:
         advice = (
-            "The residuals alternate, as under too flexible a trend, or where cases are booked a "
-            f"day late. Try fewer degrees of freedom, and compare with {SPECTRAL}."
+            "The residuals alternate, as under too flexible a trend, or where cases are booked "
+            f"late. Try fewer degrees of freedom, and compare with {SPECTRAL}."
         )
-    elif worst["lag"] % 7 == 0:
+    elif worst["lag"] % 7 == 0 and fitted_of(result).period == "day":
         advice = "A weekly pattern is left. Add weekday(date), or let it change with the season."
     elif result.cov_type in ("model", "sandwich"):
         advice = f"Autocorrelation is left, and this interval ignores it. Use {SPECTRAL}."
@@ -76,39 +76,42 @@ def autocorrelation(result: DailyCountResults, checks: Diagnostics) -> Verdict:
 
 
 def extreme_days(result: DailyCountResults) -> Verdict:
+    period = fitted_of(result).period
     scaled = (result.resid_deviance / np.sqrt(result.scale)).to_numpy()
     worst, count = int(np.abs(scaled).argmax()), int(np.sum(np.abs(scaled) > _EXTREME))
     text = (
         f"{scaled[worst]:+.1f} on {result.dates.astype(str).iloc[worst]}; "
-        f"{plural(count, 'day')} beyond {_EXTREME}"
+        f"{plural(count, period)} beyond {_EXTREME}"
     )
     # By chance one day in 16,000 lies beyond 4, so a single such day must lie further out.
     if count <= 1 + result.nobs // 5000 and abs(scaled[worst]) < _EXTREME + 1:
-        return Verdict(scaled[worst], text, True, "No day stands out, so nothing need be done.")
+        return Verdict(
+            scaled[worst], text, True, f"No {period} stands out, so nothing need be done."
+        )
     advice = (
-        "Some days are far from the model. Check their counts, and give a holiday or an episode "
-        "such as a heat wave a term of its own."
+        f"Some {period}s are far from the model. Check their counts, and give a holiday or an "
+        "episode such as a heat wave a term of its own."
     )
     return Verdict(scaled[worst], text, False, advice)
 
 
-def influence(checks: Diagnostics) -> Verdict:
+def influence(checks: Diagnostics, period: str = "day") -> Verdict:
     top = checks.influence.head(1)
     value = top["dfbetas"].item()
     text = f"{value:+.2f} on {top['date'].astype(str).item()}"
     if abs(value) < _INFLUENTIAL:
         return Verdict(
-            value, text, True, "No one day drives the estimate, so nothing need be done."
+            value, text, True, f"No one {period} drives the estimate, so nothing need be done."
         )
     advice = (
-        "One day moves the estimate by over half a standard error. Check its count and its "
+        f"One {period} moves the estimate by over half a standard error. Check its count and its "
         "reading, and report the estimate without it too."
     )
     return Verdict(value, text, False, advice)
 
 
 def standard_errors(by_kind: dict[str, DailyCountResults], se: dict[str, float]) -> Verdict:
-    """Of one fit under the covariances "model", "weave" and "spectral"."""
+    """Return the verdict on one fit under the covariances "model", "weave" and "spectral"."""
     value = se["weave"] / se["model"]
     text = f"WEAVE {value:.2f}, spectral {se['spectral'] / se['model']:.2f}"
     kinds = [kind for kind in ("weave", "spectral") if not _near(se[kind] / se["model"])]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,90 +10,27 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.core.arrays import Array
-from tsexposure.errors import OptionError, check_choice, check_number, listing
+from tsexposure.errors import OptionError, check_number
 from tsexposure.present.effects import Effect, WaldTest, wald_test
+from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.response import (
     FIELDS,
     Change,
-    Response,
-    Spread,
-    require_levels_apply,
 )
-from tsexposure.series.terms.term import ExposureTerm, places
+from tsexposure.series.effects.rows import Increments, change_columns
+from tsexposure.series.terms.term import places
 
 
 class Effects:
     """``exposure=`` and ``group=`` choose a pollutant and a group of the modifier. Each is needed
     only where there is a choice."""
 
-    _terms: tuple[ExposureTerm, ...]
-    _spreads: list[list[Spread]]
-    _beta: Array
-    _beta_cov: Array
+    _record: Fitted
 
     @property
     def groups(self) -> list[Any]:
-        """The modifier's; empty without one."""
-        return list(self._terms[0].groups) if self._terms[0].modifier else []
-
-    def _which_term(self, exposure: str | None) -> int:
-        names = [term.pollutant for term in self._terms]
-        if exposure is None and len(names) > 1:
-            raise OptionError(
-                f"This model has several pollutants ({listing(names, 12)}). Name one, as in "
-                f"exposure={names[0]!r}. A result gives them all in effects() and joint_effect()."
-            )
-        check_choice("exposure", names[0] if exposure is None else exposure, names)
-        return 0 if exposure is None else names.index(exposure)
-
-    def _has_group(self, group: Any) -> bool:
-        return any(_same(each, group) for each in self.groups)
-
-    def _which_group(self, group: Any) -> int:
-        groups, modifier = self.groups, self._terms[0].modifier
-        if not groups:
-            if group is not None:
-                raise OptionError(
-                    "group= chooses a group of the modifier, and this model has none."
-                )
-            return 0
-        known = listing(map(repr, groups), 24)
-        if group is None:
-            raise OptionError(
-                f"The effect differs by {modifier}. Name one of its groups ({known}), as in "
-                f"group={groups[0]!r}; or ask for effects()."
-            )
-        for index, each in enumerate(groups):
-            if _same(each, group):
-                return index
-        raise OptionError(f"The groups of {modifier} are {known}; found {group!r}.")
-
-    def _places(self, term: int, group: int) -> Array:
-        return places(self._terms)[term][group].ravel()
-
-    def _response_at(self, term: int, group: int) -> Response:
-        own = self._places(term, group)
-        beta, cov = self._beta[own], self._beta_cov[np.ix_(own, own)]
-        return Response(
-            self._terms[term],
-            self._terms[term].groups[group],
-            self._spreads[term][group],
-            lambda rows: (rows @ beta, rows @ cov @ rows.T),
-        )
-
-    def _response(self, exposure: str | None, group: Any) -> Response:
-        return self._response_at(self._which_term(exposure), self._which_group(group))
-
-    def _responses(self) -> list[Response]:
-        shape = len(self._terms), len(self._terms[0].groups)
-        return [self._response_at(term, group) for term, group in np.ndindex(shape)]
-
-    def _contrast(self, term: int, group: int, change: Change | None = None) -> Array:
-        """Over all of the exposure's coefficients; by default for the effect in ``effects``."""
-        response, contrast = self._response_at(term, group), np.zeros(len(self._beta))
-        change = change or response.usual_change(1, None, None)
-        contrast[self._places(term, group)] = change.per * response.contrast(change)
-        return contrast
+        """The modifier's groups; empty without one."""
+        return self._record.groups
 
     def effect(
         self,
@@ -133,7 +70,7 @@ class Effects:
         >>> round(model.fit().effect(per="iqr").percent, 1)
         5.6
         """
-        response = self._response(exposure, group)
+        response = self._record.response(exposure, group)
         return response.effect(response.change(per, at, reference), level)
 
     def effects(
@@ -148,13 +85,11 @@ class Effects:
 
         A curve's row compares ``at`` with ``reference``, or else its upper quartile with its lower.
         """
-        require_levels_apply(at, reference, self._terms)
-        rows = []
-        for response in self._responses():
-            effect = response.effect(response.usual_change(per, at, reference), level)
-            row = response.which | {"lags": effect.lags}
-            row["change"] = replace(effect, lags="", group="").increment
-            row["per"] = np.nan if effect.change else effect.per
+        increments, rows = Increments(per, level, at, reference), []
+        increments.require_shapes(term.shape for term in self._record.terms)
+        for response in self._record.responses:
+            effect = response.effect(response.change(*increments.of(response)), level)
+            row = response.which | {"lags": effect.lags} | change_columns(effect)
             rows.append(row | {name: getattr(effect, name) for name in (*FIELDS, "pvalue")})
         return pd.DataFrame(rows)
 
@@ -166,12 +101,12 @@ class Effects:
         ``changes`` gives each a number of units, ``"iqr"``, or a pair of levels (from, to).
         """
         if not isinstance(changes, Mapping) or not changes:
-            example = dict.fromkeys((term.pollutant for term in self._terms), 10)
+            example = dict.fromkeys((term.pollutant for term in self._record.terms), 10)
             raise OptionError(f"joint_effect takes each pollutant's change, as in {example}.")
-        contrast, parts = np.zeros(len(self._beta)), []
+        contrast, parts = np.zeros(len(self._record.beta)), []
         for name, size in changes.items():
-            where = self._which_term(name), self._which_group(group)
-            response = self._response_at(*where)
+            where = self._record.which_term(name), self._record.which_group(group)
+            response = self._record.response_at(*where)
             if isinstance(size, tuple | list) and len(size) == 2:
                 change = response.change(None, size[1], size[0])
             elif response.term.curved:
@@ -184,7 +119,7 @@ class Effects:
                 if units is not None and units <= 0:
                     fall = f"for {abs(units):g} less of {response.term.slope_label}"
                     change = Change(np.array([units]), 1, fall)
-            contrast += self._contrast(*where, change)
+            contrast += self._record.contrast(*where, change)
             parts.append(response.effect(change, level))
         lags = {part.lags for part in parts}
         words = [
@@ -194,8 +129,8 @@ class Effects:
         if len(lags) > 1:
             words = [f"{each} ({part.lags})" for each, part in zip(words, parts, strict=True)]
         joint = Effect.wald(
-            float(contrast @ self._beta),
-            np.sqrt(max(float(contrast @ self._beta_cov @ contrast), 0)),
+            float(contrast @ self._record.beta),
+            np.sqrt(max(float(contrast @ self._record.exposure_cov @ contrast), 0)),
             per=1,
             exposure=" and ".join(changes),
             lags=parts[0].lags if len(lags) == 1 else "",
@@ -216,7 +151,7 @@ class Effects:
     ) -> pd.DataFrame:
         """The effect at each lag or, with ``cumulative``, up to each lag. The rest is as in
         ``effect``."""
-        response = self._response(exposure, group)
+        response = self._record.response(exposure, group)
         return response.lag_effects(response.change(per, at, reference), level, cumulative)
 
     def curve(
@@ -234,21 +169,27 @@ class Effects:
         ``at`` defaults to a grid over the readings. The curve is summed over the lags, or is that
         of one ``lag``.
         """
-        return self._response(exposure, group).curve(at, reference, lag, level)
+        return self._record.response(exposure, group).curve(at, reference, lag, level)
 
     def _test(self, contrasts: Array) -> WaldTest:
-        return wald_test(contrasts @ self._beta, contrasts @ self._beta_cov @ contrasts.T)
+        return wald_test(
+            contrasts @ self._record.beta, contrasts @ self._record.exposure_cov @ contrasts.T
+        )
 
     def linearity(self, *, exposure: str | None = None, group: Any = None) -> WaldTest:
         """Wald's test that a spline is a straight line at every lag, in one group or in all."""
-        curves = [index for index, term in enumerate(self._terms) if term.curved]
-        index = curves[0] if exposure is None and len(curves) == 1 else self._which_term(exposure)
-        term = self._terms[index]
+        curves = [index for index, term in enumerate(self._record.terms) if term.curved]
+        index = (
+            curves[0]
+            if exposure is None and len(curves) == 1
+            else self._record.which_term(exposure)
+        )
+        term = self._record.terms[index]
         groups = np.eye(len(term.groups))
         if group is not None:
-            groups = groups[[self._which_group(group)]]
+            groups = groups[[self._record.which_group(group)]]
         own = np.kron(
-            groups, np.kron(self._response_at(index, 0).bends(), np.eye(term.basis.shape[1]))
+            groups, np.kron(self._record.response_at(index, 0).bends(), np.eye(term.basis.shape[1]))
         )
         return self._test(self._among_all(index, own))
 
@@ -257,44 +198,20 @@ class Effects:
         one pollutant, or of all together."""
         if not self.groups:
             raise OptionError("A test of modification needs a model with modifier=.")
-        chosen = range(len(self._terms)) if exposure is None else [self._which_term(exposure)]
+        chosen = (
+            range(len(self._record.terms))
+            if exposure is None
+            else [self._record.which_term(exposure)]
+        )
         differences, blocks = np.diff(np.eye(len(self.groups)), axis=0), []
         for index in chosen:
-            term = self._terms[index]
+            term = self._record.terms[index]
             overall = np.kron(np.eye(term.places.shape[1]), term.basis.sum(axis=0))
             blocks.append(self._among_all(index, np.kron(differences, overall)))
         return self._test(np.vstack(blocks))
 
     def _among_all(self, term: int, contrasts: Array) -> Array:
         """One term's contrasts, as contrasts of all the terms' coefficients."""
-        out = np.zeros((len(contrasts), len(self._beta)))
-        out[:, places(self._terms)[term].ravel()] = contrasts
+        out = np.zeros((len(contrasts), len(self._record.beta)))
+        out[:, places(self._record.terms)[term].ravel()] = contrasts
         return out
-
-
-def _same(label: Any, group: Any) -> bool:
-    """Its text will do for a label, as at the command line."""
-    return (isinstance(group, Hashable) and bool(label == group)) or str(label) == str(group)
-
-
-def responses(result: Effects) -> list[Response]:
-    """One for each pollutant and group."""
-    return result._responses()
-
-
-def response_of(result: Effects, exposure: str | None, group: Any) -> Response:
-    return result._response(exposure, group)
-
-
-def listed_effects(
-    result: Effects,
-    per: float | str,
-    level: float = 0.95,
-    at: float | None = None,
-    reference: float | None = None,
-) -> list[Effect]:
-    """The rows of ``effects``."""
-    return [
-        response.effect(response.usual_change(per, at, reference), level)
-        for response in responses(result)
-    ]

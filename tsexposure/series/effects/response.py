@@ -22,6 +22,7 @@ from tsexposure.errors import (
     listing,
 )
 from tsexposure.present.effects import Effect, WaldTest, increment, wald_test
+from tsexposure.series.terms.shapes import Shape
 from tsexposure.series.terms.term import ExposureTerm
 
 USUAL_PER = 10
@@ -30,7 +31,7 @@ FIELDS = ("estimate", "se", "ratio", "lower", "upper")
 
 
 class Spread(NamedTuple):
-    """Of the readings in a fit. A result stored before format 3 knows only its ``iqr``."""
+    """The spread of a fit's readings. A result stored before format 3 knows only its ``iqr``."""
 
     iqr: float
     low: float = -np.inf
@@ -52,6 +53,12 @@ class Spread(NamedTuple):
         found = np.interp(shares, np.linspace(0, 1, len(ordered)), ordered).tolist()
         return cls(found[4] - found[2], *found)
 
+    @classmethod
+    def of_cities(cls, spreads: list[Spread]) -> Spread:
+        """Return the range of all the cities' readings, with the medians of their quantiles."""
+        low, high = min(each.low for each in spreads), max(each.high for each in spreads)
+        return cls(*np.median(spreads, axis=0).tolist())._replace(low=low, high=high)
+
 
 class Change(NamedTuple):
     """A change of exposure: what it adds to each function of the level, over ``per``."""
@@ -59,14 +66,25 @@ class Change(NamedTuple):
     weights: Array
     per: float
     words: str
-    levels: tuple[float, float] | None = None  # at, and the reference
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """Those of ``effect`` that ask for it."""
-        if self.levels is None:
-            return {"per": self.per}
-        return {"at": self.levels[0], "reference": self.levels[1]}
+
+class Increment(NamedTuple):
+    """The arguments of ``effect`` that say what an effect is for: ``per`` units, or two levels."""
+
+    per: float | None = None
+    at: float | None = None
+    reference: float | None = None
+
+    @classmethod
+    def usual(cls, shape: Shape, spread: Spread, per: Any, at: Any, reference: Any) -> Increment:
+        """Return the one for a table of all effects, which is ``per`` for a slope and else ``at``
+        against ``reference``. A curve has by default its upper quartile against its lower."""
+        if shape._straight or (at is None and not shape._curved):
+            return cls(increment(USUAL_PER if per is None else per, lambda: spread.iqr))
+        if at is None:
+            lower = spread.lower_quartile
+            return cls(None, spread.upper_quartile, lower if reference is None else reference)
+        return cls(None, check_number("at", at), spread.median if reference is None else reference)
 
 
 @dataclass(frozen=True)
@@ -102,8 +120,7 @@ class Response:
             weights = term.functions.relative_to(reference)(np.array([at]))[:, 0]
             if at == reference:  # rounding would leave a tiny effect with a tinier variance
                 weights[:] = 0
-            words = f"for {term.label} at {at:.4g} against {reference:.4g}"
-            return Change(weights, 1, words, (at, reference))
+            return Change(weights, 1, term.change_words(at, reference))
         if term.curved:
             raise OptionError(
                 f"The effect of {term.pollutant} is a curve, which has no one effect per unit. "
@@ -115,35 +132,33 @@ class Response:
         iqr = None if self.pooled else lambda: self.spread.iqr
         return Change(np.ones(1), increment(USUAL_PER if per is None else per, iqr), "")
 
-    def usual_change(
-        self, per: float | str | None, at: float | None, reference: float | None
-    ) -> Change:
-        """For a table of all effects: ``per`` for a slope, and for a spline or a threshold ``at``
-        against ``reference``. A spline has by default its upper quartile against its lower."""
-        if self.term.straight or (at is None and not self.term.curved):
-            return self.change(per, None, None)
-        if at is None:
-            at = self.spread.upper_quartile
-            reference = self.spread.lower_quartile if reference is None else reference
-        return self.change(None, at, reference)
+    def usual_increment(self, per: Any = None, at: Any = None, reference: Any = None) -> Increment:
+        if self.pooled and isinstance(per, str) and not self.term.curved:
+            increment(per, None)  # which says why cities have no interquartile range
+        return Increment.usual(self.term.shape, self.spread, per, at, reference)
 
     def reference(self, reference: float | None) -> float:
         if reference is None and np.isnan(self.spread.median):
             raise OptionError("This result was stored without its median, so give reference=.")
         return self.spread.median if reference is None else check_number("reference", reference)
 
-    def check_range(self, levels: list[float]) -> None:
+    def extrapolation(self, levels: Iterable[float | None]) -> str:
+        """Return a warning on those of these levels that lie beyond the readings, if any do."""
         low, high = self.spread.ends
-        if beyond := [f"{each:g}" for each in levels if not low <= each <= high]:
-            warnings.warn(
-                f"The readings of {self.title} run from {low:.4g} to {high:.4g}, so at "
-                f"{listing(beyond)} the curve is an extrapolation beyond them.",
-                TsExposureWarning,
-                stacklevel=5,
-            )
+        beyond = [f"{each:g}" for each in levels if each is not None and not low <= each <= high]
+        if not beyond:
+            return ""
+        return (
+            f"The readings of {self.title} run from {low:.4g} to {high:.4g}, so at "
+            f"{listing(beyond)} the curve is an extrapolation beyond them."
+        )
+
+    def check_range(self, levels: list[float]) -> None:
+        if doubt := self.extrapolation(levels):
+            warnings.warn(doubt, TsExposureWarning, stacklevel=5)
 
     def contrast(self, change: Change) -> Array:
-        """The coefficients' weights for this change at every lag, over ``change.per``."""
+        """Return the coefficients' weights for this change at every lag, over ``change.per``."""
         return np.kron(change.weights, self.term.basis.sum(axis=0))
 
     def _effect(
@@ -155,7 +170,7 @@ class Response:
         return replace(effect, change=change.words, group=self.term.group_words(self.group))
 
     def _by_function(self, by_lag: Array) -> tuple[Array, Array]:
-        """The curve's coefficients, with these weights on the lags' columns."""
+        """Return the curve's coefficients, with these weights on the lags' columns."""
         return self.reduce(np.kron(np.eye(len(self.term.functions.weights)), by_lag))
 
     def effect(self, change: Change, level: float) -> Effect:
@@ -185,8 +200,20 @@ class Response:
         table.attrs["change"] = self._effect(change, 0, 0, "", level).increment
         return table.assign(per=np.nan if change.words else change.per)
 
+    def each_lag(self, asked: Increment, level: float) -> pd.DataFrame | None:
+        """Return the effect at each lag, or None if the lags share one coefficient."""
+        if self.term.basis.shape[1] == 1:
+            return None
+        return self.lag_effects(self.change(*asked), level, cumulative=False)
+
+    def short_curve(self, at: Any, reference: float | None, level: float) -> pd.DataFrame | None:
+        """Return the curve at these levels or else at five percentiles, or None for a slope."""
+        if not (self.term.curved or at):
+            return None
+        return self.curve(at or list(self.spread[2:-1]), reference, None, level)
+
     def grid(self) -> Array:
-        """Levels across the readings, with any corner of the curve."""
+        """Return levels across the readings, with any corner of the curve."""
         low, high = self.spread.ends
         if not np.isfinite(low):
             raise OptionError("This result was stored without its readings' range, so give at=.")
@@ -229,18 +256,6 @@ class Response:
         return null_space(self.term.nearest_line(*self.spread.ends)[0][None]).T
 
     def overall_linearity(self) -> WaldTest:
-        """Of the curve summed over the lags."""
+        """Return the test of linearity for the curve summed over the lags."""
         bends, (beta, cov) = self.bends(), self._by_function(self.term.basis.sum(axis=0))
         return wald_test(bends @ beta, bends @ cov @ bends.T)
-
-
-def require_levels_apply(at: float | None, reference: float | None, terms: Iterable[Any]) -> None:
-    """A table of effects would otherwise ignore them."""
-    shapes = [each.shape for each in terms]
-    if at is not None and all(shape._straight for shape in shapes):
-        raise OptionError(
-            "In a table, at= is for a spline or a threshold. For a straight line give per=, or ask "
-            "for effect(at=)."
-        )
-    if at is None and reference is not None and not any(each._curved for each in shapes):
-        raise OptionError("reference= is the level that at= is compared with; give both.")

@@ -13,7 +13,7 @@ _SIZE = ("fraction", "variance", "sites")
 
 
 def error_labels(tried: Sequence[Errors]) -> list[str]:
-    """Each one's size, and then any settings in which they are not all alike."""
+    """Return a name for each: its size, and then any settings in which they are not all alike."""
     corrections = [[each for each in own.values() if each and each.corrects] for own in tried]
     differing = [
         field.name
@@ -30,6 +30,14 @@ def error_labels(tried: Sequence[Errors]) -> list[str]:
         settings = _settings(own, differing)
         labels.append(f"{label} ({settings})" if settings else label)
     return labels
+
+
+def distinguished(labels: Sequence[str]) -> list[str]:
+    """Return the labels, with its place after any that repeats an earlier one."""
+    return [
+        f"{label} (fit {index + 1})" if label in labels[:index] else label
+        for index, label in enumerate(labels)
+    ]
 
 
 def _size(error: MonitorError | None) -> str:

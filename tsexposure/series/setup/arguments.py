@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
 from tsexposure import choices
-from tsexposure.errors import OptionError, as_list, check_number, listing, suggestion
+from tsexposure.errors import OptionError, as_list, check_number, listing
 from tsexposure.formula.design import quote
-from tsexposure.series.error.monitor import MonitorError, changed_error
-from tsexposure.series.setup.settings import Pollutant
+from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.setup.layout import OFFSET_COLUMN
+from tsexposure.series.setup.settings import Pollutant, Settings, check_names
 from tsexposure.series.terms.lags import DistributedLag, MeanLag, as_lag_range
+from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import LINE, Shape
 
 DF_PER_YEAR = 7
@@ -21,7 +23,6 @@ Lag = int | MeanLag | DistributedLag
 LagArgument = Lag | Mapping[str, Lag]
 ShapeArgument = Shape | Mapping[str, Shape | None] | None
 ErrorArgument = MonitorError | Mapping[str, MonitorError | None] | None
-ErrorChange = MonitorError | float | Mapping[str, MonitorError | float | None]
 CorrelationArgument = float | Mapping[tuple[str, str], float]
 
 
@@ -43,12 +44,28 @@ def exposure_names(exposure: str | Sequence[str]) -> list[str]:
     return names
 
 
-def pollutants(
-    exposure: str | Sequence[str], lag: LagArgument, shape: ShapeArgument, error: ErrorArgument
-) -> tuple[Pollutant, ...]:
-    names = exposure_names(exposure)
-    lags, shapes = _for_each("lag", lag, names, 0), _for_each("shape", shape, names, None)
-    errors = _for_each("error", error, names, None)
+def read_settings(given: Mapping[str, Any]) -> Settings:
+    """Return the settings among a function's arguments, which are named as the model's are.
+
+    An offset that is an array must be in the table already: see ``with_offset``.
+    """
+    names, personal = exposure_names(given["exposure"]), given["personal"]
+    if not isinstance(given["modifier"], str | None):
+        raise OptionError("modifier must be a column's name or a term, such as 'temp > 25'.")
+    if not isinstance(personal, PersonalExposure | None):
+        personal = PersonalExposure(personal)
+    read = {
+        "pollutants": _pollutants(names, given["lag"], given["shape"], given["error"]),
+        "error_correlation": _error_correlation(given["error_correlation"], names),
+        "offset": given["offset"] if isinstance(given["offset"], str | None) else OFFSET_COLUMN,
+        "personal": personal,
+    }
+    return Settings(**{each.name: {**given, **read}[each.name] for each in fields(Settings)})
+
+
+def _pollutants(names: list[str], lag: Any, shape: Any, error: Any) -> tuple[Pollutant, ...]:
+    lags, shapes = for_each("lag", lag, names, 0), for_each("shape", shape, names, None)
+    errors = for_each("error", error, names, None)
     for each in shapes:
         if not isinstance(each, Shape | None):
             raise OptionError(
@@ -63,27 +80,10 @@ def pollutants(
     )
 
 
-def with_errors(before: Sequence[Pollutant], change: ErrorChange) -> tuple[Pollutant, ...]:
-    """A number is a new fraction for the pollutants that have an error, or for all if none has."""
-    if isinstance(change, Mapping):
-        _check_names("error", change, [each.name for each in before])
-        changes = dict(change)
-    else:
-        some = not isinstance(change, MonitorError) and any(each.error for each in before)
-        changes = {each.name: change for each in before if each.error or not some}
-    after = []
-    for each in before:
-        if each.name in changes:
-            new = changes[each.name]
-            each = replace(each, error=None if new is None else changed_error(each.error, new))
-        after.append(each)
-    return tuple(after)
-
-
-def error_correlation(
+def _error_correlation(
     given: CorrelationArgument | None, names: list[str]
 ) -> float | dict[tuple[str, str], float]:
-    """A number, or one for each pair in the order of ``names``."""
+    """Return a number, or one for each pair in the order of ``names``."""
     if not isinstance(given, Mapping):
         number = check_number("error_correlation", given or 0, above=-1, below=1)
         if number and len(names) < 2:
@@ -93,7 +93,7 @@ def error_correlation(
     for pair, value in given.items():
         if not (isinstance(pair, tuple | frozenset) and len(set(pair)) == len(pair) == 2):
             raise OptionError(f"error_correlation maps pairs of pollutants; found {pair!r}.")
-        _check_names("error_correlation", pair, names)
+        check_names("error_correlation", pair, names)
         one, other = sorted(pair, key=names.index)
         value = check_number("error_correlation", value, above=-1, below=1)
         if found.setdefault((one, other), value) != value:
@@ -101,20 +101,12 @@ def error_correlation(
     return found
 
 
-def _for_each(option: str, given: Any, names: list[str], default: Any) -> list[Any]:
+def for_each(option: str, given: Any, names: list[str], default: Any) -> list[Any]:
+    """Return each pollutant's value of an option that is one for all, or a dict by pollutant."""
     if not isinstance(given, Mapping):
         return [given] * len(names)
-    _check_names(option, given, names)
+    check_names(option, given, names)
     return [given.get(name, default) for name in names]
-
-
-def _check_names(option: str, given: Iterable[str], names: list[str]) -> None:
-    for name in given:
-        if name not in names:
-            raise OptionError(
-                f"{option}= names {name!r}, which is not among the exposures ({listing(names)})."
-                + suggestion(name, names)
-            )
 
 
 def default_formula(

@@ -161,7 +161,9 @@ class Layout:
 
 
 def with_offset(data: pd.DataFrame, offset: Any) -> pd.DataFrame:
-    """The data with an offset array as a column. A Series is matched by its index."""
+    """Return the data with any offset array as a column. A Series is matched by its index."""
+    if isinstance(offset, str | None):
+        return data
     try:
         return data.assign(**{OFFSET_COLUMN: offset})
     except (ValueError, TypeError):

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from tsexposure import choices
 from tsexposure.core.arrays import Array
-from tsexposure.errors import OptionError, check_choice, listing
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.errors import OptionError, check_choice, check_number, listing, suggestion
+from tsexposure.formula.design import has_trend, replace_trend
+from tsexposure.series.error.monitor import MonitorError, changed_error
 from tsexposure.series.terms.lags import LagRange
 from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import Shape
 
 MONTH_WEEKDAY = "month-weekday"
+ABOUT_ERROR = ("error", "error_correlation", "missing")  # in which one model's fits may differ
+ErrorChange = MonitorError | float | Mapping[str, MonitorError | float | None]
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,9 @@ class Pollutant:
 
 @dataclass(frozen=True)
 class Settings:
+    """A model's arguments, each in one form. Beside the ``pollutants``, a field is the argument of
+    its name, so a new one reaches many cities, comparisons and scripts by being added here."""
+
     formula: str
     pollutants: tuple[Pollutant, ...]
     date: str
@@ -43,7 +52,8 @@ class Settings:
     modifier: str | None
     error_correlation: float | dict[tuple[str, str], float]
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
+        """Refuse settings that no model can have."""
         check_choice("missing", self.missing, ("drop", "impute"))
         if self.strata is not None:
             check_choice("strata", self.strata, (MONTH_WEEKDAY,))
@@ -70,6 +80,59 @@ class Settings:
     @property
     def names(self) -> list[str]:
         return [each.name for each in self.pollutants]
+
+    @property
+    def errors(self) -> dict[str, MonitorError | None]:
+        return {each.name: each.error for each in self.pollutants}
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of ``DailyCountModel`` that give these settings."""
+        by_pollutant: dict[str, dict[str, Any]] = {
+            "lag": {each.name: each.lag for each in self.pollutants},
+            "shape": {p.name: None if p.shape._straight else p.shape for p in self.pollutants},
+            "error": self.errors,
+        }
+        return (
+            {"exposure": self.names if len(self.pollutants) > 1 else self.names[0]}
+            | {name: one_if_alike(values) for name, values in by_pollutant.items()}
+            | {name: copy.copy(v) for name, v in vars(self).items() if name != "pollutants"}
+        )
+
+    def with_each(self, field: str, values: Mapping[str, Any]) -> Settings:
+        """Return the settings with another lag, shape or error for the pollutants named."""
+        pollutants = (
+            replace(each, **{field: values[each.name]}) if each.name in values else each
+            for each in self.pollutants
+        )
+        return replace(self, pollutants=tuple(pollutants))
+
+    def with_error(self, change: ErrorChange) -> Settings:
+        """Return the settings under another error. A number is a new fraction for the pollutants
+        that have an error, or for all if none has."""
+        errors = self.errors
+        if not isinstance(change, Mapping):
+            some = not isinstance(change, MonitorError) and any(errors.values())
+            change = {name: change for name, error in errors.items() if error or not some}
+        check_names("error", change, self.names)
+        return self.with_each(
+            "error",
+            {
+                n: None if new is None else changed_error(errors[n], new)
+                for n, new in change.items()
+            },
+        )
+
+    def with_trend(self, per_year: float) -> Settings:
+        """Return the settings with so many df a year in the trend, and in the errors' own."""
+        check_number("per_year", per_year, above=0)
+        errors = {
+            name: replace(error, formula=replace_trend(error.formula, self.date, per_year))
+            for name, error in self.errors.items()
+            if error and error.formula and has_trend(error.formula, self.date)
+        }
+        formula = replace_trend(self.formula, self.date, per_year)
+        return replace(self.with_each("error", errors), formula=formula)
 
     @property
     def corrections(self) -> list[MonitorError]:
@@ -110,4 +173,34 @@ class Settings:
             raise OptionError(
                 f"No errors of {listing(self.names)} can have these correlations "
                 f"together{besides}. Give a smaller error_correlation= (--error-correlation)."
+            )
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that one fit is asked for: a whole model, and its covariance."""
+
+    settings: Settings
+    cov_type: choices.CovType = "weave"
+    cov_lags: int | None = None
+
+    def with_error(self, change: ErrorChange) -> Request:
+        return replace(self, settings=self.settings.with_error(change))
+
+    def with_trend(self, per_year: float) -> Request:
+        return replace(self, settings=self.settings.with_trend(per_year))
+
+
+def one_if_alike(by_name: Mapping[Any, Any]) -> Any:
+    """Return the one value that all the names have, or else a dict of them."""
+    first, *others = by_name.values()
+    return first if all(each == first for each in others) else dict(by_name)
+
+
+def check_names(option: str, given: Iterable[str], names: list[str]) -> None:
+    for name in given:
+        if name not in names:
+            raise OptionError(
+                f"{option}= names {name!r}, which is not among the exposures "
+                f"({listing(names, 12)}).{suggestion(name, names)}"
             )

@@ -183,3 +183,7 @@ class Spline(Shape):
 
 
 LINE = Line()
+
+
+def is_curve(shape: Shape | None) -> bool:
+    return shape is not None and shape._curved

@@ -51,6 +51,9 @@ class ExposureTerm:
     def slope_label(self) -> str:
         return self.label if self.threshold is None else f"{self.label} above {self.threshold:g}"
 
+    def change_words(self, at: float, reference: float) -> str:
+        return f"for {self.label} at {at:.4g} against {reference:.4g}"
+
     def group_words(self, group: Any) -> str:
         return "" if self.modifier is None else f"where {self.modifier} is {group}"
 

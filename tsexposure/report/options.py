@@ -8,11 +8,13 @@ from typing import Any
 
 from tsexposure.errors import OptionError, check_number, listing
 from tsexposure.exposure.units import UnitsArgument
-from tsexposure.series.sensitivity import Questions
+from tsexposure.series.effects.rows import Increments
+
+ABOUT_EFFECTS = ("per", "level", "pooling", "moderators", "at", "reference")
 
 
 @dataclass(frozen=True)
-class Requests:
+class ReportOptions:
     """The options of ``write_report``."""
 
     per: float | str | None = None
@@ -25,12 +27,12 @@ class Requests:
     trend: Sequence[float] = ()
     attributable: float | Mapping[str, float] | None = None
 
-    def questions(self) -> Questions:
-        return Questions(10 if self.per is None else self.per, self.level, self.at, self.reference)
+    def increments(self) -> Increments:
+        return Increments(10 if self.per is None else self.per, self.level, self.at, self.reference)
 
     def given(self, *names: str) -> dict[str, Any]:
-        """Those of these, or of all, that are not at their defaults."""
-        usual = vars(Requests())
+        """Return those of these options, or of all, that are not at their defaults."""
+        usual = vars(ReportOptions())
         return {
             name: value
             for name, value in vars(self).items()
@@ -41,8 +43,7 @@ class Requests:
         }
 
     def references(self, exposures: Sequence[str]) -> dict[str, float]:
-        """The level above which each pollutant's cases are attributable, for those that have
-        one."""
+        """Return the level above which cases are attributable, for each pollutant that has one."""
         given = self.attributable
         if given is None:
             return {}

@@ -1,0 +1,98 @@
+"""``tsexposure fit``: its JSON."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from tsexposure.cli.daily.inputs import Inputs
+from tsexposure.cli.fit.output import FitTable
+from tsexposure.cli.options import json_text, plain
+from tsexposure.pooling.runs import PooledRun
+from tsexposure.series.effects.rows import COLUMNS, WHICH, EffectRow, sensitivity_columns
+from tsexposure.series.results import DailyCountResults, fitted_of
+from tsexposure.series.runs import Run
+
+_OF_AN_EFFECT = [*WHICH, "lags", "beta", "se", "ratio", "lower", "upper", "per"]
+
+
+def as_json(table: FitTable) -> str:
+    settings, options = table.runs[0].request.settings, table.options
+    first, *others = settings.names
+    return json_text(
+        {
+            "formula": settings.formula,
+            "exposure": first,
+            "co_exposures": others,
+            "shape": options.shape,
+            "modifier": settings.modifier,
+            "offset": settings.offset,
+            "strata": settings.strata,
+            "unit": table.given.units.get(first),
+            "error_scale": options.error_scale,
+            "cov_type": options.cov_type,
+            "level": options.level,
+            "fits": [_fit(table, *each) for each in zip(table.runs, table.rows, strict=True)],
+        }
+    )
+
+
+def _fit(table: FitTable, run: Run, rows: list[EffectRow]) -> dict[str, Any]:
+    """Return an entry of ``fits``: its first effect, all of its effects, and then the rest."""
+    columns = [sensitivity_columns(row) for row in rows]
+    effects = [
+        {name: plain(own[name]) for name in _OF_AN_EFFECT} | _details(table, run, index)
+        for index, own in enumerate(columns)
+    ]
+    entry = {name: columns[0][name] for name in COLUMNS if name != "note"} | effects[0]
+    entry |= {"effects": effects} | ({"calibrated": rows[0].calibrated} if run.fits else {})
+    if isinstance(run, PooledRun):
+        entry["failures"] = {str(city): str(reason) for city, reason in run.failures.items()}
+    elif run.fits:
+        entry |= _about_one(run.example)
+    return entry | {"notes": notes_of(run, table.given)}
+
+
+def _details(table: FitTable, run: Run, index: int) -> dict[str, Any]:
+    if not run.fits:
+        return {}
+    response, level, found = run.responses[index], table.increments.level, {}
+    if (lags := table.lags(response)) is not None:
+        found["by_lag"] = lags.to_dict("records")
+    if (curve := table.curve(response)) is not None:
+        found |= {"reference": curve.attrs["reference"], "curve": curve.to_dict("records")}
+    if not isinstance(run, PooledRun):
+        return found
+    pooled = run.pools[index]
+    new = pooled.prediction(**table.increments.of(response)._asdict(), level=level)
+    return found | {
+        "pooling": pooled.method,
+        "tau2": pooled.tau2,
+        "i2": pooled.i2,
+        "prediction_lower": new.lower,
+        "prediction_upper": new.upper,
+        "coefficients": pooled.tidy(level=level).to_dict("records"),
+        "cities": table.cities(run, index).to_dict("records"),
+    }
+
+
+def _about_one(result: DailyCountResults) -> dict[str, Any]:
+    about = {
+        "calibration": result.diagnostics().calibration,
+        "dispersion": result.scale,
+        "cov_lags": result.cov_lags,
+        "dropped": result.dropped["reason"].value_counts(sort=False).to_dict(),
+    }
+    if fitted_of(result).responses[0].nests_line:
+        about["linearity"] = result.linearity()._asdict()
+    if result.groups:
+        about["modification"] = result.modification(exposure=result.model.exposures[0])._asdict()
+    return about
+
+
+def notes_of(run: Run, given: Inputs) -> list[str]:
+    if not isinstance(run, PooledRun):
+        return run.example.notes if run.fits else [str(run.problem)]
+    of_pools = dict.fromkeys(note for pooled in run.pools for note in pooled.notes)
+    of_file = given.data.attrs["notes"]
+    own = [f"{city}: {n}" for city, fit in run.fits.items() for n in fit.notes if n not in of_file]
+    return [*of_pools, *own]

@@ -1,0 +1,94 @@
+"""The analyses that a report adds on request: other trends, and attributable cases."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from tsexposure.errors import DataError, collected_warnings
+from tsexposure.present.effects import Effect
+from tsexposure.report.analysis import Analysis
+from tsexposure.report.document import Part
+from tsexposure.report.entries import Entry, alike, by_error, interval_words, together
+from tsexposure.report.sections.estimates import estimates_picture
+from tsexposure.series.runs import Run
+from tsexposure.series.setup.settings import Request
+
+_CASES = ["error_fraction", "cases", "cases_lower", "cases_upper", "total"]
+_MOST_DOUBTS = 2  # from one fit's cities
+
+
+def trend_parts(analysis: Analysis, trend: Sequence[float]) -> tuple[list[Part], list[str]]:
+    """Return the main effects under each trend, and the notes on fits that failed or warned."""
+    entries, notes = [], []
+    for df in trend:
+        change = partial(Request.with_trend, per_year=df)
+        rows = [row for model in analysis.models for row in model.changed(change)]
+        if not any(row.fitted for row in rows):
+            raise DataError(f"With {df:g} degrees of freedom a year in the trend: {rows[0].note}")
+        for entry in (Entry.of(row, analysis.units).having(per_year=f"{df:g}") for row in rows):
+            entries.append(entry)
+            whose = f"{entry.outcome}, {entry.change}, " if analysis.plan else ""
+            if note := entry.row.note:
+                notes.append(f"For {whose}{entry.row.error}, {df:g} df a year: {note}")
+    entries = together(entries, "outcome", "change")
+    keys = {"outcome": "Outcome", "change": "Change in exposure", "per_year": "Df a year"}
+    caption = (
+        f"The percent change ({interval_words(entries)}) with fewer or more degrees of freedom "
+        "(df) in the trend. An estimate that moves much may be confounded by season."
+    )
+    parts: list[Part] = [by_error("trend", caption, entries, keys)]
+    for own in alike(entries, "outcome"):
+        caption = f"The change in {own[0].outcome}, by the flexibility of the trend."
+        parts += estimates_picture("trend", caption, own, _by_trend, own[0].outcome)
+    return parts, notes
+
+
+def _by_trend(entry: Entry) -> tuple[str, str]:
+    return entry.change, f"{entry.values['per_year']} df a year"
+
+
+def attributable_parts(analysis: Analysis, levels: Mapping[str, float]) -> list[Part]:
+    """Return the cases above each pollutant's level, in all groups together, and any doubts."""
+    entries, doubts = [], list[str]()
+    for model in analysis.models:
+        for entry, *_ in alike(model.entries, "exposure", "error"):
+            row, name = entry.row, entry.row.exposure
+            if name not in levels:
+                continue
+            above = f"{name} above {levels[name]:g} {analysis.units.get(name, '')}".strip()
+            entries.append(entry.having(above=f"{above} ({row.effect.lags})"))
+            if row.fitted:
+                with collected_warnings() as told:
+                    cases = _cases(model.run(row.error), name, levels[name], row.effect.level)
+                entries[-1], doubts = entries[-1].having(**cases), doubts + told[:_MOST_DOUBTS]
+    caption = (
+        f"The cases attributable to levels above a reference ({interval_words(entries)}), and "
+        f"their share of all cases on the {analysis.account.period}s fitted."
+    )
+    keys = {"outcome": "Outcome", "above": "Levels"}
+    return [
+        by_error("attributable", caption, entries, keys, _as_cases, _CASES),
+        *dict.fromkeys(doubts),
+    ]
+
+
+def _cases(run: Run, exposure: str, reference: float, level: float) -> dict[str, float]:
+    """Return the cases summed over any cities, whose estimates are independent."""
+    found = [
+        result.attributable(reference, exposure=exposure, level=level)
+        for result in run.results.values()
+    ]
+    cases = sum(each.cases for each in found)
+    return {
+        "cases": cases,
+        "cases_lower": cases - math.hypot(*(each.cases - each.cases_lower for each in found)),
+        "cases_upper": cases + math.hypot(*(each.cases_upper - each.cases for each in found)),
+        "total": sum(each.total for each in found),
+    }
+
+
+def _as_cases(entry: Entry, like: Effect) -> str:
+    cases, lower, upper, total = (entry.values[name] for name in _CASES[1:])
+    return f"{cases:,.0f} ({lower:,.0f} to {upper:,.0f}); {cases / total:.2%}"

@@ -1,0 +1,118 @@
+"""What a table of effects, a pooling and a paper's Methods need of one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from tsexposure.core.arrays import Array
+from tsexposure.errors import OptionError, check_choice, listing
+from tsexposure.series.correction.kinds import CALIBRATED, NONE
+from tsexposure.series.effects.response import Change, Response, Spread
+from tsexposure.series.setup.settings import Request
+from tsexposure.series.terms.term import ExposureTerm, places
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The exposure's coefficients, and the facts of their fit. Nothing here grows with the rows."""
+
+    request: Request
+    terms: tuple[ExposureTerm, ...]
+    spreads: list[list[Spread]]  # by term, and within each by group
+    beta: Array
+    exposure_cov: Array
+    cov_lags: int | None
+    correction: str  # its label
+    error_fractions: dict[str, float]
+    signal_lags: int | None  # the true level's autocorrelations that were estimated, if known
+    nobs: int
+    period: str  # what a row is called
+    dates: tuple[str, str]  # the first and the last
+    suppressed: bool  # whether any count was a range
+    unused_terms: list[str]  # the formula's terms that were collinear with the rest
+    notes: list[str]
+    warnings: list[str]
+
+    def brief(self, **changes: Any) -> Fitted:
+        """Return these fields alone, of a record that has more."""
+        return Fitted(**{each.name: getattr(self, each.name) for each in fields(Fitted)} | changes)
+
+    @property
+    def corrected(self) -> bool:
+        return self.correction != NONE
+
+    @property
+    def calibrated(self) -> bool:
+        return self.correction == CALIBRATED
+
+    @property
+    def groups(self) -> list[Any]:
+        return list(self.terms[0].groups) if self.terms[0].modifier else []
+
+    def which_term(self, exposure: str | None) -> int:
+        names = [term.pollutant for term in self.terms]
+        if exposure is None and len(names) > 1:
+            raise OptionError(
+                f"This model has several pollutants ({listing(names, 12)}). Name one, as in "
+                f"exposure={names[0]!r}. A result gives them all in effects() and joint_effect()."
+            )
+        check_choice("exposure", names[0] if exposure is None else exposure, names)
+        return 0 if exposure is None else names.index(exposure)
+
+    def has_group(self, group: Any) -> bool:
+        return any(_same(each, group) for each in self.groups)
+
+    def which_group(self, group: Any) -> int:
+        groups, modifier = self.groups, self.terms[0].modifier
+        if not groups:
+            if group is not None:
+                raise OptionError(
+                    "group= chooses a group of the modifier, and this model has none."
+                )
+            return 0
+        known = listing(map(repr, groups), 24)
+        if group is None:
+            raise OptionError(
+                f"The effect differs by {modifier}. Name one of its groups ({known}), as in "
+                f"group={groups[0]!r}; or ask for effects()."
+            )
+        for index, each in enumerate(groups):
+            if _same(each, group):
+                return index
+        raise OptionError(f"The groups of {modifier} are {known}; found {group!r}.")
+
+    def response_at(self, term: int, group: int) -> Response:
+        own = places(self.terms)[term][group].ravel()
+        beta, cov = self.beta[own], self.exposure_cov[np.ix_(own, own)]
+        return Response(
+            self.terms[term],
+            self.terms[term].groups[group],
+            self.spreads[term][group],
+            lambda rows: (rows @ beta, rows @ cov @ rows.T),
+        )
+
+    def response(self, exposure: str | None, group: Any) -> Response:
+        return self.response_at(self.which_term(exposure), self.which_group(group))
+
+    @property
+    def responses(self) -> list[Response]:
+        """One response for each pollutant and group."""
+        shape = len(self.terms), len(self.terms[0].groups)
+        return [self.response_at(term, group) for term, group in np.ndindex(shape)]
+
+    def contrast(self, term: int, group: int, change: Change | None = None) -> Array:
+        """Return the weights on all of ``beta`` for a change: by default one unit, or for a curve
+        its quartiles."""
+        response, contrast = self.response_at(term, group), np.zeros(len(self.beta))
+        change = change or response.change(*response.usual_increment(1))
+        contrast[places(self.terms)[term][group].ravel()] = change.per * response.contrast(change)
+        return contrast
+
+
+def _same(label: Any, group: Any) -> bool:
+    """Return whether a group has this label. Its text will do, as at the command line."""
+    return (isinstance(group, Hashable) and bool(label == group)) or str(label) == str(group)
