@@ -70,7 +70,7 @@ class MomentRisk:
     size = 1
 
     def __init__(self, mean: Array, log_ratios: Array, expansion: str = "centred") -> None:
-        self.mean = mean
+        self.mean, self._log_ratios = mean, log_ratios
         self.centred = expansion == "centred"
         if self.centred:
             # The binomial weights sum to zero, so expm1 changes nothing but saves the digits. It
@@ -80,30 +80,28 @@ class MomentRisk:
         else:
             self.coefficients = np.exp(log_ratios) / _factorials(len(log_ratios))
 
-    def _series(self, scaled: Array) -> tuple[Array, Array]:
-        """The polynomial in beta * m and its derivative, by Horner's rule."""
-        value, slope = self.coefficients[-1].copy(), np.zeros_like(scaled)
-        for coefficient in self.coefficients[-2::-1]:
-            slope *= scaled
-            slope += value
-            value *= scaled
-            value += coefficient
-        return value, slope
-
     def __call__(self, baseline: Array, beta: Array) -> RiskValue:
         scaled = beta[0] * self.mean
-        value, slope = self._series(scaled)
+        value, slope = _series(self.coefficients, scaled)
         value = np.where(value > 0, value, np.nan)
         log_risk, log_slope = np.log(value), slope / value
         if self.centred:
             log_risk, log_slope = log_risk + scaled, log_slope + 1
         return RiskValue(baseline + log_risk, (self.mean * log_slope)[:, None])
 
+    def by_log_variance(self, beta: Array) -> Array:
+        """Return the log risk's derivative by a lognormal X's variance of logs, at a fixed mean.
+        The j-th log ratio has j (j - 1) / 2 of that variance."""
+        count, scaled = len(self._log_ratios), beta[0] * self.mean
+        slopes = np.exp(self._log_ratios) * np.cumsum([0, *range(count - 1)])[:, None]
+        slopes = _centring(count) @ slopes if self.centred else slopes / _factorials(count)
+        return _series(slopes, scaled)[0] / _series(self.coefficients, scaled)[0]
+
     def inaccuracy(self, beta: Array, row: str) -> str | None:
         """A warning, if the last term shows that the series has not settled."""
         scaled = beta[0] * self.mean
         last = self.coefficients[-1] * scaled ** (len(self.coefficients) - 1)
-        share = np.abs(last / self._series(scaled)[0])
+        share = np.abs(last / _series(self.coefficients, scaled)[0])
         if share.max() <= _SETTLED:
             return None
         return (
@@ -113,6 +111,17 @@ class MomentRisk:
             "the estimate may be inaccurate. Try more moments="
             + ("." if self.centred else ", or expansion='centred'.")
         )
+
+
+def _series(coefficients: Array, at: Array) -> tuple[Array, Array]:
+    """Return a polynomial and its derivative, by Horner's rule."""
+    value, slope = coefficients[-1].copy(), np.zeros_like(at)
+    for coefficient in coefficients[-2::-1]:
+        slope *= at
+        slope += value
+        value *= at
+        value += coefficient
+    return value, slope
 
 
 def _factorials(count: int) -> Array:

@@ -16,12 +16,10 @@ from scipy import sparse
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.solver import Fit
-from tsexposure.errors import ErrorFractionError
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.terms.exposure import Exposure
 from tsexposure.series.terms.term import joint_reach
 
-_STEP = 1e-7
 _CHUNK_CELLS = 2**17
 
 
@@ -32,18 +30,22 @@ class Nuisance:
     model: ExposureFit
 
     def matrix(self, block: slice = slice(None)) -> Array:
-        """What a block of parameters' covariance gains."""
+        """Return what the covariance of a block of parameters gains."""
         bread = self.fit.bread(block)
         slopes = bread.T @ self._process_slopes
         through_process = slopes @ self.model.parameter_covariance @ slopes.T
         return self.model.mean_covariance(self._pulls(bread)) + through_process
 
+    @cached_property
+    def _level_slopes(self) -> dict[int, Array]:
+        return self.exposure.level_slopes(self.fit.beta)
+
     def _pulls(self, bread: Array) -> Iterator[Array]:
-        """How the estimates move with each day's conditional mean, a few estimates at a time."""
+        """Yield how the estimates move with each day's conditional mean, a few at a time."""
         fit, exposure = self.fit, self.exposure
         span, size = self.model.process.observed.shape
         to_days = {}
-        for p, slopes in exposure.level_slopes(fit.beta).items():
+        for p, slopes in self._level_slopes.items():
             weighted, sources = (
                 slopes * fit.weights[:, None],
                 exposure.sums.sources[p],
@@ -62,18 +64,7 @@ class Nuisance:
 
     @cached_property
     def _process_slopes(self) -> Array:
-        """How the score moves with s2 and each c."""
-        fit, exposure, model = self.fit, self.exposure, self.model
-        base = exposure.value(fit.beta).log_risk
-
-        def derivative(index: int, step: float) -> Array:
-            levels = model.moved_levels(index, step, joint_reach(exposure.terms))
-            return (exposure.given(levels).value(fit.beta).log_risk - base) / step
-
-        columns = []
-        for index in range(len(model.parameter_covariance)):
-            try:
-                columns.append(derivative(index, _STEP))
-            except ErrorFractionError:  # at the edge of what is possible, look the other way
-                columns.append(derivative(index, -_STEP))
-        return fit.gradient.cross(np.column_stack(columns) * fit.weights[:, None])
+        """The score's derivatives by each log s2 and each c."""
+        fit, moves = self.fit, self.model.moves(joint_reach(self.exposure.terms))
+        by_row = self.exposure.risk_slopes(fit.beta, self._level_slopes, moves)
+        return fit.gradient.cross(by_row * fit.weights[:, None])

@@ -102,8 +102,9 @@ def block_toeplitz(cov: Array) -> Array:
     return both_ways[days - 1 + apart].transpose(0, 2, 1, 3).reshape(days * size, days * size)
 
 
-def autoregressive_precision(cov: Array, days: int) -> Array:
-    """Of the stationary vector autoregression that has these covariances at lags 0 to q.
+def autoregressive_precision(cov: Array, days: int, change: Array | None = None) -> Array:
+    """Return the band of the precision of the stationary vector autoregression that has these
+    covariances at lags 0 to q; or its derivative, as they move by ``change``.
 
     The vectors are stored day by day. The density is the product of those of every q + 1
     consecutive days, over those of the q days that two such windows share.
@@ -111,11 +112,13 @@ def autoregressive_precision(cov: Array, days: int) -> Array:
     cov, size = cov[:days], cov.shape[1]
     window, count = block_toeplitz(cov), days - len(cov) + 1
     band = np.zeros((len(window), days * size))
-    parts = [(_inverse(window), 0, count), (-_inverse(window[size:, size:]), size, count - 1)]
-    for precision, start, repeats in parts:
+    for sign, start, repeats in ((1, 0, count), (-1, size, count - 1)):
+        precision = _inverse(window[start:, start:])
+        if change is not None:
+            precision = -precision @ block_toeplitz(change[:days])[start:, start:] @ precision
         for column in range(len(precision)):
             places = slice(start + column, start + column + repeats * size, size)
-            band[: len(precision) - column, places] += precision[column:, column, None]
+            band[: len(precision) - column, places] += sign * precision[column:, column, None]
     return band
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
@@ -16,12 +16,14 @@ from tsexposure.errors import DataError, ErrorFractionError
 from tsexposure.series.error import process as processes
 from tsexposure.series.error.levels import ExactLevel, Levels, UncertainLevel
 from tsexposure.series.error.monitor import ruled_out
+from tsexposure.series.error.moves import Move, PosteriorMoves
 from tsexposure.series.error.pollutant import PollutantFit, Split
 from tsexposure.series.error.posterior import Process, error_correlations
 from tsexposure.series.error.readings import Readings
 
 _EXACT = 1e-12  # as a share of the variance, an error that pins a level to its reading
 _FAINT = 1e-3
+_STEP = 1e-20
 _LONGEST_MEMORY = 60  # days
 
 
@@ -51,7 +53,6 @@ class ExposureFit:
             subject = "readings" if len(pollutants) == 1 else f"readings of {each.readings.name}"
             self.notes += each.notes + processes.lacking_lags(self.acf[1:, index, index], subject)
         self.process, self.warnings = self._checked_process()
-        self._moves: dict[tuple[int, float, int], Levels] | None = None
 
     def _require_common_days(self) -> None:
         for pair in np.argwhere(np.isnan(self.acf[0])):
@@ -64,36 +65,36 @@ class ExposureFit:
     def _by_day(self, site_variance: Array, splits: Sequence[Split]) -> Array:
         return np.maximum(site_variance, _EXACT * self._variance) / _side_by_side(splits, "sites")
 
-    def _process_at(self, site_variance: Array, variance: Array, acf: Array) -> Process:
-        """The process that each monitor's error, s2 and c imply."""
-        observed, by_day = (
-            _side_by_side(self._splits, "observed"),
-            self._by_day(site_variance, self._splits),
+    def _signal(self, site_variance: Array) -> Array:
+        """Return the covariances that this error leaves for the signal; NaN where not known."""
+        observed = _side_by_side(self._splits, "observed")
+        error_sd, read = (
+            np.sqrt(self._by_day(site_variance, self._splits)) * observed,
+            observed * 1.0,
         )
-        error_sd, read = np.sqrt(by_day) * observed, observed.astype(float)
-        error = error_correlations(self._phi, self._error_correlation, len(acf) - 1)
+        error = error_correlations(self._phi, self._error_correlation, len(self.acf) - 1)
         error *= error_sd.T @ error_sd / (read.T @ read)
-        signal = acf * np.sqrt(np.outer(variance, variance)) - error
-        return Process(
-            signal_cov=processes.completed(signal, self._correlation),
-            correlation=self._correlation,
-            error_variance=by_day,
-            error_autocorrelation=self._phi,
-            error_correlation=self._error_correlation,
-            observed=observed,
-        )
+        return self.acf * np.sqrt(np.outer(self._variance, self._variance)) - error
 
     def _process_for(self, multiple: float) -> Process | None:
-        """Under this multiple of the assumed errors; None if that leaves no possible signal."""
+        """Return the process under this multiple of the errors, if it leaves a possible signal."""
         if any(multiple * each.error_variance >= each.variance for each in self.pollutants):
             return None
+        site_variance = multiple * self._site_variance
         try:
-            process = self._process_at(multiple * self._site_variance, self._variance, self.acf)
+            signal = processes.completed(self._signal(site_variance), self._correlation)
         except np.linalg.LinAlgError:
             return None
-        if self._correlation == "ar" and not processes.is_stationary(process.signal_cov, "ar"):
+        if self._correlation == "ar" and not processes.is_stationary(signal, "ar"):
             return None
-        return process
+        return Process(
+            signal_cov=signal,
+            correlation=self._correlation,
+            error_variance=self._by_day(site_variance, self._splits),
+            error_autocorrelation=self._phi,
+            error_correlation=self._error_correlation,
+            observed=_side_by_side(self._splits, "observed"),
+        )
 
     def _checked_process(self) -> tuple[Process, list[str]]:
         """Refuse errors that leave no possible signal; or warn, where a fit can go on."""
@@ -148,7 +149,7 @@ class ExposureFit:
 
     def conditioned(self, reach: int) -> list[UncertainLevel]:
         """Each pollutant's level given the fitted series, also where it has no error."""
-        return self._condition(self._splits, self.process, self._site_variance, reach)[0]
+        return self._condition(self._splits, self.process, reach)[0]
 
     def levels(self, readings: Sequence[Readings], reach: int) -> Levels:
         """The true levels given a whole series, with covariances up to ``reach`` days apart."""
@@ -162,48 +163,40 @@ class ExposureFit:
                 error_variance=self._by_day(self._site_variance, splits),
                 observed=_side_by_side(splits, "observed"),
             )
-        return self._levels(readings, *self._condition(splits, process, self._site_variance, reach))
-
-    def moved_levels(self, index: int, step: float, reach: int) -> Levels:
-        """The fitted series' levels, had one of the log s2 and the c been ``step`` larger."""
-        if self._moves is None:
-            return self._moved_levels(index, step, reach)
-        if (index, step, reach) not in self._moves:
-            self._moves[index, step, reach] = self._moved_levels(index, step, reach)
-        return self._moves[index, step, reach]
-
-    def keep_moves(self) -> None:
-        """For a fit that serves several outcomes. One outcome alone would only lose memory."""
-        self._moves = {}
-
-    def _moved_levels(self, index: int, step: float, reach: int) -> Levels:
-        site_variance, variance = self._site_variance.copy(), self._variance.copy()
-        acf = self.acf.copy()
-        if index < len(variance):
-            variance[index] *= 1 + step
-            if self.pollutants[index].error.fraction:
-                site_variance[index] *= 1 + step
-        else:
-            k, p, q = processes.estimated_entries(acf)[index - len(variance)]
-            acf[k, p, q] += step
-            if not k:
-                acf[k, q, p] += step
-        readings = [each.readings for each in self.pollutants]
-        if len(variance) == 1 and not index and self.pollutants[0].error.fraction:
-            # Signal and error grow alike, so only the variances change, and need no new solve.
-            (level,), cov = self._condition(self._splits, self.process, site_variance, reach)
-            return Levels((replace(level, cov=level.cov * (1 + step)),), cov * (1 + step))
-        process = self._process_at(site_variance, variance, acf)
-        return self._levels(readings, *self._condition(self._splits, process, site_variance, reach))
-
-    def _levels(
-        self, readings: Sequence[Readings], levels: Sequence[UncertainLevel], cov: Array
-    ) -> Levels:
-        each: list[ExactLevel | UncertainLevel] = list(levels)
+        uncertain, cov = self._condition(splits, process, reach)
+        each: list[ExactLevel | UncertainLevel] = list(uncertain)
         for index, (fit, own) in enumerate(zip(self.pollutants, readings, strict=True)):
             if not (fit.error.corrects or fit.impute):
                 each[index] = ExactLevel(own.table.spread(own.values))
         return Levels(tuple(each), cov)
+
+    def moves(self, reach: int) -> Iterator[Move]:
+        """Yield the fitted series' levels' derivatives by each log s2, and then by each c."""
+        residuals, means = (_side_by_side(self._splits, name) for name in ("residuals", "mean"))
+        posterior = PosteriorMoves(self.process, residuals, ~np.isnan(means), reach)
+        signal, sd = self._signal(self._site_variance), np.sqrt(self._variance)
+
+        def of_signal(change: Array) -> Move:
+            # Entries without pairs follow the rest. A complex step differentiates that exactly.
+            if np.isnan(signal).any():
+                moved = processes.completed(signal + 1j * _STEP * change, self._correlation)
+                change = moved.imag / _STEP
+            return posterior.of_signal(change)
+
+        for index, each in enumerate(self.pollutants):
+            own = np.arange(len(sd)) == index
+            if each.error.fraction:
+                move = posterior.of_scale(index)
+                yield move._replace(
+                    centre=move.centre + own * each.scale.shortfall(each.site_variance)
+                )
+            else:
+                yield of_signal(self.acf * np.outer(sd, sd) * (own[:, None] / 2 + own / 2))
+        for k, p, q in processes.estimated_entries(self.acf):
+            change = np.zeros(self.acf.shape)
+            change[k, p, q] = sd[p] * sd[q]
+            change[0] += change[0].T.copy()
+            yield of_signal(change)
 
     def _covariance(self, splits: Sequence[Split], process: Process, reach: int) -> Array | None:
         """The posterior's band; None if the process is impossible."""
@@ -219,7 +212,7 @@ class ExposureFit:
         return cov
 
     def _condition(
-        self, splits: Sequence[Split], process: Process, site_variance: Array, reach: int
+        self, splits: Sequence[Split], process: Process, reach: int
     ) -> tuple[list[UncertainLevel], Array]:
         cov = self._covariance(splits, process, reach)
         if cov is None:
@@ -229,7 +222,7 @@ class ExposureFit:
         for index, (each, split) in enumerate(zip(self.pollutants, splits, strict=True)):
             # Each monitor is right on average, so its log, and a mean of such logs, is low by
             # half of one monitor's variance.
-            mean = split.mean + each.scale.shortfall(site_variance[index])
+            mean = split.mean + each.scale.shortfall(each.site_variance)
             levels.append(
                 UncertainLevel(
                     each.scale,
@@ -251,7 +244,7 @@ class ExposureFit:
 
     @cached_property
     def parameter_covariance(self) -> Array:
-        """Of the log s2 and the estimated c, in the order that ``moved_levels`` counts them."""
+        """The covariance of the log s2 and the estimated c, in the order of ``moves``."""
         entries, nobs = processes.estimated_entries(self.acf), self.process.observed.sum(axis=0)
         of_acf = processes.correlation_covariance(self._residual_acf, entries, nobs)
         return block_diag(self._variance_covariance, of_acf)

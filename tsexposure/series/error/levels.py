@@ -46,6 +46,9 @@ class Level(Protocol):
     def covariance(self, apart: int) -> Array:
         """Between day t and day t + ``apart``, for each t that has such a later day."""
 
+    def covariance_slope(self, apart: int) -> Array:
+        """Its derivative by the same days' covariance on the error's scale, at fixed means."""
+
     def log_moment_ratios(self, days: Array, moments: int) -> Array:
         """log(E[X^j] / E[X]^j) for j = 0..moments, with one column for each of ``days``.
         A ``normal`` level has none."""
@@ -65,6 +68,8 @@ class ExactLevel:
 
     def covariance(self, apart: int) -> Array:
         return np.zeros_like(self.mean[apart:])
+
+    covariance_slope = covariance
 
     def log_moment_ratios(self, days: Array, moments: int) -> Array:
         return np.zeros((moments + 1, len(days)))
@@ -106,6 +111,12 @@ class UncertainLevel:
         return (
             slope[:pairs] * slope[apart:] * self.scale.relative_covariance(self.cov[apart, :pairs])
         )
+
+    def covariance_slope(self, apart: int) -> Array:
+        later = self.mean[apart:]
+        if self.normal:
+            return np.ones(len(later))
+        return self.covariance(apart) + self.mean[: len(later)] * later
 
     def log_moment_ratios(self, days: Array, moments: int) -> Array:
         orders = np.arange(moments + 1)

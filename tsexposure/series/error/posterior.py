@@ -8,8 +8,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from tsexposure.core.arrays import Array
 from tsexposure.series.error.banded import (
@@ -74,6 +76,18 @@ def error_correlations(phi: Array, same_day: Array, lags: int) -> Array:
     return phi[:, None] ** np.arange(lags + 1)[:, None, None] * same_day
 
 
+class SignalChange(NamedTuple):
+    """The derivative of the posterior's mean, and the B in that of its covariance, dK = A B A'.
+
+    B repeats its ``blocks``, one for each lag, and has ``at_ends`` more between the ``ends``.
+    """
+
+    centre: Array
+    blocks: Array
+    ends: Array
+    at_ends: Array
+
+
 class AutoregressivePosterior:
     """The posterior precision is the signal's plus the error's, and both are banded.
 
@@ -83,6 +97,7 @@ class AutoregressivePosterior:
 
     def __init__(self, process: Process) -> None:
         self._days, self._size = process.observed.shape
+        self._signal = process.signal_cov
         self._observed = observed = process.observed.ravel()
         persistent = process.error_autocorrelation.any()
         self._stride = stride = 2 if persistent and not observed.all() else 1
@@ -106,7 +121,7 @@ class AutoregressivePosterior:
         self._factor = BandedCholesky(band)
 
     def mean(self, residuals: Array) -> Array:
-        """G r, for residuals that are zero where they are missing."""
+        """Return G r, for residuals that are zero where they are missing."""
         right = banded_product(self._precision, residuals.reshape(-1, 1))[:, 0]
         if self._stride == 2:
             spread = np.zeros(2 * len(right))
@@ -115,7 +130,7 @@ class AutoregressivePosterior:
         return self._factor.solve(right)[:: self._stride].reshape(residuals.shape)
 
     def adjoint(self, values: Array) -> Array:
-        """G' values, for values by day, pollutant and column."""
+        """Return G' values, for values by day, pollutant and column."""
         flat = values.reshape(len(self._observed), -1)
         if self._stride == 1:
             solved = self._factor.solve(flat)
@@ -135,6 +150,29 @@ class AutoregressivePosterior:
             out[p, q, 1:] = flat[size + q - p :: size, p::size][:width]
             out[p, q, 0] = flat[abs(q - p), min(p, q) :: size]
         return out
+
+    def derivatives(self, change: Array, residuals: Array, mean: Array) -> SignalChange:
+        """Return what follows as the signal's covariances ``change``. Here A is K, and B is -dP."""
+        band, size = -autoregressive_precision(self._signal, self._days, change), self._size
+        right = np.zeros(self._stride * mean.size)
+        right[:: self._stride] = banded_product(band, mean.reshape(-1, 1))[:, 0]
+        centre = self._factor.solve(right)[:: self._stride].reshape(mean.shape)
+
+        lag, p, q = np.indices(change.shape)
+        apart, middle = lag * size + p - q, (self._days - len(change)) // 2 * size
+        blocks = band[np.abs(apart), middle + np.where(apart < 0, p, q)]
+
+        # An autoregression's precision is the same on all days but the first and last few.
+        corner = np.arange((len(change) - 1) * size)
+        ends = np.union1d(corner, mean.size - 1 - corner)
+        apart, first = np.abs(ends[:, None] - ends), np.minimum(ends[:, None], ends)
+        near = apart < len(band)
+        extra = band[apart * near, first] - band[apart * near, middle + first % size]
+        return SignalChange(centre, blocks, ends, extra * near)
+
+    def outer_rows(self, rows: Array) -> Array:
+        """Return the rows of A, from those of the posterior covariance K."""
+        return rows
 
 
 def _error_precision(process: Process) -> Array:
@@ -172,6 +210,7 @@ class BandedPosterior:
         band = self._signal[:, None] * self._pairs
         band[0] = np.where(observed, band[0] + process.error_variance[:, 0], 1)
         self._factor = BandedCholesky(band)
+        self._error_precision = observed / process.error_variance[:, 0]
 
     def mean(self, residuals: Array) -> Array:
         return toeplitz_product(self._signal, self._factor.solve(residuals))
@@ -199,6 +238,18 @@ class BandedPosterior:
                 centre = reach + k - i
                 out[k] -= kernel[order + i] * (kernel @ rows[centre - order : centre + order + 1])
         return out[None, None]
+
+    def derivatives(self, change: Array, residuals: Array, mean: Array) -> SignalChange:
+        """Return the same as for an autoregression. Here A is I - G, and B is the change."""
+        moved = toeplitz_product(change[:, 0, 0], self._factor.solve(residuals))
+        centre = moved - self.mean(moved * self._observed[:, None])
+        return SignalChange(centre, change, np.arange(0), np.zeros((0, 0)))
+
+    def outer_rows(self, rows: Array) -> Array:
+        """Return the rows of I - G. G is the posterior covariance over the error's variance."""
+        width = rows.shape[1] // 2
+        gains = rows * sliding_window_view(np.pad(self._error_precision, width), rows.shape[2])
+        return (np.arange(2 * width + 1) == width)[:, None] - gains
 
 
 def _pair_mask(observed: Array, width: int) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -13,6 +14,7 @@ from tsexposure.core.index import RowIndex
 from tsexposure.core.pairs import Pairs
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk, Polynomial, RiskValue
 from tsexposure.series.error.levels import Derivatives, ExactLevel, Level, Levels
+from tsexposure.series.error.moves import Move
 from tsexposure.series.terms.personal import PersonalFactor
 from tsexposure.series.terms.sums import LaggedSums, StrandPairs
 from tsexposure.series.terms.term import ExposureTerm, joint_reach
@@ -43,12 +45,6 @@ class Exposure:
     def sums(self) -> LaggedSums:
         return LaggedSums(self.terms, self.index, self.groups)
 
-    def given(self, ambient: Levels) -> Exposure:
-        """The same terms and days, given other levels."""
-        other = replace(self, ambient=ambient)
-        vars(other)["sums"] = self.sums  # which do not depend on the levels
-        return other
-
     @cached_property
     def breathed(self) -> list[Level]:
         return [self.personal.times(each) if self.personal else each for each in self.ambient.each]
@@ -70,8 +66,16 @@ class Exposure:
 
     @cached_property
     def covariances(self) -> StrandPairs:
-        """Between the strands' days: exact within a straight line, and otherwise to first order."""
+        """The covariances between the strands' days."""
+        return self._between_strands(
+            self.ambient, lambda p, apart: self.breathed[p].covariance(apart)
+        )
+
+    def _between_strands(self, levels: Levels, within: Callable[[int, int], Array]) -> StrandPairs:
+        """Return the strands' pairs of days. Those ``within`` a straight line are given exactly,
+        and the rest follow to first order from the covariance of these ``levels``."""
         found, strands = {}, self.sums.strands
+        held = joint_reach(self.terms) if levels.cov is None else levels.cov.shape[2] - 1
         for p, q in product(range(len(self.terms)), repeat=2):
             term, level = self.terms[p], self.breathed[p]
             own = [
@@ -80,10 +84,10 @@ class Exposure:
                 if (strands[i].term, strands[j].term) == (p, q)
             ]
             if p == q and term.straight and not level.exact:
-                diagonals = [level.covariance(apart) for apart in range(term.reach + 1)]
+                diagonals = [within(p, apart) for apart in range(min(term.reach, held) + 1)]
                 found[own[0]] = Pairs.of(diagonals, diagonals)
             elif p in self.ambient.uncertain and q in self.ambient.uncertain:
-                cov = self.ambient.pairs(p, q, joint_reach([term, self.terms[q]]))
+                cov = levels.pairs(p, q, joint_reach([term, self.terms[q]]))
                 first, second = self.expected[p].slope, self.expected[q].slope
                 for i, j in own:
                     found[i, j] = cov.scaled(
@@ -106,9 +110,51 @@ class Exposure:
         """The risk relative to no exposure."""
         return self.risk(np.zeros(len(self.days)), beta)
 
+    def risk_slopes(self, beta: Array, slopes: dict[int, Array], moves: Iterable[Move]) -> Array:
+        """Return the derivative of each row's log risk along each move of the levels (columns).
+
+        ``slopes`` are the ``level_slopes``. A level's mean gains half its second derivative from
+        each unit of its variance.
+        """
+        bends = {p: self._level_bends(p, beta, own) for p, own in slopes.items()}
+        through_spread, columns = self._through_spread(beta), []
+        for centre, cov in moves:
+            change = through_spread(cov)
+            for by_lag, by_day in ((slopes, centre.T), (bends, cov[:, :, 0].diagonal().T / 2)):
+                for p, weights in by_lag.items():
+                    change += np.einsum("tl,tl->t", weights, by_day[p][self.sums.sources[p]])
+            columns.append(change)
+        return np.column_stack(columns)
+
+    def _level_bends(self, p: int, beta: Array, slopes: Array) -> Array:
+        """Return a level's ``slopes`` with its second derivatives in place of its first."""
+        sums, bend = self.sums, self.expected[p].bend
+        if bend is None or self.terms[p].straight:  # a line has none, and an exponential its first
+            return slopes * (bend is not None)
+        own = (strand for strand in sums.strands if strand.term == p)
+        parts = [bend[s.function][sums.sources[p]] * sums.slopes(s, beta)[self.groups] for s in own]
+        return np.sum(parts, axis=0)
+
+    def _through_spread(self, beta: Array) -> Callable[[Array], Array]:
+        """Return the function from a move of the levels' covariance to that of the log risks, at
+        fixed means. To second order that is half the move of the exponent's variance."""
+        if isinstance(self.risk, MomentRisk):
+            slope, sources = self.risk.by_log_variance(beta), self.sums.sources[0][:, 0]
+            return lambda cov: slope * cov[0, 0, 0, sources]
+
+        def change(cov: Array) -> Array:
+            def within(p: int, apart: int) -> Array:
+                slope = self.breathed[p].covariance_slope(apart)
+                return slope * cov[p, p, apart, : len(slope)]
+
+            pairs = self._between_strands(replace(self.ambient, cov=cov), within)
+            return self.sums.times(pairs, beta) @ beta / 2
+
+        return change
+
     def level_slopes(self, beta: Array) -> dict[int, Array]:
-        """For each uncertain level, d log risk / d its conditional mean on the error's scale, with
-        one column a lag."""
+        """Return, for each uncertain level, d log risk / d its conditional mean on the error's
+        scale, with one column a lag."""
         sums = self.sums
         found: dict[int, Array] = {}
         slopes = [sums.slopes(strand, beta) for strand in sums.strands]

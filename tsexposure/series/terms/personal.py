@@ -142,11 +142,13 @@ class _Breathed:
         return self.ambient.normal
 
     def covariance(self, apart: int) -> Array:
-        def products(by_day: Array) -> Array:
-            return by_day[: len(by_day[apart:])] * by_day[apart:]
+        between = self.factor.relative_covariance(apart)
+        ambient = self.ambient.covariance(apart) * _products(self.factor.mean, apart)
+        return ambient + (ambient + _products(self.mean, apart)) * between
 
-        ambient = self.ambient.covariance(apart) * products(self.factor.mean)
-        return ambient + (ambient + products(self.mean)) * self.factor.relative_covariance(apart)
+    def covariance_slope(self, apart: int) -> Array:
+        ambient = self.ambient.covariance_slope(apart) * _products(self.factor.mean, apart)
+        return ambient * (1 + self.factor.relative_covariance(apart))
 
     def log_moment_ratios(self, days: Array, moments: int) -> Array:
         return self.ambient.log_moment_ratios(days, moments) + self.factor.log_ratios(days, moments)
@@ -154,3 +156,7 @@ class _Breathed:
     def slopes(self, days: Array, tilt: Array) -> Array:
         share = self.factor.mean[days]
         return share * self.ambient.slopes(days, tilt / share)
+
+
+def _products(by_day: Array, apart: int) -> Array:
+    return by_day[: len(by_day[apart:])] * by_day[apart:]
