@@ -6,7 +6,7 @@ sparse and the rest dense, so that no array is days by trend columns.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -174,12 +174,9 @@ class Columns:
     def gram(self, weights: Array | None = None) -> Array:
         """``X' diag(weights) X``, for weights that are not negative."""
         roots = np.ones(len(self)) if weights is None else np.sqrt(weights)
-        out = np.zeros((self.width, self.width))
         step = max(len(self), 1) if self.sparse is None else TILE_ROWS
-        for start in range(0, len(self), step):
-            at, values = self.window(start, start + step, roots)
-            add_block(out, at, values.T @ values)
-        return out
+        windows = (self.window(start, start + step, roots) for start in range(0, len(self), step))
+        return sum_of_blocks(self.width, ((at, values.T @ values) for at, values in windows))
 
     def window(self, start: int, stop: int, scale: Array) -> tuple[Array, Array]:
         """The positions of the columns that these rows touch, and their values, dense, with each
@@ -229,9 +226,14 @@ class Columns:
         return centred
 
 
-def add_block(square: Array, at: Array, block: Array) -> None:
-    """``square[np.ix_(at, at)] += block`` in half the time. ``square`` must be in C order."""
-    np.add.at(square.reshape(-1), (len(square) * at[:, None] + at).ravel(), block.ravel())
+def sum_of_blocks(width: int, blocks: Iterable[tuple[Array, Array]]) -> Array:
+    """Return a square matrix with each block added at its positions, as rows and as columns."""
+    places, values = [np.arange(0)], [np.zeros(0)]
+    for at, block in blocks:
+        places.append((width * at[:, None] + at).ravel())
+        values.append(block.ravel())
+    total = np.bincount(np.concatenate(places), np.concatenate(values), width * width)
+    return total.astype(float, copy=False).reshape(width, width)
 
 
 def _scaled(block: csr_array, by_row: Array) -> csr_array:

@@ -134,8 +134,9 @@ def _is_positive(weave: Covariance) -> bool:
         return False
     if weave.weights is None or not weave.lags:  # sums of squares
         return True
-    without_tail = replace(weave, weights=weave.weights[: weave.lags + 1])
-    return bool((without_tail.matrix().diagonal() > 0).all())
+    fit, without_tail = weave.fit, weave.weights[: weave.lags + 1]
+    bread, meat = fit.bread(), lagged_gram(fit.gradient, weave.clusters, without_tail, weave.by_row)
+    return bool((np.einsum("ij,ij->j", meat @ bread, bread) > 0).all())
 
 
 def newey_west_lags(rows: int) -> int:

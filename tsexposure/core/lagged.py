@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft, linalg
+from numpy.lib.stride_tricks import as_strided
+from scipy import fft
 
 from tsexposure.core.arrays import Array, Strata
-from tsexposure.core.columns import TILE_ROWS, Columns, add_block
+from tsexposure.core.columns import TILE_ROWS, Columns, sum_of_blocks
 
 _LONGEST_DIRECT = 256  # beyond this many lags the FFT is quicker
 _CHUNK_CELLS = 2**18
@@ -79,7 +80,7 @@ def lagged_gram(
 
     # A window of rows touches few of a trend's columns. It takes the pairs whose later day it
     # holds, and so needs a lead-in of earlier days.
-    half, lags = np.zeros((columns.width, columns.width)), len(weights) - 1
+    blocks, lags = [], len(weights) - 1
     kernel = _lower_blocks(weights)
     step = TILE_ROWS if columns.width > _FEW_DIRECTIONS else len(days)
     for start in range(0, len(days), step):
@@ -87,7 +88,8 @@ def lagged_gram(
         rows = slice(first, start + step)
         at, scores = columns.window(first, start + step, scale)
         past = _past(scores, days[rows], kernel) if lags else scores * (weights[0] / 2)
-        add_block(half, at, scores[start - first :].T @ past[start - first :])
+        blocks.append((at, scores[start - first :].T @ past[start - first :]))
+    half = sum_of_blocks(columns.width, blocks)
     return half + half.T
 
 
@@ -107,23 +109,22 @@ def lagged_cross(
 
 
 def _lower_blocks(weights: Array) -> Array:
-    """Cut into blocks no shorter than the lags, the lower half of the weight matrix has just two
-    distinct ones: that on the diagonal, and that below it. Here they are, one above the other."""
+    """Return the lower half of the weight matrix for one block of days, no shorter than the lags,
+    against the block before it and then itself."""
     block = max(len(weights) - 1, 8)
-    column = np.zeros(2 * block)
+    column = np.zeros(3 * block)  # a later day's place is negative, and finds a zero
     column[: len(weights)] = weights
     column[0] /= 2
-    return linalg.toeplitz(column, np.zeros(block))
+    return column[np.arange(block, 2 * block)[:, None] - np.arange(2 * block)]
 
 
 def _past(scores: Array, days: Array, kernel: Array) -> Array:
-    """For each row, the weighted sum of the rows before it and half of itself."""
-    block, width = kernel.shape[1], scores.shape[1]
-    blocks = (days[-1] - days[0]) // block + 1
-    stacked = on_calendar(scores, days, blocks * block).reshape(blocks, block, width)
-    past = kernel[:block] @ stacked
-    past[1:] += kernel[block:] @ stacked[:-1]
-    return past.reshape(blocks * block, width).take(days - days[0], axis=0)
+    """Return, for each row, the weighted sum of the rows before it and half of itself."""
+    block, width, places = len(kernel), scores.shape[1], days - days[0]
+    calendar = np.zeros((places[-1] // block + 2, block, width))  # after a block of zeros
+    calendar.reshape(-1, width)[block + places] = scores
+    both = as_strided(calendar, (len(calendar) - 1, 2 * block, width), calendar.strides)
+    return (kernel @ both).reshape(-1, width).take(places, axis=0)
 
 
 def _by_transform(scores: Columns, days: Array, weights: Array) -> Array:

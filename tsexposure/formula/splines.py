@@ -54,7 +54,7 @@ class NaturalSpline:
         if df > len(x) or df * len(x) > MAX_CELLS:
             raise OptionError(f"{df:,} degrees of freedom are too many for {len(x):,} values")
         probabilities = np.linspace(0, 1, df + 1 - intercept)[1:-1]
-        ordered = np.sort(x[(low <= x) & (x <= high)])
+        ordered = np.sort(x if boundary is None else x[(low <= x) & (x <= high)])
         inner = np.interp(probabilities * (len(ordered) - 1), np.arange(len(ordered)), ordered)
         # Tied values, such as days without rain, can put knots on the boundary; they add nothing.
         inner = inner[(low < inner) & (inner < high)]
@@ -69,7 +69,8 @@ class NaturalSpline:
         known = np.isfinite(x)
         if self.low == self.high:  # a constant: the solver reports the column as aliased
             return np.where(known, 0.0, np.nan)[:, None]
-        basis = self._splines(x) @ self._natural.toarray()
+        distinct, place = np.unique(x, return_inverse=True)  # readings are rounded, and repeat
+        basis = (self._splines(distinct) @ self._natural).take(place, axis=0)
         basis[~known] = np.nan
         return basis
 
@@ -77,7 +78,10 @@ class NaturalSpline:
         """The basis, with a few values in each row. Where x is missing, they mean nothing."""
         if self.low == self.high:
             return csr_array((len(x), 1))
-        return csr_array(self._splines(x) @ self._natural)
+        rows, columns = np.nonzero(self._natural)
+        starts = np.searchsorted(rows, np.arange(len(self._natural) + 1))
+        natural = csr_array((self._natural[rows, columns], columns, starts), self._natural.shape)
+        return self._splines(x) @ natural
 
     @cached_property
     def _sequence(self) -> Array:
@@ -109,7 +113,7 @@ class NaturalSpline:
         return splines + distances @ csr_array(self._derivatives(1))
 
     @cached_property
-    def _natural(self) -> csr_array:
+    def _natural(self) -> Array:
         """The combinations of B-splines without curvature at either end.
 
         R takes them from a QR decomposition, whose reflections mix only the B-splines at the
@@ -118,10 +122,10 @@ class NaturalSpline:
         skip = 0 if self.intercept else 1
         mixed, plain = np.flatnonzero(self._at_ends)[skip:], np.flatnonzero(~self._at_ends)
         mixing = np.linalg.qr(self._derivatives(2)[:, mixed].T, mode="complete")[0][:, 2:]
-        rows = np.concatenate([plain, np.repeat(mixed, len(mixed) - 2)])
-        columns = np.concatenate([plain, np.tile(mixed[2:], len(mixed))]) - skip - 2
-        values = np.concatenate([np.ones(len(plain)), mixing.ravel()])
-        return csr_array((values, (rows, columns)), shape=(len(self._at_ends), self.df))
+        natural = np.zeros((len(self._at_ends), self.df))
+        natural[plain, plain - skip - 2] = 1
+        natural[np.ix_(mixed, mixed[2:] - skip - 2)] = mixing
+        return natural
 
 
 def lag_basis(

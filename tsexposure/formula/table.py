@@ -29,6 +29,12 @@ def require_frame(frame: object) -> pd.DataFrame:
     return frame
 
 
+def own_copy(frame: object) -> pd.DataFrame:
+    """Return a table that later changes to the user's cannot reach. From version 3, pandas itself
+    copies a column when it is changed."""
+    return require_frame(frame).copy(deep=int(pd.__version__.partition(".")[0]) < 3)
+
+
 def with_date_column(data: pd.DataFrame, date: str) -> pd.DataFrame:
     """The dates may be the table's index."""
     index = require_frame(data).index

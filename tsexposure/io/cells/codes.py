@@ -90,7 +90,7 @@ def suspected_codes(values: NDArray, least: int = 2) -> dict[float, int]:
 def _rows_a_value(counts: NDArray) -> int:
     """In a table of stacked groups, or of a week's figure on each day, all values repeat."""
     usual = int(np.partition(counts, len(counts) // 4)[len(counts) // 4])
-    return usual if np.mean(counts % usual == 0) > _NEARLY_ALL else 1
+    return usual if usual > 1 and np.mean(counts % usual == 0) > _NEARLY_ALL else 1
 
 
 def _spikes(distinct: NDArray, counts: NDArray) -> NDArray:
