@@ -19,6 +19,7 @@ from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.results import AreaResults, result_row
 from tsexposure.areas.rows import Rows
 from tsexposure.areas.variance import COV_TYPES, area_df
+from tsexposure.core.threads import one_thread
 from tsexposure.errors import (
     ConvergenceError,
     DataError,
@@ -131,7 +132,8 @@ class AreaModel(Settled):
 
     def _fit(self, cov_type: choices.AreaCovType | None = None) -> AreaResults:
         check_choice("cov_type", cov_type or "model", COV_TYPES)
-        solved = estimate(*self._inputs)
+        with one_thread(len(self._data), len(self._inputs[2].names)):
+            solved = estimate(*self._inputs)
         if cov_type is None:
             clustered = self.strata and area_df(solved.fit, solved.inputs.clusters) > 0
             cov_type = "leverage" if clustered or isinstance(self.exposure, Sample) else "model"

@@ -18,55 +18,44 @@ _FEW_COLUMNS = 8
 
 
 class Cholesky:
-    """The factor of a positive definite matrix, equilibrated so that units do not matter.
-
-    NumPy and SciPy each bring their own BLAS threads, which slow each other severalfold when both
-    are awake. So SciPy gets single vectors only, and NumPy all that is large enough for threads.
-    """
+    """The factor of a positive definite matrix, equilibrated so that units do not matter."""
 
     def __init__(self, matrix: Array) -> None:
         diagonal = matrix.diagonal()
-        if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
+        if not (diagonal > 0).all():
             raise np.linalg.LinAlgError("the matrix is not positive definite")
         self.scale = 1 / np.sqrt(diagonal)
-        self.lower = np.linalg.cholesky(matrix * self.scale * self.scale[:, None])
+        with np.errstate(invalid="ignore"):
+            scaled = matrix * self.scale * self.scale[:, None]
+        upper, failed = lapack.dpotrf(scaled.T, overwrite_a=True)
+        if failed or not np.isfinite(upper.diagonal()).all():
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        self.lower = upper.T
 
     def leading(self, size: int) -> Cholesky:
-        """The factor of the matrix's first rows and columns."""
+        """Return the factor of the matrix's first rows and columns."""
         part = object.__new__(Cholesky)
         part.scale, part.lower = self.scale[:size], self.lower[:size, :size].copy()
         part.inverse_root = self.inverse_root[:size, :size]
         return part
 
     def solve(self, right: Array) -> Array:
-        """The inverse times a vector, or times each column of a matrix."""
+        """Return the inverse times a vector, or times each column of a matrix."""
         if not right.size:
             return right
-        if right.ndim == 1:
-            return lapack.dpotrs(self.lower.T, right * self.scale)[0] * self.scale
-        if right.shape[1] <= _FEW_COLUMNS:
-            return np.column_stack([self.solve(column) for column in right.T])
-        return self.inverse_root @ (self.inverse_root.T @ right)
+        if right.ndim > 1 and right.shape[1] > _FEW_COLUMNS:
+            return self.inverse_root @ (self.inverse_root.T @ right)
+        return (lapack.dpotrs(self.lower.T, (right.T * self.scale).T)[0].T * self.scale).T
 
     @cached_property
     def inverse_root(self) -> Array:
         """The upper triangular R with ``R R'`` equal to the inverse."""
-        return _triangular_inverse(self.lower.T) * self.scale[:, None]
+        if not self.scale.size:
+            return self.lower
+        return lapack.dtrtri(self.lower.T)[0] * self.scale[:, None]
 
     def inverse(self) -> Array:
         return self.inverse_root @ self.inverse_root.T
-
-
-def _triangular_inverse(upper: Array) -> Array:
-    """By halves, as NumPy has no triangular routine and its general one does six times the work."""
-    if len(upper) <= 32:
-        return np.linalg.inv(upper)
-    top, bottom = slice(len(upper) // 2), slice(len(upper) // 2, None)
-    out = np.zeros(upper.shape)
-    out[top, top] = _triangular_inverse(upper[top, top])
-    out[bottom, bottom] = _triangular_inverse(upper[bottom, bottom])
-    out[top, bottom] = -out[top, top] @ upper[top, bottom] @ out[bottom, bottom]
-    return out
 
 
 class Strata:

@@ -11,7 +11,7 @@ import pandas as pd
 from tsexposure import choices
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, as_list, attempt
-from tsexposure.formula.table import require_frame
+from tsexposure.formula.table import own_copy
 from tsexposure.series.effects.rows import Increments, sensitivity_table
 from tsexposure.series.error.cautions import require_pairs
 from tsexposure.series.error.joint import ExposureFit
@@ -95,8 +95,7 @@ class DailyCountModel(Specification):
         missing: choices.Missing = "drop",
     ) -> None:
         settings = arguments.read_settings(locals())
-        # A copy, so that later changes to the user's table stay out.
-        super().__init__(settings, with_offset(require_frame(data).copy(), offset))
+        super().__init__(settings, with_offset(own_copy(data), offset))
 
     def fit(
         self, cov_type: choices.CovType = "weave", *, lags: int | None = None
@@ -143,13 +142,16 @@ class DailyCountModel(Specification):
                 "missing='impute' fills days in from the exposure model, so it needs "
                 "error=tx.MonitorError(...) (--error-fraction)."
             )
-        exposure_fit = exposure_fit or fit_exposure_model(self._layout, self._settings)
-        if exposure_fit:
-            for own, term in zip(exposure_fit.pollutants, self._layout.exposure_terms, strict=True):
-                if term.reach and own.split.imputed.any():
-                    require_pairs(term.pollutant, own.split.observed, term.reach)
-        solved = estimate(self._layout, self._settings, exposure_fit)
-        return DailyCountResults._from_estimate(self, solved, cov_type, lags)
+        with self._layout.threads():
+            exposure_fit = exposure_fit or fit_exposure_model(self._layout, self._settings)
+            if exposure_fit:
+                for own, term in zip(
+                    exposure_fit.pollutants, self._layout.exposure_terms, strict=True
+                ):
+                    if term.reach and own.split.imputed.any():
+                        require_pairs(term.pollutant, own.split.observed, term.reach)
+            solved = estimate(self._layout, self._settings, exposure_fit)
+            return DailyCountResults._from_estimate(self, solved, cov_type, lags)
 
     def with_error(self, error: ErrorChange) -> DailyCountModel:
         """This model under another error. A number changes the fraction and keeps the rest.

@@ -14,6 +14,7 @@ from scipy.special import kl_div
 from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance, covariance
+from tsexposure.core.threads import one_thread
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
 from tsexposure.present.results import Results
@@ -93,10 +94,12 @@ class DailyCountResults(Results, Effects):
         return result
 
     @cached_property
+    @one_thread()
     def _estimate(self) -> Estimate:
         """A stored result has no working arrays; the same fit brings them back."""
         return self._vintage.estimate(self._specification._settings, self._specification._data)
 
+    @one_thread()
     def _cov_matrix(self) -> Array:
         cov = self._record.cov
         if cov is None:
@@ -164,6 +167,7 @@ class DailyCountResults(Results, Effects):
         return self._estimate.selection.notes()
 
     @cached_property
+    @one_thread()
     def exposure_model(self) -> Any:
         """The ``ExposureModel`` for the readings, or with several pollutants a dict of them. It is
         None in an uncorrected fit."""
@@ -173,6 +177,7 @@ class DailyCountResults(Results, Effects):
         models = {name: describe(exposure_fit, index) for index, name in enumerate(names)}
         return models if len(models) > 1 else models[names[0]]
 
+    @one_thread()
     def attributable(
         self,
         reference: float | None = None,
@@ -197,9 +202,10 @@ class DailyCountResults(Results, Effects):
         question = Question(index, chosen, 0 if reference is None else reference, side)
         found = attributable(solved, self._record.exposure_cov, question, level)
         for doubt in doubts(solved, index):
-            warnings.warn(doubt, TsExposureWarning, stacklevel=2)
+            warnings.warn(doubt, TsExposureWarning, stacklevel=3)  # past the decorator
         return found
 
+    @one_thread()
     def diagnostics(
         self, lags: int = 14, *, exposure: str | None = None, group: Any = None
     ) -> Diagnostics:
@@ -212,12 +218,14 @@ class DailyCountResults(Results, Effects):
         se = np.sqrt(max(contrast @ self._record.exposure_cov @ contrast, 0))
         return diagnose(self._estimate, self.dates, index, contrast / se, lags)
 
+    @one_thread()
     def with_cov(self, cov_type: choices.CovType, *, lags: int | None = None) -> DailyCountResults:
         """The same estimates with another covariance."""
         other = self._from_estimate(self._specification, self._estimate, cov_type, lags)
         other._vintage = self._vintage
         return other
 
+    @one_thread()
     def predict(
         self, new: pd.DataFrame | None = None, *, offset: Any = None, sites: Any = None
     ) -> pd.Series:
@@ -252,7 +260,7 @@ class DailyCountResults(Results, Effects):
         by_date = self._estimate.predict(rows)
         days = rows.table.days[~np.isnan(by_date)]
         if doubt := extrapolation_warning(layout, rows.table, days, self._record.days):
-            warnings.warn(doubt, TsExposureWarning, stacklevel=2)
+            warnings.warn(doubt, TsExposureWarning, stacklevel=3)  # past the decorator
         expected = np.empty(len(by_date))
         expected[rows.table.order] = by_date
         return pd.Series(expected, index=rows.table.index)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from tsexposure.core.threads import one_thread
 from tsexposure.formula.table import DailyTable, with_date_column
 from tsexposure.series import storage
 from tsexposure.series.error.monitor import MonitorError
@@ -35,6 +36,7 @@ class Specification:
         return model
 
     @cached_property
+    @one_thread()
     def _layout(self) -> Layout:
         return Layout(self._settings, DailyTable(self._data, self._settings.date))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.index import RowIndex
+from tsexposure.core.threads import one_thread
 from tsexposure.errors import DataError, FormulaError, OptionError
 from tsexposure.formula.design import (
     Design,
@@ -120,6 +122,11 @@ class Layout:
                 ExposureTerm(each.name, each.lag, personal, shape, settings.modifier, groups)
             )
         return tuple(found)
+
+    def threads(self) -> AbstractContextManager[None]:
+        """Return the limit on threads that suits a fit of this size."""
+        exposure = sum(term.places.size for term in self.exposure_terms)
+        return one_thread(len(self.counts), len(self.rows.confounders.values.dense_at) + exposure)
 
     @property
     def blank(self) -> Array:
