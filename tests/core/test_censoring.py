@@ -12,6 +12,7 @@ from statsmodels.tools.numdiff import approx_hess
 
 import tsexposure as tx
 from tsexposure.areas.intervals import as_published
+from tsexposure.core.censoring import Censoring
 
 
 def hide(counts, low=0, high=4, text="<5"):
@@ -178,3 +179,18 @@ def test_simulated_counts_are_suppressed_as_the_real_ones_were(small):
     found = as_published(problem, counts).censoring
     assert list(found.rows) == list(np.flatnonzero((counts > 0) & (counts < 5)))
     assert (set(found.low), set(found.high)) == ({1}, {4})
+
+
+@pytest.mark.parametrize("dispersion", [1, 2.5])
+@pytest.mark.parametrize("trials", [None, 6])
+def test_a_ranges_moments_are_those_of_efrons_distribution(trials, dispersion):
+    def law(mean):
+        return stats.binom(trials, mean / trials) if trials else stats.poisson(mean)
+
+    y, mean = np.arange(5), 2.4
+    chances = law(mean).pmf(y) ** (1 / dispersion) * law(y).pmf(y) ** (1 - 1 / dispersion)
+    censoring = Censoring(np.array([0]), np.array([0]), np.array([4]), dispersion)
+    found = censoring.moments(np.log([mean / (trials or 1)]), trials and np.array([trials]))
+    assert found.mean == pytest.approx(np.average(y, weights=chances))
+    assert found.variance == pytest.approx(np.average((y - found.mean) ** 2, weights=chances))
+    assert found.objective == pytest.approx(dispersion * np.log(chances.sum()))

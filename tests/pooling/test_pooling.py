@@ -222,3 +222,15 @@ def test_a_factor_among_the_moderators_is_given_by_its_level():
     assert pooled.moderation("region").df == 6
     with pytest.raises(tx.OptionError, match="must be one of 'north', 'south', 'west'"):
         pooled.predict({"region": "east"})
+
+
+def test_shrunken_coefficients_minimise_each_citys_penalised_squares():
+    pooled = tx.pool_coefficients(THETA, S)
+    spreads, axes = np.linalg.eigh(pooled.between)
+    root, mean = axes * np.sqrt(spreads.clip(0)), pooled.params.to_numpy()
+    for own, cov, found in zip(THETA, S, pooled.shrunken().to_numpy(), strict=True):
+        # The city is at mean + root @ u, where u is standard normal.
+        whiten = np.linalg.inv(np.linalg.cholesky(cov))
+        design = np.vstack([whiten @ root, np.eye(len(mean))])
+        u = np.linalg.lstsq(design, np.append(whiten @ (own - mean), 0 * mean), rcond=None)[0]
+        assert_allclose(found, mean + root @ u, atol=1e-9)

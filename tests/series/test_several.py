@@ -13,6 +13,7 @@ import tsexposure as tx
 from tests.support import (
     DenseExposure,
     autoregression,
+    dense_log_risk,
     dense_posterior,
     jacobian,
     later_columns,
@@ -464,3 +465,32 @@ def test_the_simulator_makes_a_curve_and_a_second_pollutant():
     assert np.corrcoef(errors.T)[0, 1] == pytest.approx(0.5, abs=0.02)
     result = fit(data, exposure=["true_pm10", "true_no2"], shape={"true_pm10": tx.Threshold(30)})
     assert_allclose(result.effects(per=1)["estimate"], [0.004, 0.002], atol=1.5e-4)
+
+
+def test_each_group_has_its_own_slopes_in_the_second_order_term():
+    data = with_gaps(140)
+    data["late"] = data.index // 20 % 2
+    error = tx.MonitorError(0.15, calibrate=False, formula="temperature")
+    result = fit(data, exposure="pm10", error=error, lag=tx.MeanLag(0, 1), modifier="late")
+    design = np.column_stack([np.ones(140), data["temperature"]])
+    mean, cov = DenseExposure(data["pm10"], design, fraction=0.15).level()
+    beta, days = np.array([0.004, 0.03]), result.dates.index
+    by_group = [dense_log_risk(mean, cov, np.full(2, slope / 2)) for slope in beta]
+    assert_allclose(
+        result._estimate.exposure.value(beta).log_risk,
+        np.choose(data["late"], by_group)[days],
+        rtol=1e-8,
+    )
+
+
+@pytest.mark.parametrize("calibrate", [True, False])
+def test_the_order_of_two_pollutants_changes_nothing(calibrate):
+    data = with_gaps(300)
+    data["no2"] **= 1.8  # so that the two variances differ on the log scale
+    errors = {
+        "pm10": tx.MonitorError(0.05, calibrate=calibrate),
+        "no2": tx.MonitorError(0.2, calibrate=calibrate),
+    }
+    one, other = (fit(data, exposure=order, error=errors) for order in (BOTH, BOTH[::-1]))
+    assert_allclose(one.params[BOTH], other.params[BOTH], rtol=1e-8)
+    assert_allclose(one.bse[BOTH], other.bse[BOTH], rtol=1e-6)

@@ -334,3 +334,15 @@ def test_one_extreme_day_does_not_bend_a_calibrated_curve(lag):
         progress=False,
     ).table  # fmt: skip
     assert table["bias"].abs().max() < 0.04
+
+
+@pytest.mark.parametrize("lag", [0, tx.DistributedLag(0, 3)], ids=str)
+def test_the_checks_standard_error_is_the_spread_of_its_share(lag):
+    checks = []
+    for seed in range(60):
+        data = tx.simulate_series(400, baseline=40, correlation="ar", seed=seed)
+        error = tx.MonitorError(0.1, calibrate=False)
+        model = tx.DailyCountModel("asthma ~ 1", data, exposure="pm10", lag=lag, error=error)
+        checks.append(model._fit("model")._estimate.correction._check)
+    spread = np.std([each.share for each in checks], ddof=1)
+    assert np.mean([each.se for each in checks]) == pytest.approx(spread, rel=0.3)
