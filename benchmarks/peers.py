@@ -6,7 +6,6 @@ import numpy as np
 import patsy
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from threadpoolctl import ThreadpoolController
 
 
 def hac(formula, data, exposure):
@@ -29,16 +28,14 @@ def chicago(data):
 
 
 def chicago_in_glum(data):
-    """The fit to time. glum is at its best on one thread with its design made beforehand, and it
-    has no HAC covariance."""
+    """The fit to time. glum is at its best with its design made beforehand, and it has no
+    HAC covariance."""
     counts, design = patsy.dmatrices(chicago_formula(data), data)
     counts, design = np.ravel(counts), np.asfortranarray(design[:, 1:])
-    threads = ThreadpoolController()
 
     def fit():
-        with threads.limit(limits=1):
-            model = glum.GeneralizedLinearRegressor(family="poisson", alpha=0)
-            model.fit(design, counts, store_covariance_matrix=True)
+        model = glum.GeneralizedLinearRegressor(family="poisson", alpha=0)
+        model.fit(design, counts, store_covariance_matrix=True)
         return model.coef_[-1], np.sqrt(model.covariance_matrix_[-1, -1])
 
     return fit

@@ -1,6 +1,7 @@
 """Speed and memory, each beside a peer in the same run. Arguments choose the parts to run."""
 
 import functools
+import os
 import platform
 import shutil
 import subprocess
@@ -14,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
+import pyarrow
 from threadpoolctl import threadpool_limits
 from timing import CHICAGO, chicago, medians, peak_megabytes, row
 
@@ -60,6 +62,34 @@ def fits():
     theirs, seconds = map(float, done.stdout.split())
     np.testing.assert_allclose(theirs, beta, rtol=1e-6)
     row("Chicago, uncorrected, WEAVE", plain, "R glm, sandwich::weave", seconds)
+
+
+_SCRIPT = """
+import statistics, sys, time, warnings
+import tsexposure as tx
+from timing import CHICAGO, chicago
+warnings.simplefilter("ignore")
+data, times, end = chicago(), [], float(sys.argv[1])
+while time.time() < end:
+    start = time.perf_counter()
+    tx.DailyCountModel(CHICAGO, data, exposure="pm10", error=tx.MonitorError(0.1)).fit().effect()
+    times.append(time.perf_counter() - start)
+print(statistics.median(times[1:]))
+"""
+
+
+def together():
+    """Scripts with the threads that a user has by default, by the clock on the wall."""
+    default = {name: value for name, value in os.environ.items() if "_NUM_THREADS" not in name}
+
+    def seconds(scripts):
+        line = [sys.executable, "-c", _SCRIPT, str(time.time() + 6)]
+        options = {"env": default, "cwd": Path(__file__).parent, "stdout": subprocess.PIPE}
+        running = [subprocess.Popen(line, **options) for _ in range(scripts)]
+        return max(float(each.communicate()[0]) for each in running)
+
+    alone, two = np.median([(seconds(1), seconds(2)) for _ in range(3)], axis=0)
+    row("Chicago, corrected, one script alone", alone, "ours, two scripts at once", two)
 
 
 def terms():
@@ -110,8 +140,7 @@ def table():
         found = tx.compare(terms, data, progress=False, **asked).table
         assert found["beta"].notna().sum() == 100
 
-    with threadpool_limits(1):
-        own, peer = medians(ours, lambda: [peers.chicago(data) for _ in range(100)], rounds=3)
+    own, peer = medians(ours, lambda: [peers.chicago(data) for _ in range(100)], rounds=3)
     row("A table of 100 fits, half corrected, one core", own, "100 statsmodels fits", peer, "s")
 
 
@@ -275,10 +304,24 @@ def areas():
 
 PARTS = {
     part.__name__: part
-    for part in (fits, terms, table, replicate, scaling, lags, startup, reading, cities, areas)
+    for part in (
+        fits,
+        together,
+        terms,
+        table,
+        replicate,
+        scaling,
+        lags,
+        startup,
+        reading,
+        cities,
+        areas,
+    )
 }
 
 if __name__ == "__main__":
+    threadpool_limits(1)
+    pyarrow.set_cpu_count(1)
     warnings.simplefilter("ignore", tx.TsExposureWarning)  # Chicago's PM10 is not lognormal
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, pandas {pd.__version__}\n")
     print("| Work | Ours | Compared with | That | That over ours |\n|---|---|---|---|---|")

@@ -1,5 +1,6 @@
 """Timing ours and a peer by turns, so that a busy machine slows both alike."""
 
+import resource
 import statistics
 import time
 import tracemalloc
@@ -15,17 +16,23 @@ def chicago() -> pd.DataFrame:
     return pd.read_csv(path, parse_dates=["date"])
 
 
-def medians(*works, rounds=5, calls=1):
-    """Each work's median seconds a call, after one call to warm up."""
+def cpu_seconds():
+    """Of this process, and of those that it has started and waited for."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def medians(*works, rounds=9, calls=1):
+    """Each work's median CPU seconds a call, after one call to warm up."""
     times = [[] for _ in works]
     for _ in range(rounds):
         for work, own in zip(works, times, strict=True):
             if calls > 1 or not own:
                 work()
-            start = time.perf_counter()
+            start = cpu_seconds()
             for _ in range(calls):
                 work()
-            own.append((time.perf_counter() - start) / calls)
+            own.append((cpu_seconds() - start) / calls)
     return [statistics.median(own) for own in times]
 
 
