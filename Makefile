@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest bench
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test test-quick test-oldest bench
 
 demo: .venv/.installed
 	@$(BIN)/tsexposure demo
@@ -11,7 +13,10 @@ test: .venv/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-quick: .venv/.installed-test
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist loadgroup -m "not slow"
 
 # Every package that users get, at its lower bound. Those releases need PYTHON=python3.10.
 test-oldest:
@@ -19,12 +24,12 @@ test-oldest:
 	sed '/^test = /,$$d' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' \
 		| grep -vE 'hatchling|glum' | sed 's/>=/==/' > build/oldest/bounds.txt
 	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds.txt --editable ".[test]"
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 build/oldest/bin/pytest -q -n 2 --dist loadgroup
+	$(ONE_THREAD) build/oldest/bin/pytest -q -n 2 --dist loadgroup
 
 # The two variables force old, slow BLAS kernels on some machines.
 bench: .venv/.installed-test
 	$(BIN)/pip install --quiet --editable ".[bench]"
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/speed.py $(PARTS)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD) $(BIN)/python benchmarks/speed.py $(PARTS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -27,6 +27,7 @@ def test_seattle(monkeypatch):
     assert found["result"].effect().lower < 1.030 < found["result"].effect().upper
 
 
+@pytest.mark.slow
 def test_chicago(monkeypatch, tmp_path):
     found = run("chicago.py", monkeypatch, tmp_path)
     assert 1 < found["result"].effect().lower < found["result"].effect().upper < 1.02
@@ -37,6 +38,7 @@ def test_chicago(monkeypatch, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_the_page_on_several_terms_quotes_its_example(monkeypatch, tmp_path, capsys):
     run("several.py", monkeypatch, tmp_path)
     printed, page = capsys.readouterr().out, (ROOT / "docs" / "terms.md").read_text()
@@ -67,11 +69,13 @@ def test_the_example_with_means_alone(monkeypatch, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The run.* is not reliable")
+@pytest.mark.slow
 def test_the_survey_example(monkeypatch):
     found = run("area_survey.py", monkeypatch)
     assert found["effect"].lower < np.exp(0.1) < found["effect"].upper < found["crude"].ratio
 
 
+@pytest.mark.slow
 def test_the_spatial_example_on_glasgow(monkeypatch):
     files = (shared(f"areas/glasgow_{name}.csv") for name in ("respiratory", "neighbours"))
     result = run("area_spatial.py", monkeypatch, *files)["result"]
@@ -92,6 +96,7 @@ def test_the_readme_prints_what_it_shows(monkeypatch, capsys, cli):
         assert cli(*shlex.split(command.replace("\\\n", " ")))[1] == shown
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows_and_its_command_agrees(
     monkeypatch, tmp_path, capsys, cli
 ):

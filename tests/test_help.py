@@ -110,6 +110,7 @@ tx.pool([], method="random")  # wrong
 """
 
 
+@pytest.mark.slow
 def test_mypy_rejects_a_misspelt_name_or_choice(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
     command = [sys.executable, "-m", "mypy", "--follow-imports=silent", str(script)]

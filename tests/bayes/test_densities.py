@@ -20,6 +20,8 @@ from tsexposure.areas.spatial import graph
 from tsexposure.bayes import densities, sampler
 from tsexposure.bayes.score import propensity_score
 
+pytestmark = pytest.mark.slow
+
 SIZE = 12
 PAIRS = pd.DataFrame(
     [(0, 1), (1, 2), (2, 3), (0, 3), (1, 3), (3, 4), (4, 5), (6, 7), (7, 8), (8, 9), (9, 10)]

@@ -25,6 +25,7 @@ from tsexposure.studies import _convolution, _propensity
 from tsexposure.studies._propensity import CONFOUNDERS
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:The run.* is not reliable"),
     pytest.mark.xdist_group("bayes"),  # one worker, so that each model compiles once
 ]

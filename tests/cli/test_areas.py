@@ -110,6 +110,7 @@ def test_a_mistake_gets_one_message(cli, files, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_neighbours_and_a_survey(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     areas, pairs = _propensity.simulate(np.random.default_rng(1), grid=(8, 10))
@@ -184,6 +185,7 @@ STROKES = [
 SHAPES = ROOT / "data" / "simulated_shapes.geojson"
 
 
+@pytest.mark.slow
 def test_from_stratified_counts_and_shapes_to_a_spatial_fit_a_map_and_a_table(cli, tmp_path):
     outputs = ["--report", tmp_path / "r.html", "--table", tmp_path / "t.csv"]
     (found,) = fits(cli, *STROKES, "--neighbours", SHAPES, "--chains", 1, "--draws", 300, *outputs)

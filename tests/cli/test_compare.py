@@ -53,6 +53,7 @@ def test_json_has_an_entry_for_each_row_equal_to_the_fit_command(run, cli, tmp_p
     assert (rows[0]["per"], rows[0]["lags"]) == (10, "lag 1")
 
 
+@pytest.mark.slow
 def test_the_table_its_warnings_and_its_folder(run, tmp_path):
     asked = ["--count", "asthma", *BOTH, "--adjusted", "--error-fraction", 0.1, "--unit", "ppb"]
     status, out, err = run(*asked, "--error-fraction", 0.9, "--out", tmp_path / "paper")

@@ -188,6 +188,7 @@ def cities(count=4):
     return pd.concat(simulate(seed).assign(city=f"c{seed}") for seed in range(count))
 
 
+@pytest.mark.slow
 def test_with_cities_each_row_is_their_pooling_whatever_the_workers():
     data = cities()
     options = {"exposures": BOTH, "lags": [0, 2], "errors": [0, 0.1], "by": "city"}
@@ -247,6 +248,7 @@ def test_the_test_between_subgroups_equals_a_stacked_fit_clustered_by_day():
     assert "city" not in found.summary().lower()
 
 
+@pytest.mark.slow
 def test_that_test_keeps_its_level_where_an_independent_one_would_never_reject():
     found = [by_age(ages(seed)) for seed in range(120)]
     assert 0.75 < np.mean([each.differences["statistic"][0] for each in found]) < 1.35

@@ -23,6 +23,7 @@ CODES = [-9999, -999.9, -888, -200, -99, -77, -9, 888, 985, 999, 999.9, 8888, 99
     step=st.sampled_from(["h", "D"]),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.slow
 def test_a_planted_code_never_reaches_a_mean_without_a_note(codes, share, decimals, step, seed):
     rng = np.random.default_rng(seed)
     readings = rng.lognormal(3, 0.6, 480).round(decimals)

@@ -402,6 +402,7 @@ def tables(draw):
     title=st.sampled_from(["", "Admissions by day\n\n"]),
     fast=st.booleans(),
 )
+@pytest.mark.slow
 def test_random_tables_in_random_dialects_read_back(
     frame, sep, decimal, encoding, ending, style, marker, quoting, title, fast
 ):

@@ -26,6 +26,7 @@ def cities():
 
 
 @pytest.mark.parametrize("where", ["here", "workers", "cluster"])
+@pytest.mark.slow
 def test_nothing_crosses_cities_and_a_failure_leaves_the_rest(cities, where, request):
     cities.loc[cities["city"] == "C", "asthma"] = 0
     workers = {"jobs": 2 if where == "workers" else 1}

@@ -37,6 +37,7 @@ def test_a_city_that_rules_out_one_fraction_leaves_every_row(cities):
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.slow
 def test_the_largest_fraction_that_all_cities_allow_is_kept(cities, jobs):
     bounds = []
     for _, city in cities.groupby("city"):

@@ -9,6 +9,7 @@ import tsexposure as tx
 from tsexposure.report import plot_sample_sizes
 
 
+@pytest.mark.slow
 def test_convolution():
     study = tx.studies.convolution(12)
     london, information = study.exact.values()
@@ -35,6 +36,7 @@ def test_convolution():
     assert table["dispersion"]["convolution", "kriged mean"] > 20
 
 
+@pytest.mark.slow
 def test_non_rare():
     study = tx.studies.non_rare(8)
     uniform = next(iter(study.exact.values()))
@@ -67,6 +69,7 @@ def test_bias_by_sample_size(tmp_path):
         tx.studies.hybrid(3, scenario=1, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_hybrid(cli, tmp_path):
     table = (
         tx.studies.hybrid(30, scenario=1)

@@ -8,6 +8,7 @@ from tests.support import chicago
 MODEL = {"exposure": "o3", "adjust": "ns(temp, 4)", "days": 1826, "progress": False}
 
 
+@pytest.mark.slow
 def test_the_calibrated_and_the_additive_corrections_hold_on_real_ozone():
     table = tx.studies.real_series(chicago(), 20, noise=False, **MODEL).table
     rows = table.set_index(["error_scale", "method"])

@@ -37,6 +37,7 @@ def wait_for_a_batch(folder):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 def test_the_correction_removes_the_attenuation():
     study = tx.studies.seattle(150, jobs=2)
     table = study.table.set_index("exposure")
@@ -52,6 +53,7 @@ def test_the_correction_removes_the_attenuation():
     assert not table["failed"].any()
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same_table(alone):
     pd.testing.assert_frame_equal(
         tx.studies.seattle(COUNT, jobs=2, **SMALL).table, alone, check_exact=True
@@ -59,6 +61,7 @@ def test_two_workers_give_the_same_table(alone):
 
 
 @pytest.mark.parametrize("kill", [False, True], ids=["whole", "a worker killed"])
+@pytest.mark.slow
 def test_dask_gives_the_same_table(alone, cluster, tmp_path, kill):
     with ThreadPoolExecutor(1) as background:
         run = background.submit(
@@ -71,6 +74,7 @@ def test_dask_gives_the_same_table(alone, cluster, tmp_path, kill):
         pd.testing.assert_frame_equal(run.result(120).table, alone, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_table(alone, tmp_path):
     command = [
         sys.executable, "-m", "tsexposure", "reproduce", "seattle", "--replicates", str(COUNT),
@@ -128,6 +132,7 @@ def test_failed_fits_are_counted_and_the_rest_stand():
     assert "Published" not in study.summary()
 
 
+@pytest.mark.slow
 def test_power_is_the_level_without_an_effect_and_high_with_a_large_one():
     power = [
         tx.studies.seattle(100, effect=effect, dispersion=2, baseline=50, **SMALL).table["power"]

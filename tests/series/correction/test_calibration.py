@@ -236,6 +236,7 @@ def test_weights_that_give_a_negative_joint_variance_fall_back_on_the_sum():
     assert found == pytest.approx(negative.of_exposure / share**2 + added, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_a_lognormal_level_is_seldom_warned_of():
     def warns(seed):
         data = tx.simulate_series(error_fraction=0.2, correlation="ar", confounded=True, seed=seed)

@@ -136,6 +136,7 @@ def test_a_large_effect_over_several_lags_warns():
         model(data, error, "asthma ~ 1", lag=tx.DistributedLag(0, 1)).fit()
 
 
+@pytest.mark.slow
 def test_the_nuisance_term_matches_refitting_with_the_true_parameters():
     days, s2, f, rng = 365, 0.11, 0.3, np.random.default_rng(1)
     v = f * s2

@@ -34,6 +34,7 @@ def check(own, signal, error, width, rng):
     gaps=st.sampled_from([0, 0.2, 0.8]),
     width=st.sampled_from([0, 1, 5, 12]),
 )
+@pytest.mark.slow
 def test_the_banded_algebra_equals_a_dense_solve(days, rho, model, gaps, width):
     correlation, phi = model
     rng = np.random.default_rng(days)
@@ -68,6 +69,7 @@ def autoregression_of_order_2(rng, size, days):
     gaps=st.sampled_from([0, 0.3]),
     width=st.sampled_from([0, 1, 6]),
 )
+@pytest.mark.slow
 def test_several_pollutants_equal_a_dense_solve(days, size, persistent, together, gaps, width):
     rng = np.random.default_rng(days + size)
     cov = autoregression_of_order_2(rng, size, max(days, 4))
@@ -90,6 +92,7 @@ def test_a_covariance_without_pairs_gets_the_value_that_the_shorter_lags_imply()
     assert_allclose(process.completed(lacking, "ar"), cov)
 
 
+@pytest.mark.slow
 def test_the_sample_moments_covariances_are_those_of_a_simulation():
     rng, days = np.random.default_rng(1), 500
     cov = autoregression_of_order_2(np.random.default_rng(4), 2, days)
