@@ -126,7 +126,7 @@ def report_covariances(rows, truth):
 
 
 def run(replicate, count):
-    outcomes = run_replicates(replicate, count, seed=1, jobs=-1).outcomes
+    outcomes = run_replicates(replicate, count, seed=1, jobs=-1)
     errors = [each["error"] for each in outcomes if "error" in each]
     print(f"{count} replicates, {len(errors)} failed. {errors[0] if errors else ''}\n")
     return pd.DataFrame(

@@ -18,7 +18,7 @@ from scipy.special import expit, softmax
 
 import tsexposure as tx
 from tsexposure import bayes
-from tsexposure.bayes.sampler import Settings
+from tsexposure.bayes.sampler import Sampling
 from tsexposure.parallel.replicates import run_replicates
 from tsexposure.studies import _convolution, _non_rare, _propensity
 
@@ -148,7 +148,7 @@ def survey_replicate(seed):
 
 def short_fit(name, model, truth, rng):
     seed = int(rng.integers(2**31))
-    result = model._fit(Settings(seed, 1, 400, 500, model._target_accept(), progress=False))
+    result = model._fit(Sampling(seed, 1, 400, 500, model._target_accept(), progress=False))
     return row(name, result.effect(), truth, result.divergences)
 
 
@@ -158,7 +158,7 @@ def row(name, effect, truth, divergences):
 
 
 def accuracy(replicate, replicates=200):
-    outcomes = run_replicates(replicate, int(replicates), seed=1, jobs=-1).outcomes
+    outcomes = run_replicates(replicate, int(replicates), seed=1, jobs=-1)
     rows = pd.DataFrame(row for each in outcomes for row in each.get("rows", []))
     print(f"{sum('error' in each for each in outcomes)} of {replicates} replicates failed.\n")
     print("| Model | Mean | SD | Coverage | Fits with a divergence |\n|---|---|---|---|---|")

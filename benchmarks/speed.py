@@ -150,7 +150,7 @@ def _against(pair):
 
 
 def replicate():
-    design, scenario = _seattle.Design(), (_seattle.RHO[0], 0.1)
+    design, scenario = _seattle.SeattleDesign(), (_seattle.RHO[0], 0.1)
     data = _seattle.simulate(design, scenario, 1, 1)
     own, peer = medians(
         lambda: _seattle.fit_scenario(design, scenario, 1, 1),

@@ -106,7 +106,7 @@ def real():
 
 if __name__ == "__main__":
     replicates = int(sys.argv[1]) if sys.argv[1:] else 1000
-    outcomes = run_replicates(replicate, replicates, seed=1, jobs=-1).outcomes
+    outcomes = run_replicates(replicate, replicates, seed=1, jobs=-1)
     rows = pd.DataFrame(row for each in outcomes for row in each.get("rows", []))
     print(f"{sum('error' in each for each in outcomes)} of {replicates} replicates failed.\n")
     print("| Design | Suppressed | Bias | Coverage |\n|---|---|---|---|")

@@ -9,9 +9,9 @@ from scipy.special import expit
 
 import tsexposure as tx
 from tests.support import jacobian
-from tsexposure.areas.estimation import Inputs
+from tsexposure.areas.estimation import AreaInputs
 from tsexposure.areas.risks import DiscreteRisk, HeldRisk
-from tsexposure.areas.rows import Rows
+from tsexposure.areas.rows import AreaRows
 from tsexposure.areas.samples.equations import Equations
 
 AREAS = pd.DataFrame(
@@ -40,7 +40,7 @@ PAIR = tx.Normal(["m", "z"], ["v", "w"], correlation=0.6)
 
 
 def risk(exposure, link):
-    return Inputs(Rows(AREAS, "area"), exposure, link, None, 100, None).risk
+    return AreaInputs(AreaRows(AREAS, "area"), exposure, link, None, 100, None).risk
 
 
 @pytest.mark.parametrize("link", LINKS)

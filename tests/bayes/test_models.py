@@ -20,7 +20,7 @@ from tsexposure import bayes, report
 from tsexposure.areas.spatial.graph import Graph
 from tsexposure.areas.spatial.neighbours import read_pairs
 from tsexposure.bayes import mice
-from tsexposure.bayes.sampler import Settings
+from tsexposure.bayes.sampler import Sampling
 from tsexposure.studies import _convolution, _propensity
 from tsexposure.studies._propensity import CONFOUNDERS
 
@@ -91,7 +91,7 @@ def test_leave_one_out_is_near_the_glms_own_and_ranks_the_fits(spatial):
     # The same shapes need no more compiling. The areas come in another order.
     noise = dict(zip(CONFOUNDERS, np.random.default_rng(1).normal(size=(4, 300)), strict=True))
     model = bayes.SpatialModel(formula, TRUTH.assign(**noise)[::-1], neighbours=PAIRS, **COMMON)
-    worse = model._fit(Settings(chains=2, warmup=300, draws=400))
+    worse = model._fit(Sampling(chains=2, warmup=300, draws=400))
     table = bayes.compare({"noise": worse, "true": spatial})
     gaps = worse.loo()["loo_i"].to_numpy()[::-1] - spatial.loo()["loo_i"].to_numpy()
     assert list(table["model"]) == ["true", "noise"]

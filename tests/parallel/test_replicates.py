@@ -9,7 +9,7 @@ def test_each_replicate_has_its_own_seed_and_a_failure_is_kept():
     def replicate(seed):
         return [{"draw": np.random.default_rng(seed).random() + 0 / (seed.spawn_key[0] - 2)}]
 
-    outcomes = run_replicates(replicate, 5, seed=7).outcomes
+    outcomes = run_replicates(replicate, 5, seed=7)
     expected = [np.random.default_rng(each).random() for each in np.random.SeedSequence(7).spawn(5)]
     assert outcomes.pop(2) == {"error": "ZeroDivisionError: division by zero"}
     assert [each["rows"][0]["draw"] for each in outcomes] == expected[:2] + expected[3:]
@@ -21,10 +21,7 @@ def test_workers_use_one_blas_thread():
         return [{"threads": max(each["num_threads"] for each in threadpool_info())}]
 
     for jobs in (1, 2):
-        assert (
-            run_replicates(replicate, 2, seed=1, jobs=jobs).outcomes
-            == [{"rows": [{"threads": 1}]}] * 2
-        )
+        assert run_replicates(replicate, 2, seed=1, jobs=jobs) == [{"rows": [{"threads": 1}]}] * 2
 
 
 def test_the_progress_bar_shows_the_time_left(capsys):

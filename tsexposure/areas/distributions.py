@@ -21,7 +21,7 @@ from tsexposure.areas.risks import (
     UniformRisk,
     normal_nodes,
 )
-from tsexposure.areas.rows import Quantity, Rows
+from tsexposure.areas.rows import AreaRows, Quantity
 from tsexposure.core.arrays import Array
 from tsexposure.core.risk import AverageRisk, NormalRisk
 from tsexposure.errors import OptionError, as_list, check_choice, check_number, check_whole
@@ -37,7 +37,7 @@ def _check(mean: Any, spread: Any, what: str) -> None:
         check_number(what, spread, at_least=0)
 
 
-def _spread(rows: Rows, quantity: Quantity, what: str) -> Array:
+def _spread(rows: AreaRows, quantity: Quantity, what: str) -> Array:
     values = rows.values(quantity)
     rows.refuse(values < 0, f"The {what} {quantity!r} is negative in these areas")
     return values
@@ -79,7 +79,7 @@ class Normal(Stored):
         """The exposures' names."""
         return as_list(self.mean)
 
-    def _read(self, rows: Rows) -> tuple[Array, Array]:
+    def _read(self, rows: AreaRows) -> tuple[Array, Array]:
         size = len(self.names)
         mean = np.column_stack([rows.values(name) for name in self.names])
         sd = np.sqrt([_spread(rows, each, "variance") for each in as_list(self.variance)]).T
@@ -128,7 +128,7 @@ class _Positive(Stored):
         """The exposures' names."""
         return [self.mean]
 
-    def _read(self, rows: Rows) -> tuple[Array, Array]:
+    def _read(self, rows: AreaRows) -> tuple[Array, Array]:
         mean = rows.values(self.mean)
         rows.refuse(
             rows.kept & (mean <= 0),
@@ -196,7 +196,7 @@ class Uniform(Stored):
         """The exposures' names."""
         return [self.mean]
 
-    def _read(self, rows: Rows) -> tuple[Array, Array]:
+    def _read(self, rows: AreaRows) -> tuple[Array, Array]:
         return rows.values(self.mean), _spread(rows, self.half_width, "half-width")
 
     def _risk(self, mean: Array, half_width: Array, link: str) -> AverageRisk:

@@ -11,7 +11,7 @@ from tsexposure.areas.distributions import Distribution, Uniform
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.risks import DiscreteRisk
-from tsexposure.areas.rows import Rows
+from tsexposure.areas.rows import AreaRows
 from tsexposure.areas.samples.fitting import People, fit_sample
 from tsexposure.areas.samples.roots import Root
 from tsexposure.core.arrays import Array
@@ -36,21 +36,21 @@ def exposure_names(exposure: Exposure) -> list[str]:
     return [exposure] if isinstance(exposure, str) else exposure.names
 
 
-def _check_people(rows: Rows, people: Array, counts: Array | None) -> None:
+def _check_people(rows: AreaRows, people: Array, counts: Array | None) -> None:
     rows.refuse(people < 0, "The population is negative in")
     if counts is not None:
         rows.refuse(counts > people, "There are more cases than people in")
     rows.drop(people == 0, "no population")
 
 
-def check_expected(rows: Rows, expected: Array, counts: Array | None, name: str) -> None:
+def check_expected(rows: AreaRows, expected: Array, counts: Array | None, name: str) -> None:
     """An area without people has no cases and expects none."""
     empty = (expected == 0) & (True if counts is None else ~(counts > 0))
     rows.refuse((expected <= 0) & ~empty, f"The expected count {name!r} is not positive in")
     rows.drop(empty, "no expected count")
 
 
-def _compare_people(rows: Rows, people: Array, totals: Array) -> None:
+def _compare_people(rows: AreaRows, people: Array, totals: Array) -> None:
     """Sub-areas' people are only weights, so they may be in other units, but not out of step."""
     ratio = np.divide(totals, people, out=np.ones(len(people)), where=rows.kept)
     apart = rows.kept & (np.abs(ratio / np.median(ratio[rows.kept]) - 1) > 0.05)
@@ -61,12 +61,12 @@ def _compare_people(rows: Rows, people: Array, totals: Array) -> None:
         )
 
 
-class Inputs:
+class AreaInputs:
     """The arrays of the rows that are kept."""
 
     def __init__(
         self,
-        rows: Rows,
+        rows: AreaRows,
         exposure: Exposure,
         link: str,
         counts: Array | None,
@@ -149,10 +149,10 @@ class Inputs:
 
 
 @dataclass
-class Estimate:
+class AreaEstimate:
     """A quasi-likelihood ``fit`` or, for most methods with a sample, a ``root`` found from it."""
 
-    inputs: Inputs
+    inputs: AreaInputs
     fit: Fit
     names: list[str]
     root: Root | None = None
@@ -160,7 +160,7 @@ class Estimate:
     warnings: list[TsExposureWarning] = field(default_factory=list)
 
 
-def estimate(inputs: Inputs, outcome: Outcome, design: Design) -> Estimate:
+def estimate(inputs: AreaInputs, outcome: Outcome, design: Design) -> AreaEstimate:
     kept, exposure = inputs.rows.kept, inputs.exposure
     confounders = design.matrix.values.rows(kept).toarray()
     start = np.minimum(outcome.middle[kept], inputs.size if inputs.link == "logit" else np.inf)
@@ -174,11 +174,11 @@ def estimate(inputs: Inputs, outcome: Outcome, design: Design) -> Estimate:
     root = None
     try:
         if inputs.sample:
-            fit, root, notes, cautions = fit_sample(
+            fit, root, notes, warning_texts = fit_sample(
                 inputs.sample, problem, by_means, inputs.size, inputs.clusters
             )
         else:
-            fit, notes, cautions = _solve(problem, by_means), [], []
+            fit, notes, warning_texts = _solve(problem, by_means), [], []
     except AliasedExposureError:
         raise DataError(
             f"The areas' means of {listing(inputs.names)} are constant, or collinear with the "
@@ -186,19 +186,19 @@ def estimate(inputs: Inputs, outcome: Outcome, design: Design) -> Estimate:
         ) from None
 
     if collinear:
-        cautions.append(
+        warning_texts.append(
             f"The areas' means of {listing(collinear)} are nearly collinear with the other terms. "
             "The estimate rests on small differences, and the likelihood may have another peak."
         )
     if isinstance(exposure, SubAreas) and isinstance(exposure.value, Field):
-        cautions.append(KRIGED)
+        warning_texts.append(KRIGED)
     if inputs.sample and (ratio := inputs.variation) is not None and ratio < 1:
-        cautions.append(
+        warning_texts.append(
             f"{LITTLE_VARIATION} (the ratio of the variances is {ratio:.2g}). A sample's estimate "
             "is then often biased towards no effect, and its interval may be too narrow."
         )
-    cautions += inputs.rows.table.doubts.values()
-    warnings = list(map(TsExposureWarning, cautions))
+    warning_texts += inputs.rows.table.doubts.values()
+    warnings = list(map(TsExposureWarning, warning_texts))
     if inaccuracy := _inaccuracy(exposure, inputs, fit):
         warnings.append(AccuracyWarning(inaccuracy))
     common = inputs.sized_by_people and problem.counts.sum() > 0.1 * inputs.size.sum()
@@ -208,12 +208,12 @@ def estimate(inputs: Inputs, outcome: Outcome, design: Design) -> Estimate:
             "consider link='logit'."
         )
     notes = [
-        *(note for note in inputs.rows.table.notes if note not in cautions),
+        *(note for note in inputs.rows.table.notes if note not in warning_texts),
         *fit_notes(fit, design.terms, design.names, "area"),
         *notes,
         *map(str, warnings),
     ]
-    return Estimate(inputs, fit, fit.names(design.names, inputs.names), root, notes, warnings)
+    return AreaEstimate(inputs, fit, fit.names(design.names, inputs.names), root, notes, warnings)
 
 
 def _solve(problem: Problem, by_means: Problem) -> Fit:
@@ -232,7 +232,7 @@ def _solve(problem: Problem, by_means: Problem) -> Fit:
     return solve(problem, (gamma, beta))
 
 
-def _collinear(design: Array, inputs: Inputs) -> list[str]:
+def _collinear(design: Array, inputs: AreaInputs) -> list[str]:
     means, found = inputs.means, []
     for index, name in enumerate(inputs.names):
         others = np.column_stack([np.ones(len(means)), design, np.delete(means, index, axis=1)])
@@ -242,7 +242,7 @@ def _collinear(design: Array, inputs: Inputs) -> list[str]:
     return found
 
 
-def _inaccuracy(exposure: Exposure, inputs: Inputs, fit: Fit) -> str | None:
+def _inaccuracy(exposure: Exposure, inputs: AreaInputs, fit: Fit) -> str | None:
     if isinstance(inputs.risk, MomentRisk):
         return inputs.risk.inaccuracy(fit.beta, "area")
     nodes = getattr(exposure, "nodes", None)

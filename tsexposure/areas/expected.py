@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tsexposure.areas.rows import Rows
+from tsexposure.areas.rows import AreaRows
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, as_list, listing
 from tsexposure.formula.design import Outcome, read_outcome
@@ -34,7 +34,7 @@ def expected_counts(
     strata = [] if strata is None else as_list(strata)
     if name in require_frame(data).columns:
         raise DataError(f"The table has a column {name!r} already. Give another name=.")
-    rows = Rows(data, area, strata)
+    rows = AreaRows(data, area, strata)
     outcome, people = read_outcome(count, rows.table), rows.table.numbers(population)
     expected = standardise(rows, outcome, people, population)
     if strata:
@@ -53,7 +53,7 @@ def expected_counts(
     return table
 
 
-def standardise(rows: Rows, outcome: Outcome, people: Array, population: str) -> Array:
+def standardise(rows: AreaRows, outcome: Outcome, people: Array, population: str) -> Array:
     """Each row's people times its stratum's rate; NaN for a stratum without a known count."""
     rows.refuse(people < 0, "The population is negative in")
     known = (outcome.low >= 0) & (people > 0)
@@ -79,7 +79,7 @@ def standardise(rows: Rows, outcome: Outcome, people: Array, population: str) ->
     return np.where(people == 0, 0, people * rates[groups])
 
 
-def by_area(data: pd.DataFrame, rows: Rows, summed: dict[str, Array]) -> pd.DataFrame:
+def by_area(data: pd.DataFrame, rows: AreaRows, summed: dict[str, Array]) -> pd.DataFrame:
     others = data.drop(columns=[*rows.strata, *summed], errors="ignore")
     varies = others.groupby(rows.clusters).nunique(dropna=False).max() > 1
     varying = [name for name in others if varies[name] and name != rows.area]

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from tsexposure.areas.estimation import Estimate
+from tsexposure.areas.estimation import AreaEstimate
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import SubAreas
 from tsexposure.areas.risks import DiscreteRisk, HeldRisk
@@ -56,7 +56,7 @@ def profile_limits(fit: Fit, index: int, scale: float, level: float) -> tuple[fl
 
 
 def bootstrap_limits(
-    solved: Estimate, exposure: SubAreas, replicates: int, seed: int, level: float
+    solved: AreaEstimate, exposure: SubAreas, replicates: int, seed: int, level: float
 ) -> tuple[float, float]:
     """Draw the true exposures given the monitors, then counts, and refit on the kriged values.
 

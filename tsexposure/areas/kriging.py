@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, as_list, check_number, listing, plural
-from tsexposure.formula.table import Table, require_frame
+from tsexposure.formula.table import DataTable, require_frame
 from tsexposure.present.storage import Stored, stored_as
 
 MAX_JOINT = 6000  # points drawn jointly, which takes a dense matrix
@@ -70,7 +70,7 @@ class Field(Stored):
             else check_number("nugget, unless 'estimate',", nugget, at_least=0, below=1)
         )
         self.cap = np.inf if cap is None else check_number("cap", cap, above=0)
-        table = Table(require_frame(monitors))
+        table = DataTable(require_frame(monitors))
         readings = table.numbers(value, "exposure")
         if not (readings > 0).all():
             where = table.place(int(np.argmin(readings > 0)))
@@ -165,7 +165,7 @@ class Field(Stored):
         if outside.all():
             first, second = self.coordinates
             swapped = places.rename(columns={first: second, second: first})
-            possible = not self.degrees or np.abs(Table(places).numbers(first)).max() <= 90
+            possible = not self.degrees or np.abs(DataTable(places).numbers(first)).max() <= 90
             if possible and self._outside(swapped).mean() < 0.5:
                 raise DataError(
                     f"The sub-areas lie far from the monitors, but among them once {first!r} and "
@@ -190,7 +190,7 @@ class Field(Stored):
         return beyond.any(axis=1) & (tree.query(points)[0] > reach)
 
     def _locate(self, frame: pd.DataFrame) -> Array:
-        table = Table(frame)
+        table = DataTable(frame)
         points = np.column_stack([table.numbers(name) for name in self.coordinates])
         bad = np.isnan(points).any(axis=1) | (self.degrees & (np.abs(points[:, 1]) > 90))
         if bad.any():

@@ -11,7 +11,7 @@ import pandas as pd
 from tsexposure import choices
 from tsexposure.areas.distributions import Normal
 from tsexposure.areas.kriging import Field
-from tsexposure.areas.rows import Members, Rows
+from tsexposure.areas.rows import AreaRows, Members
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, as_list, check_choice, check_number, listing
 from tsexposure.formula.table import require_frame
@@ -49,7 +49,7 @@ class SubAreas(Stored):
         """The exposures' names."""
         return [self.value.value] if isinstance(self.value, Field) else as_list(self.value)
 
-    def _read(self, rows: Rows) -> tuple[Members, Array, Array]:
+    def _read(self, rows: AreaRows) -> tuple[Members, Array, Array]:
         """The match to the areas, and each sub-area's exposures and people."""
         members = rows.match(self.frame, "the table of sub-areas")
         table, group = members.table, members.group

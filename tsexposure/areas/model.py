@@ -14,10 +14,10 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.areas.distributions import Distribution, Normal, Uniform
-from tsexposure.areas.estimation import Exposure, Inputs, estimate, exposure_names
+from tsexposure.areas.estimation import AreaInputs, Exposure, estimate, exposure_names
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.results import AreaResults, result_row
-from tsexposure.areas.rows import Rows
+from tsexposure.areas.rows import AreaRows
 from tsexposure.areas.variance import COV_TYPES, area_df
 from tsexposure.core.threads import one_thread
 from tsexposure.errors import (
@@ -30,7 +30,7 @@ from tsexposure.errors import (
 )
 from tsexposure.formula.design import Design, Outcome, quote
 from tsexposure.formula.table import require_frame
-from tsexposure.present.storage import Settled, stored_as
+from tsexposure.present.storage import FixedModel, stored_as
 
 
 def check_exposure(exposure: Any, link: choices.Link) -> None:
@@ -42,7 +42,7 @@ def check_exposure(exposure: Any, link: choices.Link) -> None:
         )
 
 
-class AreaModel(Settled):
+class AreaModel(FixedModel):
     """Counts by area, with a person's risk averaged over the exposure within the area.
 
         E[count_k] = size_k * E[risk(z_k' gamma + beta X)]
@@ -104,8 +104,8 @@ class AreaModel(Settled):
         _ = self._inputs  # so that bad input is refused here
 
     @cached_property
-    def _inputs(self) -> tuple[Inputs, Outcome, Design]:
-        rows = Rows(self._data, self.area, self.strata)
+    def _inputs(self) -> tuple[AreaInputs, Outcome, Design]:
+        rows = AreaRows(self._data, self.area, self.strata)
         own = () if isinstance(self.exposure, SubAreas | Sample) else exposure_names(self.exposure)
         outcome, design = rows.read_formula(self.formula, own)
         if clash := set(exposure_names(self.exposure)) & set(design.names):
@@ -115,7 +115,9 @@ class AreaModel(Settled):
                 "A sample's equations need exact counts, and some are suppressed. Give each area's "
                 "mean and variance instead, as in tx.Normal (--variance)."
             )
-        inputs = Inputs(rows, self.exposure, self.link, outcome.low, self.population, self.expected)
+        inputs = AreaInputs(
+            rows, self.exposure, self.link, outcome.low, self.population, self.expected
+        )
         return inputs, outcome, design
 
     def fit(self, cov_type: choices.AreaCovType | None = None) -> AreaResults:

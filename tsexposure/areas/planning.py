@@ -13,13 +13,13 @@ from scipy.special import expit
 
 from tsexposure import choices
 from tsexposure.areas.distributions import Distribution
-from tsexposure.areas.estimation import KRIGED, Inputs
+from tsexposure.areas.estimation import KRIGED, AreaInputs
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import Sample, SubAreas
 from tsexposure.areas.model import AreaModel, check_exposure
 from tsexposure.areas.results import result_row
 from tsexposure.areas.risks import DiscreteRisk
-from tsexposure.areas.rows import Rows
+from tsexposure.areas.rows import AreaRows
 from tsexposure.core.arrays import Array
 from tsexposure.core.risk import KnownRisk, MomentRisk
 from tsexposure.core.solver import solve
@@ -56,7 +56,7 @@ def ecological_bias(
     if isinstance(exposure, str | Sample) or len(exposure.names) > 1:
         raise OptionError("Give one exposure, as a distribution or as sub-areas.")
     check_number("intercept", intercept)
-    inputs = Inputs(Rows(require_frame(data), area), exposure, link, None, population, None)
+    inputs = AreaInputs(AreaRows(require_frame(data), area), exposure, link, None, population, None)
     for note in inputs.rows.table.notes:
         warnings.warn(note, TsExposureWarning, stacklevel=2)
     points: Any = inputs.risk
@@ -95,7 +95,7 @@ def ecological_bias(
 
 
 def _individual_information(
-    inputs: Inputs, points: DiscreteRisk, baseline: Array, beta: Array
+    inputs: AreaInputs, points: DiscreteRisk, baseline: Array, beta: Array
 ) -> float:
     """The exposure's weighted sum of squares over all people."""
     if inputs.link == "logit":
@@ -127,7 +127,7 @@ def compare_radii(
     Each radius has two rows: the ``model`` on the monitors' values, and the convolution model on
     kriged ones. ``kriging_sd`` is the typical error in a person's log exposure.
     """
-    rows = Rows(require_frame(sub_areas), None)
+    rows = AreaRows(require_frame(sub_areas), None)
     counts, people = read_counts(cases, rows.table)[0], rows.table.numbers(population, "count")
     rows.refuse(np.isnan(counts + people), "Cases or population are missing in")
     distance, monitor = KDTree(field._points).query(field._locate(sub_areas))

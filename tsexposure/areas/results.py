@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tsexposure import choices
-from tsexposure.areas.estimation import Estimate, estimate, exposure_names
+from tsexposure.areas.estimation import AreaEstimate, estimate, exposure_names
 from tsexposure.areas.intervals import bootstrap_limits, profile_limits
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import SubAreas
@@ -72,7 +72,7 @@ class AreaResults(AreaFit, Stored):
     )
     _outside = 0  # of a result that was stored without it
 
-    def __init__(self, model: Any, solved: Estimate, cov_type: choices.AreaCovType) -> None:
+    def __init__(self, model: Any, solved: AreaEstimate, cov_type: choices.AreaCovType) -> None:
         fit, root, inputs = solved.fit, solved.root, solved.inputs
         if cov_type in ("sandwich", "leverage"):
             require_areas(fit, inputs.clusters)
@@ -103,7 +103,7 @@ class AreaResults(AreaFit, Stored):
         self.scale = float(self._pearson @ self._pearson / self.df_resid) if root else fit.scale
 
     @cached_property
-    def _estimate(self) -> Estimate:
+    def _estimate(self) -> AreaEstimate:
         """A stored result has no working arrays; the same fit brings them back."""
         return estimate(*self.model._inputs)
 

@@ -22,7 +22,7 @@ from tsexposure.formula.design import (
     read_outcome,
     split_formula,
 )
-from tsexposure.formula.table import Table
+from tsexposure.formula.table import DataTable
 from tsexposure.io.cells.columns import distinct
 
 Quantity = str | float  # a column, an expression, or one number for all rows
@@ -64,7 +64,7 @@ def _by_value(names: pd.Index) -> dict[Decimal, int]:
     return {value: at for at, value in values.items() if counts[value] == 1}
 
 
-def keys(table: Table, columns: Sequence[str], what: str) -> tuple[Array, pd.Index]:
+def keys(table: DataTable, columns: Sequence[str], what: str) -> tuple[Array, pd.Index]:
     """Codes into the distinct combinations of some columns, and those combinations' names."""
     codes, names = identifiers(table.raw(columns[0]), what)
     for column in columns[1:]:
@@ -120,7 +120,7 @@ def _repeated_areas(frame: pd.DataFrame) -> str | None:
 class Members:
     """Another table's rows (sub-areas or people), and the group of area rows that each is in."""
 
-    table: Table
+    table: DataTable
     group: Array  # for each member
     group_of_row: Array
     names: pd.Index  # of the groups
@@ -144,11 +144,11 @@ class Members:
         return chosen[np.arange(sizes.sum()) + np.repeat(shift, sizes)], sizes
 
 
-class Rows:
+class AreaRows:
     """One row an area, or an area and stratum. Incomplete rows are dropped, with a note."""
 
     def __init__(self, frame: pd.DataFrame, area: str | None, strata: Sequence[str] = ()) -> None:
-        self.table = Table(frame, area)
+        self.table = DataTable(frame, area)
         self.area, self.strata = area, list(strata)
         self.kept = np.ones(len(frame), dtype=bool)
         self.reasons = np.full(len(frame), "", dtype=object)
@@ -245,7 +245,7 @@ class Rows:
                 f"There is no column {self.area!r} in {what}. It has: {listing(frame.columns, 20)}."
             )
         columns = [self.area, *(name for name in self.strata if name in frame.columns)]
-        table = Table(frame, self.area)
+        table = DataTable(frame, self.area)
         table.notes = self.table.notes
         if absent := [name for name in self.strata if name not in columns]:
             table.notes.append(
@@ -258,7 +258,7 @@ class Rows:
         inside = np.flatnonzero(group[codes] >= 0)
         if (group < 0).any():
             self.table.notes.append(outside_note(list(found[group < 0]), what, len(inside) > 0))
-            table = Table(frame.iloc[inside], self.area)
+            table = DataTable(frame.iloc[inside], self.area)
             table.numbering, self.outside = inside, len(frame) - len(inside)
         table.notes, table.doubts = self.table.notes, self.table.doubts
         if (period := _period_column(frame.iloc[inside], columns)) is not None:

@@ -8,7 +8,7 @@ import pandas as pd
 from tsexposure.areas.rows import identifiers
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, listing, plural
-from tsexposure.formula.table import Table
+from tsexposure.formula.table import DataTable
 from tsexposure.io.cells.codes import suspected_codes
 from tsexposure.io.cells.columns import MISSING_NUMBER, is_numeric
 
@@ -22,7 +22,7 @@ def _words(raw: pd.Series) -> pd.Series:
     return raw.astype(object).map(lambda each: str(each).strip().lower(), na_action="ignore")
 
 
-def is_categories(table: Table, name: str) -> bool:
+def is_categories(table: DataTable, name: str) -> bool:
     """Whether the answers are all words, and not yes and no."""
     if is_numeric(raw := table.raw(name)):
         return False
@@ -32,7 +32,7 @@ def is_categories(table: Table, name: str) -> bool:
     return len(words) > 0 and not (numeric.any() or words.isin(_YES_OR_NO).any())
 
 
-def categories(table: Table, name: str) -> dict[str, Array]:
+def categories(table: DataTable, name: str) -> dict[str, Array]:
     """Zeros and ones for each category but the commonest."""
     raw = table.raw(name)
     blank = (raw.isna() | _words(raw).isin(_NO_CATEGORY)).to_numpy()
@@ -61,7 +61,7 @@ def categories(table: Table, name: str) -> dict[str, Array]:
     return found
 
 
-def weights(table: Table, name: str, answered: Array) -> Array:
+def weights(table: DataTable, name: str, answered: Array) -> Array:
     values = table.numbers(name, "count")
     bad = answered & ~(values >= 0)
     if bad.any():
@@ -97,7 +97,7 @@ def refuse_nearly_binary(name: str, answers: Array, known: Array) -> None:
             )
 
 
-def numbers(table: Table, name: str) -> Array:
+def numbers(table: DataTable, name: str) -> Array:
     """As numbers, without the negative codes by which surveys mark a refusal."""
     raw = table.raw(name)
     if not is_numeric(raw):

@@ -13,7 +13,7 @@ from tsexposure.core.censoring import Censoring
 
 
 @dataclass(frozen=True)
-class Cells:
+class AreaStrata:
     """One value for each stratum of each area. A suppressed count stands at its middle."""
 
     area: Array

@@ -11,9 +11,9 @@ from scipy.special import gammaln
 
 from tsexposure.areas.estimation import check_expected
 from tsexposure.areas.expected import by_area, standardise
-from tsexposure.areas.rows import Rows, keys
+from tsexposure.areas.rows import AreaRows, keys
 from tsexposure.areas.spatial.graph import Graph
-from tsexposure.bayes.binomial import Cells
+from tsexposure.bayes.binomial import AreaStrata
 from tsexposure.core.arrays import Array
 from tsexposure.core.basis import LeastSquares
 from tsexposure.errors import DataError, FormulaError, OptionError, listing
@@ -40,10 +40,10 @@ class Areas:
             raise FormulaError(
                 f"The formula needs the counts on its left, as in 'cases ~ {terms or 1}'."
             )
-        self.exposure, self._cells = exposure, Rows(model._data, model.area, model.strata)
+        self.exposure, self._cells = exposure, AreaRows(model._data, model.area, model.strata)
         self.link: str = model.link
         frame = self._by_area(model, response)
-        self.rows = rows = Rows(frame, model.area)
+        self.rows = rows = AreaRows(frame, model.area)
         rows.table.notes += [*model._data.attrs.get("notes", []), *self._cells.table.notes]
         rows.table.doubts |= self._cells.table.doubts
         # Why an area has no usable row is told already.
@@ -193,7 +193,7 @@ class Areas:
         counts = np.minimum(self._outcome.middle[used], people)
         if (counts == people).all():
             raise DataError("Everyone is a case, so there is no effect to estimate.")
-        cells = Cells(area, stratum, people, counts, self._outcome.censoring(used))
+        cells = AreaStrata(area, stratum, people, counts, self._outcome.censoring(used))
         arrays, self.constant = cells.arrays(sizes)
         shared = {name: self.data[name] for name in ("design", "graph") if name in self.data}
         self.data = shared | arrays | {"expected": self.expected * np.exp(self.overall)}

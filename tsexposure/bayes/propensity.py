@@ -17,7 +17,7 @@ from tsexposure.areas.spatial.graph import DENSE_UP_TO
 from tsexposure.bayes import densities, mice
 from tsexposure.bayes.outcome import Areas
 from tsexposure.bayes.results import BayesResults
-from tsexposure.bayes.sampler import Settings, sample
+from tsexposure.bayes.sampler import Sampling, sample
 from tsexposure.bayes.score import confounder_draws, propensity_score
 from tsexposure.bayes.spatial import BayesModel, graph_words
 from tsexposure.bayes.survey import Survey
@@ -161,7 +161,7 @@ class PropensityModel(BayesModel):
         )
         return areas, survey
 
-    def _fit(self, settings: Settings) -> BayesResults:
+    def _fit(self, settings: Sampling) -> BayesResults:
         if self.method == "score":
             return self._fit_score(settings, *self._confounder_draws(settings))
         areas, survey = self._inputs
@@ -191,7 +191,7 @@ class PropensityModel(BayesModel):
             found["basis"] = (vectors * np.sqrt(values))[groups[marked]]
         return found
 
-    def _confounder_draws(self, settings: Settings) -> tuple[Array, list[str]]:
+    def _confounder_draws(self, settings: Sampling) -> tuple[Array, list[str]]:
         areas, survey = self._inputs
         surveyed = survey.surveyed & areas.rows.kept
         return confounder_draws(
@@ -199,7 +199,7 @@ class PropensityModel(BayesModel):
         )
 
     def _fit_score(
-        self, settings: Settings, confounders: Array, cautions: list[str]
+        self, settings: Sampling, confounders: Array, warning_texts: list[str]
     ) -> BayesResults:
         areas, survey = self._inputs
         design, surveyed = areas.data["design"], survey.surveyed[areas.rows.kept]
@@ -225,7 +225,7 @@ class PropensityModel(BayesModel):
         )
         coefficients = areas.coefficients(draws["coef"]) | {"(score)": slope}
         return self._results(
-            "Ecological propensity score model", coefficients, draws, cautions, curve
+            "Ecological propensity score model", coefficients, draws, warning_texts, curve
         )
 
     def _results(
@@ -233,7 +233,7 @@ class PropensityModel(BayesModel):
         title: str,
         coefficients: dict[str, Array],
         draws: dict[str, Array],
-        cautions: list[str],
+        warning_texts: list[str],
         curve: pd.DataFrame | None = None,
     ) -> BayesResults:
         areas, survey = self._inputs
@@ -257,7 +257,7 @@ class PropensityModel(BayesModel):
             areas,
             coefficients,
             draws,
-            cautions=cautions,
+            cautions=warning_texts,
             columns=columns,
             curve=curve,
         )
@@ -267,7 +267,7 @@ class PropensityModel(BayesModel):
         vars(model).update(changes)
         return model
 
-    def _unadjusted(self, settings: Settings) -> BayesResults:
+    def _unadjusted(self, settings: Sampling) -> BayesResults:
         areas = self._inputs[0]
         draws = sample(densities.spatial, areas.data, settings)
         return self._results(
@@ -303,7 +303,7 @@ class PropensityModel(BayesModel):
         MICE imputes the unsurveyed areas' confounders, as in Wang and others' comparison. A method
         that does not apply has its reason in ``note``. ``sampling`` is as in ``fit``.
         """
-        settings, areas = Settings(**sampling), self._inputs[0]
+        settings, areas = Sampling(**sampling), self._inputs[0]
         first_step = cache(lambda: self._confounder_draws(settings))
 
         def row(result: BayesResults) -> dict[str, Any]:
@@ -311,10 +311,10 @@ class PropensityModel(BayesModel):
             return effect_columns(effect) | {"note": " ".join(result.warnings)}
 
         def imputed() -> dict[str, Any]:
-            draws, cautions = first_step()
+            draws, warning_texts = first_step()
             rng = np.random.default_rng(settings.seed)
             effect = self._mice(draws.mean(axis=0), rng, per, level)
-            return effect_columns(effect) | {"note": " ".join([*cautions, _MICE])}
+            return effect_columns(effect) | {"note": " ".join([*warning_texts, _MICE])}
 
         def scored() -> dict[str, Any]:
             model = self._changed(method="score")
@@ -343,7 +343,7 @@ class PropensityModel(BayesModel):
     ) -> pd.DataFrame:
         """The effect for each ``min_people``: in the surveyed areas and in all, without and with
         the adjustment. ``sampling`` is as in ``fit``. This takes up to four fits for each."""
-        settings, rows = Settings(**sampling), []
+        settings, rows = Sampling(**sampling), []
         crude = self._changed(surveyed_only=False)._unadjusted(settings)
         for minimum in as_list(minimums):
             minimum = check_whole("min_people", minimum, 1)

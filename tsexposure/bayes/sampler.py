@@ -36,7 +36,7 @@ _KEPT = {"coef", "sigma", "rho", "bend", "curve", "log_risk", "log_likelihood", 
 
 
 @dataclass(frozen=True)
-class Settings:
+class Sampling:
     seed: int = 1
     chains: int = 4
     warmup: int = 700
@@ -114,7 +114,7 @@ def _programs(model: Model, warmup: int, target_accept: float, layout: Any) -> t
     return first.compile(), jax.jit(advance).lower(first.out_info, example).compile()
 
 
-def sample(model: Model, data: dict[str, Any], settings: Settings) -> dict[str, Array]:
+def sample(model: Model, data: dict[str, Any], settings: Sampling) -> dict[str, Array]:
     """Draws by site, each chains by draws by its own shape."""
     data = jax.tree.map(jnp.asarray, data)
     leaves, structure = jax.tree.flatten(data)

@@ -7,14 +7,14 @@ from scipy.special import expit
 
 from tsexposure.bayes import densities
 from tsexposure.bayes.results import faults, hyperparameters
-from tsexposure.bayes.sampler import Settings, sample
+from tsexposure.bayes.sampler import Sampling, sample
 from tsexposure.core.arrays import Array
 
 _DRAWS = 100
 _PRIOR_SD = 2.5
 
 
-def confounder_draws(data: dict, settings: Settings) -> tuple[Array, list[str]]:
+def confounder_draws(data: dict, settings: Sampling) -> tuple[Array, list[str]]:
     """About 100 draws of the surveyed areas' confounders (draws, areas, confounders), and
     warnings."""
     survey = data["survey"]

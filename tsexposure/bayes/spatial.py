@@ -12,7 +12,7 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.areas.distributions import Distribution, Gamma, LogNormal
-from tsexposure.areas.estimation import Inputs, exposure_names
+from tsexposure.areas.estimation import AreaInputs, exposure_names
 from tsexposure.areas.kriging import Field
 from tsexposure.areas.members import SubAreas
 from tsexposure.areas.risks import DiscreteRisk
@@ -21,11 +21,11 @@ from tsexposure.areas.summary import exposure_words
 from tsexposure.bayes import densities
 from tsexposure.bayes.outcome import EXPECTED, Areas
 from tsexposure.bayes.results import BayesResults
-from tsexposure.bayes.sampler import Settings, sample
+from tsexposure.bayes.sampler import Sampling, sample
 from tsexposure.errors import OptionError, as_list, check_choice
 from tsexposure.formula.table import require_frame
 from tsexposure.io.cells.columns import find_column
-from tsexposure.present.storage import Settled, stored_as
+from tsexposure.present.storage import FixedModel, stored_as
 
 _BERKSON = (
     "The exposures are kriged estimates, with Berkson error. The interval holds only if the "
@@ -38,7 +38,7 @@ _AS_TRUE = (
 _NEGLIGIBLE = 1e-12  # a quadrature node's weight
 
 
-class BayesModel(Settled, abc.ABC):
+class BayesModel(FixedModel, abc.ABC):
     """What the Bayesian models share: how they are run."""
 
     _STORED_AS = stored_as(_data="_data", _pairs="_pairs", _people="_people")
@@ -65,10 +65,10 @@ class BayesModel(Settled, abc.ABC):
             self._pairs = read_pairs(neighbours, data[find_column(data.columns, area)])
 
     @abc.abstractmethod
-    def _fit(self, settings: Settings) -> BayesResults: ...
+    def _fit(self, settings: Sampling) -> BayesResults: ...
 
     def _target_accept(self) -> float:
-        return Settings.target_accept
+        return Sampling.target_accept
 
     def fit(
         self,
@@ -87,7 +87,7 @@ class BayesModel(Settled, abc.ABC):
         """
         if target_accept is None:
             target_accept = self._target_accept()
-        return self._fit(Settings(seed, chains, warmup, draws, target_accept, progress))._warned()
+        return self._fit(Sampling(seed, chains, warmup, draws, target_accept, progress))._warned()
 
 
 def graph_words(areas: Areas) -> str:
@@ -141,7 +141,7 @@ class SpatialModel(BayesModel):
     def _areas(self) -> Areas:
         exposure = self.exposure
         areas = Areas(self, exposure_names(exposure)[0])
-        inputs = Inputs(areas.rows, exposure, self.link, None, None, EXPECTED)
+        inputs = AreaInputs(areas.rows, exposure, self.link, None, None, EXPECTED)
         areas.finish(inputs.means[:, 0])
         if isinstance(exposure, str) and self.link == "log":
             return areas
@@ -168,10 +168,10 @@ class SpatialModel(BayesModel):
         # curved ridge, from which the usual step falls.
         return 0.99 if "root" in self._areas.data.get("sub_areas", ()) else super()._target_accept()
 
-    def _fit(self, settings: Settings) -> BayesResults:
-        areas, exposure, cautions = self._areas, self.exposure, []
+    def _fit(self, settings: Sampling) -> BayesResults:
+        areas, exposure, warning_texts = self._areas, self.exposure, []
         if isinstance(exposure, SubAreas) and isinstance(exposure.value, Field):
-            cautions.append(_BERKSON if self.kriging_error else _AS_TRUE)
+            warning_texts.append(_BERKSON if self.kriging_error else _AS_TRUE)
         density = densities.spatial if self.link == "log" else densities.spatial_logit
         draws = sample(density, areas.data, settings)
         facts = {
@@ -186,7 +186,7 @@ class SpatialModel(BayesModel):
             areas,
             areas.coefficients(draws["coef"]),
             draws,
-            cautions=cautions,
+            cautions=warning_texts,
         )
 
 
@@ -206,7 +206,7 @@ def _check_exposure(exposure: Any, link: choices.Link) -> None:
         raise OptionError("The spatial model averages by quadrature, so leave out approximation=.")
 
 
-def _points(inputs: Inputs) -> DiscreteRisk:
+def _points(inputs: AreaInputs) -> DiscreteRisk:
     """Each area's exposure as weighted points: sub-areas, quadrature nodes, or its one value."""
     if isinstance(inputs.risk, DiscreteRisk):
         return inputs.risk

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from tsexposure import choices
-from tsexposure.areas.rows import Rows
+from tsexposure.areas.rows import AreaRows
 from tsexposure.bayes import answers as reading
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, check_choice, listing, suggestion
-from tsexposure.formula.table import Table
+from tsexposure.formula.table import DataTable
 
 FAMILIES = ("binary", "count", "continuous")
 _LIKE_CODES = 9  # whole numbers up to this one may stand for categories
@@ -26,7 +26,7 @@ class Survey:
 
     def __init__(
         self,
-        rows: Rows,
+        rows: AreaRows,
         people: pd.DataFrame | None,
         names: Sequence[str],
         families: Mapping[str, str],
@@ -40,7 +40,7 @@ class Survey:
         for name, family in families.items():
             check_choice(f"The family of {name!r}", family, get_args(choices.Family))
         members = None if people is None else rows.match(people, "the survey", complete=False)
-        table = members.table if members else Table(pd.DataFrame())
+        table = members.table if members else DataTable(pd.DataFrame())
         self.rows, self._given = rows, families
         self.area = members.group if members else np.zeros(0, dtype=int)
         for name in names:
@@ -76,7 +76,7 @@ class Survey:
                 f"{effective:,.0f}."
             )
 
-    def _read(self, table: Table, name: str) -> dict[str, Array]:
+    def _read(self, table: DataTable, name: str) -> dict[str, Array]:
         """One confounder's answers, as one column or as one for each category."""
         categorical = self._given.get(name) == "categorical"
         if name in table.columns and name not in self._given:

@@ -26,7 +26,7 @@ from tsexposure.errors import (
     collected_warnings,
     listing,
 )
-from tsexposure.formula.table import Table, require_frame, with_date_column
+from tsexposure.formula.table import DataTable, require_frame, with_date_column
 from tsexposure.parallel.workers import Workers
 from tsexposure.pooling.parts import Parts, without_repeats
 from tsexposure.present.effects import increment
@@ -195,7 +195,7 @@ def _increments(plan: Plan, data: pd.DataFrame) -> Increments:
 def _spread(plan: Plan, data: pd.DataFrame, name: str) -> Spread:
     spreads, problem = [], DataError(f"Column {name!r} has no readings.")
     for city in Parts(data, plan.by).values():
-        values = attempt(functools.partial(Table(city).numbers, name, "exposure"))
+        values = attempt(functools.partial(DataTable(city).numbers, name, "exposure"))
         if isinstance(values, TsExposureError):  # a city's own fit will say so too
             problem = DataError(str(values))
         elif not np.isnan(values).all():

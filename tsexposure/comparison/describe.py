@@ -11,7 +11,7 @@ import pandas as pd
 from tsexposure.core.index import RowIndex
 from tsexposure.errors import OptionError, as_list, check_choice, plural
 from tsexposure.formula.design import evaluate_column
-from tsexposure.formula.table import DailyTable, Table
+from tsexposure.formula.table import DailyTable, DataTable
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.suppressed import split_ranges
 from tsexposure.io.monitors.vocabulary import is_pollutant
@@ -78,14 +78,16 @@ def describe(
     return found
 
 
-def _table(part: pd.DataFrame, date: str) -> Table:
+def _table(part: pd.DataFrame, date: str) -> DataTable:
     indexed = part.index.name == date or isinstance(part.index, pd.DatetimeIndex | pd.PeriodIndex)
     if date == "date" and date not in part.columns and not indexed:
-        return Table(part)
+        return DataTable(part)
     return DailyTable(part, date)
 
 
-def values_of(table: Table, names: Sequence[str], exposures: Sequence[str] = ()) -> pd.DataFrame:
+def values_of(
+    table: DataTable, names: Sequence[str], exposures: Sequence[str] = ()
+) -> pd.DataFrame:
     """Of columns, or of expressions such as I(resp + cardio)."""
     values = {}
     for name in names:
@@ -100,7 +102,7 @@ def values_of(table: Table, names: Sequence[str], exposures: Sequence[str] = ())
     return pd.DataFrame(values)
 
 
-def absent_days(table: Table) -> int:
+def absent_days(table: DataTable) -> int:
     """Return the number of days or weeks that the table lacks, in the months that it ever has."""
     if not isinstance(table, DailyTable):
         return 0
@@ -113,7 +115,7 @@ def absent_days(table: Table) -> int:
     return int(months.isin(table.calendar_index(table.days).month).sum())
 
 
-def _notes(table: Table) -> list[str]:
+def _notes(table: DataTable) -> list[str]:
     if isinstance(table, DailyTable) and (absent := absent_days(table)):
         return [
             *table.notes,

@@ -21,7 +21,7 @@ from tsexposure.core.censoring import Censoring
 from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, FormulaError, plural
 from tsexposure.formula.expression import Expression, Factor
-from tsexposure.formula.table import Table
+from tsexposure.formula.table import DataTable
 from tsexposure.formula.terms import Categories
 from tsexposure.io.cells.columns import IF_SUPPRESSED
 
@@ -93,7 +93,7 @@ class Matrix:
 class Design:
     """The right-hand side of a formula, learnt from one table and applicable to others."""
 
-    def __init__(self, terms: str, table: Table) -> None:
+    def __init__(self, terms: str, table: DataTable) -> None:
         try:
             parsed = _parse(terms)
             self._factors = {code: Expression(code) for term in parsed for code in term}
@@ -138,12 +138,12 @@ class Design:
         """Of these terms' columns."""
         return np.flatnonzero([term in terms for term in self.terms])
 
-    def apply(self, table: Table) -> Matrix:
+    def apply(self, table: DataTable) -> Matrix:
         if table is self._table:
             return self.matrix
         return self._assemble(self._evaluate(table), len(table))
 
-    def _evaluate(self, table: Table) -> dict[str, tuple[Factor, Array]]:
+    def _evaluate(self, table: DataTable) -> dict[str, tuple[Factor, Array]]:
         return {code: factor.evaluate(table) for code, factor in self._factors.items()}
 
     def _assemble(self, values: dict[str, tuple[Factor, Array]], rows: int) -> Matrix:
@@ -201,7 +201,7 @@ def _codings(parsed: tuple[tuple[str, ...], ...], key: str, shapes: Any) -> pats
 _cached_codings = functools.lru_cache(maxsize=128)(_codings)
 
 
-def evaluate_column(code: str, table: Table, role: str = "covariate") -> tuple[Array, set[str]]:
+def evaluate_column(code: str, table: DataTable, role: str = "covariate") -> tuple[Array, set[str]]:
     """One number a row, from a column's name or an expression; and the columns that it reads."""
     if code in table.columns:
         return table.numbers(code, role), {code}
@@ -235,7 +235,7 @@ class Outcome:
         return Censoring.of(self.low[rows], self.high[rows])
 
 
-def read_outcome(response: str, table: Table) -> Outcome:
+def read_outcome(response: str, table: DataTable) -> Outcome:
     name = next((each for each in table.columns if response in (each, quote(str(each)))), None)
     if name is None:
         counts, sources = evaluate_column(response, table, role="count")
@@ -246,7 +246,7 @@ def read_outcome(response: str, table: Table) -> Outcome:
     return found
 
 
-def read_counts(response: str, table: Table) -> tuple[Array, set[str]]:
+def read_counts(response: str, table: DataTable) -> tuple[Array, set[str]]:
     """For the uses that need exact ones."""
     found = read_outcome(response, table)
     if (ranged := found.high > found.low).any():
@@ -257,7 +257,7 @@ def read_counts(response: str, table: Table) -> tuple[Array, set[str]]:
     return found.low, found.columns
 
 
-def _check_counts(found: Outcome, response: str, table: Table) -> None:
+def _check_counts(found: Outcome, response: str, table: DataTable) -> None:
     counts = found.low
     negative = counts < 0
     if negative.any():
@@ -312,7 +312,7 @@ def replace_trend(formula: str, date: str, per_year: float) -> str:
     return f"{response} ~ {_trend(date).sub(replaced, terms)}"
 
 
-def with_quoting_hint(problem: Exception, text: str, table: Table) -> Exception:
+def with_quoting_hint(problem: Exception, text: str, table: DataTable) -> Exception:
     """The same error, showing how to quote a column whose name may have caused it."""
     bare = re.sub(r"""'[^']*'|"[^"]*\"""", "", text)
     for name in sorted(map(str, table.columns), key=len, reverse=True):

@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, FormulaError, OptionError, suggestion
 from tsexposure.formula.functions import CONTRASTS, TERMS
-from tsexposure.formula.table import Table
+from tsexposure.formula.table import DataTable
 from tsexposure.formula.terms import (
     Categories,
     Context,
@@ -80,7 +80,7 @@ class Expression:
         except SyntaxError:
             raise FormulaError(f"Cannot read the term {code!r}.") from None
 
-    def evaluate(self, table: Table) -> tuple[Factor, Array]:
+    def evaluate(self, table: DataTable) -> tuple[Factor, Array]:
         """A matrix or categories, and the rows that lack a value."""
         try:
             with np.errstate(all="ignore"):  # log(0) is reported as a dropped day
@@ -103,23 +103,23 @@ class Expression:
             end = "" if reason.endswith("?") else "."
             raise FormulaError(f"In the term {self.code!r}: {reason}{end}") from problem
 
-    def names(self, table: Table) -> list[str]:
+    def names(self, table: DataTable) -> list[str]:
         """The table's columns that the code mentions, but for the dates."""
         called = {node.func for node in ast.walk(self._tree) if isinstance(node, ast.Call)}
         nodes = [node for node in ast.walk(self._tree) if node not in called]
         words = [getattr(node, "id", getattr(node, "value", None)) for node in nodes]
         return [w for w in words if isinstance(w, str) and w in table.columns and w != table.date]
 
-    def _context(self, node: ast.AST | None, table: Table) -> Context:
+    def _context(self, node: ast.AST | None, table: DataTable) -> Context:
         return Context(table, self._memory.setdefault(node, {}), self.code)
 
-    def _column(self, name: str, table: Table, as_labels: bool = False) -> Value:
+    def _column(self, name: str, table: DataTable, as_labels: bool = False) -> Value:
         column = table.variable(name, as_labels=as_labels)
         if name not in self.columns:
             self.columns.append(name)
         return Value(column, _gaps(column))
 
-    def _walk(self, node: ast.AST, table: Table, as_labels: bool = False) -> Value:
+    def _walk(self, node: ast.AST, table: DataTable, as_labels: bool = False) -> Value:
         match node:
             case ast.Constant(value=value):
                 return Value(value)
@@ -157,7 +157,7 @@ class Expression:
             f"{ast.unparse(node)!r} is not available in a formula. Compute the column beforehand"
         )
 
-    def _call(self, node: ast.Call, table: Table) -> Value:
+    def _call(self, node: ast.Call, table: DataTable) -> Value:
         name = node.func.id if isinstance(node.func, ast.Name) else None
         if name is not None and name not in TERMS and name not in CONTRASTS:
             hint = f"Write np.{name}." if hasattr(np, name) else suggestion(name, TERMS).strip()
@@ -211,7 +211,7 @@ def _counted(value: Value) -> Value:
     return value
 
 
-def _per_row(data: Any, table: Table) -> bool:
+def _per_row(data: Any, table: DataTable) -> bool:
     return isinstance(data, Categories | SparseBasis) or np.shape(data)[:1] == (len(table),)
 
 

@@ -57,7 +57,7 @@ class Lookup(NamedTuple):
     found: Array
 
 
-class Table:
+class DataTable:
     """Rows in their own order. ``used`` holds the columns that were read.
 
     ``labels`` is a column that names the rows in messages. ``doubts`` are the notes that a model
@@ -187,7 +187,7 @@ class Table:
         return pd.Series(values, name=name)
 
 
-class DailyTable(Table):
+class DailyTable(DataTable):
     """Rows in date order, one a day."""
 
     def __init__(self, frame: pd.DataFrame, date: str) -> None:

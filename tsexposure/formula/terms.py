@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_number, check_whole, listing
 from tsexposure.formula.splines import NaturalSpline, lag_basis
-from tsexposure.formula.table import Lookup, Table
+from tsexposure.formula.table import DataTable, Lookup
 
 YEAR = 365.25
 MAX_LAG = 3660
@@ -29,7 +29,7 @@ _MOST_GROUPS = 100
 
 @dataclass(frozen=True)
 class Context:
-    table: Table
+    table: DataTable
     memory: dict[str, Any]
     source: str  # the call as the user wrote it
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,22 +12,16 @@ import numpy as np
 from tsexposure.errors import check_whole
 from tsexposure.parallel.workers import map_unordered, progress_bar, worker_count
 
-Rows = list[dict[str, Any]]
-Replicate = Callable[[np.random.SeedSequence], Rows]
+Records = list[dict[str, Any]]
+Replicate = Callable[[np.random.SeedSequence], Records]
 # {"rows": [...]} for a replicate that ran, {"error": "..."} for one that did not.
-Outcome = dict[str, Any]
+Replicated = dict[str, Any]
 
 
 class Store(Protocol):
-    def load(self) -> dict[int, Outcome]: ...
+    def load(self) -> dict[int, Replicated]: ...
 
-    def save(self, outcomes: Mapping[int, Outcome]) -> None: ...
-
-
-@dataclass(frozen=True)
-class Run:
-    outcomes: list[Outcome]  # in the replicates' order
-    resumed: int
+    def save(self, outcomes: Mapping[int, Replicated]) -> None: ...
 
 
 def run_replicates(
@@ -41,13 +34,12 @@ def run_replicates(
     store: Store | None = None,
     progress: bool | None = None,
     batch: int = 10,
-) -> Run:
-    """Run ``replicate`` for each seed that ``store`` lacks. It returns rows of plain values."""
+) -> list[Replicated]:
+    """Return each replicate's outcome, in order, after running those that ``store`` lacks."""
     count = check_whole("replicates", count, 1, 10_000_000)
     seed = check_whole("seed", seed)
     workers = worker_count(jobs)
     done = {index: each for index, each in (store.load() if store else {}).items() if index < count}
-    resumed = len(done)
     todo = [index for index in range(count) if index not in done]
     size = max(1, min(batch, len(todo) // (4 * workers)))
     batches = [todo[start : start + size] for start in range(0, len(todo), size)]
@@ -55,7 +47,7 @@ def run_replicates(
         task = functools.partial(_run_batch, replicate, seed)
         results = map_unordered(task, batches, min(workers, len(batches)), scheduler)
         with (
-            progress_bar("Replicates", count, resumed, progress) as advance,
+            progress_bar("Replicates", count, len(done), progress) as advance,
             contextlib.closing(results),
         ):
             for outcomes in results:
@@ -63,11 +55,11 @@ def run_replicates(
                     store.save(outcomes)
                 done |= outcomes
                 advance(len(outcomes))
-    return Run([done[index] for index in range(count)], resumed)
+    return [done[index] for index in range(count)]
 
 
-def _run_batch(replicate: Replicate, seed: int, indices: list[int]) -> dict[int, Outcome]:
-    outcomes: dict[int, Outcome] = {}
+def _run_batch(replicate: Replicate, seed: int, indices: list[int]) -> dict[int, Replicated]:
+    outcomes: dict[int, Replicated] = {}
     for index in indices:
         try:
             outcomes[index] = {"rows": replicate(np.random.SeedSequence(seed, spawn_key=(index,)))}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError
-from tsexposure.formula.table import Table, require_frame
+from tsexposure.formula.table import DataTable, require_frame
 from tsexposure.io.cells.columns import find_column
 
 
@@ -49,7 +49,7 @@ def readings_of(tables: Iterable[pd.DataFrame], name: str) -> list[Array]:
     found = []
     for table in tables:
         with contextlib.suppress(DataError):
-            found.append(Table(table).numbers(name, "exposure"))
+            found.append(DataTable(table).numbers(name, "exposure"))
     return [each for each in found if not np.isnan(each).all()]
 
 

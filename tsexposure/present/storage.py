@@ -51,7 +51,7 @@ class Stored:
             vars(self)[attributes.get(key, key)] = value
 
 
-class Settled(Stored):
+class FixedModel(Stored):
     """A model that has read its table under its settings, which its results then share."""
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -71,7 +71,7 @@ def area_document(
     notes: Iterable[str] = (),
     shapes: Any = None,
     doubts: Sequence[str] = (),
-    further: Sequence[Table] = (),
+    extra_tables: Sequence[Table] = (),
 ) -> Document:
     last, effect = fits[-1], effects[-1]
     tables = {f"{effect.measure} {effect.increment}": effects_table(fits, effects)}
@@ -117,7 +117,7 @@ def area_document(
         sections={
             "Estimates": [
                 *(Table("estimates", f"{each}.", table) for each, table in tables.items()),
-                *further,
+                *extra_tables,
             ],
             "Figures": [*pictures],
         },

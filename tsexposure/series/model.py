@@ -13,9 +13,9 @@ from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, as_list, attempt
 from tsexposure.formula.table import own_copy
 from tsexposure.series.effects.rows import Increments, sensitivity_table
-from tsexposure.series.error.cautions import require_pairs
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.objections import require_pairs
 from tsexposure.series.estimation import estimate, fit_exposure_model
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.runs import Run, run_of, table_rows, under_errors

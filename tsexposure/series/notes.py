@@ -19,9 +19,9 @@ from tsexposure.io.cells.dates import day_label
 from tsexposure.io.cells.spacing import Spacing
 from tsexposure.io.monitors.vocabulary import is_pollutant
 from tsexposure.present.results import fit_notes
-from tsexposure.series.error.cautions import imputation_warning
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import ALL_DISAGREEMENT
+from tsexposure.series.error.objections import imputation_warning
 from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.setup.layout import Layout

@@ -9,7 +9,7 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance
 from tsexposure.io.cells.dates import day_label
-from tsexposure.series.checks.gap import gap_note
+from tsexposure.series.checks.against_glm import unlike_glm_note
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.response import Spread
 from tsexposure.series.estimation import Estimate
@@ -59,7 +59,7 @@ def make_record(
             *table_notes,
             *solved.notes,
             *covariance.notes,
-            *gap_note(solved, covariance),
+            *unlike_glm_note(solved, covariance),
             *many_columns_note(fit, covariance.kind, table.period),
         ],
         warnings=[str(warning) for warning in solved.warnings],

@@ -21,7 +21,7 @@ from tsexposure.present.results import Results
 from tsexposure.present.summary import Summary
 from tsexposure.series import storage
 from tsexposure.series.checks.diagnostics import Diagnostics, diagnose
-from tsexposure.series.effects.attributable import Attributable, Question, attributable, doubts
+from tsexposure.series.effects.attributable import Attributable, CasesAsked, attributable, doubts
 from tsexposure.series.effects.contrasts import Effects
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.error.exposure_model import describe
@@ -199,8 +199,8 @@ class DailyCountResults(Results, Effects):
             reference = response.reference(reference)
             for each in range(len(response.term.groups)) if chosen is None else [chosen]:
                 self._record.response_at(index, each).check_range([reference])
-        question = Question(index, chosen, 0 if reference is None else reference, side)
-        found = attributable(solved, self._record.exposure_cov, question, level)
+        asked = CasesAsked(index, chosen, 0 if reference is None else reference, side)
+        found = attributable(solved, self._record.exposure_cov, asked, level)
         for doubt in doubts(solved, index):
             warnings.warn(doubt, TsExposureWarning, stacklevel=3)  # past the decorator
         return found

@@ -21,7 +21,7 @@ from tsexposure.series.results import DailyCountResults
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.terms.term import ExposureTerm
 
-Outcome = DailyCountResults | Fitted | TsExposureError
+FitOrError = DailyCountResults | Fitted | TsExposureError
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Run:
     error: str = ""
 
     @classmethod
-    def of(cls, request: Request, outcomes: Mapping[Hashable, Outcome], error: str = "") -> Run:
+    def of(cls, request: Request, outcomes: Mapping[Hashable, FitOrError], error: str = "") -> Run:
         fits, failures, results = {}, {}, {}
         for city, each in outcomes.items():
             if isinstance(each, TsExposureError):

@@ -18,8 +18,8 @@ from tsexposure.areas.planning import ecological_bias
 from tsexposure.core.arrays import Array
 from tsexposure.errors import check_whole
 from tsexposure.io.formats.source import PathLike
-from tsexposure.parallel.replicates import Rows
-from tsexposure.studies.study import Plan, Study, attempt, run_study
+from tsexposure.parallel.replicates import Records
+from tsexposure.studies.study import Study, StudyPlan, attempt, run_study
 from tsexposure.studies.summaries import outcome, shown, tabulate
 
 # The paper's Table 1: respiratory deaths over 65 within 1 km of each London monitor, and SO2.
@@ -86,7 +86,7 @@ def convolution(
         "Dispersion": "{dispersion:.1f}", "Failed": "{failed}",
         "Published": "{published_estimate:.2f}",
     }  # fmt: skip
-    plan = Plan(
+    plan = StudyPlan(
         "convolution",
         "The convolution model, with known and kriged exposures",
         {"bootstrap": bootstrap},
@@ -165,7 +165,7 @@ def simulate(study_seed: int, rng: np.random.Generator) -> tuple[pd.DataFrame, p
     return monitors.assign(value=values[:16]), districts.assign(known=values[16:], cases=cases)
 
 
-def _replicate(study_seed: int, bootstrap: int, seed: np.random.SeedSequence) -> Rows:
+def _replicate(study_seed: int, bootstrap: int, seed: np.random.SeedSequence) -> Records:
     rng = np.random.default_rng(seed)
     monitors, districts = simulate(study_seed, rng)
     field = Field(monitors, value="value", decay_range=(0.12, 1.15), cap=CAP)

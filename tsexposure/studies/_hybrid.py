@@ -16,8 +16,8 @@ from tsexposure.areas.members import Sample
 from tsexposure.areas.model import AreaModel
 from tsexposure.errors import OptionError, as_list, check_number, check_whole
 from tsexposure.io.formats.source import PathLike
-from tsexposure.parallel.replicates import Rows
-from tsexposure.studies.study import Plan, Study, attempt, run_study
+from tsexposure.parallel.replicates import Records
+from tsexposure.studies.study import Study, StudyPlan, attempt, run_study
 from tsexposure.studies.summaries import BIAS_AND_COVERAGE, BIAS_NOTE, outcome, shown, tabulate
 
 AREAS, PEOPLE, INTERCEPT, EFFECT = 50, 2000, 5.0, -float(np.log(2))
@@ -120,7 +120,7 @@ def hybrid(
     settings: dict[str, Any] = {"scenarios": scenarios, "prior_size": prior_size}
     if tuple(sizes) != SIZES:  # a folder without this setting has the paper's sizes
         settings["sample_sizes"] = sizes
-    plan = Plan(
+    plan = StudyPlan(
         "hybrid",
         "Aggregate and hybrid models",
         settings,
@@ -185,7 +185,7 @@ def _fit(
 
 def _replicate(
     scenarios: list[int], prior_size: float, sizes: list[int], seed: np.random.SeedSequence
-) -> Rows:
+) -> Records:
     rows, seeds = [], seed.spawn(len(SCENARIOS))
     for scenario in scenarios:
         areas, sampled = simulate(scenario, np.random.default_rng(seeds[scenario - 1]), max(sizes))

@@ -25,9 +25,9 @@ from tsexposure.core.risk import KnownRisk
 from tsexposure.core.solver import Problem, solve
 from tsexposure.errors import OptionError, check_number
 from tsexposure.io.formats.source import PathLike
-from tsexposure.parallel.replicates import Rows
+from tsexposure.parallel.replicates import Records
 from tsexposure.present.effects import Effect
-from tsexposure.studies.study import Plan, Study, attempt, run_study
+from tsexposure.studies.study import Study, StudyPlan, attempt, run_study
 from tsexposure.studies.summaries import outcome, shown, tabulate
 
 MODELS = (
@@ -86,7 +86,7 @@ def kriging(
         raise OptionError("Bias is relative to the effect, so effect= cannot be 0.")
     used, positions = np.unique(solved.inputs.members, return_inverse=True)
     check_joint(len(used))
-    layout = Layout(
+    layout = Geography(
         exposure.value,
         exposure.frame.iloc[used][list(exposure.value.coordinates)],
         positions,
@@ -98,7 +98,7 @@ def kriging(
         effect,
     )
     cells: Any = [({"model": model, "exposure": known}, effect, {}) for model, known in MODELS]
-    plan = Plan(
+    plan = StudyPlan(
         "kriging",
         "Each model's bias on this layout, if the fitted field were the truth",
         {"data": layout.fingerprint(), "effect": f"{effect:.8g}", "cov_type": result.cov_type},
@@ -119,7 +119,7 @@ def kriging(
 
 
 @dataclass(frozen=True)
-class Layout:
+class Geography:
     """``positions`` takes the ``places`` to the points of the problem's risk."""
 
     field: Field
@@ -182,7 +182,7 @@ class Layout:
         risks = np.exp(risk(self.baseline + brentq(excess, -reach, reach), beta).log_risk)
         return draw_counts(self.size, risks, risk.link, rng)
 
-    def replicate(self, seed: np.random.SeedSequence) -> Rows:
+    def replicate(self, seed: np.random.SeedSequence) -> Records:
         rng = np.random.default_rng(seed)
         readings, true = self.draw(rng)
         problem = as_published(self.problem, self.counts(true, rng))

@@ -18,9 +18,9 @@ from tsexposure.areas.members import Sample
 from tsexposure.areas.model import AreaModel
 from tsexposure.areas.planning import ecological_bias
 from tsexposure.io.formats.source import PathLike
-from tsexposure.parallel.replicates import Rows
+from tsexposure.parallel.replicates import Records
 from tsexposure.studies.folder import stored_settings
-from tsexposure.studies.study import Plan, Study, attempt, run_study
+from tsexposure.studies.study import Study, StudyPlan, attempt, run_study
 from tsexposure.studies.summaries import BIAS_AND_COVERAGE, BIAS_NOTE, outcome, shown, tabulate
 
 AREAS, PEOPLE, SAMPLED = 100, 400, 100
@@ -85,7 +85,7 @@ def non_rare(
     columns["Published: bias, SE, coverage"] = (
         "{published_bias:+.0%}, {published_se:.3g}, {published_coverage:.0%}"
     )
-    plan = Plan(
+    plan = StudyPlan(
         "non-rare",
         "Ecological bias when the outcome is not rare",
         {} if earlier else {"confounded": confounded},
@@ -143,7 +143,7 @@ def _fit(
     return outcome(model._fit(cov_type).effect(), np.log(ratio))
 
 
-def _replicate(confounded: Sequence[str], seed: np.random.SeedSequence) -> Rows:
+def _replicate(confounded: Sequence[str], seed: np.random.SeedSequence) -> Records:
     rng, rows = np.random.default_rng(seed), []
     areas = pd.DataFrame({"area": range(AREAS), "n": PEOPLE, "mean": MEANS, "variance": VARIANCES})
     for family, ratio in SCENARIOS:

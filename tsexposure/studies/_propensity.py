@@ -13,8 +13,8 @@ from scipy.special import expit
 
 from tsexposure.errors import as_list, check_choice, check_whole, import_extra
 from tsexposure.io.formats.source import PathLike
-from tsexposure.parallel.replicates import Rows
-from tsexposure.studies.study import Plan, Study, attempt, run_study
+from tsexposure.parallel.replicates import Records
+from tsexposure.studies.study import Study, StudyPlan, attempt, run_study
 from tsexposure.studies.summaries import outcome, shown, tabulate
 
 EFFECT, GRID = 0.5, (15, 20)
@@ -97,7 +97,7 @@ def propensity(
         columns["Published: mean, width, coverage"] = (
             "{published_mean:.2f}, {published_width:.3f}, {published_coverage:.0%}"
         )
-    plan = Plan(
+    plan = StudyPlan(
         "propensity",
         "Confounders from a survey" + ", non-linear and spatial" * nonlinear,
         {"rows": rows, "nonlinear": nonlinear, "draws": check_whole("draws", draws, 20)},
@@ -150,14 +150,14 @@ def ask(areas: pd.DataFrame, people: int, rng: np.random.Generator) -> pd.DataFr
 
 def _replicate(
     cells: list[tuple[str, str]], nonlinear: bool, draws: int, seed: np.random.SeedSequence
-) -> Rows:
+) -> Records:
     from tsexposure.bayes import PropensityModel, SpatialModel
-    from tsexposure.bayes.sampler import Settings
+    from tsexposure.bayes.sampler import Sampling
 
     rng = np.random.default_rng(seed)
     areas, pairs = simulate(rng, nonlinear)
     own = int(rng.integers(2**31))
-    settings = Settings(own, chains=1, warmup=400, draws=draws, progress=False)
+    settings = Sampling(own, chains=1, warmup=400, draws=draws, progress=False)
     shared: dict[str, Any] = {
         "area": "area",
         "expected": "expected",

@@ -33,14 +33,14 @@ from tsexposure.series.terms.shapes import Shape
 from tsexposure.studies import summaries
 from tsexposure.studies.real_design import (
     TRUE,
-    Design,
+    RealDesign,
     find_targets,
     model_of,
     replicate,
     true_log_risk,
 )
-from tsexposure.studies.study import Plan, Study, run_study
-from tsexposure.studies.truth import COUNT, Truth, real_truth
+from tsexposure.studies.study import Study, StudyPlan, run_study
+from tsexposure.studies.truth import COUNT, TrueSeries, real_truth
 
 METHODS = ("uncorrected", "log", "log, calibrated", "additive", "additive, calibrated")
 CURVES = ("linear", "concave", "threshold")
@@ -136,7 +136,7 @@ def real_series(
     if shape:  # every fit has the same knots, so that only the error sets them apart
         options["shape"] = {names[0]: truth.terms[0].shape}
     means = baseline * np.exp(effect * true_log_risk(truth, curve))
-    design = Design(
+    design = RealDesign(
         truth, means, error_fraction, error_correlation, cells, noise, cov_type, options
     )
     design = replace(design, targets=find_targets(design))
@@ -152,7 +152,7 @@ def real_series(
     }  # fmt: skip
     counts = "Poisson" if noise else "free of noise"
     several = {"Effect": "{effect}"} if len(design.targets) > 1 else {}
-    plan = Plan(
+    plan = StudyPlan(
         "real-series",
         f"The readings of {' and '.join(names)} as the truth",
         settings,
@@ -173,7 +173,7 @@ def real_series(
     return run_study(plan, replicates, seed, jobs, scheduler, out, progress)
 
 
-def _about_targets(truth: Truth) -> list[str]:
+def _about_targets(truth: TrueSeries) -> list[str]:
     notes = []
     if len(truth.terms) > 1:
         notes.append(
@@ -189,11 +189,8 @@ def _about_targets(truth: Truth) -> list[str]:
     return notes
 
 
-def _tabulate(design: Design, estimates: pd.DataFrame, replicates: int) -> pd.DataFrame:
-    def fits(labels: dict[str, str]) -> pd.DataFrame:
-        wanted = pd.Series(labels)
-        return estimates[(estimates[wanted.index] == wanted).all(axis=1)].set_index("replicate")
-
+def _tabulate(design: RealDesign, estimates: pd.DataFrame, replicates: int) -> pd.DataFrame:
+    fits = functools.partial(summaries.fits_with, estimates)
     rows, cells = [], [TRUE, *({"error_scale": s, "method": m} for s, m in design.cells)]
     for target, cell in product(design.targets, cells):
         which = {"effect": target.name}

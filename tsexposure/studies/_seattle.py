@@ -16,12 +16,13 @@ from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, check_whole
 from tsexposure.formula.terms import YEAR
 from tsexposure.io.formats.source import PathLike
-from tsexposure.parallel.replicates import Rows
+from tsexposure.parallel.replicates import Records
 from tsexposure.present.effects import critical_value
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.simulate import BASELINE, simulate_series
-from tsexposure.studies.study import Plan, Study, attempt, run_study
+from tsexposure.studies.study import Study, StudyPlan, attempt, run_study
+from tsexposure.studies.summaries import fits_with
 
 EXPOSURES = ("measured", "corrected", "true")
 RHO = ((0.45, 0.24, 0.15), (0.6, 0.4, 0.05))
@@ -35,7 +36,7 @@ PUBLISHED = {
 
 
 @dataclass(frozen=True)
-class Design:
+class SeattleDesign:
     """What all of a study's scenarios share. The defaults are the paper's."""
 
     days: int = 1096
@@ -79,7 +80,7 @@ def seattle(
     ``jobs`` is the number of local workers, and ``scheduler`` the address of a Dask cluster to
     use instead. With ``out``, a folder, the run can be resumed and its tables are written there.
     """
-    design = Design(
+    design = SeattleDesign(
         days,
         effect,
         baseline,
@@ -101,7 +102,7 @@ def seattle(
         simulate(design, scenario, seed, 0)
         assumed_error(design, scenario)
     plain = {name: np.asarray(value).item() for name, value in asdict(design).items()}
-    plan = Plan(
+    plan = StudyPlan(
         "seattle",
         "Monitor error in a daily series",
         plain
@@ -123,7 +124,7 @@ def seattle(
     return run_study(plan, replicates, seed, jobs, scheduler, out, progress)
 
 
-def simulate(design: Design, scenario: Scenario, study_seed: int, seed: Any) -> pd.DataFrame:
+def simulate(design: SeattleDesign, scenario: Scenario, study_seed: int, seed: Any) -> pd.DataFrame:
     return simulate_series(
         design.days, effect=design.effect, baseline=design.baseline, rho=scenario[0],
         error_fraction=scenario[1], correlation=design.correlation, dispersion=design.dispersion,
@@ -131,7 +132,7 @@ def simulate(design: Design, scenario: Scenario, study_seed: int, seed: Any) -> 
     )  # fmt: skip
 
 
-def assumed_error(design: Design, scenario: Scenario) -> MonitorError:
+def assumed_error(design: SeattleDesign, scenario: Scenario) -> MonitorError:
     rho, fraction = scenario
     return MonitorError(
         fraction if design.assumed_fraction is None else design.assumed_fraction,
@@ -142,7 +143,7 @@ def assumed_error(design: Design, scenario: Scenario) -> MonitorError:
     )
 
 
-def fit_scenario(design: Design, scenario: Scenario, study_seed: int, seed: Any) -> Rows:
+def fit_scenario(design: SeattleDesign, scenario: Scenario, study_seed: int, seed: Any) -> Records:
     data = simulate(design, scenario, study_seed, seed)
 
     def fit(exposure: str) -> dict[str, float]:
@@ -162,8 +163,8 @@ def _labels(scenario: Scenario, exposure: str) -> dict[str, Any]:
 
 
 def _replicate(
-    design: Design, scenarios: list[Scenario], study_seed: int, seed: np.random.SeedSequence
-) -> Rows:
+    design: SeattleDesign, scenarios: list[Scenario], study_seed: int, seed: np.random.SeedSequence
+) -> Records:
     pairs = zip(scenarios, seed.spawn(len(scenarios)), strict=True)
     return [
         row for scenario, own in pairs for row in fit_scenario(design, scenario, study_seed, own)
@@ -171,21 +172,17 @@ def _replicate(
 
 
 def _tabulate(
-    design: Design, scenarios: list[Scenario], estimates: pd.DataFrame, replicates: int
+    design: SeattleDesign, scenarios: list[Scenario], estimates: pd.DataFrame, replicates: int
 ) -> pd.DataFrame:
-    def fits(scenario: Scenario, exposure: str) -> pd.DataFrame:
-        labels = pd.Series(_labels(scenario, exposure))
-        return estimates[(estimates[labels.index] == labels).all(axis=1)].set_index("replicate")
-
     z = critical_value(0.95)
     rows = []
     for scenario, (index, exposure) in itertools.product(scenarios, enumerate(EXPOSURES)):
-        own = fits(scenario, exposure)
+        own = fits_with(estimates, _labels(scenario, exposure))
         beta, se = own["estimate"], own["se"]
-        difference = (beta - fits(scenario, "true")["estimate"]).dropna()
+        difference = (beta - fits_with(estimates, _labels(scenario, "true"))["estimate"]).dropna()
         covered, significant = (beta - design.effect).abs() <= z * se, beta.abs() > z * se
         published = np.full(4, np.nan)
-        if design == Design() and scenario in PUBLISHED:
+        if design == SeattleDesign() and scenario in PUBLISHED:
             published = np.round(PUBLISHED[scenario][index] / np.array([1000, 1000, 1000, 100]), 5)
         rows.append(
             _labels(scenario, exposure)

@@ -16,7 +16,7 @@ from typing import Any
 
 from tsexposure.errors import DataError, OptionError
 from tsexposure.io.output import write_text
-from tsexposure.parallel.replicates import Outcome
+from tsexposure.parallel.replicates import Replicated
 
 FORMAT = 1
 TABLES = ("table.csv", "table.md", "table.tex")
@@ -30,7 +30,7 @@ class Folder:
             json.dumps({"format": FORMAT, "study": study, "seed": seed, "settings": settings})
         )
 
-    def load(self) -> dict[int, Outcome]:
+    def load(self) -> dict[int, Replicated]:
         """Claim the folder, or check that it is this run's, and return what it holds."""
         manifest = self.path / "settings.json"
         if manifest.exists():
@@ -68,7 +68,7 @@ class Folder:
                     f"not {here}). Repeat its settings to resume it, or choose another folder."
                 )
 
-    def save(self, outcomes: Mapping[int, Outcome]) -> None:
+    def save(self, outcomes: Mapping[int, Replicated]) -> None:
         text = json.dumps({"format": FORMAT, "replicates": outcomes})
         write_text(self._parts / f"{min(outcomes):07}.json", text + "\n")
 

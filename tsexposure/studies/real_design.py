@@ -15,10 +15,10 @@ from tsexposure.errors import (
     TsExposureError,
     TsExposureWarning,
 )
-from tsexposure.parallel.replicates import Rows
+from tsexposure.parallel.replicates import Records
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.model import DailyCountModel
-from tsexposure.studies.truth import COUNT, Truth
+from tsexposure.studies.truth import COUNT, TrueSeries
 
 TRUE = {"error_scale": "none", "method": "true exposure"}
 _PERCENTILES = (5, 10, 25, 75, 90, 95)
@@ -37,8 +37,8 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Design:
-    truth: Truth
+class RealDesign:
+    truth: TrueSeries
     means: Array  # of the counts
     fraction: float
     error_correlation: float
@@ -49,7 +49,7 @@ class Design:
     targets: Sequence[Target] = ()
 
 
-def true_log_risk(truth: Truth, curve: str) -> Array:
+def true_log_risk(truth: TrueSeries, curve: str) -> Array:
     """By day, scaled so that the curve has a standard deviation of 1."""
     level, threshold = truth.levels[:, 0], truth.terms[0].threshold
     if curve == "concave":
@@ -61,7 +61,7 @@ def true_log_risk(truth: Truth, curve: str) -> Array:
     return truth.lagged(standard) * np.linspace(1, 2, len(truth.terms[0].groups))[truth.groups]
 
 
-def find_targets(design: Design) -> list[Target]:
+def find_targets(design: RealDesign) -> list[Target]:
     """Their truths are what the model finds with neither error nor noise."""
     truth, found = design.truth, []
     result = model_of(design, truth.levels, design.means)._fit("model")
@@ -85,13 +85,17 @@ def find_targets(design: Design) -> list[Target]:
     return found
 
 
-def model_of(design: Design, readings: Array, counts: Array, error: Any = None) -> DailyCountModel:
+def model_of(
+    design: RealDesign, readings: Array, counts: Array, error: Any = None
+) -> DailyCountModel:
     columns = dict(zip(design.truth.names, readings.T, strict=True))
     data = design.truth.table.assign(**{COUNT: counts} | columns)
     return DailyCountModel(design.truth.formula, data, error=error, **design.options)
 
 
-def _assumed(design: Design, scale: str, method: str, readings: Array) -> dict[str, MonitorError]:
+def _assumed(
+    design: RealDesign, scale: str, method: str, readings: Array
+) -> dict[str, MonitorError]:
     """The errors that a method is given: their variances, wherever those have a meaning."""
     if method == "uncorrected":
         return {}
@@ -108,7 +112,7 @@ def _assumed(design: Design, scale: str, method: str, readings: Array) -> dict[s
     return {name: MonitorError(variance=variance, **shared) for name, variance in pairs}
 
 
-def replicate(design: Design, seed: np.random.SeedSequence) -> Rows:
+def replicate(design: RealDesign, seed: np.random.SeedSequence) -> Records:
     rng, truth, r = np.random.default_rng(seed), design.truth, design.error_correlation
     together = np.linalg.cholesky(r + (1 - r) * np.eye(len(truth.terms)))
     normal = rng.standard_normal(truth.levels.shape) @ together.T
@@ -116,7 +120,7 @@ def replicate(design: Design, seed: np.random.SeedSequence) -> Rows:
     if design.noise:
         counts = np.where(np.isnan(counts), np.nan, rng.poisson(np.nan_to_num(counts)))
 
-    def fit(labels: dict[str, str], readings: Array, error: Any) -> Rows:
+    def fit(labels: dict[str, str], readings: Array, error: Any) -> Records:
         try:
             result = model_of(design, readings, counts, error)._fit(design.cov_type)
         except TsExposureError as problem:

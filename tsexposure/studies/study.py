@@ -69,7 +69,7 @@ class Study(Summarised):
 
 
 @dataclass(frozen=True)
-class Plan:
+class StudyPlan:
     """What a study runs, and how it reads the estimates."""
 
     name: str
@@ -92,7 +92,7 @@ def attempt(labels: Mapping[str, Any], fit: Callable[[], Mapping[str, Any]]) -> 
 
 
 def run_study(
-    plan: Plan,
+    plan: StudyPlan,
     replicates: int,
     seed: int,
     jobs: int,
@@ -102,13 +102,13 @@ def run_study(
 ) -> Study:
     seed = check_whole("seed", seed)
     folder = None if out is None else Folder(Path(out), plan.name, seed, plan.settings)
-    run = run_replicates(
+    outcomes = run_replicates(
         plan.replicate, replicates, seed=seed, jobs=jobs, scheduler=scheduler,
         store=folder, progress=progress, batch=plan.batch,
     )  # fmt: skip
     rows = pd.DataFrame(
         {"replicate": index, "error": None, **row}
-        for index, outcome in enumerate(run.outcomes)
+        for index, outcome in enumerate(outcomes)
         for row in outcome.get("rows", [outcome])
     )
     failed = rows["error"].notna()
@@ -121,8 +121,8 @@ def run_study(
         columns=list(dict.fromkeys(["replicate", *failures.columns, "error"]))
     )
     estimates = rows[~failed].drop(columns="error").reset_index(drop=True)
-    table = plan.tabulate(estimates, len(run.outcomes))
-    notes = [f"Simulated data: {plural(len(run.outcomes), 'replicate')}, seed {seed}.", *plan.notes]
+    table = plan.tabulate(estimates, len(outcomes))
+    notes = [f"Simulated data: {plural(len(outcomes), 'replicate')}, seed {seed}.", *plan.notes]
     if failed.any():
         notes.append(
             f"{plural(len(failures), 'failure')}: counted in the table and left out of its other "

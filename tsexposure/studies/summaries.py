@@ -28,8 +28,7 @@ def tabulate(
     """One row for each cell: its labels, its true effect and its published figures."""
     rows = []
     for labels, truth, published in cells:
-        wanted = pd.Series(labels)
-        own = estimates[(estimates[wanted.index] == wanted).all(axis=1)]
+        own = fits_with(estimates, labels)
         beta, covered = own["estimate"], own["covered"].astype(float)
         rows.append(
             labels
@@ -76,3 +75,9 @@ BIAS_NOTE = (
     "Bias is relative, so below zero is towards no effect; its Monte Carlo error is in brackets. "
     "SE is the median. Fits that did not converge count only in their own column."
 )
+
+
+def fits_with(estimates: pd.DataFrame, labels: Labels) -> pd.DataFrame:
+    """Return the fits that have these labels, by replicate."""
+    wanted = pd.Series(labels)
+    return estimates[(estimates[wanted.index] == wanted).all(axis=1)].set_index("replicate")

@@ -24,7 +24,7 @@ COUNT = "simulated_count"
 
 
 @dataclass(frozen=True)
-class Truth:
+class TrueSeries:
     """The rows of ``table`` are in date order. Arrays have one column a pollutant, and ``levels``
     is NaN on days that are not used."""
 
@@ -73,7 +73,7 @@ def real_truth(
     options: dict[str, Any],
     days: int | None,
     scales: Sequence[choices.Scale],
-) -> Truth:
+) -> TrueSeries:
     """``options`` are those of the model."""
 
     def model(table: pd.DataFrame) -> DailyCountModel:
@@ -106,4 +106,6 @@ def real_truth(
         f"{' and '.join(term.pollutant for term in terms)} on {plural(complete, 'day')}, and the "
         f"model is {formula}" + (f", in strata of {whole.strata}." if whole.strata else "."),
     )
-    return Truth(table, rows.table.positions, terms, levels, rows.groups, formula, variances, notes)
+    return TrueSeries(
+        table, rows.table.positions, terms, levels, rows.groups, formula, variances, notes
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from tsexposure.areas.members import Sample
 from tsexposure.areas.risks import DiscreteRisk
-from tsexposure.areas.rows import Rows
+from tsexposure.areas.rows import AreaRows
 from tsexposure.areas.samples.equations import Equations
 from tsexposure.areas.samples.roots import Root, find_root
 from tsexposure.areas.variance import area_df, influence, require_areas
@@ -25,7 +25,12 @@ class People:
     """A sample, checked and laid out by row of the table of areas."""
 
     def __init__(
-        self, sample: Sample, rows: Rows, link: str, counts: Array | None, population: Array | None
+        self,
+        sample: Sample,
+        rows: AreaRows,
+        link: str,
+        counts: Array | None,
+        population: Array | None,
     ) -> None:
         self.method, self.names = sample._method(link), sample.names
         prior = sample.prior._read(rows) if sample.prior else None
@@ -126,17 +131,17 @@ def fit_sample(
         with contextlib.suppress(ConvergenceError):
             start = solve(problem).params
     root = root_of(people.method, start)
-    cautions = []
+    warning_texts = []
     moves = np.abs(root.params - start)[block] * people.risk.points.std(axis=0)
     if moves.max() > _FAR:
         at = block.start + int(moves.argmax())
         which = f" for {people.names[moves.argmax()]}" if len(moves) > 1 else ""
-        cautions.append(
+        warning_texts.append(
             f"The solution{which}, {root.params[at]:.3g}, is far from the uncorrected estimate, "
             f"{start[at]:.3g}. With small samples such a root is often an accident of the equation."
         )
     if not people.prior_size.any() or people.method == "prior-instrument":
-        return simple, root, [], cautions
+        return simple, root, [], warning_texts
 
     notes, at = [], block.start
     doubts = [each for index in range(len(centre)) for each in _prior_misfit(people, index)]
@@ -157,11 +162,11 @@ def fit_sample(
                     "the estimate differs from the one that only uses it as an instrument"
                 )
     if doubts:
-        cautions.append(
+        warning_texts.append(
             f"The prior looks systematically wrong: {'; '.join(doubts)}. That biases this method; "
             "prefer method='prior-instrument'."
         )
-    return simple, root, notes, cautions
+    return simple, root, notes, warning_texts
 
 
 def _prior_misfit(people: People, index: int) -> list[str]:

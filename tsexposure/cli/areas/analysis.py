@@ -65,12 +65,12 @@ def run_areas(options: AreaOptions) -> None:
     stated: dict[str, Any] = {"per": options.per, "level": options.level}
     shapes = _shapes(options, tables)
 
-    further: dict[str, Table] = {}  # by their keys in the JSON
+    extra_tables: dict[str, Table] = {}  # by their keys in the JSON
     fits: list[Any]
     if options.neighbours or options.confounder:
         from tsexposure.cli.areas.bayesian import fit_bayesian
 
-        result, further = fit_bayesian(options, formula, tables, exposure, shared)
+        result, extra_tables = fit_bayesian(options, formula, tables, exposure, shared)
         fits, effects = [result], [result.effect(**stated)]
     else:
         model = AreaModel(
@@ -89,7 +89,9 @@ def run_areas(options: AreaOptions) -> None:
             fits.insert(0, model.ecological().fit(options.cov_type))
             effects.insert(0, fits[0].effect(**stated))
         if options.check_kriging is not None:
-            further["kriging_check"] = _kriging_check(fits[-1], options.check_kriging, options.seed)
+            extra_tables["kriging_check"] = _kriging_check(
+                fits[-1], options.check_kriging, options.seed
+            )
 
     moran = None
     if shapes is not None and isinstance(fits[-1], AreaResults):
@@ -100,7 +102,7 @@ def run_areas(options: AreaOptions) -> None:
         from tsexposure.report.output.page import page
 
         told = [f"Of the residuals, {moran}."] if moran else []
-        document = area_document(fits, effects, told, shapes, doubts, list(further.values()))
+        document = area_document(fits, effects, told, shapes, doubts, list(extra_tables.values()))
         write_text(options.report, page(document))
     if options.table:
         level = {} if isinstance(fits[-1], AreaResults) else {"level": options.level}
@@ -116,7 +118,7 @@ def run_areas(options: AreaOptions) -> None:
                 "fits": rows,
             }
             | ({"moran": {"statistic": moran.statistic, "pvalue": moran.pvalue}} if moran else {})
-            | {key: _records(table) for key, table in further.items()}
+            | {key: _records(table) for key, table in extra_tables.items()}
         )
     else:
         about = fits[-1].description.facts(exposure=False)  # the table has the exposure
@@ -129,7 +131,7 @@ def run_areas(options: AreaOptions) -> None:
                 title,
                 text_table(effects_table(fits, effects)),
                 "\n".join([*facts, *fits[-1].warnings, *doubts]),
-                *map(_text, further.values()),
+                *map(_text, extra_tables.values()),
             ]
         )
     tell(note for note in [*fits[-1].notes, *doubts] if options.json or note not in text)

@@ -33,17 +33,19 @@ def fit_bayesian(
     sampling = {name: value for name, value in given.items() if value is not None}
 
     model = kind(formula, tables.areas, **common, neighbours=_pairs(options, tables))
-    result, further = model.fit(**sampling), {}
+    result, extra_tables = model.fit(**sampling), {}
     if options.loo:
         fits = {"as fitted": result}
         if options.neighbours:
             plain = kind(formula, tables.areas, **common).fit(**sampling)
             fits = {"with neighbours": result, "without neighbours": plain}
-        further["loo"] = _leave_one_out(fits)
+        extra_tables["loo"] = _leave_one_out(fits)
     if options.by_method:
         table = model.by_method(per=options.per, level=options.level, **sampling)
-        further["by_method"] = _by_method(table, result.effect(options.per, level=options.level))
-    return result, further
+        extra_tables["by_method"] = _by_method(
+            table, result.effect(options.per, level=options.level)
+        )
+    return result, extra_tables
 
 
 def _pairs(options: AreaOptions, tables: AreaTables) -> pd.DataFrame | None:

@@ -9,7 +9,7 @@ import pandas as pd
 from tsexposure.cli import names
 from tsexposure.cli.compare.options import CompareOptions
 from tsexposure.cli.daily import inputs
-from tsexposure.cli.daily.files import check_files, further_analyses, write_files
+from tsexposure.cli.daily.files import check_files, report_options, write_files
 from tsexposure.cli.daily.model import errors_to_try, formula_of, lag_of, model_arguments
 from tsexposure.cli.daily.parsing import (
     by_pollutant,
@@ -35,14 +35,14 @@ def run_compare(options: CompareOptions) -> None:
     named = list({name.casefold(): name for name in options.exposure or [""]}.values())
     given = inputs.read_inputs(options, options.count or [], named, lags, options.subgroup)
     arguments = _arguments(options, given)
-    further = further_analyses(options, arguments["formula"], given.date, given.exposures)
+    for_report = report_options(options, arguments["formula"], given.date, given.exposures)
     found = compare(data=given.data, lags=lags, **arguments)
 
     table = found.table
     hints = inputs.hints(
         given.data, table.to_dict("records"), corrected=len(arguments["errors"]) > 1
     )
-    written = write_files(options, found, **further)
+    written = write_files(options, found, **for_report)
     if options.json:
         tell([*found.notes, *hints, *written])
         print(_as_json(found, given))

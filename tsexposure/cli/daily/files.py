@@ -25,10 +25,10 @@ def check_files(options: DailyOptions) -> None:
             raise OptionError("The folder of --out has the report already, so leave out --report.")
 
 
-def further_analyses(
+def report_options(
     options: DailyOptions, formula: str, date: str, exposures: list[str]
 ) -> dict[str, Any]:
-    """The report's options for them. A mistake is refused now, before anything is fitted."""
+    """Return the report's own analyses. A mistake is refused now, before anything is fitted."""
     trend = numbers(options.vary_trend, "--vary-trend") or []
     for df in trend:
         replace_trend(formula, date, check_number("--vary-trend", df, above=0))

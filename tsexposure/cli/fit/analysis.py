@@ -6,7 +6,7 @@ import pandas as pd
 
 from tsexposure.cli import names
 from tsexposure.cli.daily import inputs
-from tsexposure.cli.daily.files import check_files, further_analyses, write_files
+from tsexposure.cli.daily.files import check_files, report_options, write_files
 from tsexposure.cli.daily.model import errors_to_try, formula_of, lag_of, model_arguments
 from tsexposure.cli.daily.parsing import parse_per, parse_shape, require_slope
 from tsexposure.cli.fit.as_json import as_json, notes_of
@@ -30,7 +30,7 @@ def run_fit(options: FitOptions) -> None:
     per = increment(parse_per(options.per), None) if options.by else parse_per(options.per)
     check_files(options)
     given, settings = _read(options, per)
-    further = further_analyses(options, settings.formula, given.date, given.exposures)
+    for_report = report_options(options, settings.formula, given.date, given.exposures)
     by, moderators = given.by, _moderators(given, options.moderator or [])
     runs, stage = _fit(options, given, settings), SecondStage(by, options.pooling, moderators)
     require_sound(pooled := stage.pool(runs))
@@ -51,7 +51,7 @@ def run_fit(options: FitOptions) -> None:
         at=at,
         reference=options.reference,
         notes=[*(str(run.problem) for run in runs if run.problem), *doubts],
-        **further,
+        **for_report,
     )
     notes = [
         *given.data.attrs["notes"],

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from tsexposure.errors import OptionError, check_choice
-from tsexposure.report.figures.style import BLUE, GREY, ORANGE, axes, label, legend
+from tsexposure.report.figures.style import BLUE, GREY, ORANGE, axes, band, label, legend
 
 if TYPE_CHECKING:
     from tsexposure.bayes import BayesResults
@@ -32,9 +32,7 @@ def plot_score(result: BayesResults, *, ax: Axes | None = None) -> Axes:
         raise OptionError("This figure needs a fit with method='score'.")
     ax = axes(ax)
     ax.plot(curve["score"], curve["mean"], color=BLUE)
-    ax.fill_between(
-        curve["score"], curve["lower"], curve["upper"], color=BLUE, alpha=0.2, linewidth=0
-    )
+    band(ax, curve["score"], curve)
     scores = areas["score"][areas["surveyed"]]
     ax.plot(scores, np.full(len(scores), 0.02), "|", color=GREY, transform=ax.get_xaxis_transform())
     return label(

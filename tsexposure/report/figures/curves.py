@@ -15,7 +15,17 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from tsexposure.errors import OptionError
 from tsexposure.formula.table import DailyTable
 from tsexposure.pooling.results import PooledResults
-from tsexposure.report.figures.style import BLUE, COLOURS, GREY, ORANGE, axes, label, legend, short
+from tsexposure.report.figures.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    ORANGE,
+    axes,
+    band,
+    label,
+    legend,
+    short,
+)
 from tsexposure.report.fits import uncorrected as without_error
 from tsexposure.series.effects.rows import Increments
 from tsexposure.series.results import DailyCountResults, fitted_of
@@ -34,11 +44,9 @@ def _readings(result: DailyCountResults, name: str) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def _band(ax: Axes, curve: pd.DataFrame, colour: str, name: str, style: str = "-") -> None:
+def _curve(ax: Axes, curve: pd.DataFrame, colour: str, name: str, style: str = "-") -> None:
     ax.plot(curve["value"], curve["ratio"], style, color=colour, label=name, zorder=3)
-    ax.fill_between(
-        curve["value"], curve["lower"], curve["upper"], color=colour, alpha=0.16, linewidth=0
-    )
+    band(ax, curve["value"], curve, colour)
 
 
 def _levels(result: DailyCountResults, exposure: str | None, group: Any, at: Any) -> np.ndarray:
@@ -85,9 +93,11 @@ def plot_curve(
     ax = axes(ax)
     ax.axhline(1, color=GREY, linewidth=0.8)
     if result.corrected and uncorrected:
-        _band(ax, without_error(run_of(result)).example.curve(**asked), ORANGE, "Uncorrected", "--")
+        _curve(
+            ax, without_error(run_of(result)).example.curve(**asked), ORANGE, "Uncorrected", "--"
+        )
     name = f"Corrected for an error fraction of {result.error_fraction:.3g}"
-    _band(ax, result.curve(**asked), BLUE, name if result.corrected else "Uncorrected")
+    _curve(ax, result.curve(**asked), BLUE, name if result.corrected else "Uncorrected")
     readings = _readings(result, response.term.pollutant)
     readings = readings[(values[0] <= readings) & (readings <= values[-1])]
     ax.plot(
@@ -214,7 +224,7 @@ def plot_pooled_curve(
     curve = pooled.curve(np.sort(np.ravel(at)), reference, level=level)
     ax = axes(ax)
     ax.axhline(1, color=GREY, linewidth=0.8)
-    _band(ax, curve, BLUE, "Pooled")
+    _curve(ax, curve, BLUE, "Pooled")
     shown = [city[city["value"].between(*curve["value"].iloc[[0, -1]])] for _, city in cities]
     for index, city in enumerate(shown):
         name = "Cities, shrunken" if shrunken else "Cities"

@@ -22,6 +22,7 @@ from tsexposure.report.figures.style import (
     GREY,
     ORANGE,
     axes,
+    band,
     intervals,
     label,
     legend,
@@ -103,15 +104,7 @@ def plot_exposure(
         markersize=2,
         label="True level, given the series",
     )
-    ax.fill_between(
-        table.index,
-        table["lower"],
-        table["upper"],
-        color=BLUE,
-        alpha=0.2,
-        linewidth=0,
-        label="95% band",
-    )
+    band(ax, table.index, table, name="95% band")
     legend(ax)
     return label(ax, _time_axis(ax, table.index), name)
 

@@ -62,6 +62,13 @@ def intervals(ax: Axes, x: Any, table: Any, colour: str = BLUE, name: str = "") 
     ax.ticklabel_format(axis="y", useOffset=False)
 
 
+def band(ax: Axes, x: Any, table: Any, colour: str = BLUE, name: str = "") -> None:
+    """Shade between a table's ``lower`` and ``upper``."""
+    ax.fill_between(
+        x, table["lower"], table["upper"], color=colour, alpha=0.18, linewidth=0, label=name
+    )
+
+
 def put_units(ax: Axes, units: Mapping[str, str]) -> None:
     """A result knows no units, so its figure's labels get them afterwards."""
     for text in (ax.xaxis.label, ax.yaxis.label):

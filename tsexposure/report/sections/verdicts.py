@@ -8,8 +8,8 @@ import numpy as np
 
 from tsexposure.errors import plural
 from tsexposure.present.tables import pvalue_text
+from tsexposure.series.checks.against_glm import FAR_FROM_GLM
 from tsexposure.series.checks.diagnostics import Diagnostics
-from tsexposure.series.checks.gap import LARGE_GAP
 from tsexposure.series.results import DailyCountResults, fitted_of
 
 _OVERDISPERSED, _UNDERDISPERSED = 2, 0.8
@@ -125,7 +125,7 @@ def standard_errors(by_kind: dict[str, DailyCountResults], se: dict[str, float])
 
 
 def _near(ratio: float) -> bool:
-    return 1 / LARGE_GAP < ratio < LARGE_GAP
+    return 1 / FAR_FROM_GLM < ratio < FAR_FROM_GLM
 
 
 def correction(result: DailyCountResults) -> Verdict:

@@ -21,8 +21,8 @@ from tsexposure.errors import check_choice, check_number
 from tsexposure.present.effects import critical_value
 from tsexposure.present.notebook import one_row
 from tsexposure.series.correction.kinds import CALIBRATED
-from tsexposure.series.error.cautions import MOST_NOT_POSITIVE
 from tsexposure.series.error.levels import Levels, UncertainLevel
+from tsexposure.series.error.objections import MOST_NOT_POSITIVE
 from tsexposure.series.estimation import Estimate
 
 _MOST_CASES = 0.75
@@ -81,7 +81,7 @@ class Attributable:
         )
 
 
-class Question(NamedTuple):
+class CasesAsked(NamedTuple):
     """Whose cases are wanted: a term's, on the days of one group or of all."""
 
     term: int
@@ -90,14 +90,14 @@ class Question(NamedTuple):
     side: str
 
 
-def attributable(solved: Estimate, cov: Array, question: Question, level: float) -> Attributable:
-    term, own = solved.exposure.terms[question.term], solved.exposure.ambient.each[question.term]
-    check_choice("side", question.side, _SIDES)
+def attributable(solved: Estimate, cov: Array, asked: CasesAsked, level: float) -> Attributable:
+    term, own = solved.exposure.terms[asked.term], solved.exposure.ambient.each[asked.term]
+    check_choice("side", asked.side, _SIDES)
     anywhere = own.normal or term.curved or np.nanmin(own.mean) < 0
-    reference = check_number("reference", question.reference, at_least=-np.inf if anywhere else 0)
-    log_ratio, counts = _log_ratio(solved, question), solved.fit.problem.counts
-    if question.group is not None:
-        counts = np.where(solved.exposure.groups == question.group, counts, 0)
+    reference = check_number("reference", asked.reference, at_least=-np.inf if anywhere else 0)
+    log_ratio, counts = _log_ratio(solved, asked), solved.fit.problem.counts
+    if asked.group is not None:
+        counts = np.where(solved.exposure.groups == asked.group, counts, 0)
 
     def cases(beta: Array) -> tuple[float, Array]:
         value, slopes = log_ratio(beta)
@@ -122,8 +122,8 @@ def attributable(solved: Estimate, cov: Array, question: Question, level: float)
         exposure=term.pollutant,
         lags=str(term.lag),
         level=level,
-        side=question.side,
-        group="" if question.group is None else term.group_words(term.groups[question.group]),
+        side=asked.side,
+        group="" if asked.group is None else term.group_words(term.groups[asked.group]),
     )
 
 
@@ -146,9 +146,9 @@ def doubts(solved: Estimate, term: int) -> list[str]:
     return found
 
 
-def _log_ratio(solved: Estimate, question: Question) -> Callable[[Array], tuple[Array, Array]]:
+def _log_ratio(solved: Estimate, asked: CasesAsked) -> Callable[[Array], tuple[Array, Array]]:
     """Each day's log risk less what it would have been, and its slopes, as a function of beta."""
-    actual, (index, _, reference, side) = solved.exposure, question
+    actual, (index, _, reference, side) = solved.exposure, asked
     term, level = actual.terms[index], actual.ambient.each[index]
     in_paper = len(actual.terms) == 1 and term.straight and side == "above"
     if in_paper and not (level.normal or solved.correction.label == CALIBRATED):

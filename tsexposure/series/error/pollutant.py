@@ -11,7 +11,7 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, listing
-from tsexposure.series.error import cautions
+from tsexposure.series.error import objections
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.predictors import LaterDays
 from tsexposure.series.error.readings import Readings
@@ -43,7 +43,7 @@ class PollutantFit:
         self.readings, self.error, self.impute = readings, error, impute
         self._later = later if error.formula is None else None
         self.scale = SCALES[error.scale]
-        self.notes = cautions.check_signs(readings) if self.scale is LOG else []
+        self.notes = objections.check_signs(readings) if self.scale is LOG else []
         self._values = self.scale.transform(readings.values)
         self._fitted = ~np.isnan(self._values) & readings.predictors.complete
         if not self._fitted.any():
@@ -121,19 +121,19 @@ class PollutantFit:
         # Far readings inflate the error that a fraction stands for. A known variance they leave
         # alone, and the calibration then mends the rest.
         if (error.fraction or not calibrated) and len(self._dominant):
-            found.append(cautions.dominance_warning(readings, error, residuals, self._dominant))
-        if calibrated and (doubt := cautions.against_calibration(readings, error)):
+            found.append(objections.dominance_warning(readings, error, residuals, self._dominant))
+        if calibrated and (doubt := objections.against_calibration(readings, error)):
             found.append(doubt)
         return found
 
     @cached_property
     def _dominant(self) -> Array:
-        return cautions.dominant_days(self.split.residuals, self.split.observed)
+        return objections.dominant_days(self.split.residuals, self.split.observed)
 
     def remedy(self, *, too_weak: bool) -> str:
         """For a correction that fails its check, and may be ``too_weak`` to be calibrated."""
         dominated = len(self._dominant) > 0
-        return cautions.remedy(self.readings, self.error, dominated=dominated, too_weak=too_weak)
+        return objections.remedy(self.readings, self.error, dominated=dominated, too_weak=too_weak)
 
 
 def _strata_of(readings: Readings, rows: Array) -> Array | None:

@@ -10,7 +10,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, FormulaError, listing, plural
 from tsexposure.formula.design import quote, split_formula, term_names, with_quoting_hint
 from tsexposure.formula.expression import Expression
-from tsexposure.formula.table import Table
+from tsexposure.formula.table import DataTable
 from tsexposure.formula.terms import Categories
 
 _MOST_GROUPS = 24
@@ -20,7 +20,7 @@ _LEAST_DAYS, _DAYS_A_COEFFICIENT = 20, 5
 class Modifier:
     """``term`` is its main effect, as a formula writes it, and ``groups`` are its levels."""
 
-    def __init__(self, given: str, table: Table) -> None:
+    def __init__(self, given: str, table: DataTable) -> None:
         self.name = given
         code = quote(given) if given in table.columns else split_formula(given)[1]
         try:
@@ -45,13 +45,13 @@ class Modifier:
         middle = self.groups[len(self.groups) // 2]
         return f"{middle:.3g}" if isinstance(middle, float | int) else "..."
 
-    def _evaluate(self, table: Table) -> Categories:
+    def _evaluate(self, table: DataTable) -> Categories:
         value = self._expression.evaluate(table)[0]
         if not isinstance(value, Categories):
             raise FormulaError(f"modifier must be one column or term; found {self.name!r}.")
         return value
 
-    def codes(self, table: Table) -> Array:
+    def codes(self, table: DataTable) -> Array:
         """Each row's group; a row without one is dropped for its main effect."""
         return self._evaluate(table).codes
 

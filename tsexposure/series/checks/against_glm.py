@@ -10,19 +10,19 @@ from tsexposure.core.lagged import on_calendar
 from tsexposure.io.cells.dates import day_label
 from tsexposure.series.estimation import Estimate
 
-LARGE_GAP = 1.5  # as a ratio, either way
+FAR_FROM_GLM = 1.5  # as a ratio, either way
 _EPISODE = 14  # days
 _NAMES = {"weave": "WEAVE", "weave-smooth": "WEAVE", "newey-west": "Newey-West"}
 
 
-def gap_note(solved: Estimate, covariance: Covariance) -> list[str]:
+def unlike_glm_note(solved: Estimate, covariance: Covariance) -> list[str]:
     """Of the first pollutant's effect in the first group, summed over its lags."""
     if covariance.kind == "model":
         return []
     fit, contrast = solved.fit, _first_effect(solved)
     by_model = contrast @ fit.unscaled_cov(fit.exposure_block) @ contrast * fit.scale
     own = contrast @ covariance.of_exposure @ contrast
-    if not min(own, by_model) > 0 or 1 / LARGE_GAP**2 < own / by_model < LARGE_GAP**2:
+    if not min(own, by_model) > 0 or 1 / FAR_FROM_GLM**2 < own / by_model < FAR_FROM_GLM**2:
         return []
     name = _NAMES.get(covariance.kind, covariance.kind)
     opening = (
