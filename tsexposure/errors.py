@@ -95,14 +95,14 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the nearest known name, or nothing."""
+    """Return a sentence that offers the nearest known name, or nothing."""
     by_lower = {str(each).lower(): str(each) for each in known}
     near = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     return f" Did you mean {by_lower[near[0]]!r}?" if near else ""
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
-    """The first few items, and how many more there are."""
+    """Return the first few items, and how many more there are."""
     texts = [str(item) for item in items]
     more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
@@ -113,7 +113,7 @@ def plural(count: int, noun: str) -> str:
 
 
 def as_list(value: Any) -> list[Any]:
-    """An option that takes one value or several."""
+    """Return the values of an option that takes one or several."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
@@ -126,7 +126,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def check_whole(name: str, value: Any, low: float = 0, high: float = math.inf) -> int:
-    """``value`` as an int, if it is a whole number from ``low`` to ``high``."""
+    """Return ``value`` as an int, if it is a whole number from ``low`` to ``high``."""
     if not (_is_finite(value) and value == int(value) and low <= value <= high):
         span = f"from {low:,} to {high:,}" if high < math.inf else f"of at least {low:,}"
         raise OptionError(f"{name} must be a whole number {span}; found {value!r}.")
@@ -142,7 +142,7 @@ def check_number(
     at_least: float = -math.inf,
     at_most: float = math.inf,
 ) -> float:
-    """``value`` as a float, if it is finite and within the bounds."""
+    """Return ``value`` as a float, if it is finite and within the bounds."""
     if not (_is_finite(value) and above < value < below and at_least <= value <= at_most):
         bounds = {"above": above, "at least": at_least, "below": below, "at most": at_most}
         limits = " and ".join(f"{word} {b:g}" for word, b in bounds.items() if math.isfinite(b))

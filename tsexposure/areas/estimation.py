@@ -44,14 +44,15 @@ def _check_people(rows: AreaRows, people: Array, counts: Array | None) -> None:
 
 
 def check_expected(rows: AreaRows, expected: Array, counts: Array | None, name: str) -> None:
-    """An area without people has no cases and expects none."""
+    """Refuse impossible expected counts. An area without people has no cases and expects none."""
     empty = (expected == 0) & (True if counts is None else ~(counts > 0))
     rows.refuse((expected <= 0) & ~empty, f"The expected count {name!r} is not positive in")
     rows.drop(empty, "no expected count")
 
 
 def _compare_people(rows: AreaRows, people: Array, totals: Array) -> None:
-    """Sub-areas' people are only weights, so they may be in other units, but not out of step."""
+    """Check the sub-areas' people against their areas'. Sub-areas' people are only weights, so they
+    may be in other units, but not out of step."""
     ratio = np.divide(totals, people, out=np.ones(len(people)), where=rows.kept)
     apart = rows.kept & (np.abs(ratio / np.median(ratio[rows.kept]) - 1) > 0.05)
     if apart.any():

@@ -25,7 +25,8 @@ def expected_counts(
     area: str | None = None,
     name: str = "expected",
 ) -> pd.DataFrame:
-    """The table with each area's ``expected`` count: its people times the whole table's rate.
+    """Return the table with each area's ``expected`` count: its people times the whole table's
+    rate.
 
     With ``strata``, such as age and sex, each stratum has its own rate, and the result has one
     row an ``area``. Its counts and people are summed, and its other columns are kept where they
@@ -54,7 +55,8 @@ def expected_counts(
 
 
 def standardise(rows: AreaRows, outcome: Outcome, people: Array, population: str) -> Array:
-    """Each row's people times its stratum's rate; NaN for a stratum without a known count."""
+    """Return each row's people times its stratum's rate; NaN for a stratum without a known
+    count."""
     rows.refuse(people < 0, "The population is negative in")
     known = (outcome.low >= 0) & (people > 0)
     if not outcome.high[known].any():

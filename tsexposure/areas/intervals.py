@@ -23,7 +23,8 @@ _LARGEST_COUNT = 1e15
 
 
 def profile_limits(fit: Fit, index: int, scale: float, level: float) -> tuple[float, float]:
-    """Where the quasi-likelihood, at its best over the other parameters, has fallen enough."""
+    """Return where the quasi-likelihood, at its best over the other parameters, has fallen
+    enough."""
     design = fit.confounders.toarray()
     if not design.shape[1]:
         raise OptionError("A profile interval needs the formula's intercept.")
@@ -97,7 +98,7 @@ def draw_counts(size: Array, risk: Array, link: str, rng: np.random.Generator) -
 
 
 def as_published(problem: Problem, counts: Array) -> Problem:
-    """With these counts, suppressed in the same ranges as its own."""
+    """Return the problem with these counts, suppressed in the same ranges as its own."""
     low, high = counts.copy(), counts.copy()
     if problem.censoring:
         for first, last in set(zip(problem.censoring.low, problem.censoring.high, strict=True)):

@@ -122,7 +122,7 @@ class Field(Stored):
             )
 
     def _choose_decay(self, distances: Array) -> int:
-        """Sets the field's parameters, and returns the decay's place in its grid."""
+        """Set the field's parameters, and return the decay's place in its grid."""
         self._fits = np.array([self._reml(decay, distances) for decay in self._decays])
         best = int(self._fits[:, 0].argmax())
         self.decay = float(self._decays[best])
@@ -130,14 +130,14 @@ class Field(Stored):
         return best
 
     def _refitted(self, readings: Array) -> Field:
-        """To other readings at the same monitors, with the same nugget."""
+        """Return the field, fitted to other readings at the same monitors, with the same nugget."""
         field = copy.copy(self)
         field._logs = np.log(readings)
         field._choose_decay(cdist(self._points, self._points))
         return field
 
     def _estimate_nugget(self, distances: Array, low: float, high: float, *, shared: bool) -> float:
-        """Sets the nugget, and returns the decay that goes with it."""
+        """Set the nugget, and return the decay that goes with it."""
 
         def deviance(point: Array) -> float:
             self.nugget = float(point[1])
@@ -153,7 +153,8 @@ class Field(Stored):
         return float(np.exp(found.x[0]))
 
     def _doubts(self, places: pd.DataFrame) -> list[str]:
-        """What speaks against kriging to these places. A mismatch of coordinates is refused."""
+        """Return what speaks against kriging to these places. A mismatch of coordinates is
+        refused."""
         found, readings = [], np.exp(self._logs)
         if (above := int(np.sum(readings > self.cap * (1 + 1e-9)))) > 0:
             found.append(
@@ -183,7 +184,8 @@ class Field(Stored):
         return found
 
     def _outside(self, places: pd.DataFrame) -> Array:
-        """Beyond the monitors' extent, and further from them all than any is from its nearest."""
+        """Return which points lie beyond the monitors' extent, and further from them all than any
+        is from its nearest."""
         points, tree = self._locate(places), KDTree(self._points)
         reach = tree.query(self._points, 2)[0][:, 1].max()
         beyond = (points < self._points.min(axis=0)) | (points > self._points.max(axis=0))
@@ -207,7 +209,7 @@ class Field(Stored):
         return np.linalg.cholesky((1 - self.nugget) * np.exp(-decay * distances) + own)
 
     def _reml(self, decay: float, distances: Array) -> tuple[float, float, float, float]:
-        """The restricted log likelihood, the mean, the variance and the mean's precision."""
+        """Return the restricted log likelihood, the mean, the variance and the mean's precision."""
         factor, df = self._factor(decay, distances), len(self._logs) - 1
         ones, logs = linalg.solve_triangular(
             factor, np.column_stack([self._logs**0, self._logs]), lower=True
@@ -218,13 +220,14 @@ class Field(Stored):
         return -deviance / 2, mean, variance, ones @ ones
 
     def _weights(self, points: Array, decay: float) -> tuple[Array, Array]:
-        """The kriging weights, and each point's correlation with each monitor."""
+        """Return the kriging weights, and each point's correlation with each monitor."""
         factor = self._factor(decay, cdist(self._points, self._points))
         cross = (1 - self.nugget) * np.exp(-decay * cdist(points, self._points))
         return cross @ linalg.cho_solve((factor, True), np.eye(len(factor))), cross
 
     def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """At each row's coordinates: ``log_mean``, ``log_variance`` and the lognormal ``mean``."""
+        """Return ``log_mean``, ``log_variance`` and the lognormal ``mean`` at each row's
+        coordinates."""
         points = self._locate(require_frame(frame))
         parts = []
         for piece in np.array_split(points, 1 + len(points) * len(self._logs) // 2**22):
@@ -238,15 +241,16 @@ class Field(Stored):
         )
 
     def _error_root(self, points: Array, decay: float) -> tuple[Array, Array]:
-        """The weights, and a root of the kriging errors' covariance over the field's variance."""
+        """Return the weights, and a root of the kriging errors' covariance over the field's
+        variance."""
         check_joint(len(points))
         weights, cross = self._weights(points, decay)
         cov = (1 - self.nugget) * np.exp(-decay * cdist(points, points)) - weights @ cross.T
         return weights, np.linalg.cholesky(cov + 1e-8 * np.eye(len(points)))
 
     def _draws(self, frame: pd.DataFrame, count: int, rng: np.random.Generator) -> Iterator[Array]:
-        """Exposures that the monitors leave possible, the field's parameters being
-        uncertain too."""
+        """Return exposures that the monitors leave possible, the field's parameters being uncertain
+        too."""
         points, df = self._locate(frame), len(self._logs) - 1
         support = np.cumsum(np.exp(self._fits[:, 0] - self._fits[:, 0].max()))
         # Each decay needs a large factorisation, so a few quantiles stand for them all.
@@ -276,7 +280,8 @@ def check_joint(places: int) -> None:
 
 
 def _look_like_degrees(points: Array, names: Sequence[str]) -> bool:
-    """A region's latitudes are close together and far from zero, as few local grids are."""
+    """Return whether the coordinates may be degrees. A region's latitudes are close together and
+    far from zero, as few local grids are."""
     possible = (np.abs(points) <= [360, 90]).all()
     named = all(name.lower().startswith(("lon", "lng", "lat")) for name in names)
     nearest_equator = np.abs(points[:, 1]).min()

@@ -50,7 +50,7 @@ class SubAreas(Stored):
         return [self.value.value] if isinstance(self.value, Field) else as_list(self.value)
 
     def _read(self, rows: AreaRows) -> tuple[Members, Array, Array]:
-        """The match to the areas, and each sub-area's exposures and people."""
+        """Return the match to the areas, and each sub-area's exposures and people."""
         members = rows.match(self.frame, "the table of sub-areas")
         table, group = members.table, members.group
         if isinstance(self.value, Field):

@@ -151,7 +151,8 @@ class AreaModel(FixedModel):
         )
 
     def ecological(self) -> AreaModel:
-        """The usual regression on each area's mean exposure, on the same rows, to compare with."""
+        """Return the usual regression on each area's mean exposure, on the same rows, to compare
+        with."""
         inputs = self._inputs[0]
         columns, size = dict(zip(inputs.names, inputs.means.T, strict=True)), {}
         if self.population is None and self.expected is None:
@@ -175,7 +176,7 @@ class AreaModel(FixedModel):
         level: float = 0.95,
         cov_type: choices.AreaCovType | None = None,
     ) -> pd.DataFrame:
-        """The effect under each combination of assumptions about the inside of areas.
+        """Return the effect under each combination of assumptions about the inside of areas.
 
         The exposure's variance is taken as ``variance + slope * mean``, in the model's family or
         else the normal. ``correlations`` are between the variables of a ``Normal`` with several.

@@ -46,7 +46,8 @@ def ecological_bias(
     link: choices.Link = "log",
     area: str | None = None,
 ) -> pd.DataFrame:
-    """What aggregation does, if a person's log risk (or log odds) is intercept + effect * exposure.
+    """Return what aggregation does, if a person's log risk (or log odds) is intercept + effect *
+    exposure.
 
     One row for each ``effect``: the slope that the usual ``ecological`` fit tends to, and its
     ``bias``; the ``se`` of the right area model and the ``individual_se`` with linked records;
@@ -97,7 +98,7 @@ def ecological_bias(
 def _individual_information(
     inputs: AreaInputs, points: DiscreteRisk, baseline: Array, beta: Array
 ) -> float:
-    """The exposure's weighted sum of squares over all people."""
+    """Return the exposure's weighted sum of squares over all people."""
     if inputs.link == "logit":
         x = points.points[:, 0]
         risk = expit(points.each(baseline) + beta * x)

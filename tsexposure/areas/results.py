@@ -109,7 +109,7 @@ class AreaResults(AreaFit, Stored):
 
     @cached_property
     def _variation(self) -> float | None:
-        """For a result that was stored without it."""
+        """The exposure's variation, for a result that was stored without it."""
         try:
             return self.model._inputs[0].variation
         except DataError:
@@ -120,7 +120,7 @@ class AreaResults(AreaFit, Stored):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """Expected counts, with the data's own index."""
+        """The expected counts, with the data's own index."""
         return self._by_row(self._fitted)
 
     @property
@@ -129,7 +129,7 @@ class AreaResults(AreaFit, Stored):
         return self._by_row(self._pearson)
 
     def by_row(self) -> pd.DataFrame:
-        """Each fitted row's ``count``, its ``size`` in people or expected cases, its mean
+        """Return each fitted row's ``count``, its ``size`` in people or expected cases, its mean
         ``exposure`` and its ``fitted`` count."""
         solved = self._estimate
         columns = {
@@ -149,8 +149,8 @@ class AreaResults(AreaFit, Stored):
         return np.bincount(self._estimate.inputs.clusters, values)
 
     def areas(self) -> pd.DataFrame:
-        """One row an area: its mean ``exposure``; its ``count``, and that ``expected`` at the
-        overall rates of its strata, or as given; their ratio, the ``smr``; and the model's
+        """Return one row an area: its mean ``exposure``; its ``count``, and that ``expected`` at
+        the overall rates of its strata, or as given; their ratio, the ``smr``; and the model's
         ``fitted`` count and ``relative_risk``."""
         inputs, counts = self._estimate.inputs, self._estimate.fit.problem.counts
         rows, expected = inputs.rows, inputs.size
@@ -171,7 +171,7 @@ class AreaResults(AreaFit, Stored):
         return table.assign(relative_risk=table["fitted"] / table["expected"])
 
     def moran(self, neighbours: Any) -> MoranTest:
-        """Moran's I of the areas' Pearson residuals: its ``statistic``, and the one-sided
+        """Return Moran's I of the areas' Pearson residuals: its ``statistic``, and the one-sided
         ``pvalue`` that neighbours are alike. It warns if they are.
 
         ``neighbours`` is as in ``bayes.SpatialModel``. Each area's neighbours share a weight of 1.
@@ -194,7 +194,7 @@ class AreaResults(AreaFit, Stored):
         return found
 
     def with_cov(self, cov_type: choices.AreaCovType) -> AreaResults:
-        """The same estimates with another covariance."""
+        """Return the same estimates with another covariance."""
         check_choice("cov_type", cov_type, COV_TYPES)
         return AreaResults(self.model, self._estimate, cov_type)
 
@@ -208,7 +208,7 @@ class AreaResults(AreaFit, Stored):
         replicates: int = 999,
         seed: int = 1,
     ) -> Effect:
-        """A person's relative risk, or odds ratio, for ``per`` more units.
+        """Return a person's relative risk, or odds ratio, for ``per`` more units.
 
         ``per="iqr"`` is the interquartile range of the areas' means. ``exposure`` chooses among
         several. ``interval`` is ``"wald"``; ``"profile"``; or, for kriged sub-areas,
@@ -272,7 +272,7 @@ class AreaResults(AreaFit, Stored):
         )
 
     def summary(self, per: float | str = 1) -> Summary:
-        """The effect for ``per`` more units, the model, its coefficients and the notes."""
+        """Return the effect for ``per`` more units, the model, its coefficients and the notes."""
         exposures, about = exposure_names(self.model.exposure), self.description
         names = [*exposures, *(name for name in self._names if name not in exposures)]
         blocks = [str(self.effect(per)), coefficient_table(self.tidy(), names)]
@@ -283,6 +283,6 @@ class AreaResults(AreaFit, Stored):
 
 
 def result_row(result: AreaResults, per: float, level: float) -> dict[str, Any]:
-    """A row of a table that compares fits."""
+    """Return a row of a table that compares fits."""
     about = {"nobs": result.nobs, "dispersion": result.scale, "note": " ".join(result.warnings)}
     return effect_columns(result.effect(per, level=level)) | about

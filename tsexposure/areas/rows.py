@@ -35,7 +35,7 @@ _NUMBER = re.compile(r"[0-9]+(\.[0-9]+)?")
 
 
 def identifiers(column: pd.Series, table: str) -> tuple[Array, pd.Index]:
-    """Codes into the distinct names, as text, so that 7, 7.0 and "7" are one area."""
+    """Return codes into the distinct names, as text, so that 7, 7.0 and "7" are one area."""
     codes, found = distinct(column)
     if codes.min(initial=0) < 0:
         raise DataError(f"In {table}, row {int(codes.argmin()) + 1} has no {column.name!r}.")
@@ -45,7 +45,7 @@ def identifiers(column: pd.Series, table: str) -> tuple[Array, pd.Index]:
 
 
 def positions(names: pd.Index, wanted: pd.Index) -> Array:
-    """Where each stands among the names, or -1.
+    """Return where each stands among the names, or -1.
 
     A code that one file holds as a number has lost its zeros, so 101.1 finds "101.10", and 1001
     finds "01001", unless another code has the same value.
@@ -65,7 +65,8 @@ def _by_value(names: pd.Index) -> dict[Decimal, int]:
 
 
 def keys(table: DataTable, columns: Sequence[str], what: str) -> tuple[Array, pd.Index]:
-    """Codes into the distinct combinations of some columns, and those combinations' names."""
+    """Return codes into the distinct combinations of some columns, and those combinations'
+    names."""
     codes, names = identifiers(table.raw(columns[0]), what)
     for column in columns[1:]:
         more, levels = identifiers(table.raw(column), what)
@@ -75,7 +76,8 @@ def keys(table: DataTable, columns: Sequence[str], what: str) -> tuple[Array, pd
 
 
 def outside_note(unknown: list[str], what: str, matched: bool) -> str:
-    """A national table may serve one region, but a stray code or two are more likely slips."""
+    """Return a note on the rows of other areas. A national table may serve one region, but a stray
+    code or two are more likely slips."""
     if not matched or len(unknown) <= _STRAY:
         raise DataError(
             f"These areas of {what} are not in the table of areas: {listing(unknown)}. Correct "
@@ -90,7 +92,7 @@ def outside_note(unknown: list[str], what: str, matched: bool) -> str:
 def _period_column(
     frame: pd.DataFrame, used: Sequence[str], names: re.Pattern[str] = _PERIOD
 ) -> Any:
-    """The first other column that is named for a time, and has several."""
+    """Return the first other column that is named for a time, and has several."""
     for name in frame.columns:
         if name not in used and names.fullmatch(str(name)) and frame[name].nunique() > 1:
             return name
@@ -98,7 +100,7 @@ def _period_column(
 
 
 def _repeated_areas(frame: pd.DataFrame) -> str | None:
-    """A warning, if the rows look like the same areas in several years or age groups."""
+    """Return a warning, if the rows look like the same areas in several years or age groups."""
     layer = _period_column(frame, [], _LAYER)
     if layer is None:
         return None
@@ -134,7 +136,7 @@ class Members:
         return np.bincount(self.group, by_member, len(self.names))
 
     def gather(self, members: Array, rows: Array) -> tuple[Array, Array]:
-        """For each of the area rows in turn, its members among those marked; and how many."""
+        """Return each area row's members among those marked; and how many."""
         chosen = np.flatnonzero(members)
         chosen = chosen[np.argsort(self.group[chosen], kind="stable")]
         counts = np.bincount(self.group[chosen], minlength=len(self.names))

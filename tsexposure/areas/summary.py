@@ -37,7 +37,7 @@ class Description:
     sampling: str | None = None
 
     def facts(self, *, exposure: bool = True) -> dict[str, str]:
-        """Under their headings, for a reader."""
+        """Return the facts under their headings, for a reader."""
         facts = {
             "Formula": self.formula,
             "Exposure": self.exposure if exposure else None,
@@ -78,7 +78,8 @@ class AreaFit(Results, abc.ABC):
 
 
 def exposure_words(exposure: Exposure, link: str, outside: int) -> str:
-    """``outside`` counts the rows of a national table that belong to other areas."""
+    """Return the exposure in words. ``outside`` counts the rows of a national table that belong to
+    other areas."""
     names = listing(exposure_names(exposure))
     if isinstance(exposure, str):
         return f"{names}, one value an area (ecological)"
@@ -102,7 +103,7 @@ def exposure_words(exposure: Exposure, link: str, outside: int) -> str:
 
 
 def effects_table(fits: Sequence[AreaFit], effects: Sequence[Effect]) -> pd.DataFrame:
-    """Fits of areas side by side, as text."""
+    """Return fits of areas side by side, as text."""
     finest, rows = max(effects, key=lambda effect: effect.decimals), []
     for fit, effect in zip(fits, effects, strict=True):
         ratio, lower, upper = ratios_text([effect.ratio, effect.lower, effect.upper], finest)

@@ -12,14 +12,15 @@ COV_TYPES = ("model", "unscaled", "sandwich", "leverage")
 
 
 def influence(scores: Array, slopes: Array, clusters: Array, leverage: bool) -> Array:
-    """From each row's score and slope."""
+    """Return each area's influence, from each row's score and slope."""
     areas, size = Strata(clusters), scores.shape[1]
     slopes = areas.sum(slopes.reshape(len(slopes), -1)).reshape(-1, size, size)
     return _pulls(areas.sum(scores), slopes, leverage)
 
 
 def _pulls(scores: Array, slopes: Array, leverage: bool) -> Array:
-    """Each area's pull on the parameters: inv(J) U_k or, leaving it out, inv(J - J_k) U_k."""
+    """Return each area's pull on the parameters: inv(J) U_k or, leaving it out, inv(J - J_k)
+    U_k."""
     total, size = slopes.sum(axis=0), scores.shape[1]
     pulls = np.linalg.solve(total, scores.T).T
     if not leverage:
@@ -30,8 +31,8 @@ def _pulls(scores: Array, slopes: Array, leverage: bool) -> Array:
 
 
 def area_df(fit: Fit, clusters: Array) -> int:
-    """The areas, less the coefficients that they alone must estimate. Those of strata and of other
-    terms that vary within areas cost none."""
+    """Return the areas, less the coefficients that they alone must estimate. Those of strata and of
+    other terms that vary within areas cost none."""
     design, first = fit.confounders.toarray(), np.unique(clusters, return_index=True)[1]
     between = (design == design[first][clusters]).all(axis=0)
     return len(first) - int(between.sum()) - len(fit.beta)

@@ -23,7 +23,7 @@ def _words(raw: pd.Series) -> pd.Series:
 
 
 def is_categories(table: DataTable, name: str) -> bool:
-    """Whether the answers are all words, and not yes and no."""
+    """Return whether the answers are all words, and not yes and no."""
     if is_numeric(raw := table.raw(name)):
         return False
     words = _words(raw).dropna()
@@ -33,7 +33,7 @@ def is_categories(table: DataTable, name: str) -> bool:
 
 
 def categories(table: DataTable, name: str) -> dict[str, Array]:
-    """Zeros and ones for each category but the commonest."""
+    """Return zeros and ones for each category but the commonest."""
     raw = table.raw(name)
     blank = (raw.isna() | _words(raw).isin(_NO_CATEGORY)).to_numpy()
     given = ~blank
@@ -98,7 +98,7 @@ def refuse_nearly_binary(name: str, answers: Array, known: Array) -> None:
 
 
 def numbers(table: DataTable, name: str) -> Array:
-    """As numbers, without the negative codes by which surveys mark a refusal."""
+    """Return the answers as numbers, without the negative codes by which surveys mark a refusal."""
     raw = table.raw(name)
     if not is_numeric(raw):
         words = _words(raw)

@@ -31,8 +31,8 @@ class AreaStrata:
         return (np.bincount(groups, self.counts) + 0.5) / (np.bincount(groups, self.people) + 1)
 
     def arrays(self, sizes: Array) -> tuple[dict[str, Any], Array]:
-        """For ``densities.spatial_logit``, where each area has ``sizes`` points of exposure; and
-        the part of each area's log likelihood that it leaves out."""
+        """Return the arrays for ``densities.spatial_logit``, where each area has ``sizes`` points
+        of exposure; and the part of each area's log likelihood that it leaves out."""
         own, exact = sizes[self.area], np.ones(len(self.area), dtype=bool)
         shift = (np.cumsum(sizes) - sizes)[self.area] - (np.cumsum(own) - own)
         crude = self._crude(np.arange(len(self.area)))

@@ -35,7 +35,8 @@ def normals(name: str, *shape: int) -> Any:
 def latent(
     name: str, sd: Any, precision: Any, pull: Any, known: Any = False, value: Any = 0.0
 ) -> Any:
-    """x ~ N(0, sd^2), where the data add about exp(pull * x - precision * x^2 / 2).
+    """Return a draw of x ~ N(0, sd^2), where the data add about exp(pull * x - precision * x^2 /
+    2).
 
     Where x is ``known`` it takes ``value``, and its unused variable stays a unit normal.
     """
@@ -49,7 +50,7 @@ def latent(
 
 
 def _intrinsic(name: str, graph: Data) -> Any:
-    """N(0, G), from a graph's eigenvectors or from its pairwise differences."""
+    """Return a draw of N(0, G), from a graph's eigenvectors or from its pairwise differences."""
     if "vectors" in graph:
         return graph["vectors"] @ (jnp.sqrt(graph["values"]) * normals(name, len(graph["values"])))
     z, sizes, part = free(name, graph["part"].shape), graph["sizes"], graph["part"]
@@ -69,7 +70,7 @@ class AreaEffect(NamedTuple):
 
 
 def area_effect(graph: Data | None, sigma: Any, weight: Any, residual: Any) -> AreaEffect:
-    """BYM2: N(0, sigma^2 ((1 - rho) I + rho G)); without a graph, N(0, sigma^2 I).
+    """Return a draw of BYM2, N(0, sigma^2 ((1 - rho) I + rho G)); without a graph, N(0, sigma^2 I).
 
     An area's count alone would put its effect near ``residual``, with precision ``weight``.
     """
@@ -88,7 +89,7 @@ def area_effect(graph: Data | None, sigma: Any, weight: Any, residual: Any) -> A
 
 
 def _observe(log_likelihood: Callable[[Any], Any], effect: AreaEffect, weight: Any) -> None:
-    """Adds the areas' likelihoods, and records each with its own effect integrated out.
+    """Add the areas' likelihoods, and record each with its own effect integrated out.
 
     An area's effect is fitted to its count, so leave-one-out by importance sampling fails while
     the effect is held. The nodes lie about the draw, which is within the integrand's peak.
@@ -107,7 +108,8 @@ def _sigma() -> Any:
 
 
 def outcome(data: Data, sigma: Any, predictor: Any) -> None:
-    """Poisson counts, written about the crude log risk so that single precision is enough."""
+    """Observe Poisson counts, written about the crude log risk so that single precision is
+    enough."""
     weight, ranges = data["weight"], data.get("suppressed")
 
     def log_likelihood(effect: Any) -> Any:
@@ -134,7 +136,8 @@ def _exposures(parts: Data) -> Any:
 
 
 def spatial(data: Data) -> None:
-    """The last coefficient is the exposure's: a column of the design, or over sub-areas."""
+    """Sample the spatial model. The last coefficient is the exposure's: a column of the design, or
+    over sub-areas."""
     design, parts = data["design"], data.get("sub_areas")
     coef = normals("coef", design.shape[1])
     if parts is None:
@@ -146,7 +149,8 @@ def spatial(data: Data) -> None:
 
 
 def spatial_logit(data: Data) -> None:
-    """Binomial counts in cells, an area's strata. A cell's risk is a mean over its area's points.
+    """Observe binomial counts in cells, an area's strata. A cell's risk is a mean over its area's
+    points.
 
     The coefficients are the design's, with the exposure's last, and then the further strata's.
     """
@@ -193,7 +197,7 @@ def spatial_logit(data: Data) -> None:
 
 
 def _covariance_root(name: str, size: int, correlated: bool = True) -> Any:
-    """Half-normal SDs, and an LKJ(2) correlation.
+    """Return a covariance's root, from half-normal SDs, and an LKJ(2) correlation.
 
     The Cholesky factor's rows are (a, 1) over their length. LKJ then makes each a multivariate t,
     which costs far less to differentiate than NumPyro's own transform.
@@ -209,7 +213,7 @@ def _covariance_root(name: str, size: int, correlated: bool = True) -> Any:
 
 
 def _links(survey: Data, mean: Any, root: Any, precision: Any) -> Any:
-    """N(mean, root root') in each area, less the survey's origin."""
+    """Return a draw of N(mean, root root') in each area, less the survey's origin."""
     if "known" not in survey:
         sd = jnp.diag(root)[:, None]
         pull = precision * sd * (survey["link"] - mean)
@@ -227,7 +231,8 @@ def _links(survey: Data, mean: Any, root: Any, precision: Any) -> Any:
 
 
 def confounders(survey: Data, mean: Any, root: Any) -> Any:
-    """Area confounders whose links are N(mean, root root'), and the survey's answers about them.
+    """Return area confounders whose links are N(mean, root root'), and the survey's answers about
+    them.
 
     Arrays have one row a confounder, and each family that occurs has a mask. A question with
     several categories has a binary row for each but its reference, and ``rivals`` marks the rows of
@@ -262,7 +267,7 @@ def confounders(survey: Data, mean: Any, root: Any) -> Any:
 
 
 def joint(data: Data) -> None:
-    """Confounders given the exposure, and the outcome given both."""
+    """Sample the confounders given the exposure, and the outcome given both."""
     design, survey = data["design"], data["survey"]
     size, width = len(survey["link"]), design.shape[1]
     mean = normals("confounder_coef", size, width) @ design.T
@@ -272,7 +277,8 @@ def joint(data: Data) -> None:
 
 
 def small_areas(data: Data) -> None:
-    """The score's first step: confounders from the survey, with a multivariate BYM by district."""
+    """Sample the score's first step: confounders from the survey, with a multivariate BYM by
+    district."""
     survey = data["survey"]
     size, areas = survey["link"].shape
     mean = normals("confounder_mean", size, 1) + jnp.zeros(areas)
@@ -287,7 +293,7 @@ def small_areas(data: Data) -> None:
 
 
 def smooth_basis(x: Any) -> Any:
-    """Cosines damped as a second-order random walk damps them, for a standardised variable.
+    """Return cosines damped as a second-order random walk damps them, for a standardised variable.
 
     Each has its mean and slope under a unit normal taken out, which leaves the line to itself.
     """
@@ -299,7 +305,8 @@ def smooth_basis(x: Any) -> Any:
 
 
 def score(data: Data) -> None:
-    """The score's last step: imputing it where there was no survey, jointly with the outcome."""
+    """Sample the score's last step: imputing it where there was no survey, jointly with the
+    outcome."""
     design, values = data["design"], data["score"]
     coef, sigma = normals("coef", design.shape[1] + 1), _sigma()
     predictor, slope = design @ coef[:-1], coef[-1]

@@ -63,6 +63,7 @@ def compare(fits: Mapping[str, BayesResults]) -> pd.DataFrame:
 
 
 def _counts(fit: BayesResults) -> pd.Series:
-    """By the area's name, since two tables may list the areas in different orders."""
+    """Return the counts by the area's name, since two tables may list the areas in different
+    orders."""
     table = fit.areas()
     return pd.Series(table["count"].to_numpy(), identifiers(table[fit.area], "the results")[1])

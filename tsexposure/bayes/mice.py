@@ -16,7 +16,7 @@ _BURN_IN, _DONORS = 3, 20
 def imputations(
     predictors: Array, surveyed: Array, levels: Array, rng: np.random.Generator
 ) -> list[Array]:
-    """Every area's confounders, several times over, by predictive mean matching.
+    """Return every area's confounders, several times over, by predictive mean matching.
 
     ``levels`` are the surveyed areas' own. ``predictors`` has the other terms and the outcome.
     """
@@ -40,7 +40,7 @@ def imputations(
 
 
 def rubin(effects: list[Effect], per: float, level: float) -> Effect:
-    """One effect from the imputations' effects per unit, by Rubin's rules."""
+    """Return one effect from the imputations' effects per unit, by Rubin's rules."""
     count, beta = len(effects), np.array([each.estimate for each in effects])
     within = np.mean([each.se**2 for each in effects])
     between = (1 + 1 / count) * beta.var(ddof=1) if count > 1 else 0

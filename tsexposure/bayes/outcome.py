@@ -111,14 +111,15 @@ class Areas:
         return frame
 
     def _used_cells(self) -> tuple[Array, Array]:
-        """Which rows of the user's table are fitted, and each one's place among the kept areas."""
+        """Return which rows of the user's table are fitted, and each one's place among the kept
+        areas."""
         cells, kept = self._cells, self.rows.kept
         used = cells.kept & kept[cells.clusters]
         return used, (np.cumsum(kept) - 1)[cells.clusters[used]]
 
     def _totals(self) -> tuple[Array, Array, dict[str, Any]]:
-        """Each kept area's count, with suppressed ones at their middles, and its expected count;
-        and what the likelihood needs if any is suppressed."""
+        """Return each kept area's count, with suppressed ones at their middles, and its expected
+        count; and what the likelihood needs if any is suppressed."""
         used, area = self._used_cells()
         expected = self._expected[used]
         counts, totals = np.bincount(area, self._outcome.middle[used]), np.bincount(area, expected)
@@ -139,7 +140,8 @@ class Areas:
         return counts, totals, {"counts": exact_counts, "suppressed": ranges}
 
     def finish(self, exposure: Array) -> None:
-        """``exposure`` has a value, or a mean, for each row that is kept."""
+        """Complete the design with the exposure. ``exposure`` has a value, or a mean, for each row
+        that is kept."""
         kept, design = self.rows.kept, self._design
         counts, expected, suppressed = self._totals()
         if not counts.any():
@@ -175,15 +177,15 @@ class Areas:
         self.constant = self._poisson_constant()
 
     def _poisson_constant(self) -> Array:
-        """What the sampler leaves out of each area's log likelihood: that of its exact counts at
-        the crude risk."""
+        """Return what the sampler leaves out of each area's log likelihood: that of its exact
+        counts at the crude risk."""
         used, area = self._used_cells()
         low, high = self._outcome.low[used], self._outcome.high[used]
         mean = self._expected[used] * (self.data["weight"] / self.expected)[area]
         return np.bincount(area, (low == high) * (low * np.log(mean) - mean - gammaln(low + 1)))
 
     def make_binomial(self, sizes: Array) -> None:
-        """For the logit link, with ``sizes`` points of exposure in each area.
+        """Set the outcome up for the logit link, with ``sizes`` points of exposure in each area.
 
         Odds ratios do not carry over to sums of strata, so each keeps its count and its level.
         """
@@ -206,7 +208,7 @@ class Areas:
             }
 
     def coefficients(self, standardised: Array) -> dict[str, Array]:
-        """Draws of the design's coefficients, by name, in the data's own units."""
+        """Return draws of the design's coefficients, by name, in the data's own units."""
         own = standardised[..., : len(self.names)].astype(float) / self.scale
         own[..., 0] += self._intercept - own @ self.centre
         found = {name: own[..., index] for index, name in enumerate(self.names)}

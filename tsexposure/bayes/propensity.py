@@ -174,7 +174,8 @@ class PropensityModel(BayesModel):
         return self._results("Joint model for surveyed confounders", coefficients, draws, [])
 
     def _districts(self, marked: Array) -> dict[str, Any]:
-        """The marked areas' districts, and the root of the spatial covariance between those."""
+        """Return the marked areas' districts, and the root of the spatial covariance between
+        those."""
         areas = self._inputs[0]
         groups, found = np.arange(len(marked)), {}
         if self.district:
@@ -277,7 +278,8 @@ class PropensityModel(BayesModel):
     def _mice(
         self, levels: Array, rng: np.random.Generator, per: float = 1, level: float = 0.95
     ) -> Effect:
-        """From the surveyed areas' ``levels``. Each imputation gets a quasi-Poisson fit."""
+        """Return the effect by MICE, from the surveyed areas' ``levels``. Each imputation gets a
+        quasi-Poisson fit."""
         areas, survey = self._inputs
         rows, effects = areas.rows, []
         predictors = np.column_stack([areas.columns[:, 1:], areas.smr])
@@ -298,7 +300,7 @@ class PropensityModel(BayesModel):
         return mice.rubin(effects, per, level)
 
     def by_method(self, *, per: float = 1, level: float = 0.95, **sampling: Any) -> pd.DataFrame:
-        """The effect by each ``method``: unadjusted, MICE, the score and the joint model.
+        """Return the effect by each ``method``: unadjusted, MICE, the score and the joint model.
 
         MICE imputes the unsurveyed areas' confounders, as in Wang and others' comparison. A method
         that does not apply has its reason in ``note``. ``sampling`` is as in ``fit``.
@@ -341,8 +343,8 @@ class PropensityModel(BayesModel):
         level: float = 0.95,
         **sampling: Any,
     ) -> pd.DataFrame:
-        """The effect for each ``min_people``: in the surveyed areas and in all, without and with
-        the adjustment. ``sampling`` is as in ``fit``. This takes up to four fits for each."""
+        """Return the effect for each ``min_people``: in the surveyed areas and in all, without and
+        with the adjustment. ``sampling`` is as in ``fit``. This takes up to four fits for each."""
         settings, rows = Sampling(**sampling), []
         crude = self._changed(surveyed_only=False)._unadjusted(settings)
         for minimum in as_list(minimums):

@@ -27,7 +27,7 @@ MOST_PARETO_K = 0.7
 def faults(
     draws: Mapping[str, Array], diverging: Array, effect: str | None, stage: str = ""
 ) -> list[str]:
-    """What is wrong with a run, as a warning; nothing if it is sound."""
+    """Return what is wrong with a run, as a warning; nothing if it is sound."""
     found = {name: mixing(values) for name, values in draws.items()}
     apart = [f"{name} ({rhat:.3f})" for name, (rhat, _) in found.items() if not rhat <= _MOST_RHAT]
     few = [
@@ -51,7 +51,7 @@ def faults(
 
 
 def hyperparameters(draws: Mapping[str, Array]) -> dict[str, Array]:
-    """Each variance and smoothing parameter, one at a time."""
+    """Return each variance and smoothing parameter, one at a time."""
     found: dict[str, Array] = {}
     for name, values in draws.items():
         if name in (*MEANINGS, "bend") or name.endswith("_sd"):
@@ -164,8 +164,8 @@ class BayesResults(AreaFit, Stored):
 
     @property
     def score_curve(self) -> pd.DataFrame | None:
-        """Under ``method="score"``, the ``score``'s part in the log relative risk: its ``mean``
-        and its 95% band from ``lower`` to ``upper``."""
+        """The ``score``'s part in the log relative risk, under ``method="score"``: its ``mean`` and
+        its 95% band from ``lower`` to ``upper``."""
         return None if self._curve is None else self._curve.copy()
 
     def _warned(self) -> BayesResults:
@@ -182,22 +182,23 @@ class BayesResults(AreaFit, Stored):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Twice the posterior probability of the other sign."""
+        """The p-values, which are twice the posterior probability of the other sign."""
         above = np.array([np.mean(self.draws[name] > 0) for name in self._names])
         return self._named(2 * np.minimum(above, 1 - above))
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
-        """``mean``, ``sd``, ``r_hat`` and ``ess`` for every parameter."""
+        """The ``mean``, ``sd``, ``r_hat`` and ``ess`` for every parameter."""
         rows = {n: (float(v.mean()), float(v.std()), *mixing(v)) for n, v in self.draws.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "r_hat", "ess"])
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        """One row a coefficient, with its ``r_hat`` and ``ess``."""
+        """Return one row a coefficient, with its ``r_hat`` and ``ess``."""
         return super().tidy(level=level).join(self.diagnostics[["r_hat", "ess"]], on="term")
 
     def effect(self, per: float | str = 1, *, level: float = 0.95) -> Effect:
-        """The relative risk, or odds ratio, for ``per`` more units, with its credible interval.
+        """Return the relative risk, or odds ratio, for ``per`` more units, with its credible
+        interval.
 
         ``per="iqr"`` is the interquartile range of the areas' exposures.
         """
@@ -213,8 +214,8 @@ class BayesResults(AreaFit, Stored):
         return with_limits(effect, low[name], high[name], "credible interval")
 
     def areas(self, *, threshold: float = 1, level: float = 0.95) -> pd.DataFrame:
-        """Each area's ``relative_risk`` against its expected count, and the probability of its
-        ``exceedance`` of ``threshold``."""
+        """Return each area's ``relative_risk`` against its expected count, and the probability of
+        its ``exceedance`` of ``threshold``."""
         tail = (1 - check_number("level", level, above=0, below=1)) / 2
         risk = np.exp(self._log_risk.reshape(-1, self.nobs).astype(float))
         lower, upper = np.quantile(risk, [tail, 1 - tail], axis=0)
@@ -237,8 +238,9 @@ class BayesResults(AreaFit, Stored):
         )
 
     def loo(self) -> Any:
-        """How well each area's count is predicted from the others': ArviZ's ``loo``, with its
-        ``elpd_loo``, ``se`` and each area's ``pareto_k``. ``bayes.compare`` ranks several fits."""
+        """Return how well each area's count is predicted from the others': ArviZ's ``loo``, with
+        its ``elpd_loo``, ``se`` and each area's ``pareto_k``. ``bayes.compare`` ranks several
+        fits."""
         if self._log_likelihood is None:
             raise OptionError("This result was stored without its likelihood. Fit the model again.")
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -256,7 +258,7 @@ class BayesResults(AreaFit, Stored):
         return found
 
     def summary(self, per: float | str = 1) -> Summary:
-        """The effect for ``per`` more units, the posterior, and any doubts about the run."""
+        """Return the effect for ``per`` more units, the posterior, and any doubts about the run."""
         blocks = [
             *(f"WARNING: {text}" for text in self.warnings),
             str(self.effect(per)),

@@ -53,7 +53,7 @@ class Sampling:
 
 
 def _shapes(model: Model, data: Any) -> dict[str, tuple[int, ...]]:
-    """Each latent site's shape, unconstrained."""
+    """Return each latent site's shape, unconstrained."""
     feasible = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_feasible)
     return {
         name: biject_to(site["fn"].support).inverse_shape(site["value"].shape)
@@ -64,7 +64,7 @@ def _shapes(model: Model, data: Any) -> dict[str, tuple[int, ...]]:
 
 @functools.lru_cache(maxsize=32)
 def _programs(model: Model, warmup: int, target_accept: float, layout: Any) -> tuple[Any, Any]:
-    """Compiled functions that start a chain and advance it, for data of this ``layout``."""
+    """Return compiled functions that start a chain and advance it, for data of this ``layout``."""
     example = jax.tree.unflatten(layout[0], [jax.ShapeDtypeStruct(*each) for each in layout[1]])
     shapes: dict[str, tuple[int, ...]] = {}
     jax.eval_shape(lambda data: shapes.update(_shapes(model, data)), example)
@@ -115,7 +115,7 @@ def _programs(model: Model, warmup: int, target_accept: float, layout: Any) -> t
 
 
 def sample(model: Model, data: dict[str, Any], settings: Sampling) -> dict[str, Array]:
-    """Draws by site, each chains by draws by its own shape."""
+    """Return draws by site, each chains by draws by its own shape."""
     data = jax.tree.map(jnp.asarray, data)
     leaves, structure = jax.tree.flatten(data)
     layout = (structure, tuple((each.shape, each.dtype) for each in leaves))
@@ -156,7 +156,7 @@ def arviz() -> Any:
 
 
 def mixing(draws: Array) -> tuple[float, float]:
-    """Rank-normalised R-hat and the bulk effective sample size, of chains by draws."""
+    """Return rank-normalised R-hat and the bulk effective sample size, of chains by draws."""
     if len(draws) == 1:  # a single chain's halves are compared
         draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
     with np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ _PRIOR_SD = 2.5
 
 
 def confounder_draws(data: dict, settings: Sampling) -> tuple[Array, list[str]]:
-    """About 100 draws of the surveyed areas' confounders (draws, areas, confounders), and
+    """Return about 100 draws of the surveyed areas' confounders (draws, areas, confounders), and
     warnings."""
     survey = data["survey"]
     if np.all(survey.get("known", False)):
@@ -35,7 +35,7 @@ def confounder_draws(data: dict, settings: Sampling) -> tuple[Array, list[str]]:
 
 
 def propensity_score(exposed: Array, design: Array, confounders: Array) -> Array:
-    """The mean over draws of M' theta, from the logistic regression of exposure on C and M.
+    """Return the mean over draws of M' theta, from the logistic regression of exposure on C and M.
 
     The draws are fixed by now, so the exposure cannot feed back into them. ``design`` is
     standardised already, with its intercept.

@@ -207,7 +207,8 @@ def _check_exposure(exposure: Any, link: choices.Link) -> None:
 
 
 def _points(inputs: AreaInputs) -> DiscreteRisk:
-    """Each area's exposure as weighted points: sub-areas, quadrature nodes, or its one value."""
+    """Return each area's exposure as weighted points: sub-areas, quadrature nodes, or its one
+    value."""
     if isinstance(inputs.risk, DiscreteRisk):
         return inputs.risk
     if isinstance(inputs.exposure, Distribution):

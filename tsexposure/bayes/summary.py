@@ -18,7 +18,7 @@ def parameter_table(
     coefficients: Collection[str],
     exposure: str,
 ) -> pd.DataFrame:
-    """The coefficients, the exposure's first, and then the area effects' parameters."""
+    """Return the coefficients, the exposure's first, and then the area effects' parameters."""
     rows = []
     for name, row in diagnostics.iterrows():
         if name in coefficients or name in MEANINGS.values():

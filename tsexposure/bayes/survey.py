@@ -77,7 +77,7 @@ class Survey:
             )
 
     def _read(self, table: DataTable, name: str) -> dict[str, Array]:
-        """One confounder's answers, as one column or as one for each category."""
+        """Return one confounder's answers, as one column or as one for each category."""
         categorical = self._given.get(name) == "categorical"
         if name in table.columns and name not in self._given:
             categorical = reading.is_categories(table, name)
@@ -92,7 +92,7 @@ class Survey:
         return reading.categories(table, name)
 
     def _effective(self, used: Array) -> Array:
-        """The used people's weights, scaled to add up in each area to Kish's effective size.
+        """Return the used people's weights, scaled to add up in each area to Kish's effective size.
 
         Unequal weights make an area's mean less certain, just as that many fewer people would.
         """
@@ -129,7 +129,8 @@ class Survey:
         return family
 
     def arrays(self, areas: Array) -> tuple[dict[str, Array], list[str]]:
-        """What ``densities.confounders`` needs for the marked areas, and each one's family."""
+        """Return what ``densities.confounders`` needs for the marked areas, and each one's
+        family."""
         parts, families = [], []
         for name, answers, known in zip(
             self.names, self.answers, self.known[:, areas], strict=True
@@ -178,7 +179,8 @@ class Survey:
 
 
 def _against_reference(arrays: dict[str, Array], rivals: Array) -> None:
-    """A category's link is its log odds against the reference, not against all the others."""
+    """Turn the links to the reference category. A category's link is its log odds against the
+    reference, not against all the others."""
     several = rivals.sum(axis=1, keepdims=True) > 1
 
     def links(logits: Array) -> Array:

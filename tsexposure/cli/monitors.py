@@ -130,7 +130,8 @@ def run(options: MonitorOptions) -> None:
 
 
 def _columns(given: list[str]) -> dict[str, str | list[str]]:
-    """A value may be named for each of several pollutants."""
+    """Return the columns named for each role. A value may be named for each of several
+    pollutants."""
     if not all("=" in each for each in given):
         raise OptionError("--column takes ROLE=NAME, such as --column value=PM10.")
     pairs = [each.partition("=")[::2] for each in given]

@@ -27,7 +27,7 @@ def column(columns: Sequence[str], name: str) -> str:
 
 
 def terms(columns: Sequence[str], text: str) -> str:
-    """A formula's text, with each column spelt as the table has it."""
+    """Return a formula's text, with each column spelt as the table has it."""
     known = {str(name).casefold() for name in columns}
     if text.strip().casefold() in known:
         return quote(column(columns, text.strip()))
@@ -49,7 +49,7 @@ def column_or_term(columns: Sequence[str], text: str) -> str:
 
 
 def suppressed(data: pd.DataFrame, counts: Iterable[str], given: list[str] | None) -> pd.DataFrame:
-    """The table after --suppressed. A mark need be in only one of the columns of counts."""
+    """Return the table after --suppressed. A mark need be in only one of the columns of counts."""
     columns = [column(list(data.columns), name) for name in counts if has(data.columns, name)]
     for text in given or ():
         mark, equals, meaning = text.partition("=")
@@ -67,7 +67,7 @@ def suppressed(data: pd.DataFrame, counts: Iterable[str], given: list[str] | Non
 
 
 def formula(columns: Sequence[str], count: str | None, given: str | None, adjust: list[str]) -> str:
-    """From --count, --formula and --adjust."""
+    """Return the formula from --count, --formula and --adjust."""
     left, right = quote(column(columns, count)) if count else "", []
     if given:
         own, own_terms = split_formula(terms(columns, given))

@@ -199,7 +199,7 @@ def numbers(text: str | None, flag: str) -> list[float] | None:
 
 
 def statistics(given: list[str] | None) -> Any:
-    """One for all pollutants, or a dict of those for some."""
+    """Return one for all pollutants, or a dict of those for some."""
     pairs = [text.rpartition("=") for text in given or ["mean"]]
     if all(equals for _, equals, _ in pairs):
         return {name: value for name, _, value in pairs}

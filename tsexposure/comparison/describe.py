@@ -88,7 +88,7 @@ def _table(part: pd.DataFrame, date: str) -> DataTable:
 def values_of(
     table: DataTable, names: Sequence[str], exposures: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Of columns, or of expressions such as I(resp + cardio)."""
+    """Return the values of columns, or of expressions such as I(resp + cardio)."""
     values = {}
     for name in names:
         if "(" not in name:

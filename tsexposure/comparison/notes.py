@@ -11,7 +11,8 @@ Name = tuple[str, ...]  # a fit's city, outcome, pollutant, lag and so on, each 
 
 
 def named_notes(fits: Sequence[tuple[Name, Iterable[str]]]) -> list[str]:
-    """The notes on all of the fits come first."""
+    """Return the notes, each with the fits that it is about. The notes on all of the fits come
+    first."""
     names = {name for name, _ in fits}
     about: dict[str, list[Name]] = {}
     for name, notes in fits:
@@ -26,7 +27,7 @@ def named_notes(fits: Sequence[tuple[Name, Iterable[str]]]) -> list[str]:
 
 
 def _which(own: list[Name], names: set[Name]) -> str:
-    """Some fits, by only those parts of their names that set them apart from the rest."""
+    """Return some fits, by only those parts of their names that set them apart from the rest."""
     chosen, places = set(own), list(range(len(own[0])))
 
     def cut(name: Name, places: list[int]) -> Name:
@@ -51,7 +52,7 @@ def _some(items: list[str], between: str) -> str:
 
 
 def is_among(note: str, texts: str) -> bool:
-    """Whether what a named note says is in these texts already."""
+    """Return whether what a named note says is in these texts already."""
     return (note.partition(": ")[2] or note).removeprefix(NOT_FITTED) in texts
 
 

@@ -109,8 +109,8 @@ class Comparison(Summarised):
 
     @property
     def differences(self) -> pd.DataFrame:
-        """For each model, Wald's test that the subgroups have one effect: its ``statistic``, ``df``
-        and ``pvalue``. It allows for their being observed on the same days."""
+        """The Wald test for each model that the subgroups have one effect: its ``statistic``,
+        ``df`` and ``pvalue``. It allows for their being observed on the same days."""
         tests = [row.columns | test._asdict() for row, test in self._differences]
         return pd.DataFrame(tests, columns=[*_OF_A_TEST, *self._more_columns])
 
@@ -142,7 +142,7 @@ class Comparison(Summarised):
         )
 
     def summary(self) -> Summary:
-        """The table as a reader sees it, the tests between subgroups, and the notes."""
+        """Return the table as a reader sees it, the tests between subgroups, and the notes."""
         return summary_text("Comparison", facts(self), readable(self), other_notes(self))
 
     def __repr__(self) -> str:

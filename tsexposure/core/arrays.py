@@ -70,7 +70,7 @@ class Strata:
         )
 
     def locate(self, labels: Array) -> tuple[Array, Array]:
-        """The strata of new rows, and whether each is one of these."""
+        """Return the strata of new rows, and whether each is one of these."""
         codes = np.minimum(np.searchsorted(self.labels, labels), self.count - 1)
         return codes, self.labels[codes] == labels
 
@@ -78,7 +78,8 @@ class Strata:
         return self.members @ values
 
     def averaging(self, weights: Array) -> sparse.csr_array:
-        """The matrix that takes rows to weighted means; zero where a stratum has no weight."""
+        """Return the matrix that takes rows to weighted means; zero where a stratum has no
+        weight."""
         totals, members = self.sum(weights), self.members
         shares = weights / np.where(totals > 0, totals, 1)[self.codes]
         return sparse.csr_array(

@@ -35,7 +35,8 @@ class Basis:
         return Columns.join([kept, kept @ self.replacements]).select(order)
 
     def from_working(self, coefficients: Array) -> Array:
-        """The kept columns' coefficients, from the working columns'. They run down the rows."""
+        """Return the kept columns' coefficients, from the working columns'. They run down the
+        rows."""
         out = coefficients.copy()
         out[self.replaced] = 0
         return out + self.replacements @ coefficients[self.replaced]
@@ -46,7 +47,7 @@ class Basis:
         return np.linalg.solve(self.from_working(np.eye(len(self.kept))), coefficients)
 
     def leading(self, width: int) -> Basis:
-        """The basis of the design's first ``width`` columns."""
+        """Return the basis of the design's first ``width`` columns."""
         kept, dropped = self.kept[self.kept < width], self.dropped < width
         replaced = self.replaced < len(kept)
         return Basis(
@@ -58,7 +59,7 @@ class Basis:
         )
 
     def estimable(self, design: Columns) -> Array:
-        """Which rows of a new design lie in the span of the rows that were fitted."""
+        """Return which rows of a new design lie in the span of the rows that were fitted."""
         if not len(self.dropped):
             return np.ones(len(design), dtype=bool)
         size = abs(design) @ np.abs(self.null)
@@ -88,7 +89,7 @@ class LeastSquares:
         return len(self.basis.kept)
 
     def coefficients(self, values: Array) -> Array:
-        """Of the working columns."""
+        """Return the least squares coefficients of the working columns."""
         return self.factor.solve(self.columns.cross(values))
 
     def residuals(self, values: Array) -> Array:
@@ -96,7 +97,7 @@ class LeastSquares:
 
 
 def _clear_factor(products: Array) -> Cholesky | None:
-    """The factor, if each column stands well clear of the ones before it."""
+    """Return the factor, if each column stands well clear of the ones before it."""
     try:
         factor = Cholesky(products)
     except np.linalg.LinAlgError:
@@ -105,7 +106,8 @@ def _clear_factor(products: Array) -> Cholesky | None:
 
 
 def _sweep(design: Columns, products: Array) -> Basis:
-    """Gram and Schmidt's sweep, on the columns' ``products`` wherever those are precise enough."""
+    """Return what is kept by Gram and Schmidt's sweep, on the columns' ``products`` wherever those
+    are precise enough."""
     width, lengths = design.width, np.sqrt(products.diagonal())
     # Bisection finds how many columns, from the first, need no sweeping.
     clear = bisect.bisect_left(

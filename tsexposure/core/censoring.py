@@ -21,7 +21,7 @@ from tsexposure.core.arrays import Array
 
 
 class Moments(NamedTuple):
-    """Of each censored row. The ``objective``'s derivative is the row's score."""
+    """The moments of each censored row. The ``objective``'s derivative is the row's score."""
 
     mean: Array
     variance: Array
@@ -39,17 +39,20 @@ class Censoring:
 
     @classmethod
     def of(cls, low: Array, high: Array) -> Censoring | None:
-        """From the bounds of every row, which are equal where its count is exact."""
+        """Return the censoring, if any, from the bounds of every row, which are equal where its
+        count is exact."""
         rows = np.flatnonzero(high > low)
         return cls(rows, low[rows], high[rows]) if len(rows) else None
 
     def grid(self) -> tuple[Array, Array]:
-        """The counts that each row may have, padded to one length; and which are not padding."""
+        """Return the counts that each row may have, padded to one length; and which are not
+        padding."""
         values = self.low[:, None] + np.arange((self.high - self.low).max() + 1)
         return np.minimum(values, self.high[:, None]), values <= self.high[:, None]
 
     def moments(self, log_risk: Array, trials: Array | None = None) -> Moments:
-        """``log_risk`` is the log of each censored row's mean or, with its trials, of its risk."""
+        """Return each censored row's moments. ``log_risk`` is the log of each censored row's mean
+        or, with its trials, of its risk."""
         y, possible = self.grid()
         log_risk = log_risk[:, None]
         if trials is None:

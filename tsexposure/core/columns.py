@@ -28,7 +28,8 @@ class _Prepared:
         self._last: tuple[Array, _Prepared] | None = None
 
     def rows(self, chosen: Array) -> _Prepared:
-        """Fits that follow one another often take the same rows, and then share their forms."""
+        """Return these rows' forms. Fits that follow one another often take the same rows, and then
+        share their forms."""
         last = self._last
         if last is None or not np.array_equal(last[0], chosen):
             self._last = last = chosen.copy(), _Prepared(self.block[chosen])
@@ -44,7 +45,7 @@ class _Prepared:
         return [_tile(self.block, max(at - _MARGIN, 0), at + TILE_ROWS + _MARGIN) for at in starts]
 
     def tile(self, start: int, stop: int) -> tuple[Array, Array]:
-        """The few columns that these rows may touch, and their values as rows."""
+        """Return the few columns that these rows may touch, and their values as rows."""
         index = min((start + _MARGIN) // TILE_ROWS, len(self._tiles) - 1)
         (at, values), first = self._tiles[index], max(index * TILE_ROWS - _MARGIN, 0)
         if min(stop, self.block.shape[0]) > first + values.shape[1]:
@@ -77,7 +78,7 @@ class Columns:
 
     @classmethod
     def join(cls, blocks: Sequence[Columns | Array | csr_array]) -> Columns:
-        """The blocks side by side."""
+        """Return the blocks side by side."""
         parts = [cls.of(block) for block in blocks]
         starts = np.cumsum([0, *(part.width for part in parts[:-1])])
         placed = list(zip(parts, starts, strict=True))
@@ -109,12 +110,12 @@ class Columns:
         return out
 
     def _each(self, change: Any) -> Columns:
-        """The same change of rows or values, made to both blocks."""
+        """Return the same change of rows or values, made to both blocks."""
         sparse = None if self.sparse is None else csr_array(change(self.sparse))
         return Columns(change(self.dense), self.dense_at, sparse, self.sparse_at)
 
     def rows(self, chosen: Array | slice) -> Columns:
-        """The rows in a slice, at these positions, or under this mask."""
+        """Return the rows in a slice, at these positions, or under this mask."""
         if isinstance(chosen, slice):
             return self._each(lambda block: block[chosen])
         if chosen.dtype == bool:
@@ -128,7 +129,7 @@ class Columns:
         return Columns(dense, self.dense_at, prepared.block, self.sparse_at, prepared)
 
     def select(self, chosen: Array) -> Columns:
-        """The columns at these positions, in this order."""
+        """Return the columns at these positions, in this order."""
         if np.array_equal(chosen, np.arange(self.width)):
             return self
         places = np.full(self.width, -1)
@@ -146,14 +147,14 @@ class Columns:
         return Columns(self.dense * by_row[:, None], self.dense_at, sparse, self.sparse_at)
 
     def mixed(self, mixing: csr_array) -> Columns:
-        """``mixing @ X``: each new row is a sum of a few of these."""
+        """Return ``mixing @ X``: each new row is a sum of a few of these."""
         return self._each(lambda block: mixing @ block)
 
     def __abs__(self) -> Columns:
         return self._each(abs)
 
     def __sub__(self, other: Columns) -> Columns:
-        """For other rows of the same columns."""
+        """Return the difference from these columns' values for other rows of the same columns."""
         sparse = None if self.sparse is None else self.sparse - other.sparse
         return Columns(self.dense - other.dense, self.dense_at, sparse, self.sparse_at)
 
@@ -164,7 +165,7 @@ class Columns:
         return out
 
     def cross(self, values: Array) -> Array:
-        """``X' values``."""
+        """Return ``X' values``."""
         out = np.empty((self.width, *values.shape[1:]))
         out[self.dense_at] = self.dense.T @ values
         if self.sparse is not None:
@@ -172,15 +173,15 @@ class Columns:
         return out
 
     def gram(self, weights: Array | None = None) -> Array:
-        """``X' diag(weights) X``, for weights that are not negative."""
+        """Return ``X' diag(weights) X``, for weights that are not negative."""
         roots = np.ones(len(self)) if weights is None else np.sqrt(weights)
         step = max(len(self), 1) if self.sparse is None else TILE_ROWS
         windows = (self.window(start, start + step, roots) for start in range(0, len(self), step))
         return sum_of_blocks(self.width, ((at, values.T @ values) for at, values in windows))
 
     def window(self, start: int, stop: int, scale: Array) -> tuple[Array, Array]:
-        """The positions of the columns that these rows touch, and their values, dense, with each
-        row times its ``scale``."""
+        """Return the positions of the columns that these rows touch, and their values, dense, with
+        each row times its ``scale``."""
         dense, scale = self.dense[start:stop], scale[start:stop]
         if self.sparse is None:
             return self.dense_at, dense * scale[:, None]
@@ -190,7 +191,7 @@ class Columns:
         return np.concatenate([self.dense_at, self.sparse_at[at]]), values.T
 
     def quadratic(self, matrix: Array) -> Array:
-        """``x' matrix x`` for each row x."""
+        """Return ``x' matrix x`` for each row x."""
         out, ones, step = np.empty(len(self)), np.ones(len(self)), TILE_ROWS
         for start in range(0, len(self), step):
             at, values = self.window(start, start + step, ones)
@@ -199,7 +200,7 @@ class Columns:
         return out
 
     def squares(self) -> Array:
-        """Each column's sum of squares."""
+        """Return each column's sum of squares."""
         out = np.empty(self.width)
         out[self.dense_at] = np.einsum("ij,ij->j", self.dense, self.dense)
         if self.sparse is not None:
@@ -208,13 +209,14 @@ class Columns:
         return out
 
     def centred(self, strata: Strata | None, weights: Array) -> Columns:
-        """Less each stratum's weighted mean."""
+        """Return the columns less each stratum's weighted mean."""
         if strata is None:
             return self
         return self - self.mixed(strata.averaging(weights)).rows(strata.codes)
 
     def within(self, strata: Strata | None) -> Columns:
-        """Less each stratum's plain mean, for telling which columns the strata span."""
+        """Return the columns less each stratum's plain mean, for telling which columns the strata
+        span."""
         if strata is None:
             return self
         centred = self.centred(strata, np.ones(len(self)))
@@ -242,7 +244,7 @@ def _scaled(block: csr_array, by_row: Array) -> csr_array:
 
 
 def _tile(block: csr_array, start: int, stop: int) -> tuple[Array, Array]:
-    """The columns that these rows touch, and their values, with a row for each column."""
+    """Return the columns that these rows touch, and their values, with a row for each column."""
     bounds = block.indptr[start : stop + 1]
     stored, size = slice(bounds[0], bounds[-1]), len(bounds) - 1
     indices = block.indices[stored]

@@ -123,13 +123,14 @@ def _newey_west_weights(index: RowIndex, lags: int | None) -> tuple[Array, tuple
 
 
 def strata_stretch(fit: Fit) -> float:
-    """Absorbed strata shrink the residuals by a share that does not vanish with more days."""
+    """Return the factor that restores the residuals' size. Absorbed strata shrink the residuals by
+    a share that does not vanish with more days."""
     rows = len(fit.fitted)
     return float(np.sqrt(rows / (rows - fit.absorbed)))
 
 
 def _is_positive(weave: Covariance) -> bool:
-    """Whether every contrast of the exposure, and every other parameter, has a variance."""
+    """Return whether every contrast of the exposure, and every other parameter, has a variance."""
     if np.linalg.eigvalsh(weave.of_exposure)[0] <= 0:
         return False
     if weave.weights is None or not weave.lags:  # sums of squares
@@ -140,7 +141,7 @@ def _is_positive(weave: Covariance) -> bool:
 
 
 def newey_west_lags(rows: int) -> int:
-    """The rule of Newey and West (1994)."""
+    """Return the lags by the rule of Newey and West (1994)."""
     return int(4 * (rows / 100) ** (2 / 9))
 
 
@@ -149,7 +150,8 @@ def bartlett_weights(lags: int) -> Array:
 
 
 def weave_weights(residuals: Array, days: Array, *, smooth: bool = False) -> Array:
-    """Lumley and Heagerty's (1999) weights, from a decreasing fit to the autocorrelations."""
+    """Return Lumley and Heagerty's (1999) weights, from a decreasing fit to the
+    autocorrelations."""
     products = lagged_products(residuals - residuals.mean(), days)
     if products[0] <= 0:
         return np.ones(1)

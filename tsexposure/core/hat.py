@@ -14,7 +14,7 @@ _FEW_LAGS = 50
 
 
 def hat_diagonals(columns: Columns, strata: Strata | None, weights: Array, days: Array) -> Array:
-    """sum_t H[t, t + k] for each calendar lag k, where H projects on the weighted columns.
+    """Return sum_t H[t, t + k] for each calendar lag k, where H projects on the weighted columns.
 
     The columns are independent, and have had their strata's weighted means taken out.
     """
@@ -44,7 +44,7 @@ def near_hat_diagonals(
     days: Array,
     furthest: int,
 ) -> Array:
-    """The same up to lag ``furthest``, given the ``factor`` of the weighted Gram matrix."""
+    """Return the same up to lag ``furthest``, given the ``factor`` of the weighted Gram matrix."""
     total = np.zeros(max(furthest, days[-1] - days[0]) + 1)
     if furthest > _FEW_LAGS:
         total[: days[-1] - days[0] + 1] = hat_diagonals(columns, strata, weights, days)
@@ -69,7 +69,7 @@ def near_hat_diagonals(
 
 
 def _extents(columns: Columns) -> tuple[Array, Array]:
-    """Each column's first and last row with a value."""
+    """Return each column's first and last row with a value."""
     first, last = np.zeros(columns.width, dtype=int), np.full(columns.width, len(columns) - 1)
     if columns.sparse is not None:
         by_column = columns.sparse.tocsc()
@@ -79,7 +79,7 @@ def _extents(columns: Columns) -> tuple[Array, Array]:
 
 
 def _strata_diagonals(strata: Strata, weights: Array, days: Array) -> Array:
-    """The same for the strata's indicators, through their few pairs of days."""
+    """Return the same for the strata's indicators, through their few pairs of days."""
     order = np.argsort(strata.codes, kind="stable")
     codes, days = strata.codes[order], days[order]
     unit = np.sqrt(weights[order] / strata.sum(weights)[codes])

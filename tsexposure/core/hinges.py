@@ -24,20 +24,20 @@ class Hinges:
     weights: Array
 
     def combine(self, mean: Array, parts: Iterable[Array]) -> Array:
-        """The functions (rows), from the values or the means of x and of each hinge."""
+        """Return the functions (rows), from the values or the means of x and of each hinge."""
         return self.weights[:, :1] + self.weights[:, 1:] @ np.array([mean, *parts])
 
     def __call__(self, x: Array) -> Array:
         return self.combine(x, (np.maximum(x - knot, 0) ** power for knot, power in self.hinges))
 
     def relative_to(self, reference: float) -> Hinges:
-        """f(x) - f(reference)."""
+        """Return f(x) - f(reference)."""
         weights = self.weights.copy()
         weights[:, :1] -= self(np.array([reference]))
         return Hinges(self.hinges, weights)
 
     def above(self, reference: float) -> Hinges:
-        """f(max(x, reference)) - f(reference)."""
+        """Return f(max(x, reference)) - f(reference)."""
         parts = {(reference, 1): self.weights[:, 1]}
         for (knot, power), weight in zip(self.hinges, self.weights.T[2:], strict=True):
             if knot > reference:
@@ -50,7 +50,7 @@ class Hinges:
         return Hinges(tuple(parts), np.column_stack([none, none, *parts.values()]))
 
     def below(self, reference: float) -> Hinges:
-        """f(min(x, reference)) - f(reference)."""
+        """Return f(min(x, reference)) - f(reference)."""
         whole, above = self.relative_to(reference), self.above(reference)
         return Hinges(
             whole.hinges + above.hinges, np.hstack([whole.weights, -above.weights[:, 2:]])

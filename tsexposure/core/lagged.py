@@ -29,7 +29,7 @@ def on_calendar(values: Array, days: Array, length: int | None = None) -> Array:
 
 
 def lagged_products(values: Array, days: Array) -> Array:
-    """sum_t values_t' values_(t+k), for every lag k that the calendar holds."""
+    """Return sum_t values_t' values_(t+k), for every lag k that the calendar holds."""
     series = on_calendar(values.reshape(len(days), -1), days).T
     span = series.shape[1]
     size = fft.next_fast_len(2 * span, real=True)
@@ -59,7 +59,8 @@ def lagged_gram(
     scale: Array | None = None,
     directions: Array | None = None,
 ) -> Array:
-    """sum_(s,t) weights[|day_s - day_t|] u_s u_t', where u_t = scale_t * columns_t @ directions."""
+    """Return sum_(s,t) weights[|day_s - day_t|] u_s u_t', where u_t = scale_t * columns_t @
+    directions."""
     columns, weights = Columns.of(columns), weights[: np.ptp(days) + 1]
     scale = np.ones(len(days)) if scale is None else scale
     if directions is not None:
@@ -96,7 +97,7 @@ def lagged_gram(
 def lagged_cross(
     first: Array, first_days: Array, second: Array, second_days: Array, ahead: Array, behind: Array
 ) -> Array:
-    """sum_(s,t) w first_s second_t', where w is ``ahead[k]`` if s lies k days after t, and
+    """Return sum_(s,t) w first_s second_t', where w is ``ahead[k]`` if s lies k days after t, and
     ``behind[k]`` if it lies k days before."""
     span = max(first_days[-1], second_days[-1]) + 1
     size = fft.next_fast_len(int(span) + len(ahead), real=True)

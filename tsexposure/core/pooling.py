@@ -46,7 +46,7 @@ class MetaRegression:
         return self._information.solve((self.design.T @ weighted).ravel())
 
     def predict(self, design: Array) -> tuple[Array, Array]:
-        """The mean at each row of a design, and its covariance."""
+        """Return the mean at each row of a design, and its covariance."""
         columns, size = design.shape[1], self.estimates.shape[1]
         cov = self.cov.reshape(columns, size, columns, size)
         means = design @ self.params.reshape(columns, size)
@@ -62,7 +62,7 @@ class MetaRegression:
 
     @property
     def deviance(self) -> float:
-        """Minus twice the restricted log likelihood, up to a constant."""
+        """The deviance, which is minus twice the restricted log likelihood, up to a constant."""
         factor = self._information
         of_information = 2 * np.log(factor.lower.diagonal() / factor.scale).sum()
         return of_information - np.linalg.slogdet(self.weights)[1].sum() + self.squares
@@ -77,12 +77,12 @@ class MetaRegression:
 
     @property
     def slope(self) -> Array:
-        """Of the deviance, in ``between``."""
+        """The derivative of the deviance, in ``between``."""
         weighted = np.einsum("ijk,ik->ij", self.weights, self.residuals)
         return self.projection - weighted.T @ weighted
 
     def shrunken(self) -> tuple[Array, Array]:
-        """Each city's best linear unbiased prediction, and its covariance."""
+        """Return each city's best linear unbiased prediction, and its covariance."""
         means, cov = self.predict(self.design)
         own = self.between @ self.weights
         rest = np.eye(len(self.between)) - own
@@ -93,7 +93,8 @@ class MetaRegression:
 def meta_regression(
     estimates: Array, covariances: Array, design: Array, *, random: bool
 ) -> MetaRegression:
-    """With ``random`` effects, their covariance is unstructured, and is found by REML."""
+    """Return the fitted regression. With ``random`` effects, their covariance is unstructured, and
+    is found by REML."""
     cities, size = estimates.shape
     between = np.zeros((size, size))
     if random and cities > design.shape[1]:
@@ -106,7 +107,8 @@ def meta_regression(
 
 
 def _one_variance(estimates: Array, covariances: Array, design: Array) -> Array:
-    """The restricted likelihood can have two peaks, so a grid finds the higher before the root."""
+    """Return the variance between cities, by REML. The restricted likelihood can have two peaks, so
+    a grid finds the higher before the root."""
 
     def at(tau2: float) -> MetaRegression:
         return MetaRegression(estimates, covariances, design, np.array([[tau2]]))
@@ -123,7 +125,8 @@ def _one_variance(estimates: Array, covariances: Array, design: Array) -> Array:
 
 
 def _whole_matrix(estimates: Array, covariances: Array, design: Array) -> Array:
-    """Over a square root of the matrix, since at the best it is often singular."""
+    """Return the covariance between cities, by REML. The search is over its square root, since at
+    the best it is often singular."""
     size = estimates.shape[1]
 
     def objective(flat: Array) -> tuple[float, Array]:

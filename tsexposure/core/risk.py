@@ -30,7 +30,8 @@ class AverageRisk(Protocol):
         """The number of exposure coefficients."""
 
     def __call__(self, baseline: Array, beta: Array) -> RiskValue:
-        """``log_risk`` is NaN where ``beta`` is out of bounds; the solver then steps back."""
+        """Return each row's risk and its derivatives. ``log_risk`` is NaN where ``beta`` is out of
+        bounds; the solver then steps back."""
 
 
 class KnownRisk:
@@ -98,7 +99,7 @@ class MomentRisk:
         return _series(slopes, scaled)[0] / _series(self.coefficients, scaled)[0]
 
     def inaccuracy(self, beta: Array, row: str) -> str | None:
-        """A warning, if the last term shows that the series has not settled."""
+        """Return a warning, if the last term shows that the series has not settled."""
         scaled = beta[0] * self.mean
         last = self.coefficients[-1] * scaled ** (len(self.coefficients) - 1)
         share = np.abs(last / _series(self.coefficients, scaled)[0])
@@ -130,7 +131,8 @@ def _factorials(count: int) -> Array:
 
 @cache
 def _centring(count: int) -> Array:
-    """Takes the moments of X / m to those of X / m - 1, each over its order's factorial."""
+    """Return the matrix that takes the moments of X / m to those of X / m - 1, each over its
+    order's factorial."""
     orders = range(count)
     binomial = [[math.comb(j, i) * (-1) ** ((j - i) % 2) for i in orders] for j in orders]
     return np.array(binomial, dtype=float) / _factorials(count)

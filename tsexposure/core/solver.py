@@ -97,7 +97,7 @@ class Fit:
         return slice(len(self.gamma), len(self.gamma) + len(self.beta))
 
     def names(self, design: list[str], exposure: list[str]) -> list[str]:
-        """The parameters' names, from those of the design's columns and the exposure's."""
+        """Return the parameters' names, from those of the design's columns and the exposure's."""
         return [*(design[index] for index in self.basis.kept), *exposure]
 
     @property
@@ -132,7 +132,7 @@ class Fit:
         return self.fitted / np.sqrt(self.variance)
 
     def _selector(self, block: slice) -> Array:
-        """Takes the working parameters to this block of the design's own."""
+        """Return the matrix that takes the working parameters to this block of the design's own."""
         size = len(self.params)
         if block == self.exposure_block:  # which is the same in both
             return np.eye(len(self.beta), size, block.start)
@@ -141,11 +141,12 @@ class Fit:
         return selector[block]
 
     def bread(self, block: slice = slice(None)) -> Array:
-        """A score, as a row, times this is the change that it makes in a block of parameters."""
+        """Return the bread. A score, as a row, times this is the change that it makes in a block of
+        parameters."""
         return self.information.solve(self._selector(block).T)
 
     def unscaled_cov(self, block: slice = slice(None)) -> Array:
-        """The inverse of the information: a block's covariance at a dispersion of 1."""
+        """Return the inverse of the information: a block's covariance at a dispersion of 1."""
         cov = self._selector(block) @ self.bread(block)
         return (cov + cov.T) / 2
 
@@ -156,7 +157,8 @@ class Fit:
         offset: Array,
         strata: Array | None = None,
     ) -> Array:
-        """The mean on new rows, per trial; NaN where the fitted rows say nothing about it."""
+        """Return the mean on new rows, per trial; NaN where the fitted rows say nothing about
+        it."""
         design, own = Columns.of(design), self.problem
         baseline = offset + design.select(self.basis.kept) @ self.gamma
         if own.strata and strata is not None and self.stratum_effects is not None:
@@ -206,7 +208,7 @@ def solve(problem: Problem, start: tuple[Array, Array] | None = None) -> Fit:
 
 
 def solve_at_dispersion(problem: Problem, start: tuple[Array, Array] | None = None) -> Fit:
-    """The same, with any censored counts' dispersion held as the problem has it."""
+    """Return the same, with any censored counts' dispersion held as the problem has it."""
     with np.errstate(all="ignore"):  # a wild trial step is caught by its objective
         basis, gamma, beta = _start(problem, start)
         design = basis.working(problem.columns)
@@ -232,7 +234,7 @@ def solve_at_dispersion(problem: Problem, start: tuple[Array, Array] | None = No
 
 
 def _climb(problem: Problem, design: Columns, point: _Point) -> tuple[_Point, Columns]:
-    """The solution, and the gradient there."""
+    """Return the solution, and the gradient there."""
     tolerance = _TOLERANCE * min(1.0, problem.counts.mean())
     narrow = design.width + problem.risk.size < _WIDE
     stale, old_weights, length = True, point.fitted, np.inf
@@ -267,7 +269,8 @@ def _climb(problem: Problem, design: Columns, point: _Point) -> tuple[_Point, Co
 
 
 def _start(problem: Problem, start: tuple[Array, Array] | None) -> tuple[Basis, Array, Array]:
-    """Drop aliased columns, and take ``start`` or else least squares on the link scale."""
+    """Return the basis without aliased columns, and ``start`` or else least squares on the link
+    scale."""
     counts, design, size = problem.counts, problem.columns, problem.risk.size
     if not counts.any():
         raise DataError("All counts in the fit are zero, so there is no effect to estimate.")
@@ -331,12 +334,13 @@ def _evaluate(problem: Problem, design: Columns, gamma: Array, beta: Array) -> _
 
 
 def _share_seen(hidden: Array, variance: Array, censoring: Censoring) -> Array:
-    """Of the information that an exact count would have."""
+    """Return each censored row's share of the information that an exact count would have."""
     return np.maximum(1 - hidden / (censoring.dispersion * variance), _LEAST_SEEN)
 
 
 def _stratum_effects(problem: Problem, strata: Strata, log_mean: Array) -> Array:
-    """Each makes its stratum's fitted total equal to its observed total."""
+    """Return the strata's effects. Each makes its stratum's fitted total equal to its observed
+    total."""
     shift = strata.sum(log_mean) / strata.sum(np.ones_like(log_mean))
     totals = strata.sum(np.exp(log_mean - shift[strata.codes]))
     effects = np.log(strata.sum(problem.counts) / totals) - shift
@@ -375,7 +379,8 @@ def _factor(information: Array) -> Cholesky:
 def _advance(
     problem: Problem, design: Columns, point: _Point, by_gamma: Array, by_beta: Array, gain: float
 ) -> _Point:
-    """Halve the step until it makes a fair part of the ``gain`` that it promised."""
+    """Return the next point, halving the step until it makes a fair part of the ``gain`` that it
+    promised."""
     slack = 1e-12 * (abs(point.objective) + problem.counts.sum())
     for halvings in range(_MAX_HALVINGS):
         share = 0.5**halvings

@@ -24,7 +24,8 @@ _STARTS = tuple(itertools.product((-0.5, 0.0, 0.5, 0.8, 0.95), (-0.8, -0.4, 0.0,
 
 
 def residual_autocovariance(fit: Fit, days: Array) -> Array:
-    """The fitted autocovariance of the Pearson residuals, from lag 0 until it is negligible."""
+    """Return the fitted autocovariance of the Pearson residuals, from lag 0 until it is
+    negligible."""
     rows, span = len(days), int(days[-1] - days[0] + 1)
     periodogram = _power(fit.pearson, days) / rows
     if not periodogram.any():
@@ -68,6 +69,6 @@ def _power(values: Array, days: Array) -> Array:
 
 
 def _absorbed_power(fit: Fit, days: Array) -> Array:
-    """The summed power of an orthonormal basis of everything that was fitted."""
+    """Return the summed power of an orthonormal basis of everything that was fitted."""
     diagonals = hat_diagonals(fit.gradient, fit.problem.strata, fit.weights, days)
     return 2 * fft.rfft(diagonals).real - diagonals[0]

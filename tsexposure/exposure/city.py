@@ -109,7 +109,8 @@ class CitySeries:
     def _two_way(
         self, day: Array, site: Array, values: Array, days: int
     ) -> tuple[Array, Array, Array, Array]:
-        """Least squares for value = site + day on the error's scale, with the days eliminated."""
+        """Return the least squares fit of value = site + day on the error's scale, with the days
+        eliminated."""
         present = sparse.csr_array((np.ones(len(day)), (day, site)), shape=(days, site.max() + 1))
         sites = np.bincount(day, minlength=days)
         share = 1 / np.maximum(sites, 1)
@@ -177,7 +178,7 @@ class CitySeries:
         return self._disagreement[1]
 
     def error(self, **options: Any) -> MonitorError:
-        """The city series' error: ``site_variance`` over each day's sites, and AR(1).
+        """Return the city series' error: ``site_variance`` over each day's sites, and AR(1).
 
         ``options`` go to ``MonitorError``, as in ``predictors="stagnation"``.
         """
@@ -200,7 +201,8 @@ class CitySeries:
         return MonitorError(**measured | options)
 
     def error_correlation(self, other: CitySeries) -> float:
-        """Between this series' error and another pollutant's, from the sites that read both.
+        """Return the correlation between this series' error and another pollutant's, from the sites
+        that read both.
 
         It is for a model's ``error_correlation=``. Sites that read only one of them dilute it.
         """
@@ -243,7 +245,7 @@ class CitySeries:
 def combine_monitors(
     readings: pd.DataFrame, *, pollutant: str | None = None, scale: choices.Scale = "log"
 ) -> CitySeries:
-    """A daily city series that does not jump when a site is missing.
+    """Return a daily city series that does not jump when a site is missing.
 
     The fit is log value = site effect + day effect. A day's value is exp(day effect) times the mean
     of exp(site effect).
@@ -298,7 +300,7 @@ def _only(readings: pd.DataFrame, column: str) -> str | None:
 
 
 def _detrend(days: Array, values: Array) -> tuple[Array, int]:
-    """Residuals from a smooth trend and the weekday, and the rank of that fit."""
+    """Return residuals from a smooth trend and the weekday, and the rank of that fit."""
     # Long gaps hold no data, and earn no degrees of freedom.
     covered = np.minimum(np.diff(days), 12).sum() + 1
     df = int(np.clip(round(_TREND_DF_PER_YEAR * covered / YEAR), 1, len(days) // 5))

@@ -37,7 +37,7 @@ def join_readings(
     lag: int | MeanLag | DistributedLag = 0,
     date_marks: choices.DateMarks | None = None,
 ) -> pd.DataFrame:
-    """The table of ``counts`` with a column of readings from ``combine_monitors``, by date.
+    """Return the table of ``counts`` with a column of readings from ``combine_monitors``, by date.
 
     The column has the pollutant's name, unless ``name`` gives another. A list of series gives a
     column for each. Readings that the model's ``lag`` needs from days without a count are kept
@@ -100,7 +100,7 @@ def _by_day(city: CitySeries) -> pd.Series:
 
 
 def _spacing(days: Array, cities: list[CitySeries], date_marks: str | None) -> Spacing | None:
-    """That of the counts, if each stands for several days' readings."""
+    """Return the spacing of the counts, if each stands for several days' readings."""
     spacing = Spacing.of(days)
     if date_marks in ("start", "end") and not spacing:
         raise OptionError(
@@ -127,7 +127,8 @@ def _check_lags(lags: LagRange, spacing: Spacing) -> None:
 
 
 def _means(values: pd.Series, dates: list[Array], spacing: Spacing, ending: bool) -> pd.Series:
-    """Of the periods that have three quarters of the usual share of days with a reading.
+    """Return the mean readings of the periods that have three quarters of the usual share of days
+    with a reading.
 
     Each array of ``dates`` has periods of its own, so that those added for a lag shorten no other.
     """

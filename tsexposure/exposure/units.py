@@ -17,8 +17,8 @@ _PRINTED = {"ug/m3": "µg/m³", "mg/m3": "mg/m³", "ng/m3": "ng/m³"}
 def units_of(
     data: pd.DataFrame, exposures: Sequence[str], given: UnitsArgument = None
 ) -> dict[str, str]:
-    """By pollutant: the unit ``given``, or else that of the monitors that were joined to the table,
-    or else one that ends the column's name, as in "PM10 (ug/m3)"."""
+    """Return each pollutant's unit: that ``given``, or else that of the monitors that were joined
+    to the table, or else one that ends the column's name, as in "PM10 (ug/m3)"."""
     if isinstance(given, str):
         given = dict.fromkeys(exposures, given)
     if not isinstance(given, Mapping | None):
@@ -42,7 +42,7 @@ def _in_name(name: str) -> str | None:
 def printed_units(
     data: pd.DataFrame, exposures: Sequence[str], given: UnitsArgument
 ) -> dict[str, str]:
-    """The same, as a journal prints them."""
+    """Return the same, as a journal prints them."""
     found = {}
     for name, unit in units_of(data, exposures, given).items():
         standard, rest = split_unit(unit)

@@ -22,7 +22,8 @@ _SPLINE = re.compile(r"\b(?:ns|bs|cr|te|season_trend)\(")
 
 
 def calendar_terms(design: Design, table: DailyTable) -> set[str]:
-    """The intercept, and the terms for trend, season and weekday. Holidays are not among them."""
+    """Return the intercept, and the terms for trend, season and weekday. Holidays are not among
+    them."""
     regular = {
         name
         for name in design.columns
@@ -36,7 +37,7 @@ def calendar_terms(design: Design, table: DailyTable) -> set[str]:
 
 
 def trend_terms(design: Design, table: DailyTable) -> list[str]:
-    """The splines of the date, or of a column that numbers the days."""
+    """Return the splines of the date, or of a column that numbers the days."""
     return [
         term
         for term, sources in design.sources.items()
@@ -47,8 +48,8 @@ def trend_terms(design: Design, table: DailyTable) -> list[str]:
 
 
 def measured_columns(design: Design, table: DailyTable) -> list[str]:
-    """The columns of numbers that the terms read, such as a temperature; but no calendar's, and no
-    indicator."""
+    """Return the columns of numbers that the terms read, such as a temperature; but no calendar's,
+    and no indicator."""
     return [
         name
         for name in table.columns
@@ -60,7 +61,7 @@ def measured_columns(design: Design, table: DailyTable) -> list[str]:
 
 
 def _is_clock(table: DailyTable, name: str, share: float = _STEADY) -> bool:
-    """Whether a column rises by the same step with each calendar day."""
+    """Return whether a column rises by the same step with each calendar day."""
     if name == table.date:
         return True
     column = table.raw(name)
@@ -76,7 +77,7 @@ def _codes(table: DailyTable, name: str) -> Array:
 
 
 def _repeats_weekly(table: DailyTable, values: Array) -> bool:
-    """Whether the values depend only on the year, the month and the weekday."""
+    """Return whether the values depend only on the year, the month and the weekday."""
     before = table.rows_before(7)
     pairs = before.found
     if table.dated:
@@ -86,7 +87,7 @@ def _repeats_weekly(table: DailyTable, values: Array) -> bool:
 
 
 def _marks_days(design: Design, term: str, table: DailyTable) -> bool:
-    """Whether a term picks out some days by their dates, as a list of holidays does."""
+    """Return whether a term picks out some days by their dates, as a list of holidays does."""
     if not design.sources[term] or _SPLINE.search(term) or term.startswith("weekday("):
         return False
     values = design.matrix.values.select(design.positions([term])).toarray()

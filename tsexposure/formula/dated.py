@@ -30,7 +30,7 @@ def holiday(
     *,
     categories: str | list[str] | None = None,
 ) -> pd.Series:
-    """1 on a public holiday and 0 on other days, from the package ``holidays``.
+    """The term is 1 on a public holiday and 0 on other days, from the package ``holidays``.
 
     ``country`` is an ISO code. ``subdiv`` adds the holidays of a state or a region, and
     ``categories`` are that package's, by default "public". Days that are observed in place of a
@@ -93,7 +93,7 @@ class Seasons:
 
     @classmethod
     def of(cls, days: Array) -> Seasons | None:
-        """The months that these dates have, if they are one run with a break."""
+        """Return the months that these dates have, if they are one run with a break."""
         months = days[~np.isnat(days)].astype("datetime64[M]").astype(int) % 12
         present = np.isin(np.arange(12), months)
         starts = np.flatnonzero(present & ~np.roll(present, 1))
@@ -104,7 +104,7 @@ class Seasons:
         return (self.first + self.length - 2) % 12 + 1
 
     def locate(self, days: Array) -> tuple[Array, Array]:
-        """Each date's season, and its day within that season, which is NaN outside them."""
+        """Return each date's season, and its day within that season, which is NaN outside them."""
         years, month = np.divmod(days.astype("datetime64[M]").astype(int) - (self.first - 1), 12)
         inside = ~np.isnat(days) & (month < self.length)
         starts = (12 * np.where(inside, years, 0) + self.first - 1).astype("datetime64[M]")
@@ -122,8 +122,8 @@ def season_trend(
     months: list[int] | None = None,
     shared: bool = False,
 ) -> Array | SparseBasis:
-    """For a series of one season a year: each year's own level, and its own natural spline of the
-    day within the season, with ``df`` degrees of freedom.
+    """A trend for a series of one season a year: each year's own level, and its own natural spline
+    of the day within the season, with ``df`` degrees of freedom.
 
     The season is the run of months that the table has, and may cross the new year. With
     ``months``, the first and the last, days outside it are left out of the fit but still serve the

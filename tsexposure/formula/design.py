@@ -31,13 +31,13 @@ _FEW_BLANKS = 5
 
 
 def quote(name: str) -> str:
-    """A column's name as a formula must write it."""
+    """Return a column's name as a formula must write it."""
     plain = name.isidentifier() and not keyword.iskeyword(name)
     return name if plain else f"Q({name!r})"
 
 
 def split_formula(formula: str) -> tuple[str, str]:
-    """The text on each side of the tilde. R's `backticks` become Q("...")."""
+    """Return the text on each side of the tilde. R's `backticks` become Q("...")."""
     if not isinstance(formula, str):
         raise FormulaError(f"A formula is text, such as 'count ~ 1'; found {formula!r}.")
     text = re.sub(r"`([^`]+)`", lambda match: f"Q({match[1]!r})", " ".join(formula.splitlines()))
@@ -60,12 +60,12 @@ def _parse(terms: str) -> tuple[tuple[str, ...], ...]:
 
 
 def term_factors(terms: str) -> list[tuple[str, ...]]:
-    """The code of each term's factors; the intercept is left out."""
+    """Return the code of each term's factors; the intercept is left out."""
     return [term for term in _parse(terms) if term]
 
 
 def term_names(terms: str) -> list[str]:
-    """As a design calls them; the intercept is left out."""
+    """Return the terms' names as a design calls them; the intercept is left out."""
     return [":".join(term) for term in term_factors(terms)]
 
 
@@ -135,7 +135,7 @@ class Design:
         return self.names[:1] == ["Intercept"]
 
     def positions(self, terms: Collection[str]) -> Array:
-        """Of these terms' columns."""
+        """Return the positions of these terms' columns."""
         return np.flatnonzero([term in terms for term in self.terms])
 
     def apply(self, table: DataTable) -> Matrix:
@@ -161,7 +161,7 @@ class Design:
 
 
 def _block(subterm: Any, values: dict[str, tuple[Factor, Array]], rows: int) -> Array | csr_array:
-    """The columns of one product of factors. With no factor, that is the intercept."""
+    """Return the columns of one product of factors. With no factor, that is the intercept."""
     factors = []
     for factor in subterm.factors:
         value = values[factor.name()][0]
@@ -172,7 +172,8 @@ def _block(subterm: Any, values: dict[str, tuple[Factor, Array]], rows: int) -> 
 
 
 def _interact(*factors: Array | csr_array) -> Array:
-    """All products of two factors' columns, the first varying fastest, as patsy names them."""
+    """Return all products of two factors' columns, the first varying fastest, as patsy names
+    them."""
     left, right = (each.toarray() if isinstance(each, csr_array) else each for each in factors)
     with np.errstate(invalid="ignore"):
         return (right[:, :, None] * left[:, None, :]).reshape(len(left), -1)
@@ -183,7 +184,7 @@ def _shape(value: Factor) -> Any:
 
 
 def _codings(parsed: tuple[tuple[str, ...], ...], key: str, shapes: Any) -> patsy.DesignInfo:
-    """patsy's column names and contrasts, which depend only on each factor's shape.
+    """Return patsy's column names and contrasts, which depend only on each factor's shape.
 
     ``key`` keeps the cache from confusing levels that compare equal, as 1 and True do.
     """
@@ -202,7 +203,8 @@ _cached_codings = functools.lru_cache(maxsize=128)(_codings)
 
 
 def evaluate_column(code: str, table: DataTable, role: str = "covariate") -> tuple[Array, set[str]]:
-    """One number a row, from a column's name or an expression; and the columns that it reads."""
+    """Return one number a row, from a column's name or an expression; and the columns that it
+    reads."""
     if code in table.columns:
         return table.numbers(code, role), {code}
     try:
@@ -247,7 +249,7 @@ def read_outcome(response: str, table: DataTable) -> Outcome:
 
 
 def read_counts(response: str, table: DataTable) -> tuple[Array, set[str]]:
-    """For the uses that need exact ones."""
+    """Return the counts and their columns, for the uses that need exact ones."""
     found = read_outcome(response, table)
     if (ranged := found.high > found.low).any():
         raise DataError(
@@ -288,7 +290,8 @@ def _check_counts(found: Outcome, response: str, table: DataTable) -> None:
 
 
 def _trend(date: str) -> re.Pattern[str]:
-    """Its groups are the function, the date, and the other arguments."""
+    """Return the pattern of a trend term. Its groups are the function, the date, and the other
+    arguments."""
     name = rf"""(?:{re.escape(date)}|Q\(\s*['"]{re.escape(date)}['"]\s*\))"""
     return re.compile(rf"\b(ns|season_trend)\(\s*({name})\s*(,(?:[^()]|\([^()]*\))*)?\)")
 
@@ -298,7 +301,7 @@ def has_trend(formula: str, date: str) -> bool:
 
 
 def replace_trend(formula: str, date: str, per_year: float) -> str:
-    """The formula with each trend at so many degrees of freedom a year, or a season."""
+    """Return the formula with each trend at so many degrees of freedom a year, or a season."""
     if not has_trend(formula, date):
         raise FormulaError(f"The formula has no trend, ns({quote(date)}, ...), to vary.")
 
@@ -313,7 +316,7 @@ def replace_trend(formula: str, date: str, per_year: float) -> str:
 
 
 def with_quoting_hint(problem: Exception, text: str, table: DataTable) -> Exception:
-    """The same error, showing how to quote a column whose name may have caused it."""
+    """Return the same error, showing how to quote a column whose name may have caused it."""
     bare = re.sub(r"""'[^']*'|"[^"]*\"""", "", text)
     for name in sorted(map(str, table.columns), key=len, reverse=True):
         if name and quote(name) != name and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", bare):

@@ -81,7 +81,7 @@ class Expression:
             raise FormulaError(f"Cannot read the term {code!r}.") from None
 
     def evaluate(self, table: DataTable) -> tuple[Factor, Array]:
-        """A matrix or categories, and the rows that lack a value."""
+        """Return a matrix or categories, and the rows that lack a value."""
         try:
             with np.errstate(all="ignore"):  # log(0) is reported as a dropped day
                 value = self._walk(self._tree, table)
@@ -104,7 +104,7 @@ class Expression:
             raise FormulaError(f"In the term {self.code!r}: {reason}{end}") from problem
 
     def names(self, table: DataTable) -> list[str]:
-        """The table's columns that the code mentions, but for the dates."""
+        """Return the table's columns that the code mentions, but for the dates."""
         called = {node.func for node in ast.walk(self._tree) if isinstance(node, ast.Call)}
         nodes = [node for node in ast.walk(self._tree) if node not in called]
         words = [getattr(node, "id", getattr(node, "value", None)) for node in nodes]
@@ -228,7 +228,7 @@ def _gaps(data: Any) -> Array:
 
 
 def _masked(value: Value) -> Any:
-    """The data, with their missing rows marked in the data themselves."""
+    """Return the data, with their missing rows marked in the data themselves."""
     data, missing = value
     if isinstance(data, SparseBasis):
         return data.toarray()

@@ -47,7 +47,7 @@ and so on. The exposure is not among the terms."""
 
 
 def formula_help(term: str | None = None) -> Summary:
-    """The help on one of the functions that a formula may call, or on all of them.
+    """Return the help on one of the functions that a formula may call, or on all of them.
 
     Examples
     --------

@@ -35,7 +35,8 @@ class NaturalSpline:
         boundary: ArrayLike | None = None,
         intercept: bool = False,
     ) -> NaturalSpline:
-        """Knots at equally spaced quantiles of the finite values, unless they are given."""
+        """Return the spline with knots at equally spaced quantiles of the finite values, unless
+        they are given."""
         x = x[np.isfinite(x)]
         if not len(x):
             raise OptionError("its variable has no values")
@@ -75,7 +76,8 @@ class NaturalSpline:
         return basis
 
     def sparse(self, x: Array) -> csr_array:
-        """The basis, with a few values in each row. Where x is missing, they mean nothing."""
+        """Return the basis, with a few values in each row. Where x is missing, they mean
+        nothing."""
         if self.low == self.high:
             return csr_array((len(x), 1))
         rows, columns = np.nonzero(self._natural)
@@ -94,14 +96,14 @@ class NaturalSpline:
         return (order < 3) | (order[::-1] < 3)
 
     def _derivatives(self, order: int) -> Array:
-        """Of each B-spline (columns) at each end (rows)."""
+        """Return the derivatives of each B-spline (columns) at each end (rows)."""
         coefficients = np.zeros((len(self._at_ends), self._at_ends.sum()))
         coefficients[self._at_ends] = np.eye(coefficients.shape[1])
         splines = BSpline.construct_fast(self._sequence, coefficients, 3)
         return splines([self.low, self.high], nu=order) @ coefficients.T
 
     def _splines(self, x: Array) -> csr_array:
-        """The B-splines, going on in straight lines beyond the ends."""
+        """Return the B-splines, going on in straight lines beyond the ends."""
         x = np.where(np.isfinite(x), x, self.low)
         inside = np.clip(x, self.low, self.high)
         splines = BSpline.design_matrix(inside, self._sequence, 3, extrapolate=True)
@@ -137,8 +139,9 @@ def lag_basis(
     degree: int | None = None,
     breaks: ArrayLike | None = None,
 ) -> Array:
-    """One row a lag. A natural spline with an intercept, or one level for all if ``df`` is 1; a
-    polynomial; or a level for each stretch of lags, where each of ``breaks`` starts a new one."""
+    """Return the lags' basis, with one row a lag. A natural spline with an intercept, or one level
+    for all if ``df`` is 1; a polynomial; or a level for each stretch of lags, where each of
+    ``breaks`` starts a new one."""
     if sum(each is not None for each in (df, knots, degree, breaks)) != 1:
         raise OptionError("give just one of the lags' df, knots, degree and breaks")
     lags = np.arange(first, last + 1.0)

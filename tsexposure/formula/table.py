@@ -36,7 +36,7 @@ def own_copy(frame: object) -> pd.DataFrame:
 
 
 def with_date_column(data: pd.DataFrame, date: str) -> pd.DataFrame:
-    """The dates may be the table's index."""
+    """Return the table with its dates as a column. The dates may be the table's index."""
     index = require_frame(data).index
     dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and date == "date"
     if date not in data.columns and (index.name == date or dated):
@@ -88,7 +88,7 @@ class DataTable:
         return cleaning.row_number(row) if self._labels is None else str(self._labels.iloc[row])
 
     def place(self, row: int) -> str:
-        """Where a row of this table stands in the user's."""
+        """Return where a row of this table stands in the user's."""
         at = self.order[row] if self.numbering is None else self.numbering[row]
         number, label = cleaning.row_number(at), self.label(row)
         return number if number == label else f"{number} ({label})"
@@ -106,7 +106,7 @@ class DataTable:
         return pd.Series(self.raw(name).array.take(self.order), name=name)
 
     def numbers(self, name: str, role: str = "covariate") -> Array:
-        """A numeric column. A count keeps its negative values, for the model to refuse."""
+        """Return a numeric column. A count keeps its negative values, for the model to refuse."""
         _require_name(name)
         values = self._cleaned(name, role)
         if name not in self._examined:
@@ -143,7 +143,8 @@ class DataTable:
         return cleaning.to_numbers(column, self.notes, place, advice)[self.order]
 
     def bounds(self, name: str) -> tuple[Array, Array]:
-        """Of a column of counts. They differ where a count is suppressed."""
+        """Return the least and the greatest values of a column of counts. They differ where a count
+        is suppressed."""
         raw = self.raw(name)
         if name not in self._bounds:
             low, high = split_ranges(raw)
@@ -162,7 +163,7 @@ class DataTable:
         return self._bounds[name]
 
     def variable(self, name: str, *, as_labels: bool = False) -> pd.Series:
-        """A column as a formula sees it: numbers, dates, or categories."""
+        """Return a column as a formula sees it: numbers, dates, or categories."""
         key = (name, as_labels)
         if key not in self._variables:
             self._variables[key] = self._variable(name, as_labels)
@@ -237,18 +238,18 @@ class DailyTable(DataTable):
         return pd.Index(day_values(days, self.dated), name=self.date)
 
     def spread(self, values: Array) -> Array:
-        """Rows laid out on the whole calendar, NaN on absent days."""
+        """Return rows laid out on the whole calendar, NaN on absent days."""
         out = np.full(self.span, np.nan)
         out[self.positions] = values
         return out
 
     def rows_at(self, positions: Array) -> Lookup:
-        """The rows at these positions on the calendar."""
+        """Return the rows at these positions on the calendar."""
         rows = np.minimum(np.searchsorted(self.positions, positions), len(self) - 1)
         return Lookup(rows, self.positions[rows] == positions)
 
     def rows_before(self, lag: int) -> Lookup:
-        """Each row's row ``lag`` calendar days earlier."""
+        """Return each row's row ``lag`` calendar days earlier."""
         return self.rows_at(self.positions - lag)
 
     def _variable(self, name: str, as_labels: bool) -> pd.Series:

@@ -60,7 +60,7 @@ class SparseBasis:
 
 
 def as_numbers(value: Any) -> Array:
-    """Floats, with dates as days since 1970."""
+    """Return floats, with dates as days since 1970."""
     if isinstance(value, pd.Series):
         if value.dtype.kind == "M":
             return (value.to_numpy() - np.datetime64(0, "D")) / np.timedelta64(1, "D")
@@ -79,7 +79,7 @@ def one_column(value: Any) -> Array:
 
 
 def _positions(value: Any) -> Any:
-    """Knots, which may be written as dates."""
+    """Return knots, which may be written as dates."""
     if value is not None and np.asarray(value).dtype.kind == "U":
         return np.asarray(value, dtype="datetime64[D]").astype(float)
     return value
@@ -295,7 +295,7 @@ def as_written(context: Context, value: Any) -> Any:
 
 
 def on_complete_rows(transform: Any) -> Callable[..., Any]:
-    """One of patsy's stateful transforms, which one missing value would spoil, on the other
+    """Return one of patsy's stateful transforms, which one missing value would spoil, on the other
     rows."""
 
     def term(context: Context, *args: Any, **options: Any) -> Any:

@@ -34,7 +34,8 @@ class _NoWords(Exception):
 
 
 def in_a_sentence(items: list[str], last: str = "and") -> str:
-    """As in "a, b and c", with semicolons where an item has a comma or an "and" of its own."""
+    """Return the items as in "a, b and c", with semicolons where an item has a comma or an "and" of
+    its own."""
     if len(items) < 2:
         return "".join(items)
     if any(", " in each or " and " in each for each in items):
@@ -43,7 +44,7 @@ def in_a_sentence(items: list[str], last: str = "and") -> str:
 
 
 def terms_in_words(terms: str, date: str | None = None) -> list[str]:
-    """One phrase for each term on a formula's right side."""
+    """Return one phrase for each term on a formula's right side."""
     phrases = []
     for factors in term_factors(split_formula(terms)[1] or "1"):
         words = [code_in_words(code, date) for code in factors]
@@ -54,7 +55,8 @@ def terms_in_words(terms: str, date: str | None = None) -> list[str]:
 
 
 def code_in_words(code: str, date: str | None = None) -> str:
-    """Of one factor, a formula's left side, or an offset. It may be a column's own name."""
+    """Return the words of one factor, a formula's left side, or an offset. It may be a column's own
+    name."""
     try:
         return _Words(date)(ast.parse(split_formula(code)[1], mode="eval").body)
     except (_NoWords, SyntaxError, ValueError, TypeError):
@@ -100,7 +102,8 @@ class _Words:
         raise _NoWords
 
     def _simple(self, node: ast.expr) -> str:
-        """Words have no brackets, so arithmetic within arithmetic stays as code."""
+        """Return the code in words. Words have no brackets, so arithmetic within arithmetic stays
+        as code."""
         if isinstance(node, ast.BinOp):
             raise _NoWords
         return self(node)

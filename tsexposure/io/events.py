@@ -13,7 +13,7 @@ from tsexposure.io.cells.dates import day_label, day_numbers, day_values
 def count_events(
     events: pd.DataFrame, *, date: str = "date", count: str = "count", by: str | None = None
 ) -> pd.DataFrame:
-    """Daily counts from a list with one row an event, with zero on the days that have none.
+    """Return daily counts from a list with one row an event, with zero on the days that have none.
 
     The days run from the first event to the last; with ``by``, from each group's own.
     """

@@ -55,12 +55,12 @@ def write_text(path: Path, text: str) -> None:
 
 
 def inert(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Return the value, after an apostrophe if a spreadsheet would run it as a formula."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """CSV in which no text would be run as a formula."""
+    """Return CSV in which no text would be run as a formula."""
     safe = frame.copy()
     for place, dtype in enumerate(frame.dtypes):
         if dtype.kind == "O":
@@ -86,7 +86,7 @@ def check_new_folder(path: Path) -> None:
 
 
 def write_new_folder(path: Path, files: Mapping[str, bytes]) -> None:
-    """All of the files, by their paths within it; or, if one cannot be written, none."""
+    """Write all of the files, by their paths within it; or, if one cannot be written, none."""
     check_new_folder(path)
     made: list[Path] = []
     try:

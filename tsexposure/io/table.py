@@ -137,7 +137,7 @@ def read_table(
 
 
 def read_labels(path: PathLike) -> pd.DataFrame:
-    """A table of names, as text. Codes such as 1.1 and 1.10 are different ones."""
+    """Return a table of names, as text. Codes such as 1.1 and 1.10 are different ones."""
     source = open_sources(path)[0]
     grid = open_grid(source, None, None, None)
     if grid is None:
@@ -158,7 +158,7 @@ def read_labels(path: PathLike) -> pd.DataFrame:
 def open_grid(
     source: Source, sheet: str | int | None, sep: str | None, encoding: str | None
 ) -> Grid | None:
-    """The source as rows of cells; None if its columns have types of their own."""
+    """Return the source as rows of cells; None if its columns have types of their own."""
     if source.kind == "excel":
         return SheetGrid(source, sheet)
     if sheet is not None and source.kind not in ("rda", "rds"):

@@ -20,7 +20,7 @@ _CONNECT_SECONDS = 10
 
 
 def worker_count(jobs: int) -> int:
-    """``-1`` means one for each core."""
+    """Return the number of workers. ``-1`` means one for each core."""
     from joblib import cpu_count
 
     return cpu_count() if jobs == -1 else check_whole("jobs (or -1 for all cores)", jobs, 1, 1024)
@@ -29,7 +29,8 @@ def worker_count(jobs: int) -> int:
 def map_unordered(
     function: Callable[[Task], Result], tasks: Iterable[Task], jobs: int, scheduler: str | None
 ) -> Generator[Result, None, None]:
-    """Results as they finish. Tasks are drawn a few at a time, so they need not fit in memory.
+    """Yield the results as they finish. Tasks are drawn a few at a time, so they need not fit in
+    memory.
 
     Linear algebra runs on one thread everywhere, so that sums round alike for any workers.
     """
@@ -134,7 +135,8 @@ class _Unwrapping(_Opaque):
 def progress_bar(
     label: str, total: int, done: int, show: bool | None
 ) -> Iterator[Callable[[int], None]]:
-    """A bar on standard error; by default only where that is a terminal. Yields its advance."""
+    """Show a bar on standard error; by default only where that is a terminal. Yields its
+    advance."""
     if not (sys.stderr.isatty() if show is None else show):
         yield lambda steps: None
         return

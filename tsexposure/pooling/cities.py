@@ -57,7 +57,8 @@ class CityResults(Mapping[Hashable, DailyCountResults]):
         at: float | None = None,
         reference: float | None = None,
     ) -> pd.DataFrame:
-        """Each city's rows, as in ``sensitivity()``; a failed city has its reason in ``note``."""
+        """Return each city's rows, as in ``sensitivity()``; a failed city has its reason in
+        ``note``."""
         found = [
             (city, row)
             for city, result in self.items()

@@ -65,17 +65,17 @@ class PooledCoefficients(Results):
     def predict(
         self, moderators: Mapping[str, Any] | None = None
     ) -> tuple[pd.Series, pd.DataFrame]:
-        """The mean coefficients and their covariance, for these values of the moderators, by
+        """Return the mean coefficients and their covariance, for these values of the moderators, by
         default the cities' means."""
         (mean, cov), names = self._mean(moderators), self._names[: len(self.between)]
         return pd.Series(mean, names), pd.DataFrame(cov, names, names)
 
     def shrunken(self) -> pd.DataFrame:
-        """Each city's coefficients, shrunken towards the mean (BLUP)."""
+        """Return each city's coefficients, shrunken towards the mean (BLUP)."""
         return pd.DataFrame(self._fit.shrunken()[0], self._cities, self._names[: len(self.between)])
 
     def moderation(self, moderator: str | None = None) -> WaldTest:
-        """Wald's test that one moderator, or every one, has no slopes."""
+        """Return Wald's test that one moderator, or every one, has no slopes."""
         columns = [
             index
             for index, name in enumerate(self._moderators, 1)
@@ -99,7 +99,7 @@ class PooledCoefficients(Results):
         return facts
 
     def summary(self) -> Summary:
-        """The pooled coefficients, and how much the cities differ."""
+        """Return the pooled coefficients, and how much the cities differ."""
         table = coefficient_table(self.tidy(), self._names)
         return summary_text("Pooled coefficients", self._facts(), [table], self.notes)
 
@@ -189,7 +189,8 @@ def _numbers(values: Any, name: str) -> Array:
 
 
 def _in_order(table: Any, cities: pd.Index) -> Any:
-    """By name, where both the covariances and the coefficients have names."""
+    """Return the covariance, ordered by name, where both the covariances and the coefficients have
+    names."""
     if table.index.equals(cities) or not (has_labels(table) and has_labels(pd.Series(0, cities))):
         return table
     lacking = cities.difference(table.index)

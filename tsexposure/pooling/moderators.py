@@ -16,8 +16,8 @@ _AGAINST = " against "
 
 
 def read_moderators(given: Any, cities: list[Any], by: str | None = None) -> dict[str, Array]:
-    """Each column's values, in the cities' order. A factor becomes an indicator for each level but
-    its first.
+    """Return each column's values, in the cities' order. A factor becomes an indicator for each
+    level but its first.
 
     A table is matched to the cities by its column ``by`` or its index, or else goes by position.
     """
@@ -62,7 +62,8 @@ def design(columns: Mapping[str, Array], cities: int) -> Array:
 
 
 def design_row(columns: Mapping[str, Array], values: Mapping[str, Any] | None) -> Array:
-    """For a city with these ``values``. A moderator that is not among them is at its mean."""
+    """Return the design's row for a city with these ``values``. A moderator that is not among them
+    is at its mean."""
     row = {name: column.mean() for name, column in columns.items()}
     if not isinstance(values, Mapping | None):
         raise OptionError("moderators must give each one's value, as in {'latitude': 40}.")
@@ -81,7 +82,8 @@ def design_row(columns: Mapping[str, Array], values: Mapping[str, Any] | None) -
 
 
 def _level_row(name: str, level: Any, indicators: list[str]) -> dict[str, float]:
-    """An indicator's name has its own level and the first, as in ``region[S against N]``."""
+    """Return a factor's indicators at one level. An indicator's name has its own level and the
+    first, as in ``region[S against N]``."""
     pairs = [
         each.removeprefix(f"{name}[").removesuffix("]").rsplit(_AGAINST, 1) for each in indicators
     ]
@@ -92,7 +94,8 @@ def _level_row(name: str, level: Any, indicators: list[str]) -> dict[str, float]
 
 
 def _as_table(given: Any, cities: list[Any]) -> pd.DataFrame:
-    """Plain values go by position, and get the cities' names here."""
+    """Return the moderators as a table. Plain values go by position, and get the cities' names
+    here."""
     if isinstance(given, Mapping) and any(city in given for city in cities):
         rows = list(given.values())
         given = (
@@ -120,7 +123,7 @@ def _as_table(given: Any, cities: list[Any]) -> pd.DataFrame:
 
 
 def has_labels(table: pd.DataFrame | pd.Series) -> bool:
-    """Whether its index says more than each row's position."""
+    """Return whether its index says more than each row's position."""
     return table.index.name is not None or not table.index.equals(pd.RangeIndex(len(table)))
 
 

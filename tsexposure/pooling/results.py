@@ -120,7 +120,7 @@ class PooledResults(PooledCoefficients):
         reference: float | None = None,
         moderators: Values = None,
     ) -> Effect:
-        """The cities' mean effect for ``per`` more units, by default 10."""
+        """Return the cities' mean effect for ``per`` more units, by default 10."""
         return self._effect(self._change(per, at, reference), *self._mean(moderators), level)
 
     def prediction(
@@ -132,7 +132,7 @@ class PooledResults(PooledCoefficients):
         reference: float | None = None,
         moderators: Values = None,
     ) -> Effect:
-        """The true effect in one more city: the same ratio, with the prediction interval."""
+        """Return the true effect in one more city: the same ratio, with the prediction interval."""
         mean, cov = self._mean(moderators)
         return self._effect(self._change(per, at, reference), mean, cov + self.between, level)
 
@@ -144,7 +144,8 @@ class PooledResults(PooledCoefficients):
         at: float | None = None,
         reference: float | None = None,
     ) -> pd.DataFrame:
-        """Each city's own effect, its weight, and its effect shrunken towards the mean (BLUP)."""
+        """Return each city's own effect, its weight, and its effect shrunken towards the mean
+        (BLUP)."""
         change, fit = self._change(per, at, reference), self._fit
         spread = (fit.covariances + self.between) @ change.weights @ change.weights
         weights = 1 / spread if spread.all() else np.ones(len(spread))
@@ -170,8 +171,8 @@ class PooledResults(PooledCoefficients):
         reference: float | None = None,
         moderators: Values = None,
     ) -> pd.DataFrame:
-        """The effect at each lag, from pooling the cities' lag coefficients together. Their sum is
-        close to ``effect``, which pools each city's own sum."""
+        """Return the effect at each lag, from pooling the cities' lag coefficients together. Their
+        sum is close to ``effect``, which pools each city's own sum."""
         response = self._response(moderators)
         return response.lag_effects(response.change(per, at, reference), level, cumulative)
 
@@ -184,11 +185,11 @@ class PooledResults(PooledCoefficients):
         level: float = 0.95,
         moderators: Values = None,
     ) -> pd.DataFrame:
-        """The pooled curve, against the median of the cities' medians by default."""
+        """Return the pooled curve, against the median of the cities' medians by default."""
         return self._response(moderators).curve(at, reference, lag, level)
 
     def city_curves(self, reference: float | None = None, *, shrunken: bool = True) -> pd.DataFrame:
-        """Each ``city``'s curve over its own readings: its ``ratio`` at each ``value``."""
+        """Return each ``city``'s curve over its own readings: its ``ratio`` at each ``value``."""
         response, tables = self._response(), []
         functions = response.term.functions.relative_to(response.reference(reference))
         coefficients = self._fit.shrunken()[0] if shrunken else self._fit.estimates
@@ -200,7 +201,7 @@ class PooledResults(PooledCoefficients):
         return pd.concat(tables, ignore_index=True)
 
     def linearity(self, *, moderators: Values = None) -> WaldTest:
-        """Wald's test that the pooled curve is a straight line."""
+        """Return Wald's test that the pooled curve is a straight line."""
         return self._response(moderators).overall_linearity()
 
     def _usual(self, per: float | None) -> dict[str, Any]:
@@ -208,7 +209,7 @@ class PooledResults(PooledCoefficients):
         return self._response().usual_increment(per)._asdict() if self._stage else {"per": per}
 
     def summary(self, per: float | None = None) -> Summary:
-        """The pooled effect, how much the cities differ, and each city's own effect."""
+        """Return the pooled effect, how much the cities differ, and each city's own effect."""
         asked = self._usual(per)
         effect, new, facts = self.effect(**asked), self.prediction(**asked), self._facts()
         if self.method == "reml":
@@ -249,7 +250,7 @@ class PooledResults(PooledCoefficients):
 
 
 def cities_text(cities: pd.DataFrame, like: Effect, heading: str) -> pd.DataFrame:
-    """``PooledResults.cities()`` as a reader sees it."""
+    """Return ``PooledResults.cities()`` as a reader sees it."""
     shown = pd.DataFrame({heading: cities["city"].map(str)} | ratio_columns(cities, like))
     shown["Shrunken"] = ratios_text(cities["shrunken_ratio"], like)
     shown["Weight"] = cities["weight"].map("{:.1%}".format)

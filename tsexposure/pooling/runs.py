@@ -129,7 +129,7 @@ def pooled_sensitivity(
     moderators: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """The cities' pooled effect under each error fraction, one row each.
+    """Return the cities' pooled effect under each error fraction, one row each.
 
     The table is that of ``DailyCountModel.sensitivity``, with the number of ``cities`` and their
     ``i2``. ``options`` are those of ``fit_many``, such as ``by`` and ``exposure``, and ``method``

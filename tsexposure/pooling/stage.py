@@ -27,7 +27,8 @@ class FirstStage:
         return Spread.of_cities(self.spreads)
 
     def reduced(self, rows: Array) -> tuple[Array, Array]:
-        """Each city's estimates of some combinations of its coefficients, and their covariance."""
+        """Return each city's estimates of some combinations of its coefficients, and their
+        covariance."""
         return self.coefficients @ rows.T, rows @ self.covariances @ rows.T
 
     @property
@@ -52,7 +53,8 @@ class FirstStage:
 
 
 def first_stage(responses: Mapping[Any, Response]) -> FirstStage | None:
-    """None for slopes whose lags are on different bases: only their sums can be pooled."""
+    """Return the cities' coefficients, or None for slopes whose lags are on different bases: only
+    their sums can be pooled."""
     (city, first), *others = responses.items()
     for other, response in others:
         ours, theirs = first.term, response.term

@@ -15,7 +15,7 @@ from tsexposure.present.notebook import one_row
 
 
 def critical_value(level: float, df: float | None = None) -> float:
-    """The normal quantile for a two-sided interval or, with ``df``, Student's."""
+    """Return the normal quantile for a two-sided interval or, with ``df``, Student's."""
     probability = (1 + check_number("level", level, above=0, below=1)) / 2
     return float(ndtri(probability) if df is None else stdtrit(df, probability))
 
@@ -25,7 +25,7 @@ def two_sided(statistic: Any, df: float | None = None) -> Any:
 
 
 def increment(per: float | str, iqr: Callable[[], float] | None) -> float:
-    """``per`` as a number of units. Several cities have no one ``iqr``."""
+    """Return ``per`` as a number of units. Several cities have no one ``iqr``."""
     if not isinstance(per, str):
         return check_number("per", per, above=0)
     if per.lower() != "iqr":
@@ -40,7 +40,7 @@ def increment(per: float | str, iqr: Callable[[], float] | None) -> float:
 
 
 def interquartile_range(values: Array) -> float:
-    """Of the values that are not missing."""
+    """Return the interquartile range of the values that are not missing."""
     ordered = np.sort(values[~np.isnan(values)])
     low, high = np.interp([0.25, 0.75], np.linspace(0, 1, len(ordered)), ordered)
     return float(high - low)
@@ -85,7 +85,8 @@ class Effect:
         df: float | None = None,
         measure: str = "Relative risk",
     ) -> Effect:
-        """From a coefficient and its standard error, both per unit of exposure."""
+        """Return the effect from a coefficient and its standard error, both per unit of
+        exposure."""
         per = check_number("per", per, above=0)
         estimate, se = float(beta * per), float(se * per)
         margin = critical_value(level, df) * se
@@ -113,7 +114,7 @@ class Effect:
 
     @property
     def decimals(self) -> int:
-        """Enough decimal places to show the interval's width."""
+        """The number of decimal places that shows the interval's width."""
         return int(np.clip(1 - np.floor(np.log10(max(self.se, 1e-9))), 4, 9))
 
     def __str__(self) -> str:
@@ -158,13 +159,14 @@ def wald_test(estimates: Array, cov: Array) -> WaldTest:
 
 
 def with_limits(effect: Effect, lower: float, upper: float, interval: str) -> Effect:
-    """With other limits for the coefficient per unit, to which the Wald test does not belong."""
+    """Return the effect with other limits for the coefficient per unit, to which the Wald test does
+    not belong."""
     lower, upper = _exp(lower * effect.per), _exp(upper * effect.per)
     return replace(effect, lower=lower, upper=upper, interval=interval, pvalue=float("nan"))
 
 
 def effect_columns(effect: Effect) -> dict[str, Any]:
-    """The columns that every table of effects has. ``beta`` and ``se`` are per unit."""
+    """Return the columns that every table of effects has. ``beta`` and ``se`` are per unit."""
     unit = {"beta": effect.estimate / effect.per, "se": effect.se / effect.per}
     return unit | {name: getattr(effect, name) for name in ("ratio", "lower", "upper", "per")}
 

@@ -17,10 +17,11 @@ def _row(tag: str, cells: Iterable[object]) -> str:
 
 
 def in_notebook(html: str) -> str:
-    """These classes keep a name with dollar signs from being typeset as mathematics."""
+    """Return the HTML for a notebook. These classes keep a name with dollar signs from being
+    typeset as mathematics."""
     return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
 def one_row(cells: Mapping[str, object]) -> str:
-    """A small result, with each value under its heading."""
+    """Return a small result, with each value under its heading."""
     return in_notebook(html_table(cells, [cells.values()]))

@@ -16,7 +16,7 @@ from tsexposure.present.summary import Summarised
 
 
 def positions(names: Sequence[str], block: Iterable[str]) -> list[int]:
-    """Where a named block of coefficients stands among them all."""
+    """Return where a named block of coefficients stands among them all."""
     place = {name: index for index, name in enumerate(names)}
     return [place[name] for name in block]
 
@@ -24,7 +24,7 @@ def positions(names: Sequence[str], block: Iterable[str]) -> list[int]:
 def fit_notes(
     fit: Fit, terms: list[str], names: list[str], row: str, quiet: Collection[str] = ()
 ) -> list[str]:
-    """What the solver left out, or could not estimate.
+    """Return what the solver left out, or could not estimate.
 
     ``terms`` and ``names`` are those of the design's columns, and ``row`` is what a row is called.
     Terms that are ``quiet`` may be left out without a note.
@@ -73,7 +73,7 @@ class Results(Summarised):
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The coefficients' standard errors."""
         return self._named(np.sqrt(np.maximum(self._cov_matrix().diagonal(), 0)))
 
     @property
@@ -83,11 +83,11 @@ class Results(Summarised):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, for each coefficient being zero."""
+        """The two-sided p-values for each coefficient being zero."""
         return self._named(two_sided(self.tvalues.to_numpy(), self._df))
 
     def cov_params(self) -> pd.DataFrame:
-        """The coefficients' covariance matrix."""
+        """Return the coefficients' covariance matrix."""
         return pd.DataFrame(self._cov_matrix(), index=self._names, columns=self._names, copy=True)
 
     def _limits(self, level: float) -> tuple[pd.Series, pd.Series]:
@@ -95,13 +95,13 @@ class Results(Summarised):
         return self.params - margin, self.params + margin
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Limits in columns 0 and 1, as statsmodels gives them."""
+        """Return limits in columns 0 and 1, as statsmodels gives them."""
         return pd.DataFrame(
             dict(enumerate(self._limits(1 - check_number("alpha", alpha, above=0, below=1))))
         )
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        """One row a coefficient, on the scale of the linear predictor."""
+        """Return one row a coefficient, on the scale of the linear predictor."""
         lower, upper = self._limits(level)
         columns = {
             "estimate": self.params,

@@ -64,12 +64,12 @@ class FixedModel(Stored):
 
 
 def stored_as(**keys: str) -> Mapping[str, str]:
-    """Private attributes, each with its key in the stored format."""
+    """Return private attributes, each with its key in the stored format."""
     return keys
 
 
 def pack_frame(frame: pd.DataFrame, columns: Collection[str] | None = None) -> dict[str, Any]:
-    """The named columns, or all, with the index and the reader's notes."""
+    """Return the named columns, or all, with the index and the reader's notes."""
     index = frame.index
     return {
         "columns": {n: _pack(frame[n]) for n in frame.columns if columns is None or n in columns},

@@ -25,7 +25,7 @@ class Summary(str):
         return str(self)
 
     def as_text(self) -> str:
-        """As a plain string."""
+        """Return the summary as a plain string."""
         return str(self)
 
     def _repr_html_(self) -> str:
@@ -36,7 +36,7 @@ class Summarised:
     """A result that a notebook shows by its summary."""
 
     def summary(self) -> Summary:
-        """The results in words and tables."""
+        """Return the results in words and tables."""
         raise NotImplementedError
 
     def _repr_html_(self) -> str:
@@ -46,7 +46,7 @@ class Summarised:
 def summary_text(
     title: str, facts: Mapping[str, object], blocks: Sequence[Block], notes: Sequence[str]
 ) -> Summary:
-    """A title, aligned facts, blocks of text or tables, then the notes."""
+    """Return a title, aligned facts, blocks of text or tables, then the notes."""
     width = max(map(len, facts), default=0) + 2
     lines = [title, "=" * len(title)]
     lines += [f"{name + ':':<{width}}{value}" for name, value in facts.items()]

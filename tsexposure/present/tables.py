@@ -35,7 +35,7 @@ class Table:
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
-    """The headings, and then each row."""
+    """Return the headings, and then each row."""
     return [list(map(str, row)) for row in (table.columns, *table.to_numpy())]
 
 
@@ -54,7 +54,8 @@ def markdown_table(table: pd.DataFrame) -> str:
 
 
 def latex_columns(table: pd.DataFrame) -> str:
-    """Columns of sentences wrap, and share what the others leave of the line."""
+    """Return the columns' layout. Columns of sentences wrap, and share what the others leave of the
+    line."""
     cells = np.array([max(map(len, column)) for column in zip(*_cells(table), strict=True)])
     wraps = cells > _LATEX_CELL
     left = max(1 - np.sum(cells[~wraps] + 2) / _LATEX_LINE, 0.25)
@@ -85,7 +86,7 @@ def span(values: Sequence[float], text: Callable[[float], str]) -> str:
 
 
 def ratios_text(ratios: Iterable[float], like: Effect) -> list[str]:
-    """To the precision that ``like`` needs."""
+    """Return the ratios as text, to the precision that ``like`` needs."""
     return [f"{ratio:.{like.decimals}f}" for ratio in ratios]
 
 
@@ -99,7 +100,7 @@ def ratio_heading(like: Effect) -> str:
 
 
 def percent_text(ratio: float, like: Effect) -> str:
-    """The percent change that a ratio stands for, without the sign of percent."""
+    """Return the percent change that a ratio stands for, without the sign of percent."""
     places = like.decimals - 2
     return f"{round(100 * (ratio - 1), places) + 0:.{places}f}"  # adding 0 turns -0 into 0
 
@@ -113,7 +114,7 @@ def pvalue_text(pvalue: float) -> str:
 def ratio_columns(
     table: pd.DataFrame, like: Effect, lacking: str = "ruled out"
 ) -> dict[str, list[str]]:
-    """A table's ``ratio``, ``lower`` and ``upper`` under their headings."""
+    """Return a table's ``ratio``, ``lower`` and ``upper`` under their headings."""
     fitted = table["ratio"].notna()
     return {
         ratio_heading(like): np.where(fitted, ratios_text(table["ratio"], like), lacking).tolist(),
@@ -122,7 +123,7 @@ def ratio_columns(
 
 
 def coefficient_table(tidy: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """The named rows of a result's ``tidy()``."""
+    """Return the named rows of a result's ``tidy()``."""
     rows = [
         [row.Index, f"{row.estimate: .4g}", f"{row.se:.4g}", f"{row.z: .2f}", f"{row.pvalue:.3f}",
          f"{row.lower: .4g}", f"{row.upper: .4g}"]

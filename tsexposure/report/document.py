@@ -44,7 +44,8 @@ class Document:
         return (part for own in self.sections.values() for part in own if isinstance(part, kind))
 
     def figure(self, picture: Picture) -> Figure:
-        """Drawn without pyplot, so that no window opens and no figure is left behind."""
+        """Return the figure, drawn without pyplot, so that no window opens and no figure is left
+        behind."""
         figure = Figure(picture.size, layout="constrained")
         picture.draw(ax=(ax := figure.add_subplot()))
         put_units(ax, self.units)
@@ -52,7 +53,7 @@ class Document:
 
 
 def image(figure: Figure, use: str) -> bytes:
-    """A PNG for the ``"page"``, or a ``"png"`` or a ``"pdf"`` for print."""
+    """Return a PNG for the ``"page"``, or a ``"png"`` or a ``"pdf"`` for print."""
     kind, buffer = "pdf" if use == "pdf" else "png", io.BytesIO()
     dpi = min(_DPI[use], _MOST_PIXELS / figure.get_figheight())
     stamps = {"Creator": None, "CreationDate": None} if kind == "pdf" else {"Software": None}

@@ -128,7 +128,8 @@ def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **op
 
 
 def estimates_table(fits: Any, **options: Any) -> pd.DataFrame:
-    """The estimates of a report on daily fits, from the uncorrected one to the largest error.
+    """Return the estimates of a report on daily fits, from the uncorrected one to the largest
+    error.
 
     The columns are those of ``sensitivity()``, and each row's ``error`` in words. The arguments are
     as in ``write_report``.
@@ -140,7 +141,7 @@ def estimates_table(fits: Any, **options: Any) -> pd.DataFrame:
 def methods_paragraph(
     result: Any, *, per: float | str | None = None, level: float = 0.95, units: UnitsArgument = None
 ) -> str:
-    """The methods of one fit, or of a comparison, in words for a paper.
+    """Return the methods of one fit, or of a comparison, in words for a paper.
 
     It cites by author and year. A report, and its folder's ``methods.txt``, list those references.
     """

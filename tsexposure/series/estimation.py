@@ -52,7 +52,8 @@ class Estimate:
         return self.exposure.days
 
     def predict(self, rows: Rows) -> Array:
-        """Expected counts in a table's date order; NaN where a day lacks what the model needs."""
+        """Return expected counts in a table's date order; NaN where a day lacks what the model
+        needs."""
         terms = self.exposure.terms
         levels = _true_levels(rows, joint_reach(terms), self.exposure_fit)
         selection = Selection(rows, terms, levels, None)

@@ -154,7 +154,7 @@ class DailyCountModel(Specification):
             return DailyCountResults._from_estimate(self, solved, cov_type, lags)
 
     def with_error(self, error: ErrorChange) -> DailyCountModel:
-        """This model under another error. A number changes the fraction and keeps the rest.
+        """Return this model under another error. A number changes the fraction and keeps the rest.
 
         With several pollutants, a number is for those that have an error, or for all if none has.
         A dict changes the ones that it names.
@@ -182,7 +182,7 @@ class DailyCountModel(Specification):
         at: float | None = None,
         reference: float | None = None,
     ) -> pd.DataFrame:
-        """The effect under each of several errors.
+        """Return the effect under each of several errors.
 
         Parameters
         ----------
@@ -235,7 +235,7 @@ class DailyCountModel(Specification):
         at: float | None = None,
         reference: float | None = None,
     ) -> pd.DataFrame:
-        """The effect with the formula's ``ns(date, ...)`` at each number of df a year.
+        """Return the effect with the formula's ``ns(date, ...)`` at each number of df a year.
 
         A trend in the error's own ``formula`` changes with it.
         """

@@ -130,7 +130,7 @@ class FitNotes:
 
 
 def _made_by_hand(layout: Layout, readings: Readings) -> str | None:
-    """A confounder that is the readings on some days and zero on the others."""
+    """Return a confounder that is the readings on some days and zero on the others."""
     table = readings.table
     for name in sorted(layout.design.columns):
         if table.raw(name).dtype.kind not in "iuf":
@@ -146,7 +146,8 @@ def _made_by_hand(layout: Layout, readings: Readings) -> str | None:
 
 
 def _crowded_trend(layout: Layout, fit: Fit, days: Array) -> str | None:
-    """``per_year=`` counts the gaps of a seasonal series, and spends their share on its days."""
+    """Return a warning, if the trend is crowded into a season. ``per_year=`` counts the gaps of a
+    seasonal series, and spends their share on its days."""
     steps = np.diff(days)
     covered = 1 + int(np.where(steps > _LONG_GAP, 1, steps).sum())
     if covered > _MOSTLY_COVERED * (steps.sum() + 1):
@@ -174,7 +175,8 @@ def _season_advice(table: DailyTable, days: Array) -> str:
 
 
 def many_columns_note(fit: Fit, cov_type: str, period: str) -> list[str]:
-    """Covariances made of residuals run small, as a fit shrinks its residuals."""
+    """Return a note, if there are many columns for the days. Covariances made of residuals run
+    small, as a fit shrinks its residuals."""
     days, columns = len(fit.fitted), len(fit.params)
     if cov_type in ("model", "spectral") or days >= _DAYS_A_COLUMN * columns:
         return []
@@ -187,7 +189,7 @@ def many_columns_note(fit: Fit, cov_type: str, period: str) -> list[str]:
 def extrapolation_warning(
     layout: Layout, table: DailyTable, days: Array, fitted: Array
 ) -> str | None:
-    """For predictions on ``days`` that lie far from all of the ``fitted`` ones."""
+    """Return a warning for predictions on ``days`` that lie far from all of the ``fitted`` ones."""
     after = np.clip(np.searchsorted(fitted, days), 1, len(fitted) - 1)
     distances = np.minimum(np.abs(days - fitted[after - 1]), np.abs(fitted[after] - days))
     far = distances > _NEAR

@@ -68,7 +68,7 @@ def qaic(
 
 
 def _bounds(result: DailyCountResults) -> Array:
-    """The fitted days' least and greatest counts, which differ where one is suppressed."""
+    """Return the fitted days' least and greatest counts, which differ where one is suppressed."""
     counts = result.counts.to_numpy()
     if not (counts % 1).any():
         return np.array([counts, counts])

@@ -144,7 +144,7 @@ class DailyCountResults(Results, Effects):
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """Those over the root of the fitted values, and not scaled by the dispersion."""
+        """The residuals over the root of the fitted values, and not scaled by the dispersion."""
         return self.resid_response / np.sqrt(self._record.fitted)
 
     @property
@@ -163,7 +163,7 @@ class DailyCountResults(Results, Effects):
 
     @property
     def day_notes(self) -> list[str]:
-        """Those of the ``notes`` that account for absent and dropped days."""
+        """The ``notes`` that account for absent and dropped days."""
         return self._estimate.selection.notes()
 
     @cached_property
@@ -187,7 +187,7 @@ class DailyCountResults(Results, Effects):
         group: Any = None,
         side: choices.Side = "above",
     ) -> Attributable:
-        """Cases due to ambient exposure above ``reference``, such as a guideline level.
+        """Return the cases due to ambient exposure above ``reference``, such as a guideline level.
 
         The reference is 0 by default, or for a curve the median. ``side`` may also be ``"below"``,
         as for cold, or ``"both"``. The cases are those of all groups, unless one is named.
@@ -209,8 +209,9 @@ class DailyCountResults(Results, Effects):
     def diagnostics(
         self, lags: int = 14, *, exposure: str | None = None, group: Any = None
     ) -> Diagnostics:
-        """Dispersion, residual autocorrelation up to ``lags`` days, influential days, and the check
-        of the correction. They are for the first pollutant and group, unless others are named."""
+        """Return the dispersion, residual autocorrelation up to ``lags`` days, influential days,
+        and the check of the correction. They are for the first pollutant and group, unless others
+        are named."""
         index = 0 if exposure is None else self._record.which_term(exposure)
         contrast = self._record.contrast(
             index, 0 if group is None else self._record.which_group(group)
@@ -220,7 +221,7 @@ class DailyCountResults(Results, Effects):
 
     @one_thread()
     def with_cov(self, cov_type: choices.CovType, *, lags: int | None = None) -> DailyCountResults:
-        """The same estimates with another covariance."""
+        """Return the same estimates with another covariance."""
         other = self._from_estimate(self._specification, self._estimate, cov_type, lags)
         other._vintage = self._vintage
         return other
@@ -229,7 +230,7 @@ class DailyCountResults(Results, Effects):
     def predict(
         self, new: pd.DataFrame | None = None, *, offset: Any = None, sites: Any = None
     ) -> pd.Series:
-        """Expected counts for a table of days; NaN where a day lacks what the model needs.
+        """Return expected counts for a table of days; NaN where a day lacks what the model needs.
 
         A corrected model takes the new exposures as readings with the same error. ``offset`` is
         needed only if the model was given its offset as an array.
@@ -266,7 +267,8 @@ class DailyCountResults(Results, Effects):
         return pd.Series(expected, index=rows.table.index)
 
     def summary(self, per: float | str = 10, *, full: bool = False) -> Summary:
-        """The effect, the model and the notes. ``full`` lists long terms' coefficients too."""
+        """Return the effect, the model and the notes. ``full`` lists long terms' coefficients
+        too."""
         tests, rows = shape_tests(self), len(self._specification._data)
         return summarise(self._record, rows, tests, self.tidy(), per, full)
 

@@ -165,7 +165,7 @@ def _fixed_weather(days: int, seed: int) -> tuple[Array, Array, Array]:
 def _stationary(
     acf: Array, correlation: choices.Correlation, days: int, rng: np.random.Generator
 ) -> Array:
-    """A Gaussian series of variance 1, stationary from its first day."""
+    """Return a Gaussian series of variance 1, stationary from its first day."""
     noise = rng.standard_normal(days)
     first = np.append(1.0, acf[: days - 1])
     try:

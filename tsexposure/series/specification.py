@@ -92,12 +92,12 @@ class Specification:
 
     @property
     def errors(self) -> dict[str, MonitorError | None]:
-        """Always by pollutant."""
+        """The errors, always by pollutant."""
         return self._settings.errors
 
     @property
     def error_correlation(self) -> float | dict[tuple[str, str], float]:
-        """Between the pollutants' errors: a number, or a dict by pair."""
+        """The correlation between the pollutants' errors: a number, or a dict by pair."""
         return self._settings.arguments["error_correlation"]
 
     @property

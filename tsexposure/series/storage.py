@@ -77,7 +77,8 @@ TODAY = Vintage()
 
 
 def _pack_shape(shape: Any) -> dict[str, Any]:
-    """A shape that has no name in the format is stored by its class, as pickle stores any."""
+    """Return a shape's kind and arguments. A shape that has no name in the format is stored by its
+    class, as pickle stores any."""
     kind = next((name for name, each in _SHAPES.items() if type(shape) is each), type(shape))
     return {"kind": kind, "arguments": asdict(shape)}
 

@@ -64,7 +64,8 @@ def convolution(
     progress: bool | None = None,
     bootstrap: int = 0,
 ) -> Study:
-    """Known and kriged exposures around 16 monitors, fitted by person, sub-area and area.
+    """Return the study of known and kriged exposures around 16 monitors, fitted by person, sub-area
+    and area.
 
     With ``bootstrap`` replicates, the kriged convolution model at 1 km also gets its bootstrap
     interval. The other options are those of ``seattle``.
@@ -140,7 +141,8 @@ def _information() -> pd.DataFrame:
 
 @functools.lru_cache(maxsize=1)
 def _layout(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
-    """Monitors on a 30 km square, districts in 1 km discs, and the field's root at them all."""
+    """Return monitors on a 30 km square, districts in 1 km discs, and the field's root at them
+    all."""
     rng = np.random.default_rng(seed)
     sites = rng.uniform(0, 30, (16, 2))
     while np.sort(cdist(sites, sites))[:, 1].min() < 2:
@@ -158,7 +160,8 @@ def _layout(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
 
 
 def simulate(study_seed: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The monitors with their ``value``, and the districts with ``known`` exposure and cases."""
+    """Return the monitors with their ``value``, and the districts with ``known`` exposure and
+    cases."""
     monitors, districts, root = _layout(study_seed)
     values = np.minimum(np.exp(0.69 + root @ rng.normal(size=len(root))), CAP)
     cases = rng.poisson(districts["people"] * np.exp(INTERCEPT + EFFECT * values[16:]))

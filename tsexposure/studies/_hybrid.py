@@ -91,7 +91,7 @@ def hybrid(
     prior_size: float = 10,
     sample_size: int | Sequence[int] = SIZES,
 ) -> Study:
-    """50 areas of 2,000 people, with samples of each ``sample_size``.
+    """Return the study of 50 areas of 2,000 people, with samples of each ``sample_size``.
 
     Many sizes give the paper's Figures 3 and 5, which ``report.plot_sample_sizes`` draws. Other
     options are as in ``seattle``.
@@ -144,7 +144,8 @@ def _labels(scenario: int, size: int, model: str, prior: str) -> dict[str, Any]:
 def simulate(
     scenario: int, rng: np.random.Generator, sampled: int = max(SIZES)
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The areas, with each prior's mean and variance; and their first people, with a ``rank``."""
+    """Return the areas, with each prior's mean and variance; and their first people, with a
+    ``rank``."""
     low, high, constant, slope = SCENARIOS[scenario]
     mean = rng.uniform(low, high, AREAS)
     variance = constant + slope * mean

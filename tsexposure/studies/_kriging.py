@@ -61,7 +61,8 @@ def kriging(
     out: PathLike | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Each model's bias on your own monitors and sub-areas, if the fitted field were the truth.
+    """Return each model's bias on your own monitors and sub-areas, if the fitted field were the
+    truth.
 
     A replicate draws a new field at the monitors and the sub-areas, and counts from it. It then
     fits a field to those monitors alone, kriges, and fits each model.
@@ -147,7 +148,8 @@ class Geography:
 
     @functools.cached_property
     def _root(self) -> Array:
-        """Of the field's covariance at the monitors and then the places, less the nugget."""
+        """The root of the field's covariance at the monitors and then the places, less the
+        nugget."""
         field = self.field
         points = np.vstack([field._points, field._locate(self.places)])
         correlation = np.exp(-field.decay * cdist(points, points)) + 1e-8 * np.eye(len(points))
@@ -159,7 +161,7 @@ class Geography:
         return KDTree(self.field._points).query(self.field._locate(self.places))[1]
 
     def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The monitors' readings, and the places' true exposures."""
+        """Return the monitors' readings, and the places' true exposures."""
         field, monitors = self.field, len(self.field._points)
         logs = field.mean + self._root @ rng.normal(size=len(self._root))
         logs[:monitors] += np.sqrt(field.variance * field.nugget) * rng.normal(size=monitors)
@@ -171,7 +173,8 @@ class Geography:
         return DiscreteRisk(values[self.positions, None], kriged.weights, kriged.sizes, kriged.link)
 
     def counts(self, true: Array, rng: np.random.Generator) -> Array:
-        """The intercept moves, so that the cases expected are those that were observed."""
+        """Return simulated counts. The intercept moves, so that the cases expected are those that
+        were observed."""
         risk, beta = self.risk(true), np.array([self.effect])
 
         def excess(shift: float) -> float:

@@ -63,7 +63,8 @@ def non_rare(
     out: PathLike | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """100 areas of 400 people under the logit link. The options are those of ``seattle``."""
+    """Return the study of 100 areas of 400 people under the logit link. The options are those of
+    ``seattle``."""
     # A folder from before the samples had a confounder has no settings, and keeps its own rows.
     earlier = out is not None and stored_settings(Path(out)) == {}
     confounded = CONFOUNDED if earlier else CONFOUNDED + CONFOUNDED_SAMPLES

@@ -58,7 +58,7 @@ def propensity(
     nonlinear: bool = False,
     draws: int = 500,
 ) -> Study:
-    """300 areas, half of them surveyed, with so many ``people`` in each.
+    """Return the study of 300 areas, half of them surveyed, with so many ``people`` in each.
 
     ``area_level`` adds the rows in which the confounders themselves are known. With ``nonlinear``
     they are spatially structured and act on the log risk through a curve. Each fit is one chain of
@@ -119,7 +119,8 @@ def propensity(
 def simulate(
     rng: np.random.Generator, nonlinear: bool = False, grid: tuple[int, int] = GRID
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Areas on a grid, with their true confounders and whether ``surveyed``; and their pairs."""
+    """Return areas on a grid, with their true confounders and whether ``surveyed``; and their
+    pairs."""
     count = grid[0] * grid[1]
     noise = rng.normal(size=(7, count))
     if nonlinear:

@@ -74,7 +74,8 @@ def real_series(
     out: PathLike | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """With these readings as the truth, and this much error, how well would each correction do?
+    """Return how well each correction would do, with these readings as the truth and this much
+    error.
 
     Parameters
     ----------

@@ -74,7 +74,7 @@ class Folder:
 
 
 def stored_settings(path: Path) -> dict[str, Any] | None:
-    """Those of the run that the folder holds, if any."""
+    """Return the settings of the run that the folder holds, if any."""
     manifest = path / "settings.json"
     return _read(manifest)["settings"] if manifest.exists() else None
 

@@ -50,7 +50,7 @@ class RealDesign:
 
 
 def true_log_risk(truth: TrueSeries, curve: str) -> Array:
-    """By day, scaled so that the curve has a standard deviation of 1."""
+    """Return the true log risk by day, scaled so that the curve has a standard deviation of 1."""
     level, threshold = truth.levels[:, 0], truth.terms[0].threshold
     if curve == "concave":
         level = np.sqrt(level - min(np.nanmin(level), 0))
@@ -62,7 +62,8 @@ def true_log_risk(truth: TrueSeries, curve: str) -> Array:
 
 
 def find_targets(design: RealDesign) -> list[Target]:
-    """Their truths are what the model finds with neither error nor noise."""
+    """Return the effects that the study follows. Their truths are what the model finds with neither
+    error nor noise."""
     truth, found = design.truth, []
     result = model_of(design, truth.levels, design.means)._fit("model")
     for group in truth.terms[0].groups:
@@ -96,7 +97,7 @@ def model_of(
 def _assumed(
     design: RealDesign, scale: str, method: str, readings: Array
 ) -> dict[str, MonitorError]:
-    """The errors that a method is given: their variances, wherever those have a meaning."""
+    """Return the errors that a method is given: their variances, wherever those have a meaning."""
     if method == "uncorrected":
         return {}
     assumed, variances = (

@@ -48,19 +48,19 @@ class Study(Summarised):
         return self._shown.copy()
 
     def summary(self) -> Summary:
-        """The table as a reader sees it, with its notes."""
+        """Return the table as a reader sees it, with its notes."""
         blocks: list[Block] = [self._shown]
         for title, each in self.exact.items():
             blocks += [f"{title}:", each.map("{:.6g}".format)]
         return summary_text(self.title, {}, blocks, self.notes)
 
     def to_markdown(self) -> str:
-        """The same as Markdown."""
+        """Return the same as Markdown."""
         notes = [f"- {note}" for note in self.notes]
         return "\n".join([f"**{self.title}**", "", markdown_table(self._shown), "", *notes, ""])
 
     def to_latex(self) -> str:
-        """The table as LaTeX, with the notes as comments."""
+        """Return the table as LaTeX, with the notes as comments."""
         comments = [f"% {text}" for text in (self.title, *self.notes)]
         return "\n".join([*comments, latex_table(self._shown), ""])
 
@@ -84,7 +84,7 @@ class StudyPlan:
 
 
 def attempt(labels: Mapping[str, Any], fit: Callable[[], Mapping[str, Any]]) -> dict[str, Any]:
-    """One fit's row. A refusal is recorded, and the replicate's other fits stand."""
+    """Return one fit's row. A refusal is recorded, and the replicate's other fits stand."""
     try:
         return {**labels, **fit()}
     except TsExposureError as problem:

@@ -14,7 +14,7 @@ Labels = dict[str, Any]
 
 
 def outcome(effect: Effect, truth: float, **more: float) -> dict[str, Any]:
-    """A fit's row, from its effect per unit."""
+    """Return a fit's row, from its effect per unit."""
     covered = bool(effect.lower <= np.exp(truth) <= effect.upper)
     return {"estimate": effect.estimate, "se": effect.se, "covered": covered, **more}
 
@@ -25,7 +25,7 @@ def tabulate(
     replicates: int,
     medians: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """One row for each cell: its labels, its true effect and its published figures."""
+    """Return one row for each cell: its labels, its true effect and its published figures."""
     rows = []
     for labels, truth, published in cells:
         own = fits_with(estimates, labels)
@@ -53,7 +53,8 @@ def tabulate(
 
 
 def shown(table: pd.DataFrame, columns: Mapping[str, str | Callable[[Any], str]]) -> pd.DataFrame:
-    """Each heading's text, from a template over a row's values; blank where any is missing."""
+    """Return each heading's text, from a template over a row's values; blank where any is
+    missing."""
 
     def cell(style: str | Callable[[Any], str], row: dict[str, Any]) -> str:
         text = style(row) if callable(style) else style.format_map(row)

@@ -47,11 +47,11 @@ class TrueSeries:
 
     @property
     def fingerprint(self) -> str:
-        """So that a folder is never resumed on other data."""
+        """A hash of the data, so that a folder is never resumed on other data."""
         return hashlib.sha256(self.table.to_csv(index=False).encode()).hexdigest()[:16]
 
     def lagged(self, values: Array) -> Array:
-        """The mean over the first pollutant's lags; NaN where one of them is lacking."""
+        """Return the mean over the first pollutant's lags; NaN where one of them is lacking."""
         lag = self.terms[0].lag
         by_day = np.full(self.positions[-1] + 1 + lag.last, np.nan)
         by_day[self.positions + lag.last] = values
@@ -61,7 +61,8 @@ class TrueSeries:
         return self.residual_variances[scale] * fraction / (1 - fraction)
 
     def readings(self, scale: str, fraction: float, normal: Array) -> Array:
-        """Right on average, with errors from these standard ``normal`` draws."""
+        """Return readings that are right on average, with errors from these standard ``normal``
+        draws."""
         own, variances = SCALES[scale], self.error_variances(scale, fraction)
         errors = np.sqrt(variances) * normal - [own.shortfall(each) for each in variances]
         return own.restore(own.transform(self.levels) + errors)
@@ -74,7 +75,7 @@ def real_truth(
     days: int | None,
     scales: Sequence[choices.Scale],
 ) -> TrueSeries:
-    """``options`` are those of the model."""
+    """Return the readings as a true series. ``options`` are those of the model."""
 
     def model(table: pd.DataFrame) -> DailyCountModel:
         return DailyCountModel(formula, table.assign(**{COUNT: 1.0}), **options)

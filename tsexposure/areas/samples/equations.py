@@ -49,7 +49,7 @@ class Equations:
     weights: Array | float = 1.0  # under the logit link: 1 / (p (1 - p)), held fixed
 
     def at(self, beta: Array) -> Callable[[Array], Terms]:
-        """The equations as a function of the confounders' linear predictor, eta."""
+        """Return the equations as a function of the confounders' linear predictor, eta."""
         sample, counts, size = self.sample, self.counts, self.size
         m, x = sample.sizes, sample.points
         prior_share = self.prior_size / (self.prior_size + m) if self.prior else np.zeros(len(m))
@@ -89,7 +89,8 @@ class Equations:
     def _log(
         self, beta: Array, counts: Array, size: Array, correction: Array, share: Array
     ) -> Callable[[Array], Terms]:
-        """Each matrix has a column for the baseline, and then one for each variable."""
+        """Return the terms under the log link. Each matrix has a column for the baseline, and then
+        one for each variable."""
         sample, method = self.sample, self.method
         counts, size, correction, share, m = (
             each[:, None] for each in (counts, size, correction, share, sample.sizes)

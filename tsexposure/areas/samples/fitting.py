@@ -105,7 +105,7 @@ def _smoothed(mean: Array, variance: Array) -> Array:
 def fit_sample(
     people: People, problem: Problem, by_means: Problem, size: Array, clusters: Array
 ) -> tuple[Fit, Root | None, list[str], list[str]]:
-    """The fit that a root was sought from, that root, notes and warnings."""
+    """Return the fit that a root was sought from, that root, notes and warnings."""
     if people.method == "uncorrected" and not people.prior and people.outcomes is None:
         return solve(problem), None, [], []
     if people.outcomes is not None and not np.allclose(size, people.population):
@@ -170,8 +170,8 @@ def fit_sample(
 
 
 def _prior_misfit(people: People, index: int) -> list[str]:
-    """One variable's differences from the samples, over the areas that use their prior, that are
-    both clear and sizeable."""
+    """Return one variable's differences from the samples, over the areas that use their prior, that
+    are both clear and sizeable."""
     assert people.prior
     risk, used = people.risk, people.prior_size > 0
     mean, variance = people.prior[0][:, index], people.prior[1][:, index, index]

@@ -31,12 +31,13 @@ class Root:
 
 
 def find_root(equations: Equations, design: Array, start: Array) -> Root:
-    """``design`` has the intercept first, and the sample's variables are centred."""
+    """Return a root of the estimating equations. ``design`` has the intercept first, and the
+    sample's variables are centred."""
     gamma, beta = np.split(start, [design.shape[1]])
     sd = equations.sample.points.std(axis=0)
 
     def balance(move: Array) -> Array:
-        """The variables' equations, so many SDs' worth of log risk from the start."""
+        """Return the variables' equations, so many SDs' worth of log risk from the start."""
         found = _profile(equations, design, gamma, beta + move / sd)
         if found is None:
             return np.full(len(sd), np.nan)
@@ -58,7 +59,7 @@ def find_root(equations: Equations, design: Array, start: Array) -> Root:
 def _profile(
     equations: Equations, design: Array, gamma: Array, beta: Array
 ) -> tuple[Array, Terms] | None:
-    """The confounders' coefficients that solve their own equations, and the terms there."""
+    """Return the confounders' coefficients that solve their own equations, and the terms there."""
     terms, gamma = equations.at(beta), gamma.copy()
     if equations.sample.link == "log":
         gamma[0] += np.log(equations.counts.sum() / terms(design @ gamma).fitted.sum())

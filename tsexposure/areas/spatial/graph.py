@@ -25,7 +25,8 @@ class Graph:
 
     @classmethod
     def of(cls, size: int, pairs: Array) -> Graph:
-        """Pairs with a negative end, or with one area twice, are left out."""
+        """Return the graph of these pairs. Pairs with a negative end, or with one area twice, are
+        left out."""
         pairs = np.sort(pairs, axis=1)
         return cls(size, np.unique(pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] < pairs[:, 1])], axis=0))
 
@@ -50,7 +51,7 @@ class Graph:
         return cls.of(len(names), np.column_stack(ends))
 
     def merged(self, groups: Array) -> Graph:
-        """The graph of groups of areas; an area in group -1 is left out."""
+        """Return the graph of groups of areas; an area in group -1 is left out."""
         return Graph.of(int(groups.max()) + 1, groups[self.edges])
 
     def _laplacian(self) -> tuple[sparse.csr_array, Array]:
@@ -79,8 +80,9 @@ class Graph:
         )
 
     def spectrum(self) -> tuple[Array, Array]:
-        """G = U diag(values) U'. G is the Laplacian's generalised inverse, scaled in each part so
-        that its diagonal has a geometric mean of 1; for an island it is 1."""
+        """Return the parts of G = U diag(values) U'. G is the Laplacian's generalised inverse,
+        scaled in each part so that its diagonal has a geometric mean of 1; for an island it is
+        1."""
         matrix, part = self._laplacian()
         vectors, values = np.eye(self.size), np.ones(self.size)
         for index in np.flatnonzero(np.bincount(part) > 1):
@@ -92,7 +94,7 @@ class Graph:
         return vectors, values
 
     def scales(self) -> tuple[Array, Array]:
-        """Each area's part, and each part's scale, without a dense matrix."""
+        """Return each area's part, and each part's scale, without a dense matrix."""
         matrix, part = self._laplacian()
         scales = np.ones(part.max() + 1)
         for index in np.flatnonzero(np.bincount(part) > 1):
@@ -112,7 +114,7 @@ class Graph:
         return part, scales
 
     def arrays(self) -> dict[str, Array]:
-        """What ``densities.area_effect`` needs."""
+        """Return what ``densities.area_effect`` needs."""
         if self.size <= DENSE_UP_TO:
             return dict(zip(("vectors", "values"), self.spectrum(), strict=True))
         part, scales = self.scales()

@@ -31,8 +31,8 @@ class MoranTest(NamedTuple):
 
 
 def moran(values: Array, graph: Graph) -> MoranTest:
-    """With row-standardised weights. The mean and variance are those over all orders of the values
-    (Cliff and Ord 1981), and an island has no weights."""
+    """Return Moran's test, with row-standardised weights. The mean and variance are those over all
+    orders of the values (Cliff and Ord 1981), and an island has no weights."""
     n, (first, second), z = graph.size, graph.edges.T, values - values.mean()
     if n < 4 or not len(first) or not z.any():
         raise DataError("Moran's I needs four areas or more, and some that are neighbours.")

@@ -33,7 +33,7 @@ def is_shapes(given: Any) -> bool:
 
 
 def read_shapes(shapes: Any, area: str) -> Any:
-    """A GeoDataFrame of the areas' names, in the column ``area``, and their shapes."""
+    """Return a GeoDataFrame of the areas' names, in the column ``area``, and their shapes."""
     if isinstance(shapes, str | os.PathLike):
         geopandas = import_extra("geopandas", "shapes", "Reading a file of shapes")
         if not os.path.exists(shapes):  # the library would take it for a web address
@@ -66,7 +66,7 @@ def require_shapes(shapes: pd.DataFrame, area: str, names: pd.Index) -> None:
 
 
 def neighbours_from_shapes(shapes: Any, *, area: str) -> pd.DataFrame:
-    """Each pair of areas that touch, once, in the columns ``area`` and ``neighbour``.
+    """Return each pair of areas that touch, once, in the columns ``area`` and ``neighbour``.
 
     A shared corner is enough, as in the queen's rule. An island is in no pair, and is named in
     ``attrs["notes"]``. This needs geopandas, from the extra ``shapes``.
@@ -93,8 +93,8 @@ def neighbours_from_shapes(shapes: Any, *, area: str) -> pd.DataFrame:
 
 
 def read_pairs(neighbours: Any, areas: pd.Series | None = None) -> pd.DataFrame:
-    """Two columns of touching areas. ``areas`` is the table's column that names them, which shapes
-    are matched by, and which gives its order to a matrix without names."""
+    """Return two columns of touching areas. ``areas`` is the table's column that names them, which
+    shapes are matched by, and which gives its order to a matrix without names."""
     if areas is not None and is_shapes(neighbours):
         shapes = read_shapes(neighbours, str(areas.name))
         require_shapes(shapes, str(areas.name), identifiers(areas, "the table of areas")[1])
@@ -129,7 +129,8 @@ def _from_lists(lists: Any) -> pd.DataFrame:
 
 
 def _from_square_table(table: pd.DataFrame) -> pd.DataFrame:
-    """Its columns name the areas. So may its index or a first column, in any order."""
+    """Return the pairs in a square table. Its columns name the areas. So may its index or a first
+    column, in any order."""
     if table.shape[1] == len(table) + 1:
         table = table.set_index(table.columns[0])
     if table.shape[1] != len(table):

@@ -155,7 +155,8 @@ def _text(table: Table) -> str:
 
 
 def _shapes(options: AreaOptions, tables: AreaTables) -> Any:
-    """They are read before the fit, so that a fault in them costs no sampling."""
+    """Return the areas' shapes, if any. They are read before the fit, so that a fault in them costs
+    no sampling."""
     path = options.shapes or (options.neighbours if is_shapes(options.neighbours) else None)
     if path is None:
         return None
@@ -227,7 +228,7 @@ def _nugget(text: str) -> Any:
 
 
 def _values(options: AreaOptions, columns: list[str]) -> str | list[str]:
-    """The exposure, and any confounders that vary within areas."""
+    """Return the exposure, and any confounders that vary within areas."""
     exposure = names.column(columns, options.exposure)
     others = [names.column(columns, each) for each in options.adjust_within or ()]
     return [exposure, *others] if others else exposure

@@ -21,7 +21,7 @@ from tsexposure.present.tables import Table, ratio_columns
 def fit_bayesian(
     options: AreaOptions, formula: str, tables: AreaTables, exposure: Any, shared: dict[str, Any]
 ) -> tuple[bayes.BayesResults, dict[str, Table]]:
-    """The fit, and the further tables that were asked for."""
+    """Return the fit, and the further tables that were asked for."""
     if not ((shared["expected"] or shared["population"]) and shared["area"]):
         raise OptionError("The Bayesian models need --area and --expected (or --population).")
     common = shared | {"strata": tables.strata, "exposure": exposure}
@@ -57,7 +57,7 @@ def _pairs(options: AreaOptions, tables: AreaTables) -> pd.DataFrame | None:
 
 
 def _survey(options: AreaOptions, tables: AreaTables) -> dict[str, Any]:
-    """The propensity model's own arguments."""
+    """Return the propensity model's own arguments."""
     if options.link != "log":
         raise OptionError("With --confounder the model has the log link only.")
     people, own = tables.other(options.survey, [tables.area]) if options.survey else (None, [])

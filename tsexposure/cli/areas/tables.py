@@ -38,14 +38,14 @@ class AreaTables:
 
     @cached_property
     def _area_names(self) -> list[pd.Index]:
-        """Before and after --where."""
+        """The areas' names before and after --where."""
         return [
             identifiers(each[self.area].dropna(), self._options.file.name)[1]
             for each in (self._whole, self.areas)
         ]
 
     def excluded(self, areas: pd.Series, table: str) -> Array:
-        """Which rows name an area that --where left out."""
+        """Return which rows name an area that --where left out."""
         if not self._conditions:
             return np.zeros(len(areas), dtype=bool)
         every, kept = self._area_names
@@ -54,7 +54,7 @@ class AreaTables:
         return ((at >= 0) & ~every[at].isin(kept))[codes]
 
     def other(self, path: Path, shared: Sequence[str | None]) -> tuple[pd.DataFrame, list[str]]:
-        """Another file, with the columns that it shares spelt as in the first."""
+        """Return another file, with the columns that it shares spelt as in the first."""
         table = read_table(path, na_values=self._options.na_value or ())
         notes = [f"{path.name}: {note}" for note in table.attrs["notes"]]
         table = _where(

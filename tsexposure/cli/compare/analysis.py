@@ -56,7 +56,8 @@ def run_compare(options: CompareOptions) -> None:
 
 
 def _lags(options: CompareOptions) -> list[MeanLag | DistributedLag]:
-    """The options of distributed lags are for the ranges, and leave a single lag as it is."""
+    """Return the lags asked for. The options of distributed lags are for the ranges, and leave a
+    single lag as it is."""
     lags: list[MeanLag | DistributedLag] = []
     for text in options.lag or ["0"]:
         lag = parse_lag(text)

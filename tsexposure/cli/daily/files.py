@@ -40,7 +40,7 @@ def report_options(
 
 
 def write_files(options: DailyOptions, fits: Any, **asked: Any) -> list[str]:
-    """Returns a note on what was written."""
+    """Write the report or the folder, and return a note on what was written."""
     if not (options.report or options.out):
         return []
     from tsexposure.report import write_folder, write_report  # which loads matplotlib

@@ -98,7 +98,8 @@ def read_inputs(
     lags: Sequence[MeanLag | DistributedLag],
     subgroup: str | None = None,
 ) -> Inputs:
-    """With --monitors the first pollutant is the download's, as are any that the file lacks."""
+    """Return the table and its columns' names. With --monitors the first pollutant is the
+    download's, as are any that the file lacks."""
     data, date = read_days(
         options.file, options.date, options.reading() | {"footer": options.footer}
     )
@@ -137,7 +138,8 @@ def _joined(
     lag: MeanLag | DistributedLag,
     date_marks: choices.DateMarks | None,
 ) -> pd.DataFrame:
-    """Each subgroup needs its own rows for the readings before its first count."""
+    """Return the table with the readings joined. Each subgroup needs its own rows for the readings
+    before its first count."""
     parts = []
     for label, part in Parts(data, subgroup).items():
         joined = join_readings(
@@ -155,7 +157,8 @@ def _joined(
 
 
 def _combined(options: DailyOptions, exposures: list[str]) -> list[CitySeries]:
-    """The first may have a name of the user's choosing, or none."""
+    """Return each pollutant's city series. The first may have a name of the user's choosing, or
+    none."""
     first, *others = exposures
     pollutant = options.pollutant
     if first and (is_pollutant(first) or (others and not pollutant)):

@@ -20,7 +20,7 @@ from tsexposure.series.terms.shapes import Shape, Spline, Threshold, is_curve
 
 
 def read_days(path: Path, date: str | None, reading: dict[str, Any]) -> tuple[pd.DataFrame, str]:
-    """The table, and the name of its column of dates."""
+    """Return the table, and the name of its column of dates."""
     parts = date.split(",") if date and date.count(",") == 2 else None
     data = read_table(path, date=parts or date, **reading)
     return data, "date" if parts else _date_column(data, date)
@@ -74,7 +74,8 @@ def parse_per(text: str) -> float | str:
 
 
 def by_pollutant(given: list[str] | None, exposures: list[str], flag: str) -> dict[str, str]:
-    """Each text is a VALUE for every pollutant, or NAME=VALUE for one."""
+    """Return each pollutant's value. Each text is a VALUE for every pollutant, or NAME=VALUE for
+    one."""
     pairs = [text.rpartition("=") for text in given or ()]
     for_all = list(dict.fromkeys(value for _, equals, value in pairs if not equals))
     if len(for_all) > 1:

@@ -35,7 +35,7 @@ class DateOptions:
 
 
 def holds_dates(column: pd.Series) -> bool:
-    """Whether most of a text column's first values are written as dates."""
+    """Return whether most of a text column's first values are written as dates."""
     sample = [str(value).strip() for value in column.dropna().unique()[:60]]
     sample = [text for text in sample if text.lower() not in MISSING_NUMBER]
     dates = sum(not text.isdigit() and looks_like_date(text) for text in sample)
@@ -45,7 +45,8 @@ def holds_dates(column: pd.Series) -> bool:
 def read_stamps(
     column: pd.Series, options: DateOptions, place: Place, prefer: str | None = None
 ) -> Stamps | None:
-    """A column that is meant to hold dates. None if it holds plain day numbers."""
+    """Return the stamps of a column that is meant to hold dates. None if it holds plain day
+    numbers."""
     stamps = _stamps(column, options, place, prefer)
     if stamps is not None and not (options.order or options.format):
         refuse_half_swapped(stamps.dates, f"column {column.name!r}", place)
@@ -160,7 +161,7 @@ def convert_dates(
 
 
 def stamps_from_parts(parts: list[pd.Series], place: Place) -> Stamps:
-    """From the columns of the year, the month and the day."""
+    """Return the stamps from the columns of the year, the month and the day."""
     year, month, day = (each.astype(object).map(str).str.removesuffix(".0") for each in parts)
     joined = day + "-" + month + "-" + year.str.zfill(2)
     name = "-".join(str(each.name) for each in reversed(parts))
@@ -172,14 +173,15 @@ def is_date_part(name: str) -> bool:
 
 
 def part_columns(names: Sequence[str]) -> list[str] | None:
-    """Those named for the year, the month and the day, if all three are there."""
+    """Return the columns named for the year, the month and the day, if all three are there."""
     found = [[name for name in names if re.fullmatch(pattern, name, re.I)] for pattern in _PARTS]
     return [each[0] for each in found] if all(found) else None
 
 
 def _date_parts(frame: pd.DataFrame, notes: list[str]) -> list[str] | None:
     def may_serve(name: str) -> bool:
-        """A column called day may be a count of days, or a weekday's name."""
+        """Return whether a column may serve for the dates. A column called day may be a count of
+        days, or a weekday's name."""
         if not re.fullmatch(_PARTS[2], name, re.I):
             return True
         return pd.to_numeric(frame[name], errors="coerce").max() <= 31
@@ -198,7 +200,7 @@ def _written(column: pd.Series) -> bool:
 
 
 def _dateish(column: pd.Series, options: DateOptions) -> bool:
-    """Whether a column with a date's name may hold dates in a form that needs the name as a
+    """Return whether a column with a date's name may hold dates in a form that needs the name as a
     hint."""
     if options.format or options.origin:
         return True

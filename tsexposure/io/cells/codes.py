@@ -26,7 +26,8 @@ _FEW_VALUES_GAP = 5  # times their range
 def mask_sentinels(
     values: NDArray, name: str, notes: list[str], *, concentration: bool = False
 ) -> NDArray:
-    """Codes such as -999 and 9999 become NaN, where they lie far outside the other values.
+    """Return the values with NaN for codes such as -999 and 9999, where they lie far outside the
+    other values.
 
     -9 is a plausible temperature, so it is a code only in a concentration that has no other
     negative value.
@@ -69,7 +70,8 @@ def refuse_far_negatives(values: NDArray, name: str, place: Place) -> None:
 
 
 def suspected_codes(values: NDArray, least: int = 2) -> dict[float, int]:
-    """The values that repeat exactly and lie far from all the others, and how often each occurs.
+    """Return the values that repeat exactly and lie far from all the others, and how often each
+    occurs.
 
     Each occurs ``least`` times or more. Distances are between distinct values, so a code is
     found however often it occurs.
@@ -88,13 +90,14 @@ def suspected_codes(values: NDArray, least: int = 2) -> dict[float, int]:
 
 
 def _rows_a_value(counts: NDArray) -> int:
-    """In a table of stacked groups, or of a week's figure on each day, all values repeat."""
+    """Return how many rows each value usually has. In a table of stacked groups, or of a week's
+    figure on each day, all values repeat."""
     usual = int(np.partition(counts, len(counts) // 4)[len(counts) // 4])
     return usual if usual > 1 and np.mean(counts % usual == 0) > _NEARLY_ALL else 1
 
 
 def _spikes(distinct: NDArray, counts: NDArray) -> NDArray:
-    """The values that are frequent in a tail so thin that their neighbours are not."""
+    """Return the values that are frequent in a tail so thin that their neighbours are not."""
     far = np.zeros(len(distinct), dtype=bool)
     low, high = distinct[len(distinct) // 4], distinct[3 * len(distinct) // 4]
     outside = (distinct > high + 3 * (high - low)) | (distinct < low - 3 * (high - low))
@@ -105,7 +108,7 @@ def _spikes(distinct: NDArray, counts: NDArray) -> NDArray:
 
 
 def _apart(distinct: NDArray, *, lowest: bool) -> int:
-    """How many of the first of these increasing values lie beyond a wide gap."""
+    """Return how many of the first of these increasing values lie beyond a wide gap."""
     for size in range(min(_MOST_CODES, len(distinct) // 2, len(distinct) - 2), 0, -1):
         last, others = distinct[size - 1], distinct[size:]
         gap, nearby = others[0] - last, others[:_NEIGHBOURS][-1] - others[0]

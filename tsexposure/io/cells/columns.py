@@ -39,7 +39,7 @@ def row_number(position: int) -> str:
 
 
 def find_column(columns: Iterable[object], name: str, *, any_case: bool = False) -> str:
-    """The column's name as the table spells it."""
+    """Return the column's name as the table spells it."""
     names: list[Any] = list(columns)
     matches = [each for each in names if each == name]
     if not matches and any_case:
@@ -58,8 +58,8 @@ def find_column(columns: Iterable[object], name: str, *, any_case: bool = False)
 
 
 def distinct(column: pd.Series) -> tuple[NDArray, list[Any]]:
-    """``pd.factorize``, which a categorical column that uses all its categories has done
-    already."""
+    """Return the result of ``pd.factorize``, which a categorical column that uses all its
+    categories has done already."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, values = column.cat.codes.to_numpy(), column.cat.categories
         used = np.zeros(len(values) + 1, dtype=bool)
@@ -75,7 +75,8 @@ def is_numeric(column: pd.Series) -> bool:
 
 
 def sift_numbers(column: pd.Series) -> tuple[NDArray, NDArray, list[str]]:
-    """The values as floats, where they are neither numbers nor missing, and the markers met."""
+    """Return the values as floats, where they are neither numbers nor missing, and the markers
+    met."""
     if is_numeric(column):
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         values[np.isnan(values)] = np.nan  # R's NA is a NaN that makes NumPy warn
@@ -100,7 +101,7 @@ def sift_numbers(column: pd.Series) -> tuple[NDArray, NDArray, list[str]]:
 def to_numbers(
     column: pd.Series, notes: list[str], place: Place = row_number, advice: str = IF_MISSING
 ) -> NDArray:
-    """Floats, with NaN for known missing markers. Anything else is refused."""
+    """Return floats, with NaN for known missing markers. Anything else is refused."""
     values, strange, markers = sift_numbers(column)
     strange |= np.isinf(values)
     if strange.any():
@@ -124,7 +125,8 @@ def marker_notes(name: str, markers: Iterable[str]) -> list[str]:
 
 
 def without(column: pd.Series, na_values: Iterable[Any]) -> pd.Series:
-    """A typed column in which these values are missing, whether they were given as text or not."""
+    """Return a typed column in which these values are missing, whether they were given as text or
+    not."""
     given = [str(value) for value in na_values]
     codes = [float(text) for text in given if PLAIN_NUMBER.fullmatch(text)]
     if not given:

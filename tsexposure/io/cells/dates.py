@@ -58,7 +58,7 @@ class Stamps:
 
 
 def split_time(text: str) -> tuple[str, float, float]:
-    """A stamp's date part, its seconds since midnight, and its offset from UTC."""
+    """Return a stamp's date part, its seconds since midnight, and its offset from UTC."""
     written, text = text, _with_colons(text)
     match = _TIME.search(text) if ":" in text else None
     if not match:
@@ -106,7 +106,7 @@ def looks_like_date(text: str) -> bool:
 
 
 def _day(fields: _Fields, order: str) -> int | None:
-    """Days since 1970 when the fields are read in this order, if that is a date."""
+    """Return days since 1970 when the fields are read in this order, if that is a date."""
     order = fields[3] or order
     year_text, month, day = (str(fields[order.index(part)]) for part in "ymd")
     year = int(year_text)
@@ -245,7 +245,8 @@ def _refuse_mixed(readings: dict[str, list[int | None]], name: str, quote: Place
 
 
 def packed_dates(values: NDArray, name: str, notes: list[str]) -> NDArray | None:
-    """Numbers such as 030131 as dates, if all fit one form and then lie far closer together."""
+    """Return numbers such as 030131 as dates, if all fit one form and then lie far closer
+    together."""
     known = np.unique(values[~np.isnan(values)])
     if len(known) < 32 or (known % 1).any() or np.ptp(known) < 2 * len(known) or known[0] < 101:
         return None
@@ -266,7 +267,8 @@ def packed_dates(values: NDArray, name: str, notes: list[str]) -> NDArray | None
 
 
 def day_numbers(column: pd.Series, notes: list[str]) -> tuple[NDArray, bool]:
-    """Whole day numbers for a column of dates or day numbers, and whether they were dates."""
+    """Return whole day numbers for a column of dates or day numbers, and whether they were
+    dates."""
     name = f"column {column.name!r}"
     numbers = column
     if column.dtype.kind == "O" and len(column) and str(column.iloc[0]).strip().isdigit():
@@ -294,7 +296,7 @@ def day_numbers(column: pd.Series, notes: list[str]) -> tuple[NDArray, bool]:
 
 
 def day_values(days: NDArray, dated: bool) -> NDArray:
-    """Day numbers as a table holds them."""
+    """Return day numbers as a table holds them."""
     return days.astype("datetime64[D]").astype("datetime64[s]") if dated else days
 
 

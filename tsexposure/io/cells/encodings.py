@@ -69,7 +69,8 @@ def guess_encoding(data: bytes) -> str:
 
 
 def _common_share(sample: bytes, encoding: str) -> float:
-    """Of the header's letters or, if those tell too little, of all."""
+    """Return the share of common letters, out of the header's letters or, if those tell too little,
+    of all."""
     try:
         text = sample.decode(encoding)
     except UnicodeDecodeError:
@@ -83,7 +84,7 @@ def _common_share(sample: bytes, encoding: str) -> float:
 
 
 def encoding_hint(name: str, columns: Sequence[str]) -> str:
-    """For a column that was not found: a sentence, if a wrong encoding may be the cause."""
+    """Return a sentence for a column that was not found, if a wrong encoding may be the cause."""
     foreign = [each for each in columns if not each.isascii()]
     if not foreign:
         return ""

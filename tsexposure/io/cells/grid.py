@@ -22,7 +22,7 @@ _NUMBER = re.compile(r"[+\-−]?(\d[\d.,'’\s]*|[.,]\d+)([eE][+-]?\d+)?")
 
 @functools.lru_cache(maxsize=4096)
 def kind(cell: str) -> str:
-    """One of "blank", "missing", "date", "number" and "text"."""
+    """Return one of "blank", "missing", "date", "number" and "text"."""
     if not cell:
         return "blank"
     if cell.lower() in MISSING_NUMBER:
@@ -63,7 +63,8 @@ def clean(cell: str) -> str:
 
 
 def only_plain_numbers(cells: list[Any]) -> bool:
-    """Whether all cells are text of digits, points and minus signs: the usual long column."""
+    """Return whether all cells are text of digits, points and minus signs: the usual long
+    column."""
     try:
         return not "".join(cells).encode().translate(None, b"-.0123456789")
     except TypeError:
@@ -71,7 +72,7 @@ def only_plain_numbers(cells: list[Any]) -> bool:
 
 
 def as_cells(codes: NDArray, uniques: list[Any]) -> pd.Series:
-    """A categorical column, its text stripped of stray spaces."""
+    """Return a categorical column, its text stripped of stray spaces."""
     categories = np.array(uniques, dtype=object)
     if not only_plain_numbers(uniques):
         cleaned = [clean(each) if isinstance(each, str) else each for each in uniques]
@@ -82,7 +83,7 @@ def as_cells(codes: NDArray, uniques: list[Any]) -> pd.Series:
 
 
 def body_of(rows: Iterable[tuple[int, list[Any]]], width: int, wanted: Sequence[int]) -> Body:
-    """From numbered rows, keeping each distinct cell once."""
+    """Return the body, made from numbered rows, keeping each distinct cell once."""
 
     def blank(cells: list[Any]) -> bool:
         return not any(clean(cell) if isinstance(cell, str) else True for cell in cells)

@@ -43,7 +43,7 @@ def _number(text: str, decimal: str) -> float | None:
 
 
 def _evidence(cells: Iterable[Any]) -> tuple[set[str], str | None]:
-    """The decimal marks that cells prove, and a cell that could be read either way."""
+    """Return the decimal marks that cells prove, and a cell that could be read either way."""
     votes, doubtful = {".": 0, ",": 0}, None
     for cell in cells:
         if not isinstance(cell, str) or cell.isdigit():
@@ -104,7 +104,8 @@ class NumberStyle:
         return mark
 
     def parse(self, column: pd.Series, place: Place) -> pd.Series | None:
-        """Floats, if most cells are numbers; any others stay as text among them. Else None."""
+        """Return floats, if most cells are numbers; any others stay as text among them. Else
+        None."""
         codes = column.cat.codes.to_numpy()
         if (plain := self._plain(column, place)) is not None:
             return pd.Series(
@@ -147,7 +148,8 @@ class NumberStyle:
         return pd.Series(kept[codes], name=column.name, dtype=kept.dtype)
 
     def _plain(self, column: pd.Series, place: Place) -> np.ndarray | None:
-        """The usual case, without a pattern for each cell: only digits, points and blanks."""
+        """Return the usual case, without a pattern for each cell: only digits, points and
+        blanks."""
         if column.cat.categories.dtype.kind == "f":
             return column.cat.categories.to_numpy()
         cells = column.cat.categories.tolist()

@@ -23,7 +23,8 @@ class Spacing:
 
     @classmethod
     def of(cls, days: NDArray) -> Spacing | None:
-        """None unless most of these day numbers lie about equally far apart, and a week or more."""
+        """Return the spacing, or None unless most of these day numbers lie about equally far apart,
+        and a week or more."""
         gaps = np.diff(np.unique(days))
         usual = int(np.median(gaps)) if len(gaps) + 1 >= _LEAST_ROWS else 0
         if usual < 7 or np.mean(np.abs(gaps - usual) <= usual / 10) <= 0.5:
@@ -57,7 +58,7 @@ class Spacing:
         return f"The rows are {rows}, but lags count days. {remedy}"
 
     def bounds(self, days: NDArray, *, ending: bool) -> tuple[NDArray, NDArray]:
-        """The first and the last day of the periods of these increasing dates.
+        """Return the first and the last day of the periods of these increasing dates.
 
         One reaches to the next, as weeks that start afresh each year do, unless rows are missing.
         """

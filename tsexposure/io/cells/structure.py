@@ -38,7 +38,7 @@ class Cells:
 
 
 def _profile(rows: list[list[str]]) -> dict[int, str]:
-    """The columns that hold dates or numbers in most of these rows."""
+    """Return the columns that hold dates or numbers in most of these rows."""
     filled = [row for row in rows if any(row)]
     sample = [row for row in filled if any(map(is_value, row))]
     if len(sample) < min(len(filled) / 5, 10):
@@ -65,7 +65,7 @@ def _is_data(row: list[str], profile: dict[int, str]) -> bool:
 
 
 def find_header(grid: Grid) -> int:
-    """The index of the row that names the columns."""
+    """Return the index of the row that names the columns."""
     rows = grid.head
     filled = [index for index, row in enumerate(rows) if any(row)]
     if not filled:
@@ -103,7 +103,7 @@ def find_header(grid: Grid) -> int:
 
 
 def column_names(grid: Grid, header: int) -> list[str]:
-    """The header's cells, with a blank for each column of data that it does not name."""
+    """Return the header's cells, with a blank for each column of data that it does not name."""
     names = [" ".join(name.split()) for name in grid.head[header]]
     below = [row for row in grid.head[header + 1 :] if any(row)]
     longer = [row for row in below if len(row) == len(names) + 1]
@@ -128,7 +128,7 @@ def column_names(grid: Grid, header: int) -> list[str]:
 
 
 def with_groups(grid: Grid, header: int, names: list[str]) -> list[str]:
-    """Names from a header of two rows, whose upper cells each span several columns."""
+    """Return names from a header of two rows, whose upper cells each span several columns."""
 
     def padded(index: int) -> list[str]:
         row = grid.head[index] if 0 <= index < len(grid.head) else []
@@ -166,7 +166,8 @@ def data_cells(
     wanted: Sequence[int] | None = None,
     footer: int | None = None,
 ) -> Cells:
-    """The rows below the header, less blank rows, units, repeated headers, totals and footnotes."""
+    """Return the rows below the header, less blank rows, units, repeated headers, totals and
+    footnotes."""
     names = column_names(grid, header)
     indices = sorted({0, *(range(len(names)) if wanted is None else wanted)})
     titles = [row for row in grid.head[:header] if any(row)]
@@ -259,7 +260,8 @@ def _is_units(row: list[str], profile: dict[int, str]) -> bool:
 def _footer(
     body: Body, rows: NDArray, row: Callable[[int], list[str]], profile: dict[int, str], width: int
 ) -> int:
-    """How many of the last rows are not data. When in doubt a row stays, to be refused by name."""
+    """Return how many of the last rows are not data. When in doubt a row stays, to be refused by
+    name."""
     dated = "date" in profile.values()
     for count, at in enumerate(rows[::-1][:_MOST_FOOTER_ROWS]):
         cells = row(at)

@@ -17,7 +17,7 @@ _BETWEEN = re.compile(r"(\d{1,3})\s*(?:-|–|to)\s*(\d{1,3})")
 
 
 def count_range(text: object) -> tuple[int, int] | None:
-    """The least and the most that a range such as <5 or 1-4 allows."""
+    """Return the least and the most that a range such as <5 or 1-4 allows."""
     written = str(text).strip()
     if match := _BELOW.fullmatch(written):
         low, high = 0, int(match[2]) - (match[1] in "<＜")
@@ -29,7 +29,7 @@ def count_range(text: object) -> tuple[int, int] | None:
 
 
 def split_ranges(column: pd.Series) -> tuple[NDArray, NDArray]:
-    """Each row's bounds; NaN where it has no range."""
+    """Return each row's bounds; NaN where it has no range."""
     if is_numeric(column):
         return np.full(len(column), np.nan), np.full(len(column), np.nan)
     codes, found = pd.factorize(column)
@@ -41,7 +41,7 @@ def split_ranges(column: pd.Series) -> tuple[NDArray, NDArray]:
 def settle_zeros(
     column: pd.Series, low: NDArray, high: NDArray, exact: NDArray, notes: list[str]
 ) -> NDArray:
-    """The lower bounds. An agency that prints its zeros means 1 to 4 by <5."""
+    """Return the lower bounds. An agency that prints its zeros means 1 to 4 by <5."""
     ranged = ~np.isnan(low)
     below = np.array([bool(_BELOW.fullmatch(str(each).strip())) for each in column[ranged]])
     low = low.copy()
@@ -60,7 +60,7 @@ def settle_zeros(
 
 
 def mark_suppressed(data: pd.DataFrame, count: str, marks: Mapping[str, str]) -> pd.DataFrame:
-    """The table with a range in place of each mark for a suppressed count.
+    """Return the table with a range in place of each mark for a suppressed count.
 
     Models fit ranges such as ``"<5"`` and ``"1-4"`` as censored counts, and need no help with
     those. Other marks do not say what they stand for.

@@ -20,7 +20,8 @@ _LONGER_PATH = 5  # times
 
 
 def refuse_half_swapped(dates: NDArray, name: str, place: Place) -> None:
-    """Exchanging them back would scatter true dates. These it puts in order, or closes up."""
+    """Refuse dates of which some have day and month exchanged. Exchanging them back would scatter
+    true dates. These it puts in order, or closes up."""
     known = dates[~np.isnat(dates)]
     written = pd.unique(known.astype(np.int64)).astype("datetime64[D]")  # in the file's order
     months = written.astype("datetime64[M]")

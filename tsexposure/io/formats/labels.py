@@ -16,7 +16,7 @@ from tsexposure.io.cells.calendars import is_date_part
 def labelled(
     column: pd.Series, labels: Mapping[Any, str], program: str, notes: list[str]
 ) -> pd.Series:
-    """A factor if every value has a label; if only some have, the numbers stay."""
+    """Return a factor if every value has a label; if only some have, the numbers stay."""
     if not labels or column.dtype.kind not in "iuf":
         return column
     present = sorted(column.dropna().unique())

@@ -23,7 +23,8 @@ NAMES = {
 
 
 def read_typed(source: Source, table: str | int | None, encoding: str | None) -> pd.DataFrame:
-    """What had to be decided or left out is in the frame's ``attrs["notes"]``."""
+    """Return the table in a file of typed columns. What had to be decided or left out is in the
+    frame's ``attrs["notes"]``."""
     kind = source.kind
     notes: list[str] = []
     try:

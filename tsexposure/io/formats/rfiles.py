@@ -36,7 +36,7 @@ class _Object:
         return _Object(parsed, self._encoding)
 
     def pairs(self) -> Iterator[tuple[str, _Object]]:
-        """Of a pairlist, in which R keeps attributes and a workspace."""
+        """Return the pairs of a pairlist, in which R keeps attributes and a workspace."""
         rest = self
         while rest.type == "LIST":
             first, others = rest._parsed.value
@@ -52,7 +52,7 @@ class _Object:
         return [] if found is None else np.asarray(found.values()).tolist()
 
     def items(self) -> list[tuple[str, _Object]]:
-        """Of a list. An element without a name has its position, from 1."""
+        """Return the items of a list. An element without a name has its position, from 1."""
         names = self.listed("names") or [""] * len(self._parsed.value)
         return [
             (name or str(number), self._other(each))
@@ -60,7 +60,7 @@ class _Object:
         ]
 
     def values(self) -> Any:
-        """A vector, without its class or shape."""
+        """Return a vector, without its class or shape."""
         from rdata.conversion import convert
 
         info = replace(self._parsed.info, object=False, attributes=False)
@@ -101,7 +101,7 @@ def read_r(
 def _tables(
     objects: dict[str, _Object],
 ) -> tuple[dict[str, _Object], dict[str, list[tuple[str, _Object]]]]:
-    """Every data frame by a name of its own, and the lists of several."""
+    """Return every data frame by a name of its own, and the lists of several."""
     frames = {name: each for name, each in objects.items() if each.is_frame}
     lists = {}
     for name, each in objects.items():
@@ -147,7 +147,7 @@ def _frame(frame: _Object, notes: list[str]) -> pd.DataFrame:
 
 
 def _columns(name: str, column: _Object, notes: list[str]) -> list[pd.Series]:
-    """One, or a matrix's several."""
+    """Return one column, or a matrix's several."""
     shape = column.listed("dim")
     if column.type in ("INT", "REAL") and len(shape) == 2 and shape[1] > 1:
         parts = column.numbers().reshape(shape[1], shape[0])
@@ -212,7 +212,8 @@ def _instants(seconds: np.ndarray, zone: str) -> Any:
 
 
 def _broken_down(parts: dict[str, _Object]) -> np.ndarray:
-    """A POSIXlt has the local year from 1900, the month from 0, and so on."""
+    """Return a POSIXlt's times. A POSIXlt has the local year from 1900, the month from 0, and so
+    on."""
     year, month, day, hour, minute, second = (
         parts[name].numbers() for name in ("year", "mon", "mday", "hour", "min", "sec")
     )
@@ -222,7 +223,7 @@ def _broken_down(parts: dict[str, _Object]) -> np.ndarray:
 
 
 def _labelled(values: pd.Series, column: _Object, notes: list[str]) -> pd.Series:
-    """What haven keeps of an SPSS or Stata column."""
+    """Return what haven keeps of an SPSS or Stata column."""
     missing = values.isin(column.listed("na_values"))
     if bounds := column.listed("na_range"):
         missing |= values.between(*bounds).fillna(False)

@@ -55,7 +55,7 @@ class Source:
 
 
 def open_sources(path: PathLike | IO[Any], member: str | None = None) -> list[Source]:
-    """The file, or the tables in its archive."""
+    """Return the file, or the tables in its archive."""
     if isinstance(path, str | os.PathLike):
         name = Path(path).name
         try:
@@ -103,7 +103,8 @@ def _read_within(stream: IO[bytes], name: str, room: int, expected: int = 0) -> 
 
 
 def _unpack(source: Source, member: str | None, room: list[int], depth: int) -> Iterator[Source]:
-    """``room`` is shared by all of an archive's members, however they are nested."""
+    """Yield an archive's tables. ``room`` is shared by all of an archive's members, however they
+    are nested."""
     name, data = source.name, source.data
     if depth > 3:
         raise DataError(f"{name} is packed inside too many archives. Unpack it first.")

@@ -97,7 +97,7 @@ def _for_iconv(encoding: str | None) -> str | None:
 
 
 def _by_format(column: pd.Series, style: str, kind: str) -> pd.Series:
-    """Numbers that are shown as dates or times of day become those."""
+    """Return numbers that are shown as dates or times of day as those."""
     values = column.to_numpy(dtype=float)
     name = style if kind == "stata" else re.sub(r"\d*\.?\d*$", "", style.upper())
     for pattern, origin, unit in _CLOCKS[kind]:
@@ -118,7 +118,7 @@ def _by_format(column: pd.Series, style: str, kind: str) -> pd.Series:
 
 
 def times_of_day(seconds: np.ndarray) -> pd.Series:
-    """As text, in which 24:00 can be written."""
+    """Return times of day as text, in which 24:00 can be written."""
 
     def text(value: float) -> str:
         minutes, rest = divmod(round(value), 60)

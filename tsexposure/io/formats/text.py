@@ -131,7 +131,7 @@ def _reader(lines: Iterable[str], separator: str) -> Any:
 
 
 def _score(lines: list[str], separator: str) -> tuple[int, int]:
-    """How many numbers and dates a separator yields, and on how many lines of one width."""
+    """Return how many numbers and dates a separator yields, and on how many lines of one width."""
     rows: list[list[str]] = [next(_reader([line[:100_000]], separator), []) for line in lines]
     widths = Counter(len(row) for row in rows if len(row) > 1)
     if not widths:
@@ -142,7 +142,7 @@ def _score(lines: list[str], separator: str) -> tuple[int, int]:
 
 
 def _guess_separator(lines: list[str]) -> str:
-    """``_END``, which no text holds, stands for a single column."""
+    """Return the likeliest separator. ``_END``, which no text holds, stands for a single column."""
     whole = [is_value(line.strip().strip('"')) for line in lines]
     above = lines[max(whole.index(True) - 1, 0)] if any(whole) else ""
     if sum(whole) > len(lines) / 2 and not any(mark in above for mark in "\t;|,"):

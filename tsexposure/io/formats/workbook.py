@@ -74,7 +74,8 @@ class SheetGrid:
 
 
 def _counts_from_1904(data: bytes) -> bool:
-    """Old Macintosh workbooks do. The library allows for it only in cells formatted as dates."""
+    """Return whether the workbook counts its days from 1904, as old Macintosh ones do. The library
+    allows for it only in cells formatted as dates."""
     if not data.startswith(b"PK"):
         return _XLS_1904 in data
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -83,7 +84,7 @@ def _counts_from_1904(data: bytes) -> bool:
 
 
 def choose(names: list[str], wanted: str | int, file: str, noun: str) -> str:
-    """By name in any letter case, or by position from 0."""
+    """Return the name that is wanted, found in any letter case, or by position from 0."""
     for candidates in (names, [name.casefold() for name in names]):
         for text in (str(wanted), str(wanted).casefold()):
             if text in candidates and (isinstance(wanted, str) or wanted >= len(names)):

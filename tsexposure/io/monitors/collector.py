@@ -101,7 +101,7 @@ class Collector:
         )
 
     def _at_sites(self, block: Block, labels: dict[str, pd.Series], rows: NDArray) -> NDArray:
-        """Which rows have a chosen site, by any of its names."""
+        """Return which rows have a chosen site, by any of its names."""
         self._seen["site"] |= dict.fromkeys(compact(labels["site"][rows]).cat.categories)
         names = [labels["site"], *block.aliases]
         if not isinstance(block.place, str):
@@ -193,7 +193,7 @@ def _near_namesakes(sites: Iterable[str]) -> list[str]:
 
 
 def _by_place(site: pd.Series, place: pd.Series, notes: list[str]) -> pd.Series:
-    """One name for each identifier, and names of their own for places that share one."""
+    """Return one name for each identifier, and names of their own for places that share one."""
     pairs = group_numbers(site.cat.codes, place.cat.codes)
     first = np.unique(pairs, return_index=True)[1]
     found = list(zip(site.iloc[first], place.iloc[first], strict=True))
@@ -212,7 +212,8 @@ def _by_place(site: pd.Series, place: pd.Series, notes: list[str]) -> pd.Series:
 
 
 def _first_nearby(name: str, where: str, found: list[tuple[str, str]]) -> str:
-    """Coordinates that differ by one step of their rounding are one place."""
+    """Return the first of a site's coordinates that lie near these. Coordinates that differ by one
+    step of their rounding are one place."""
     if not _COORDINATES.fullmatch(where):
         return where
     own = np.array(where.split(", "), dtype=float)

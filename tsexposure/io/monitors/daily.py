@@ -20,7 +20,8 @@ _SITE_DAY = ["pollutant", "site", "day"]
 def daily_values(
     readings: pd.DataFrame, asked: list[str], notes: list[str]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The table and its warnings, from a ``Collector``'s readings and the statistics asked."""
+    """Return the table and its warnings, from a ``Collector``'s readings and the statistics
+    asked."""
     doubts = code_doubts(readings)
     units = settle_units(readings, notes)
     labels = (readings[name].cat.codes for name in ("pollutant", "site", "instrument"))
@@ -52,7 +53,8 @@ def daily_values(
 
 
 def _site_days(periods: pd.DataFrame, name: str, statistic: str, notes: list[str]) -> pd.DataFrame:
-    """Of one pollutant. Each instrument must have enough of a day by itself."""
+    """Return each site's days of one pollutant. Each instrument must have enough of a day by
+    itself."""
     if statistic == "mean":
         found, lack = statistics.means(periods, notes), "with under 18 valid hours"
         if (periods["running"] & (periods["duration"] == 8 * HOUR)).any():

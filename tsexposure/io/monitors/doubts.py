@@ -19,7 +19,8 @@ _LEAST_PAIRS = 48
 
 
 def code_doubts(readings: pd.DataFrame) -> list[str]:
-    """Of each pollutant in each of its units. A value far below zero is refused."""
+    """Return warnings on the codes of each pollutant in each of its units. A value far below zero
+    is refused."""
     values, clock = readings["value"].to_numpy(), readings["clock"].to_numpy()
     kinds = group_numbers(readings["pollutant"].cat.codes, readings["unit"].cat.codes)
     sites, found = readings["site"].cat.codes.to_numpy(), []
@@ -48,7 +49,8 @@ def code_doubts(readings: pd.DataFrame) -> list[str]:
 
 
 def running_doubts(readings: pd.DataFrame, periods: pd.DataFrame) -> list[str]:
-    """Of the series whose layout does not say what period a reading covers."""
+    """Return warnings on those of the series whose layout does not say what period a reading
+    covers."""
     unstated = readings["duration"].isna().to_numpy()[periods.index]
     smooth: dict[str, list[str]] = {}
     for hours in hourly_series(periods[unstated & (periods["duration"] == HOUR)]):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 
 def group_numbers(*keys: pd.Series | NDArray) -> NDArray:
-    """A number from 0 for each distinct combination."""
+    """Return a number from 0 for each distinct combination."""
     groups = np.zeros(len(keys[0]), dtype=np.int64)
     for each in keys:
         codes = np.asarray(each)
@@ -20,7 +20,7 @@ def group_numbers(*keys: pd.Series | NDArray) -> NDArray:
 
 
 def merged(frame: pd.DataFrame, *keys: str) -> pd.DataFrame:
-    """One row a group: its ``duration`` in all, and its mean ``value`` over that time."""
+    """Return one row a group: its ``duration`` in all, and its mean ``value`` over that time."""
     groups = group_numbers(*(frame[name] for name in keys))
     total = np.bincount(groups, frame["duration"])
     if len(total) == len(frame):

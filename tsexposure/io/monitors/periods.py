@@ -24,7 +24,7 @@ _STEADY_GAPS = 6  # in a row, which show a resolution whatever the rest of their
 
 
 def periods_of(readings: pd.DataFrame, series: NDArray, notes: list[str]) -> pd.DataFrame:
-    """The valid readings, each period once. One of about a day has the day of its middle."""
+    """Return the valid readings, each period once. One of about a day has the day of its middle."""
     clock, stated = readings["clock"].to_numpy(), readings["duration"].to_numpy()
     duration = _durations(readings, series, notes)
     running = readings["running"].to_numpy()
@@ -82,7 +82,8 @@ def _without_repeats(periods: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def without_overlaps(periods: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Each moment of a series counts once, for the period that began first or else the longer."""
+    """Return the periods cut so that each moment of a series counts once, for the period that began
+    first or else the longer."""
     if (periods["duration"] == DAY).all():
         return periods
     begins = (periods["start"] - periods["offset"]).to_numpy()
@@ -105,7 +106,7 @@ def without_overlaps(periods: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def cut(periods: pd.DataFrame, length: int) -> pd.DataFrame:
-    """Periods of at most this length, split where they cross a local hour's or day's end."""
+    """Return periods of at most this length, split where they cross a local hour's or day's end."""
     start, duration = periods["start"].to_numpy(), periods["duration"].to_numpy()
     room = length - start % length
     over = duration > room
@@ -116,7 +117,8 @@ def cut(periods: pd.DataFrame, length: int) -> pd.DataFrame:
 
 
 def _durations(readings: pd.DataFrame, series: NDArray, notes: list[str]) -> NDArray:
-    """Seconds that each reading covers: as its layout says, or else by the spacing around it."""
+    """Return the seconds that each reading covers: as its layout says, or else by the spacing
+    around it."""
     duration = readings["duration"].to_numpy(copy=True)
     clock, ending = readings["clock"].to_numpy(), readings["ending"].to_numpy()
     instants = clock - readings["offset"].to_numpy()
@@ -147,7 +149,7 @@ def _durations(readings: pd.DataFrame, series: NDArray, notes: list[str]) -> NDA
 
 
 def _spacing(stamps: NDArray, days: NDArray, midnight: NDArray) -> NDArray:
-    """The durations of one series' periods, which start at these increasing stamps.
+    """Return the durations of one series' periods, which start at these increasing stamps.
 
     A gap may be a long period or rows left out. So a period is as long as its gap where such gaps
     come steadily, and otherwise no longer than its day's shorter gaps. Periods over an hour must be

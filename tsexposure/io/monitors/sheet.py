@@ -24,7 +24,7 @@ HOUR, DAY = 3600, 86_400
 
 
 def key(name: str) -> str:
-    """A header without its case, spaces, punctuation or HTML tags."""
+    """Return a header without its case, spaces, punctuation or HTML tags."""
     return re.sub(r"</?su[bp]>|[\W_]", "", name.lower())
 
 
@@ -55,7 +55,7 @@ class Asked(Protocol):
     has_maxima: bool
 
     def __call__(self, pollutant: str, *, american: bool) -> str:
-        """The statistic that is wanted of a pollutant."""
+        """Return the statistic that is wanted of a pollutant."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Sheet:
         self._style: NumberStyle | None = None
 
     def find(self, *keys: str) -> int | None:
-        """The position of the first of these columns that is present."""
+        """Return the position of the first of these columns that is present."""
         return next((self.keys.index(each) for each in keys if each in self.keys), None)
 
     def load(self, wanted: Sequence[int | None]) -> None:
@@ -113,12 +113,12 @@ class Sheet:
         return self._columns[index]
 
     def text(self, index: int | None, convert: Any = str) -> pd.Series:
-        """A categorical column of text, with ``convert`` applied to each distinct value."""
+        """Return a categorical column of text, with ``convert`` applied to each distinct value."""
         codes, uniques = distinct(self.raw(index))
         return from_codes(codes, [*(convert(_written(value)) for value in uniques), convert("")])
 
     def matches(self, index: int | None, pattern: str) -> NDArray:
-        """Which rows have the pattern in a column; none if there is no such column."""
+        """Return which rows have the pattern in a column; none if there is no such column."""
         if index is None:
             return np.zeros(len(next(iter(self._columns.values()))), dtype=bool)
         column = self.text(index).cat
@@ -126,7 +126,7 @@ class Sheet:
         return np.array(found)[column.codes]
 
     def numbers(self, column: pd.Series, rows: NDArray | None = None) -> NDArray:
-        """The chosen rows of a raw column, as floats."""
+        """Return the chosen rows of a raw column, as floats."""
         positions = np.arange(len(column)) if rows is None else np.flatnonzero(rows)
 
         def place(at: int) -> str:
@@ -143,8 +143,8 @@ class Sheet:
     def stamps(
         self, date: int | list[int] | None, time: int | None = None, *, order: str | None = None
     ) -> Stamps:
-        """``date`` is one column, or the year's, month's and day's. ``order`` is the publisher's,
-        for dates that could be read either way."""
+        """Return the rows' stamps. ``date`` is one column, or the year's, month's and day's.
+        ``order`` is the publisher's, for dates that could be read either way."""
         stamps: Stamps | None
         if isinstance(date, list):
             column = self.raw(date[0])
@@ -179,7 +179,7 @@ def _written(value: Any) -> str:
 
 
 def seconds_of(text: str) -> float:
-    """Since midnight, for a time of day; NaN for anything else."""
+    """Return the seconds since midnight, for a time of day; NaN for anything else."""
     if match := re.fullmatch(r"(\d\d?)[.h](\d\d)\.(\d\d)|(\d\d)[.h](\d\d)", text):
         text = ":".join(filter(None, match.groups()))
     if text.isdecimal():
@@ -193,7 +193,7 @@ def seconds_of(text: str) -> float:
 
 
 def seconds_between(starts: Stamps, ends: Stamps) -> NDArray:
-    """NaN where the end is not after the start."""
+    """Return the seconds from start to end, or NaN where the end is not after the start."""
     seconds = (ends.dates - starts.dates).astype(float) * DAY
     seconds += np.nan_to_num(ends.seconds) - np.nan_to_num(starts.seconds)
     seconds -= np.nan_to_num(ends.offsets - starts.offsets)
@@ -201,7 +201,7 @@ def seconds_between(starts: Stamps, ends: Stamps) -> NDArray:
 
 
 def compact(column: pd.Series) -> pd.Series:
-    """A categorical column without the categories that its rows do not use."""
+    """Return a categorical column without the categories that its rows do not use."""
     codes = column.cat.codes.to_numpy()
     used = np.bincount(codes, minlength=len(column.cat.categories)) > 0
     kept = pd.Categorical.from_codes((np.cumsum(used) - 1)[codes], column.cat.categories[used])
@@ -216,7 +216,7 @@ def from_codes(codes: NDArray, labels: list[str]) -> pd.Series:
 
 
 def joined(*columns: pd.Series) -> pd.Series:
-    """Text columns written one after the other, each distinct combination once."""
+    """Return text columns written one after the other, each distinct combination once."""
     number = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
         number = number * len(column.cat.categories) + column.cat.codes.to_numpy()

@@ -60,14 +60,15 @@ class Statistics:
 
 
 def us_maximum(pollutant: str, hours: int) -> str:
-    """The statistic that the EPA's daily maximum is. Only ozone's has windows of its own."""
+    """Return the statistic that the EPA's daily maximum is. Only ozone's has windows of its own."""
     if hours != 8:
         return f"max-{hours}h"
     return "max-8h-us" if pollutant_name(pollutant) == "o3" else "max-8h-eu"
 
 
 def means(periods: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Over the time that is covered, on the days of which that is three quarters."""
+    """Return the daily means over the time that is covered, on the days of which that is three
+    quarters."""
     running = periods["running"].to_numpy()
     if running.any():  # those that tile the day make its mean
         periods = periods[~running | (periods["start"] % periods["duration"] == 0)]
@@ -77,13 +78,13 @@ def means(periods: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def serves(periods: pd.DataFrame, rule: Rule) -> pd.Series:
-    """Which periods can make this rule's windows."""
+    """Return which periods can make this rule's windows."""
     is_a_window = periods["running"] & (periods["duration"] == rule.hours * HOUR)
     return periods["summary"] | is_a_window | (periods["duration"] <= HOUR)
 
 
 def maxima(periods: pd.DataFrame, rule: Rule, notes: list[str]) -> pd.DataFrame:
-    """On the days that have enough valid windows."""
+    """Return the daily maxima on the days that have enough valid windows."""
     given = periods[periods["summary"]]
     hours = periods[~periods["summary"] & ~periods["running"]]
     windows = pd.concat([periods[periods["running"]], *_windows(hours, rule.hours, notes)])
@@ -95,7 +96,8 @@ def maxima(periods: pd.DataFrame, rule: Rule, notes: list[str]) -> pd.DataFrame:
 
 
 def hourly_series(periods: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    """Each series' valid hours in order, numbered by ``hour`` without regard to summer time."""
+    """Yield each series' valid hours in order, numbered by ``hour`` without regard to summer
+    time."""
     pieces = cut(periods, HOUR)
     start = pieces["start"] // HOUR * HOUR
     numbers = ((start - pieces["offset"]) // HOUR).astype(np.int64)
@@ -105,7 +107,7 @@ def hourly_series(periods: pd.DataFrame) -> Iterator[pd.DataFrame]:
 
 
 def _windows(periods: pd.DataFrame, length: int, notes: list[str]) -> Iterator[pd.DataFrame]:
-    """The mean of each run of hours of which three quarters are valid."""
+    """Yield the mean of each run of hours of which three quarters are valid."""
     for hours in hourly_series(without_overlaps(periods, notes)):
         at = (hours["hour"] - hours["hour"].iloc[0]).to_numpy()
         sizes = np.convolve(np.bincount(at), np.ones(length))

@@ -39,7 +39,7 @@ def is_pollutant(label: str) -> bool:
 
 
 def split_unit(label: str) -> tuple[str, str]:
-    """A unit's standard name, and the method or conditions written after it."""
+    """Return a unit's standard name, and the method or conditions written after it."""
     text = unicodedata.normalize("NFKC", label.replace("Â", "")).replace("−", "-").strip()
     for name, (pattern, _, _) in UNITS.items():
         if match := re.match(pattern, text, re.I):
@@ -48,5 +48,5 @@ def split_unit(label: str) -> tuple[str, str]:
 
 
 def base_unit(unit: str) -> tuple[str, float]:
-    """The unit that this one converts to exactly, and the factor."""
+    """Return the unit that this one converts to exactly, and the factor."""
     return UNITS[unit][1:] if unit in UNITS else (unit, 1.0)

@@ -36,8 +36,8 @@ _SAMPLE_CURVES = [
 
 
 def plot_areas(result: AreaResults, *, ax: Axes | None = None) -> Axes:
-    """Each area's observed and fitted rate against its mean exposure. Larger areas have
-    larger dots."""
+    """Draw each area's observed and fitted rate against its mean exposure. Larger areas have larger
+    dots."""
     stratified, ax = bool(result.model.strata), axes(ax)
     rows = result.areas().rename(columns={"expected": "size"}) if stratified else result.by_row()
     size, mean = rows["size"], rows["exposure"]
@@ -52,7 +52,7 @@ def plot_areas(result: AreaResults, *, ax: Axes | None = None) -> Axes:
 def plot_map(
     result: AreaFit, shapes: Any, *, column: str = "relative_risk", ax: Axes | None = None
 ) -> Axes:
-    """A column of ``result.areas()`` on a map. ``shapes`` is a file of them or a GeoDataFrame,
+    """Draw a column of ``result.areas()`` on a map. ``shapes`` is a file of them or a GeoDataFrame,
     with the model's area column."""
     if result.area is None:
         raise OptionError("A map needs a model with area=, the column that names the areas.")
@@ -78,7 +78,7 @@ def plot_map(
 
 
 def plot_ecological_bias(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The usual fit's limit against the true effect, from ``ecological_bias``."""
+    """Draw the usual fit's limit against the true effect, from ``ecological_bias``."""
     ax = axes(ax)
     ax.plot(table["effect"], table["effect"], "--", color=GREY, label="No bias")
     ax.plot(
@@ -89,7 +89,7 @@ def plot_ecological_bias(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes
 
 
 def plot_information_loss(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """How much aggregation inflates the effect's variance, from ``ecological_bias``."""
+    """Draw how much aggregation inflates the effect's variance, from ``ecological_bias``."""
     ax = axes(ax)
     ax.plot(table["effect"], table["variance_ratio"], "o-", color=BLUE, markersize=3)
     ax.axhline(1, color=GREY, linewidth=0.8)
@@ -101,8 +101,8 @@ def plot_information_loss(table: pd.DataFrame, *, ax: Axes | None = None) -> Axe
 
 
 def plot_sample_sizes(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Each model's bias against the people sampled in an area, from the ``table`` of one scenario
-    of ``studies.hybrid``. It is the median's bias, which a stray root does not move.
+    """Draw each model's bias against the people sampled in an area, from the ``table`` of one
+    scenario of ``studies.hybrid``. It is the median's bias, which a stray root does not move.
 
     Of more than ten models, it draws those of the paper's Figures 3 and 5, and our default.
     """
@@ -149,12 +149,12 @@ def _grouped(table: pd.DataFrame, x: str, groups: list[str], title: str, ax: Axe
 
 
 def plot_radii(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The effect against the radius around monitors, from ``compare_radii``."""
+    """Draw the effect against the radius around monitors, from ``compare_radii``."""
     return _grouped(table, "radius", ["model"], "Radius around each monitor", ax)
 
 
 def plot_area_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The effect against what is assumed within areas, from ``AreaModel.sensitivity``."""
+    """Draw the effect against what is assumed within areas, from ``AreaModel.sensitivity``."""
     titles = {
         "variance": "Assumed variance within areas",
         "slope": "Assumed rise in the variance with the mean",

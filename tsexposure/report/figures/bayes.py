@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def plot_trace(
     result: BayesResults, parameter: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Each chain's draws of one parameter, by default the exposure's."""
+    """Draw each chain's draws of one parameter, by default the exposure's."""
     parameter = parameter or result.exposure
     check_choice("parameter", parameter, result.draws)
     ax = axes(ax)
@@ -26,7 +26,7 @@ def plot_trace(
 
 
 def plot_score(result: BayesResults, *, ax: Axes | None = None) -> Axes:
-    """The smooth function of the propensity score, with its 95% band and the areas' scores."""
+    """Draw the smooth function of the propensity score, with its 95% band and the areas' scores."""
     curve, areas = result.score_curve, result.areas()
     if curve is None:
         raise OptionError("This figure needs a fit with method='score'.")
@@ -41,7 +41,8 @@ def plot_score(result: BayesResults, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_surveyed(result: BayesResults, column: str = "smr", *, ax: Axes | None = None) -> Axes:
-    """Surveyed against unsurveyed areas, in their ``"smr"``, exposure or any area confounder."""
+    """Draw surveyed against unsurveyed areas, in their ``"smr"``, exposure or any area
+    confounder."""
     if result.description.surveyed_confounders is None:
         raise OptionError("This figure needs a fit of PropensityModel.")
     areas, design = result.areas(), result.design

@@ -71,7 +71,7 @@ def plot_curve(
     uncorrected: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """The exposure-response curve with its band, over a rug of the readings.
+    """Draw the exposure-response curve with its band, over a rug of the readings.
 
     A corrected curve has the ``uncorrected`` one beside it. By default ``at`` spans the middle 99%
     of the readings. The rest is as in ``curve``.
@@ -119,7 +119,7 @@ def plot_surface(
     group: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The relative risk by level and lag. A dashed line marks the reference."""
+    """Draw the relative risk by level and lag. A dashed line marks the reference."""
     _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
     response, values = (
         fitted_of(result).response(exposure, group),
@@ -156,7 +156,7 @@ def plot_effects(
     reference: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each pollutant's and group's effect, side by side, as in ``effects``.
+    """Draw each pollutant's and group's effect, side by side, as in ``effects``.
 
     ``fits`` is one model under several errors, or one fit, which if it is corrected gets the
     uncorrected one beside it.
@@ -211,7 +211,7 @@ def plot_pooled_curve(
     shrunken: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """The pooled curve and its band, over each city's own curve or its ``shrunken`` one.
+    """Draw the pooled curve and its band, over each city's own curve or its ``shrunken`` one.
 
     By default ``at`` spans the levels that at least a quarter of the cities have.
     """

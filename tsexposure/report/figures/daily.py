@@ -36,7 +36,8 @@ _FEW_CITIES = 40  # more are set closer, in smaller type
 
 
 def _whole_calendar(table: pd.DataFrame) -> pd.DataFrame:
-    """With a blank row for each absent day, so that no line is drawn across a gap."""
+    """Return the table with a blank row for each absent day, so that no line is drawn across a
+    gap."""
     index = table.index
     if isinstance(index, pd.DatetimeIndex):
         return table.reindex(pd.date_range(index[0], index[-1]))
@@ -62,7 +63,7 @@ def _exposure_model(result: DailyCountResults, name: str) -> ExposureModel:
 
 
 def plot_series(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
-    """The daily counts and the fitted means."""
+    """Draw the daily counts and the fitted means."""
     table = pd.DataFrame({"count": result.counts, "fitted": result.fittedvalues})
     table.index = pd.Index(result.dates)
     one_day = np.timedelta64(1, "D") if result.dates.dtype.kind == "M" else 1
@@ -83,7 +84,7 @@ def plot_exposure(
     exposure: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The readings, and the true level's conditional mean and 95% band, for ``days`` from
+    """Draw the readings, and the true level's conditional mean and 95% band, for ``days`` from
     ``start``."""
     name = _pollutant(result, exposure)
     moments = _exposure_model(result, name).moments
@@ -116,7 +117,7 @@ def plot_predictor(
     exposure: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The readings, on the error's scale, against one column such as stagnation, with a lowess
+    """Draw the readings, on the error's scale, against one column such as stagnation, with a lowess
     curve."""
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
@@ -154,7 +155,7 @@ def plot_exposure_acf(
     exposure: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The exposure model's residual autocorrelations, with and without its ``predictors``."""
+    """Draw the exposure model's residual autocorrelations, with and without its ``predictors``."""
     name = _pollutant(result, exposure)
     readings, error = (
         SCALES[_exposure_model(result, name).scale].readings,
@@ -181,7 +182,7 @@ def plot_exposure_acf(
 def plot_residual_acf(
     result: DailyCountResults, *, lags: int = 21, partial: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """The autocorrelations of the counts' Pearson residuals, or their ``partial`` ones."""
+    """Draw the autocorrelations of the counts' Pearson residuals, or their ``partial`` ones."""
     ax, table = axes(ax), result.diagnostics(lags).counts
     _bars(ax, table.assign(acf=table["pacf"]) if partial else table)
     kind = "Partial autocorrelation" if partial else "Autocorrelation"
@@ -189,7 +190,7 @@ def plot_residual_acf(
 
 
 def plot_residuals(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
-    """The deviance residuals over time, divided by the root of the dispersion."""
+    """Draw the deviance residuals over time, divided by the root of the dispersion."""
     ax, dates = axes(ax), pd.Index(result.dates)
     ax.plot(dates, result.resid_deviance / np.sqrt(result.scale), ".", color=BLUE, markersize=2.5)
     for height, dashes in ((0, "-"), (1.96, ":"), (-1.96, ":")):
@@ -219,12 +220,12 @@ def _against(table: pd.DataFrame, column: str, title: str, ax: Axes | None) -> A
 
 
 def plot_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The effect against the error fraction, from ``model.sensitivity()``."""
+    """Draw the effect against the error fraction, from ``model.sensitivity()``."""
     return _against(table, "error_fraction", "Error fraction (0 is uncorrected)", ax)
 
 
 def plot_trend_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The effect against the trend's flexibility, from ``model.trend_sensitivity()``."""
+    """Draw the effect against the trend's flexibility, from ``model.trend_sensitivity()``."""
     return _against(table, "per_year", "Degrees of freedom a year in the trend", ax)
 
 
@@ -237,8 +238,8 @@ def plot_lags(
     ax: Axes | None = None,
     **which: Any,
 ) -> Axes:
-    """The effect at each lag or, with ``cumulative``, up to each lag. ``which`` may hold the other
-    arguments of ``lag_effects``, such as ``exposure`` or ``at``."""
+    """Draw the effect at each lag or, with ``cumulative``, up to each lag. ``which`` may hold the
+    other arguments of ``lag_effects``, such as ``exposure`` or ``at``."""
     table = result.lag_effects(per, level=level, cumulative=cumulative, **which)
     ax = axes(ax)
     intervals(ax, table["lag"], table)
@@ -260,7 +261,7 @@ def plot_forest(
     reference: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each city's effect and its shrunken value, then the pooled effect."""
+    """Draw each city's effect and its shrunken value, then the pooled effect."""
     asked: dict[str, Any] = {"per": per, "level": level, "at": at, "reference": reference}
     cities, effect = pooled.cities(**asked), pooled.effect(**asked)
     ax = axes(ax, forest_size(len(cities)))

@@ -72,7 +72,8 @@ def draw_estimates(
 
 
 def _look(error: str, index: int) -> dict[str, Any]:
-    """The markers differ too, for a page that is printed in grey."""
+    """Return an error's marker and colour. The markers differ too, for a page that is printed in
+    grey."""
     if error == UNCORRECTED:
         return {"fmt": "s", "color": ORANGE, "markerfacecolor": "white"}
     return {"fmt": _MARKERS[index % len(_MARKERS)], "color": COLOURS[index % len(COLOURS)]}
@@ -85,7 +86,7 @@ def plot_comparison(
     units: UnitsArgument = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One outcome's rows of ``tx.compare``, as percent changes, with a colour for each error.
+    """Draw one outcome's rows of ``tx.compare``, as percent changes, with a colour for each error.
 
     ``count`` names the outcome, if there are several. ``units`` are as in ``write_report``.
     """

@@ -35,7 +35,7 @@ def wrapped(text: str, width: int) -> str:
 
 
 def short(name: object, most: int = 32) -> str:
-    """A name that leaves room for the plot; the tables have it in full."""
+    """Return a name that leaves room for the plot; the tables have it in full."""
     text = str(name)
     return text if len(text) <= most else text[: most - 1] + "…"
 
@@ -55,7 +55,7 @@ def legend(ax: Axes, columns: int = 3) -> None:
 
 
 def intervals(ax: Axes, x: Any, table: Any, colour: str = BLUE, name: str = "") -> None:
-    """Relative risks with their intervals, about a line at 1."""
+    """Draw relative risks with their intervals, about a line at 1."""
     ax.axhline(1, color=GREY, linewidth=0.8)
     errors = [table["ratio"] - table["lower"], table["upper"] - table["ratio"]]
     ax.errorbar(x, table["ratio"], errors, fmt="o", color=colour, capsize=3, label=name)
@@ -70,7 +70,8 @@ def band(ax: Axes, x: Any, table: Any, colour: str = BLUE, name: str = "") -> No
 
 
 def put_units(ax: Axes, units: Mapping[str, str]) -> None:
-    """A result knows no units, so its figure's labels get them afterwards."""
+    """Add units to a figure's labels. A result knows no units, so its figure's labels get them
+    afterwards."""
     for text in (ax.xaxis.label, ax.yaxis.label):
         words = text.get_text()
         for name, unit in units.items():

@@ -39,7 +39,8 @@ def folder_files(
 
 
 def _named(parts: Iterable[Kind]) -> Iterator[tuple[str, Kind]]:
-    """Those that share a name are numbered, in the report's order."""
+    """Yield each with its file's name. Those that share a name are numbered, in the report's
+    order."""
     listed = list(parts)
     total, seen = Counter(each.name for each in listed), Counter[str]()
     for each in listed:

@@ -17,7 +17,7 @@ _PACKAGES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "matplotlib")
 
 
 def page(document: Document, images: Iterable[bytes] | None = None) -> str:
-    """``images`` are the pictures' PNGs, if they are drawn already."""
+    """Return the page's HTML. ``images`` are the pictures' PNGs, if they are drawn already."""
     if images is None:
         images = (image(document.figure(each), "page") for each in document.parts(Picture))
     environment = jinja2.Environment(

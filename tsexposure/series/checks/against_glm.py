@@ -16,7 +16,8 @@ _NAMES = {"weave": "WEAVE", "weave-smooth": "WEAVE", "newey-west": "Newey-West"}
 
 
 def unlike_glm_note(solved: Estimate, covariance: Covariance) -> list[str]:
-    """Of the first pollutant's effect in the first group, summed over its lags."""
+    """Return a note, if due, on the standard error of the first pollutant's effect in the first
+    group, summed over its lags."""
     if covariance.kind == "model":
         return []
     fit, contrast = solved.fit, _first_effect(solved)
@@ -57,7 +58,8 @@ def _first_effect(solved: Estimate) -> Array:
 
 
 def _cause(solved: Estimate, pulls: Array, own: float, by_model: float) -> str:
-    """``pulls`` are what each day adds to the effect, and the others are its two variances."""
+    """Return the likeliest cause in words. ``pulls`` are what each day adds to the effect, and the
+    others are its two variances."""
     by_day = on_calendar(pulls, solved.days)
     runs = np.convolve(by_day, np.ones(_EPISODE))[: len(by_day)]
     last = int(np.abs(runs).argmax())

@@ -53,7 +53,7 @@ class Diagnostics(Summarised):
                 table["pacf"] = _partial(table["acf"].to_numpy())
 
     def summary(self) -> Summary:
-        """The main figures of each check, and the most influential days."""
+        """Return the main figures of each check, and the most influential days."""
         facts = {"Dispersion": f"{self.dispersion:.3f}"}
         for name, table in (("Count", self.counts), ("Exposure", self.exposure)):
             if table is not None:
@@ -77,7 +77,8 @@ class Diagnostics(Summarised):
 
 
 def autocorrelations(residuals: Array, days: Array, lags: int) -> pd.DataFrame:
-    """Without gaps these are the usual sample autocorrelations and Ljung-Box statistics."""
+    """Return the autocorrelations by calendar lag. Without gaps these are the usual sample
+    autocorrelations and Ljung-Box statistics."""
     n = len(days)
     lag = np.arange(1, min(lags, int(days[-1] - days[0])) + 1)
     products = lagged_products(residuals - residuals.mean(), days)
@@ -100,7 +101,8 @@ def autocorrelations(residuals: Array, days: Array, lags: int) -> pd.DataFrame:
 
 
 def _partial(acf: Array) -> Array:
-    """The last of Yule and Walker's coefficients at each order, as far as the acf is known."""
+    """Return the last of Yule and Walker's coefficients at each order, as far as the acf is
+    known."""
     partial, whole = np.full(len(acf), np.nan), np.append(1, acf)
     for order in range(1, len(acf) + 1):
         if np.isnan(whole[order]):
@@ -112,8 +114,8 @@ def _partial(acf: Array) -> Array:
 def diagnose(
     solved: Estimate, dates: pd.Series, term: int, contrast: Array, lags: int
 ) -> Diagnostics:
-    """For one ``term``, and a ``contrast`` of the exposure's coefficients whose standard error is
-    1."""
+    """Return the diagnostics for one ``term``, and a ``contrast`` of the exposure's coefficients
+    whose standard error is 1."""
     lags = check_whole("lags", lags, 1)
     exposure = None
     if solved.exposure_fit:
@@ -131,7 +133,7 @@ def diagnose(
 
 
 def _influence(solved: Estimate, dates: pd.Series, contrast: Array) -> pd.DataFrame:
-    """One-step deletion diagnostics (Pregibon 1981), with the exposure model held fixed."""
+    """Return one-step deletion diagnostics (Pregibon 1981), with the exposure model held fixed."""
     fit = solved.fit
     leverage = fit.weights * fit.gradient.quadratic(fit.information.inverse())
     if strata := fit.problem.strata:

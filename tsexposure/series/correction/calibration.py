@@ -78,7 +78,7 @@ class Calibration:
 
     @property
     def matrix(self) -> Array:
-        """Lambda."""
+        """The matrix Lambda."""
         return np.linalg.solve(self._information, self.slopes)
 
     @cached_property

@@ -128,7 +128,7 @@ def attributable(solved: Estimate, cov: Array, asked: CasesAsked, level: float) 
 
 
 def doubts(solved: Estimate, term: int) -> list[str]:
-    """Why the cases may not be what they seem."""
+    """Return why the cases may not be what they seem."""
     readings, found = solved.rows.readings[term], []
     negative = np.mean(readings.values[~np.isnan(readings.values)] < 0)
     if negative > MOST_NOT_POSITIVE and not solved.exposure.terms[term].curved:
@@ -147,7 +147,8 @@ def doubts(solved: Estimate, term: int) -> list[str]:
 
 
 def _log_ratio(solved: Estimate, asked: CasesAsked) -> Callable[[Array], tuple[Array, Array]]:
-    """Each day's log risk less what it would have been, and its slopes, as a function of beta."""
+    """Return each day's log risk less what it would have been, and its slopes, as a function of
+    beta."""
     actual, (index, _, reference, side) = solved.exposure, asked
     term, level = actual.terms[index], actual.ambient.each[index]
     in_paper = len(actual.terms) == 1 and term.straight and side == "above"

@@ -42,7 +42,7 @@ class Effects:
         at: float | None = None,
         reference: float | None = None,
     ) -> Effect:
-        """The relative risk for more of the pollutant, summed over its lags.
+        """Return the relative risk for more of the pollutant, summed over its lags.
 
         Parameters
         ----------
@@ -81,7 +81,7 @@ class Effects:
         at: float | None = None,
         reference: float | None = None,
     ) -> pd.DataFrame:
-        """One row for each pollutant and group, with its ``change`` in words.
+        """Return one row for each pollutant and group, with its ``change`` in words.
 
         A curve's row compares ``at`` with ``reference``, or else its upper quartile with its lower.
         """
@@ -96,7 +96,7 @@ class Effects:
     def joint_effect(
         self, changes: Mapping[str, Any], *, level: float = 0.95, group: Any = None
     ) -> Effect:
-        """The relative risk when several pollutants rise together, each over its own lags.
+        """Return the relative risk when several pollutants rise together, each over its own lags.
 
         ``changes`` gives each a number of units, ``"iqr"``, or a pair of levels (from, to).
         """
@@ -149,7 +149,7 @@ class Effects:
         at: float | None = None,
         reference: float | None = None,
     ) -> pd.DataFrame:
-        """The effect at each lag or, with ``cumulative``, up to each lag. The rest is as in
+        """Return the effect at each lag or, with ``cumulative``, up to each lag. The rest is as in
         ``effect``."""
         response = self._record.response(exposure, group)
         return response.lag_effects(response.change(per, at, reference), level, cumulative)
@@ -164,7 +164,8 @@ class Effects:
         exposure: str | None = None,
         group: Any = None,
     ) -> pd.DataFrame:
-        """The relative risk at each ``value`` against a ``reference``, by default the median.
+        """Return the relative risk at each ``value`` against a ``reference``, by default the
+        median.
 
         ``at`` defaults to a grid over the readings. The curve is summed over the lags, or is that
         of one ``lag``.
@@ -177,7 +178,8 @@ class Effects:
         )
 
     def linearity(self, *, exposure: str | None = None, group: Any = None) -> WaldTest:
-        """Wald's test that a spline is a straight line at every lag, in one group or in all."""
+        """Return Wald's test that a spline is a straight line at every lag, in one group or in
+        all."""
         curves = [index for index, term in enumerate(self._record.terms) if term.curved]
         index = (
             curves[0]
@@ -194,8 +196,8 @@ class Effects:
         return self._test(self._among_all(index, own))
 
     def modification(self, *, exposure: str | None = None) -> WaldTest:
-        """Wald's test that the effect, summed over the lags, is the same in every group. It is of
-        one pollutant, or of all together."""
+        """Return Wald's test that the effect, summed over the lags, is the same in every group. It
+        is of one pollutant, or of all together."""
         if not self.groups:
             raise OptionError("A test of modification needs a model with modifier=.")
         chosen = (
@@ -211,7 +213,7 @@ class Effects:
         return self._test(np.vstack(blocks))
 
     def _among_all(self, term: int, contrasts: Array) -> Array:
-        """One term's contrasts, as contrasts of all the terms' coefficients."""
+        """Return one term's contrasts, as contrasts of all the terms' coefficients."""
         out = np.zeros((len(contrasts), len(self._record.beta)))
         out[:, places(self._record.terms)[term].ravel()] = contrasts
         return out

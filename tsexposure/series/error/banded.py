@@ -26,7 +26,7 @@ class BandedCholesky:
         return lapack.dpbtrs(self.factor, right, lower=True)[0]
 
     def inverse_band(self, width: int) -> Array:
-        """The inverse's diagonal and its next ``width`` diagonals.
+        """Return the inverse's diagonal and its next ``width`` diagonals.
 
         With l_j(t) = L[t + j, t] / L[t, t], Takahashi's equations for the inverse X are
 
@@ -51,8 +51,9 @@ class BandedCholesky:
         return self._by_equations() if len(self.factor) - 1 <= _NARROW else self._by_blocks()
 
     def _by_equations(self) -> Array:
-        """They form one banded triangular system, which LAPACK solves without a Python loop over
-        days. Its size grows with the cube of the band."""
+        """Return the inverse's band, from its equations. They form one banded triangular system,
+        which LAPACK solves without a Python loop over days. Its size grows with the cube of the
+        band."""
         band, size, ratios = len(self.factor) - 1, self.factor.shape[1], self._ratios
         inverse = np.zeros((size + band, band + 1))
         inverse[:size, 0] = 1 / self.factor[0] ** 2
@@ -73,8 +74,8 @@ class BandedCholesky:
         return inverse[:size].T
 
     def _by_blocks(self) -> Array:
-        """The same equations for square blocks, of which L has one on the diagonal and one
-        below."""
+        """Return that band from the same equations for square blocks, of which L has one on the
+        diagonal and one below."""
         band, size = len(self.factor) - 1, self.factor.shape[1]
         block = max(band, _LEAST_BLOCK)
         count = -(-size // block)
@@ -95,7 +96,7 @@ class BandedCholesky:
 
 
 def block_toeplitz(cov: Array) -> Array:
-    """The covariance of consecutive days' vectors, where ``cov[k]`` is cov(x_(t+k), x_t)."""
+    """Return the covariance of consecutive days' vectors, where ``cov[k]`` is cov(x_(t+k), x_t)."""
     days, size = cov.shape[:2]
     both_ways = np.concatenate([cov[:0:-1].transpose(0, 2, 1), cov])
     apart = np.arange(days)[:, None] - np.arange(days)
@@ -123,13 +124,13 @@ def autoregressive_precision(cov: Array, days: int, change: Array | None = None)
 
 
 def _inverse(matrix: Array) -> Array:
-    """Raises ``LinAlgError`` unless the matrix is positive definite."""
+    """Return the inverse, or raise ``LinAlgError`` unless the matrix is positive definite."""
     root = np.linalg.inv(np.linalg.cholesky(matrix))
     return root.T @ root
 
 
 def banded_product(band: Array, values: Array) -> Array:
-    """A symmetric banded matrix times ``values``, which are columns."""
+    """Return a symmetric banded matrix times ``values``, which are columns."""
     out = band[0, :, None] * values
     for k in range(1, min(len(band), len(values))):
         out[k:] += band[k, :-k, None] * values[:-k]
@@ -138,7 +139,7 @@ def banded_product(band: Array, values: Array) -> Array:
 
 
 def toeplitz_product(column: Array, values: Array) -> Array:
-    """A symmetric banded Toeplitz matrix, given by its first column, times ``values``."""
+    """Return a symmetric banded Toeplitz matrix, given by its first column, times ``values``."""
     out = column[0] * values
     for k in range(1, min(len(column), len(values))):
         out[k:] += column[k] * values[:-k]

@@ -133,7 +133,7 @@ class ExposureFit:
 
     @cached_property
     def memory(self) -> int:
-        """Over how many days one reading's error bears on the levels around it."""
+        """The number of days over which one reading's error bears on the levels around it."""
         process, furthest = self.process, 0
         for index, each in enumerate(self.pollutants):
             if not each.error.corrects:
@@ -148,11 +148,12 @@ class ExposureFit:
         return int(min(furthest, _LONGEST_MEMORY))
 
     def conditioned(self, reach: int) -> list[UncertainLevel]:
-        """Each pollutant's level given the fitted series, also where it has no error."""
+        """Return each pollutant's level given the fitted series, also where it has no error."""
         return self._condition(self._splits, self.process, reach)[0]
 
     def levels(self, readings: Sequence[Readings], reach: int) -> Levels:
-        """The true levels given a whole series, with covariances up to ``reach`` days apart."""
+        """Return the true levels given a whole series, with covariances up to ``reach`` days
+        apart."""
         splits, process = self._splits, self.process
         if readings[0] is not self.pollutants[0].readings:
             splits = [
@@ -199,7 +200,7 @@ class ExposureFit:
             yield of_signal(change)
 
     def _covariance(self, splits: Sequence[Split], process: Process, reach: int) -> Array | None:
-        """The posterior's band; None if the process is impossible."""
+        """Return the posterior's band; None if the process is impossible."""
         try:
             cov = process.posterior.covariance(reach)
         except np.linalg.LinAlgError:
@@ -256,7 +257,7 @@ class ExposureFit:
         return self._variance_covariance * np.outer(by_fraction, by_fraction)
 
     def mean_covariance(self, pulls: Iterable[Array]) -> Array:
-        """The covariance that estimating the regressions gives to some quantities.
+        """Return the covariance that estimating the regressions gives to some quantities.
 
         ``pulls`` says how each moves with the conditional mean of each day and pollutant, a few
         quantities at a time.

@@ -33,7 +33,7 @@ class Derivatives(NamedTuple):
 class Level(Protocol):
     @property
     def mean(self) -> Array:
-        """By day; NaN where nothing is known."""
+        """The mean by day, which is NaN where nothing is known."""
 
     @property
     def exact(self) -> bool:
@@ -44,18 +44,20 @@ class Level(Protocol):
         """Whether the monitor's error leaves it normal, and so perhaps at or below zero."""
 
     def covariance(self, apart: int) -> Array:
-        """Between day t and day t + ``apart``, for each t that has such a later day."""
+        """Return the covariance between day t and day t + ``apart``, for each t that has such a
+        later day."""
 
     def covariance_slope(self, apart: int) -> Array:
-        """Its derivative by the same days' covariance on the error's scale, at fixed means."""
+        """Return its derivative by the same days' covariance on the error's scale, at fixed
+        means."""
 
     def log_moment_ratios(self, days: Array, moments: int) -> Array:
-        """log(E[X^j] / E[X]^j) for j = 0..moments, with one column for each of ``days``.
-        A ``normal`` level has none."""
+        """Return log(E[X^j] / E[X]^j) for j = 0..moments, with one column for each of ``days``. A
+        ``normal`` level has none."""
 
     def slopes(self, days: Array, tilt: Array) -> Array:
-        """How ``mean + tilt`` on each of ``days`` moves with that day's conditional mean on the
-        error's scale. ``tilt`` is the level's covariance with the log risk's exponent."""
+        """Return how ``mean + tilt`` on each of ``days`` moves with that day's conditional mean on
+        the error's scale. ``tilt`` is the level's covariance with the log risk's exponent."""
 
 
 @dataclass(frozen=True)
@@ -126,14 +128,14 @@ class UncertainLevel:
         return self.scale.slope(self.mean[days] + tilt)
 
     def expected(self, functions: Hinges) -> Derivatives:
-        """The functions' conditional means."""
+        """Return the functions' conditional means."""
         if not functions.hinges:
             return self._straight(functions, self.mean)
         return self._around(self.centre, lambda at: self._smoothed(functions, at, self.cov[0]))
 
     def unbiased(self, functions: Hinges) -> Derivatives:
-        """Estimates of the functions from each day's own reading, which do not rest on the truth's
-        distribution. They are NaN on an imputed day.
+        """Return estimates of the functions from each day's own reading, which do not rest on the
+        truth's distribution. They are NaN on an imputed day.
 
         Error smooths a function c by its density S. As 3c - 3Sc + SSc nearly undoes that, its mean
         is nearly c of the truth.
@@ -164,8 +166,8 @@ class UncertainLevel:
         )
 
     def capped(self, reference: float) -> ExactLevel | UncertainLevel:
-        """min(A, reference) of a lognormal: its mean exactly, and its small covariances to first
-        order."""
+        """Return min(A, reference) of a lognormal: its mean exactly, and its small covariances to
+        first order."""
         if not reference:
             return ExactLevel(np.minimum(self.mean, 0))
         sd = np.sqrt(np.maximum(self.cov[0], 1e-300))
@@ -193,7 +195,7 @@ class Levels:
         return {p: level for p, level in enumerate(self.each) if isinstance(level, UncertainLevel)}
 
     def pairs(self, p: int, q: int, width: int | None = None) -> Pairs:
-        """That covariance up to ``width`` days apart, or as far as it is held."""
+        """Return that covariance up to ``width`` days apart, or as far as it is held."""
         assert self.cov is not None
         held = slice(None if width is None else width + 1)
         return Pairs.of(self.cov[p, q, held], self.cov[q, p, held])

@@ -132,7 +132,7 @@ class MonitorError:
 
 
 def changed_error(error: MonitorError | None, change: MonitorError | float) -> MonitorError:
-    """Another error. A number changes the fraction, and keeps the other settings."""
+    """Return another error. A number changes the fraction, and keeps the other settings."""
     if isinstance(change, MonitorError):
         return change
     return replace(error or MonitorError(0), fraction=change, variance=None, sites=None)
@@ -141,8 +141,8 @@ def changed_error(error: MonitorError | None, change: MonitorError | float) -> M
 def ruled_out(
     sizes: Mapping[str, tuple[MonitorError, float]], multiple: float, reason: str
 ) -> ErrorFractionError:
-    """The refusal of the pollutants' errors, each with its fraction, of which the readings can
-    hold only a ``multiple``."""
+    """Return the refusal of the pollutants' errors, each with its fraction, of which the readings
+    can hold only a ``multiple``."""
     given, largest = [], []
     for name, (error, fraction) in sizes.items():
         whose = f" for {name}" if len(sizes) > 1 else ""
@@ -173,13 +173,14 @@ def ruled_out(
 
 
 def _rounded_down(value: float) -> str:
-    """To three figures."""
+    """Return the value, rounded down to three figures."""
     unit = 10.0 ** (np.floor(np.log10(value)) - 2) if value else 1
     return f"{np.floor(value / unit) * unit:.3g}"
 
 
 def _by_day(sites: pd.Series) -> dict[str, float]:
-    """A plain mapping from each day's label, so that the value compares and pickles simply."""
+    """Return a plain mapping from each day's label, so that the value compares and pickles
+    simply."""
     index = pd.Series(sites.index, name="the index of sites")
     if index.dtype.kind == "O":
         index = index.astype(str).str.removeprefix("day ")

@@ -67,7 +67,7 @@ class PosteriorMoves:
 
     @cached_property
     def _band(self) -> Array:
-        """K, as far from its diagonal as it matters."""
+        """The band of K, as far from its diagonal as it matters."""
         width, order = 8, len(self._process.signal_cov) - 1
         while True:
             band = self._process.posterior.covariance(max(width, order))

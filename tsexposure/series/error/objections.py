@@ -21,7 +21,7 @@ _MANY_IMPUTED = 0.25
 
 
 def check_signs(readings: Readings) -> list[str]:
-    """A note on the readings that have no logarithm, or a refusal if they are many."""
+    """Return a note on the readings that have no logarithm, or a refusal if they are many."""
     count, total = int(np.sum(readings.values <= 0)), int(np.sum(~np.isnan(readings.values)))
     if count > MOST_NOT_POSITIVE * total:
         raise DataError(
@@ -38,7 +38,8 @@ def check_signs(readings: Readings) -> list[str]:
 
 
 def dominant_days(residuals: Array, observed: Array) -> Array:
-    """The few calendar days, if any, that hold much of the residuals' variance; furthest first."""
+    """Return the few calendar days, if any, that hold much of the residuals' variance; furthest
+    first."""
     days = np.flatnonzero(observed)
     distances = np.abs(residuals[days] - np.median(residuals[days]))
     far = distances > (_FAR * np.median(distances) or np.inf)  # ties can leave no yardstick
@@ -65,7 +66,7 @@ def dominance_warning(
 
 
 def additive_words(readings: Readings, error: MonitorError) -> str:
-    """How to move to the additive scale, where a variance has other units."""
+    """Return how to move to the additive scale, where a variance has other units."""
     if not error.variance:
         return ADDITIVE_WORDS
     if error.sites is not None:
@@ -75,7 +76,8 @@ def additive_words(readings: Readings, error: MonitorError) -> str:
 
 
 def against_calibration(readings: Readings, error: MonitorError) -> str | None:
-    """On the log scale the calibration leans on the error's being in proportion to the level."""
+    """Return a warning, if the readings speak against the calibration. On the log scale the
+    calibration leans on the error's being in proportion to the level."""
     count = int(np.sum(readings.values <= 0))
     if count <= _FEW_NOT_POSITIVE * np.sum(~np.isnan(readings.values)):
         return None
@@ -87,8 +89,8 @@ def against_calibration(readings: Readings, error: MonitorError) -> str | None:
 
 
 def remedy(readings: Readings, error: MonitorError, *, dominated: bool, too_weak: bool) -> str:
-    """For a correction that fails its check. The calibration takes the error as it was assumed, so
-    it is no remedy where the readings say otherwise."""
+    """Return the advice for a correction that fails its check. The calibration takes the error as
+    it was assumed, so it is no remedy where the readings say otherwise."""
     if error.scale == "additive":
         return "Try a smaller error." if too_weak else f"Use {CALIBRATE_WORDS}."
     additive, values = additive_words(readings, error), readings.values[~np.isnan(readings.values)]
@@ -128,7 +130,8 @@ def require_pairs(name: str, observed: Array, reach: int) -> None:
 
 
 def imputation_warning(name: str, observed: Array, reach: int, imputed: float) -> str | None:
-    """``imputed`` is the share of the days used that are imputed."""
+    """Return a warning, if many days are imputed. ``imputed`` is the share of the days used that
+    are imputed."""
     count, fewest = _fewest_pairs(observed, reach)
     if count < _ENOUGH_PAIRS and imputed > _MANY_IMPUTED:
         return (

@@ -101,7 +101,7 @@ class PollutantFit:
         return Split(table.spread(mean), np.where(observed, residuals, 0), observed, sites)
 
     def adjoint(self, by_mean: Iterable[Array]) -> tuple[Columns, Array]:
-        """How some quantities move with each reading, as columns and their coefficients.
+        """Return how some quantities move with each reading, as columns and their coefficients.
 
         ``by_mean`` says how they move with each day's regression mean, a few at a time.
         """
@@ -114,7 +114,7 @@ class PollutantFit:
         )
 
     def warnings(self, *, calibrated: bool) -> list[str]:
-        """What the readings say against this error."""
+        """Return what the readings say against this error."""
         if self.scale is not LOG or not self.error.corrects:
             return []
         readings, error, residuals, found = self.readings, self.error, self.split.residuals, []
@@ -131,7 +131,8 @@ class PollutantFit:
         return objections.dominant_days(self.split.residuals, self.split.observed)
 
     def remedy(self, *, too_weak: bool) -> str:
-        """For a correction that fails its check, and may be ``too_weak`` to be calibrated."""
+        """Return the advice for a correction that fails its check, and may be ``too_weak`` to be
+        calibrated."""
         dominated = len(self._dominant) > 0
         return objections.remedy(self.readings, self.error, dominated=dominated, too_weak=too_weak)
 

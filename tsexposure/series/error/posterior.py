@@ -41,7 +41,7 @@ class Process:
 
     @cached_property
     def signal_autocovariance(self) -> Array:
-        """From lag 0 until it is negligible."""
+        """The signal's autocovariance, from lag 0 until it is negligible."""
         known, days = self.signal_cov, len(self.observed)
         order, size = len(known) - 1, known.shape[1]
         if self.correlation != "ar" or not order:
@@ -72,7 +72,8 @@ class Process:
 
 
 def error_correlations(phi: Array, same_day: Array, lags: int) -> Array:
-    """Of AR(1) errors at lags 0 to ``lags``, laid out as ``Process.signal_cov``."""
+    """Return the correlations of AR(1) errors at lags 0 to ``lags``, laid out as
+    ``Process.signal_cov``."""
     return phi[:, None] ** np.arange(lags + 1)[:, None, None] * same_day
 
 
@@ -142,7 +143,8 @@ class AutoregressivePosterior:
         return weighed.reshape(values.shape)
 
     def covariance(self, width: int) -> Array:
-        """``out[p, q, k, t]`` is the covariance of pollutant p on day t and q on day t + k."""
+        """Return the posterior's band. ``out[p, q, k, t]`` is the covariance of pollutant p on day
+        t and q on day t + k."""
         size, stride = self._size, self._stride
         flat = self._factor.inverse_band(stride * (size * (width + 1) - 1))[::stride, ::stride]
         out = np.empty((size, size, width + 1, self._days))
@@ -176,8 +178,8 @@ class AutoregressivePosterior:
 
 
 def _error_precision(process: Process) -> Array:
-    """Of every error if they are autocorrelated. If not, the missing ones tie nothing together,
-    and this is the precision of those observed."""
+    """Return the precision of every error if they are autocorrelated. If not, the missing ones tie
+    nothing together, and this is the precision of those observed."""
     observed, same_day = process.observed, process.error_correlation
     days, size = observed.shape
     if process.error_autocorrelation.any():
@@ -199,8 +201,8 @@ def _error_precision(process: Process) -> Array:
 
 
 class BandedPosterior:
-    """For one pollutant. With K the signal's covariance and P the residuals' precision, the mean
-    is K P r and the covariance K - K P K."""
+    """The posterior for one pollutant. With K the signal's covariance and P the residuals'
+    precision, the mean is K P r and the covariance K - K P K."""
 
     def __init__(self, process: Process) -> None:
         self._observed = observed = process.observed[:, 0]

@@ -47,8 +47,8 @@ class LaterDays:
         return bool(len(self._columns) and len(self._shifts))
 
     def columns(self, table: DailyTable, confounders: Matrix) -> Array:
-        """One row for each of the table's. Where a later row is absent or incomplete, its columns
-        are interpolated and an indicator says so."""
+        """Return the predictors, with one row for each of the table's. Where a later row is absent
+        or incomplete, its columns are interpolated and an indicator says so."""
         known = confounders.complete & ~np.isin(table.days, self._blank_days)
         days, calendar = table.positions[known], np.arange(table.span + self._shifts[-1])
         by_day = np.zeros((len(calendar), len(self._columns) + 1))
@@ -64,7 +64,8 @@ class LaterDays:
 
 
 def _weights(shifts: int, most: int) -> Array:
-    """One row for each later day, and one column for each sum of them that the model gets."""
+    """Return one row for each later day, and one column for each sum of them that the model
+    gets."""
     if shifts <= max(min(_MOST_SHIFTS, most), 1):
         return np.eye(shifts)
     return lag_basis(1, shifts, int(np.clip(most, 1, min(_SMOOTH_WEIGHTS, shifts))))
@@ -75,7 +76,8 @@ _NEIGHBOURS = 7  # days
 
 
 def made_from_counts(table: DailyTable, name: str, counts: Array, last_lag: int) -> bool:
-    """Whether a user made this column from an earlier count: a copy, its log or a residual."""
+    """Return whether a user made this column from an earlier count: a copy, its log or a
+    residual."""
     column = table.raw(name)
     if column.dtype.kind not in "iuf":
         return False
@@ -89,7 +91,7 @@ def made_from_counts(table: DailyTable, name: str, counts: Array, last_lag: int)
 
 
 def _surprises(table: DailyTable, values: Array) -> Array:
-    """Each day's change less that of a week before, which rids it of season and weekday."""
+    """Return each day's change less that of a week before, which rids it of season and weekday."""
     with np.errstate(invalid="ignore"):
         changes = np.diff(table.spread(values))
         surprises = changes[7:] - changes[:-7]

@@ -22,7 +22,8 @@ _LONGEST_LAG = 1024  # of the correlations in Bartlett's formula
 
 
 def autocorrelations(residuals: Array, observed: Array, order: int) -> Array:
-    """At calendar lags 0 to ``order``; NaN where there are too few pairs."""
+    """Return the autocorrelations at calendar lags 0 to ``order``; NaN where there are too few
+    pairs."""
     days, size = residuals.shape
     read = observed.astype(float)
     standard = residuals / np.sqrt(np.sum(residuals**2, axis=0) / read.sum(axis=0))
@@ -35,7 +36,8 @@ def autocorrelations(residuals: Array, observed: Array, order: int) -> Array:
 
 
 def lacking_lags(acf: Array, subject: str) -> list[str]:
-    """A note on those of one pollutant's autocorrelations, from lag 1, that are not known."""
+    """Return a note on those of one pollutant's autocorrelations, from lag 1, that are not
+    known."""
     lacking, used = np.flatnonzero(np.isnan(acf)) + 1, np.flatnonzero(~np.isnan(acf)) + 1
     if not len(lacking):
         return []
@@ -49,7 +51,8 @@ def lacking_lags(acf: Array, subject: str) -> list[str]:
 
 
 def completed(signal: Array, correlation: str) -> Array:
-    """The signal's covariances up to the last lag at which any is known, with none left NaN."""
+    """Return the signal's covariances up to the last lag at which any is known, with none left
+    NaN."""
     signal = signal[: np.flatnonzero(~np.isnan(signal).all(axis=(1, 2)))[-1] + 1]
     unknown, signal, size = np.isnan(signal), np.nan_to_num(signal), signal.shape[1]
     if correlation != "ar":
@@ -68,7 +71,7 @@ def completed(signal: Array, correlation: str) -> Array:
 
 
 def is_stationary(signal: Array, correlation: str) -> bool:
-    """Whether any stationary series has these covariances."""
+    """Return whether any stationary series has these covariances."""
     if correlation == "banded":
         angles = np.outer(np.linspace(0, np.pi, 257), np.arange(1, len(signal)))
         return bool((signal[0, 0, 0] + 2 * np.cos(angles) @ signal[1:, 0, 0]).min() >= 0)
@@ -77,7 +80,7 @@ def is_stationary(signal: Array, correlation: str) -> bool:
 
 
 def largest_multiple(allows: Callable[[float], bool]) -> float:
-    """Of an error that is too large, by bisection."""
+    """Return the largest possible multiple of an error that is too large, by bisection."""
     low, high = 0.0, 1.0
     for _ in range(40):
         middle = (low + high) / 2
@@ -86,14 +89,15 @@ def largest_multiple(allows: Callable[[float], bool]) -> float:
 
 
 def estimated_entries(acf: Array) -> Array:
-    """The lag and the two pollutants of each correlation that was estimated, each once."""
+    """Return the lag and the two pollutants of each correlation that was estimated, each once."""
     known = ~np.isnan(acf)
     known[0] = np.triu(known[0], 1)
     return np.argwhere(known)
 
 
 def residual_correlations(process: Process) -> Array:
-    """Of signal plus error, as the process has them, until they are negligible."""
+    """Return the correlations of signal plus error, as the process has them, until they are
+    negligible."""
     signal, error, observed = process.signal_autocovariance, process.error_acf, process.observed
     error_sd = np.sqrt(np.sum(process.error_variance * observed, axis=0) / observed.sum(axis=0))
     cov = np.zeros((max(len(signal), len(error)), *signal.shape[1:]))
@@ -104,7 +108,8 @@ def residual_correlations(process: Process) -> Array:
 
 
 def variance_covariance(acf: Array, observed: Array) -> Array:
-    """Of the logs of the pollutants' residual variances, given all of their correlations."""
+    """Return the covariance of the logs of the pollutants' residual variances, given all of their
+    correlations."""
     roots = np.zeros((observed.shape[1], len(acf)))
     for own, read in zip(roots, observed.T, strict=True):
         pairs = pair_counts(np.flatnonzero(read), len(acf))
@@ -115,7 +120,7 @@ def variance_covariance(acf: Array, observed: Array) -> Array:
 
 
 def correlation_covariance(acf: Array, entries: Array, nobs: Array) -> Array:
-    """Bartlett's formula for these ``entries`` of the sample correlations.
+    """Return Bartlett's formula for these ``entries`` of the sample correlations.
 
     To first order each is a quadratic form r' W r / n in the standardised residuals. Two of those
     have the covariance 2 tr(W S W' S) / n^2, and the trace is a mean over frequencies.

@@ -96,7 +96,8 @@ class ReadingsLayout:
 
 
 def _own_terms(error: MonitorError | None, confounders: Design, table: DailyTable) -> Design | None:
-    """The terms that replace the confounders or join them; None if the confounders will do."""
+    """Return the terms that replace the confounders or join them; None if the confounders will
+    do."""
     if error is None:
         return None
     if error.formula is not None:

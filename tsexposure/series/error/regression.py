@@ -45,7 +45,8 @@ class MeanRegression:
             )
 
     def _locate(self, design: Columns, strata: Array | None) -> tuple[Columns, Array, Array]:
-        """New rows in working columns, their strata, and whether the fit says anything of them."""
+        """Return new rows in working columns, their strata, and whether the fit says anything of
+        them."""
         codes, known = np.zeros(len(design), dtype=int), np.ones(len(design), dtype=bool)
         if self.strata and strata is not None:
             codes, known = self.strata.locate(strata)
@@ -55,7 +56,7 @@ class MeanRegression:
         return basis.working(design), codes, known
 
     def predict(self, design: Columns, strata: Array | None, *, guard: bool = False) -> Array:
-        """The mean on new rows; NaN where it is not estimable.
+        """Return the mean on new rows; NaN where it is not estimable.
 
         With ``guard``, also NaN where it is less certain than one reading, as where a spline
         crosses a long gap.
@@ -71,7 +72,7 @@ class MeanRegression:
     def adjoint(
         self, parts: Iterable[tuple[Array, Array]], design: Columns | None, strata: Array | None
     ) -> tuple[Columns, Array]:
-        """H' V as columns and their coefficients, where H maps the readings to the means.
+        """Return H' V as columns and their coefficients, where H maps the readings to the means.
 
         V comes a few columns at a time: each part has their values on the fitted rows, and then
         on the new rows in ``design``, if there are any.

@@ -19,28 +19,29 @@ class Scale(Protocol):
     readings: str  # what the readings are called on it
 
     def transform(self, levels: Array) -> Array:
-        """To this scale; NaN where a level has no place on it."""
+        """Return the levels, taken to this scale; NaN where a level has no place on it."""
 
     def restore(self, centre: Array) -> Array:
-        """Back from this scale."""
+        """Return the levels, taken back from this scale."""
 
     def shortfall(self, variance: float) -> float:
-        """By how much a monitor that is right on average reads low on this scale."""
+        """Return by how much a monitor that is right on average reads low on this scale."""
 
     def mean(self, centre: Array, variance: Array) -> Array:
-        """E[level]."""
+        """Return E[level]."""
 
     def slope(self, mean: Array) -> Array:
-        """d E[level] / d centre, from that mean."""
+        """Return d E[level] / d centre, from that mean."""
 
     def bend(self, mean: Array) -> Array | None:
-        """The next derivative; None where it is zero."""
+        """Return the next derivative; None where it is zero."""
 
     def relative_covariance(self, cov: Array) -> Array:
-        """Two levels' covariance over the product of their slopes, from that on this scale."""
+        """Return two levels' covariance over the product of their slopes, from that on this
+        scale."""
 
     def excess(self, centre: Array, variance: Array, knot: float, power: int) -> Array:
-        """E[max(level - knot, 0)^power]."""
+        """Return E[max(level - knot, 0)^power]."""
 
 
 class LogScale:
@@ -114,7 +115,7 @@ class AdditiveScale:
 
 
 def _sd(variance: Array) -> Array:
-    """Never quite zero, so that a known level needs no case of its own."""
+    """Return the SD, never quite zero, so that a known level needs no case of its own."""
     return np.sqrt(np.maximum(variance, 1e-200))
 
 

@@ -117,7 +117,8 @@ def default_formula(
     adjust: str | Sequence[str] = (),
     strata: choices.Strata | None = None,
 ) -> str:
-    """The formula that ``tsexposure fit --count`` builds: a trend, the weekday, and ``adjust``.
+    """Return the formula that ``tsexposure fit --count`` builds: a trend, the weekday, and
+    ``adjust``.
 
     ``df_per_year=0`` leaves out the trend. ``strata`` stand in for both trend and weekday.
     """

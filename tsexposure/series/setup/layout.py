@@ -111,7 +111,7 @@ class Layout:
 
     @cached_property
     def exposure_terms(self) -> tuple[ExposureTerm, ...]:
-        """Knots come from all of the table's readings."""
+        """The exposure's terms. Knots come from all of the table's readings."""
         settings, found = self._settings, []
         for each, readings in zip(settings.pollutants, self.rows.readings, strict=True):
             check_variation(readings)
@@ -144,7 +144,8 @@ class Layout:
         return later if later.needed else None
 
     def read(self, table: DailyTable, sites: Any = None) -> Rows:
-        """``sites`` are for a new table's readings, in place of the error's own."""
+        """Return a table's rows. ``sites`` are for a new table's readings, in place of the error's
+        own."""
         settings, matrix = self._settings, self.design.apply(table)
         columns = matrix.values.select(np.arange(self._first, matrix.values.width))
         strata = _strata(table) if settings.strata else None
@@ -203,7 +204,7 @@ def _check_terms(
 
 
 def _instead_of(term: str, name: str, sources: set[str]) -> str:
-    """The argument that does what a term of the exposure was meant to do."""
+    """Return the argument that does what a term of the exposure was meant to do."""
     curve = "For a curve, give shape=tx.Spline(3) or tx.Threshold(40) (--shape)."
     lags = "Give its lags with lag= (--lag)."
     if term == quote(name):

@@ -151,7 +151,7 @@ class Settings:
         return bool(self.corrections) and (bool(chosen.pop()) if chosen else not self.one_slope)
 
     def error_correlations(self) -> Array:
-        """Between the pollutants' errors on one day."""
+        """Return the correlations between the pollutants' errors on one day."""
         given, matrix = self.error_correlation, np.eye(len(self.pollutants))
         for (p, one), (q, other) in combinations(enumerate(self.pollutants), 2):
             if one.correction and other.correction:

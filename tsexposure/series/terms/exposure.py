@@ -57,7 +57,7 @@ class Exposure:
 
     @cached_property
     def means(self) -> list[Array]:
-        """Of each strand, by calendar day."""
+        """The means of each strand, by calendar day."""
         found: list[Array] = []
         for p, (term, level) in enumerate(zip(self.terms, self.breathed, strict=True)):
             bent = not term.straight and p in self.expected
@@ -107,7 +107,7 @@ class Exposure:
         return MomentRisk(level.mean[sources], ratios, self.polynomial.expansion)
 
     def value(self, beta: Array) -> RiskValue:
-        """The risk relative to no exposure."""
+        """Return the risk relative to no exposure."""
         return self.risk(np.zeros(len(self.days)), beta)
 
     def risk_slopes(self, beta: Array, slopes: dict[int, Array], moves: Iterable[Move]) -> Array:
@@ -174,7 +174,8 @@ class Exposure:
         return found
 
     def inaccuracy(self, beta: Array) -> str | None:
-        """A warning, if the series that stands for the average risk was cut off too early."""
+        """Return a warning, if the series that stands for the average risk was cut off too
+        early."""
         if isinstance(self.risk, MomentRisk):
             return self.risk.inaccuracy(beta, "day")
         if self.personal and self.breathed[0].normal:  # only the differences between people skew it
@@ -183,7 +184,8 @@ class Exposure:
         return self._cut_off(beta)
 
     def _cut_off(self, beta: Array) -> str | None:
-        """A lognormal's third cumulant is about 3 var^2 / mean; lags cannot offset each other."""
+        """Return a warning, if the second order may not be enough. A lognormal's third cumulant is
+        about 3 var^2 / mean; lags cannot offset each other."""
         largest, sums = 0.0, self.sums
         for i, strand in enumerate(sums.strands):
             level = self.breathed[strand.term]

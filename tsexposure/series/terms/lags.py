@@ -31,11 +31,11 @@ class LagRange:
         return np.arange(self.first, self.last + 1)
 
     def basis(self) -> Array:
-        """The coefficient of each lag (rows) for a unit of each parameter (columns)."""
+        """Return the coefficient of each lag (rows) for a unit of each parameter (columns)."""
         return np.full((len(self.lags), 1), 1 / len(self.lags))
 
     def names(self, exposure: str) -> list[str]:
-        """Of a pollutant's coefficients."""
+        """Return the names of a pollutant's coefficients."""
         return [exposure]
 
     def __str__(self) -> str:
@@ -122,7 +122,7 @@ class DistributedLag(LagRange):
 
 
 def constraint_words(lag: DistributedLag) -> str:
-    """How the lags' coefficients are tied, as a sentence."""
+    """Return how the lags' coefficients are tied, as a sentence."""
     if lag.breaks is not None:
         stretches = (_stretch_words(lag.lags[column > 0]) for column in lag.basis().T)
         return f"There was one coefficient each for {', '.join(stretches)}."

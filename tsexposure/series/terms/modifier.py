@@ -52,11 +52,12 @@ class Modifier:
         return value
 
     def codes(self, table: DataTable) -> Array:
-        """Each row's group; a row without one is dropped for its main effect."""
+        """Return each row's group; a row without one is dropped for its main effect."""
         return self._evaluate(table).codes
 
     def require_days(self, codes: Array, coefficients: int) -> None:
-        """``codes`` are of the days fitted, and each group has so many ``coefficients``."""
+        """Refuse a group with too few days. ``codes`` are of the days fitted, and each group has so
+        many ``coefficients``."""
         needed = max(_LEAST_DAYS, _DAYS_A_COEFFICIENT * coefficients)
         days = np.bincount(codes, minlength=len(self.groups))
         few = [

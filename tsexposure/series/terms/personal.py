@@ -106,7 +106,7 @@ class PersonalFactor:
         return bool(self.sd or self.spatial_variance)
 
     def log_ratios(self, days: Array, moments: int) -> Array:
-        """log(E[factor^j] / mean^j) for j = 0..moments."""
+        """Return log(E[factor^j] / mean^j) for j = 0..moments."""
         steps = np.arange(moments)[:, None] * np.ones(len(days))
         growth = steps * self.spatial_variance
         if self.sd:
@@ -116,7 +116,8 @@ class PersonalFactor:
         return np.vstack([np.zeros(len(days)), np.cumsum(growth, axis=0)])
 
     def relative_covariance(self, apart: int) -> Array:
-        """cov(factor_s, factor_t) / (mean_s mean_t). A person keeps their rank from day to day."""
+        """Return cov(factor_s, factor_t) / (mean_s mean_t). A person keeps their rank from day to
+        day."""
         later = self.mean[apart:]
         between_people = np.log1p(self.sd**2 / (self.mean[: len(later)] * later))
         return np.expm1(self.spatial_variance + between_people)

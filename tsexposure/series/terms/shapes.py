@@ -154,7 +154,8 @@ class Spline(Shape):
         return Spline(knots=knots, boundary_knots=(spline.low, spline.high))
 
     def _functions(self) -> Hinges:
-        """A cubic spline is a line plus a cubic hinge wherever its third derivative jumps."""
+        """Return the spline as hinges. A cubic spline is a line plus a cubic hinge wherever its
+        third derivative jumps."""
         assert self.knots is not None
         assert self.boundary_knots is not None
         low, high = self.boundary_knots

@@ -43,12 +43,13 @@ class LaggedSums:
         self.sources = [index.sources(term.lag.lags) for term in terms]
 
     def columns(self, series: Sequence[Array]) -> Array:
-        """From each strand's value on each calendar day."""
+        """Return the columns, from each strand's value on each calendar day."""
         pairs = zip(series, self.strands, strict=True)
         return self.combine([values[self.sources[strand.term]] for values, strand in pairs])
 
     def moved(self, term: int, day: int, slopes: Array) -> Array:
-        """The columns' derivatives by one day of one term, from its functions' daily slopes."""
+        """Return the columns' derivatives by one day of one term, from its functions' daily
+        slopes."""
         reads = self.sources[term] == day
         return self.combine(
             [
@@ -60,7 +61,8 @@ class LaggedSums:
         )
 
     def combine(self, by_lag: Sequence[Array]) -> Array:
-        """From each strand's values, with one row a fitted day and one column a lag."""
+        """Return the columns, from each strand's values, with one row a fitted day and one column a
+        lag."""
         out = np.zeros((len(self.days), self.size), order="F")
         for values, strand in zip(by_lag, self.strands, strict=True):
             summed = values @ strand.basis
@@ -72,12 +74,12 @@ class LaggedSums:
         return out
 
     def slopes(self, strand: Strand, beta: Array) -> Array:
-        """The strand's coefficient at each lag, with one row a group."""
+        """Return the strand's coefficient at each lag, with one row a group."""
         return beta[strand.places] @ strand.basis.T
 
     def tilts(self, pairs: StrandPairs, slopes: Sequence[Array]) -> list[Array]:
-        """For each strand, sum_(j, m) value(day t - l of it, day t - m of strand j) slope_(j, m),
-        with one row a day t and one column a lag l."""
+        """Return, for each strand, sum_(j, m) value(day t - l of it, day t - m of strand j)
+        slope_(j, m), with one row a day t and one column a lag l."""
         found = []
         for i, strand in enumerate(self.strands):
             tilt, lags = np.zeros((len(self.days), len(strand.lags))), np.arange(len(strand.lags))
@@ -93,11 +95,11 @@ class LaggedSums:
         return found
 
     def times(self, pairs: StrandPairs, beta: Array) -> Array:
-        """Each row's matrix of the pairs between its columns, times ``beta``."""
+        """Return each row's matrix of the pairs between its columns, times ``beta``."""
         return self.combine(self.tilts(pairs, [self.slopes(each, beta) for each in self.strands]))
 
     def total(self, pairs: StrandPairs, weights: Array) -> Array:
-        """The weighted sum of those matrices."""
+        """Return the weighted sum of those matrices."""
         out = np.zeros((self.size, self.size))
         for (i, j), values in pairs.items():
             one, other = self.strands[i], self.strands[j]

@@ -102,11 +102,11 @@ class ExposureTerm:
 
 
 def places(terms: Sequence[ExposureTerm]) -> list[Array]:
-    """Each term's ``places`` among the coefficients of all."""
+    """Return each term's ``places`` among the coefficients of all."""
     starts = accumulate((term.places.size for term in terms), initial=0)
     return [term.places + start for term, start in zip(terms, starts, strict=False)]
 
 
 def joint_reach(terms: Sequence[ExposureTerm]) -> int:
-    """How far apart two days can be, and both act on one count."""
+    """Return how far apart two days can be, and both act on one count."""
     return max(term.lag.last for term in terms) - min(term.lag.first for term in terms)

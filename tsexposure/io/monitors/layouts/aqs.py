@@ -80,7 +80,8 @@ def _seconds(duration: str) -> float:
 
 
 def _running_means(sheet: Sheet, block: Block, seconds: NDArray) -> Block:
-    """A stamp is the first of a mean's hours for ozone, and the last for carbon monoxide."""
+    """Return a block of running means. A stamp is the first of a mean's hours for ozone, and the
+    last for carbon monoxide."""
     early = np.where(sheet.matches(sheet.find("sampleduration"), "END HOUR"), seconds - HOUR, 0)
     rejected = {}
     if (count := sheet.find("observationcount")) is not None:
@@ -90,7 +91,8 @@ def _running_means(sheet: Sheet, block: Block, seconds: NDArray) -> Block:
 
 
 def _summaries(sheet: Sheet, block: Block, seconds: NDArray) -> list[Block]:
-    """A day has a row for each sample duration, pollutant standard and treatment of events."""
+    """Return the blocks of a daily summary. A day has a row for each sample duration, pollutant
+    standard and treatment of events."""
     assert not isinstance(block.site, str)
     assert not isinstance(block.pollutant, str)
     pollutant, series = block.pollutant, joined(block.site, block.pollutant).cat.codes.to_numpy()
@@ -103,7 +105,7 @@ def _summaries(sheet: Sheet, block: Block, seconds: NDArray) -> list[Block]:
     }
 
     def best(rank: NDArray) -> NDArray:
-        """The lowest rank that each row's site has for its pollutant."""
+        """Return the lowest rank that each row's site has for its pollutant."""
         lowest = np.full(int(series.max()) + 1, np.inf)
         np.minimum.at(lowest, series, rank.astype(float))
         return lowest[series]

@@ -21,7 +21,7 @@ class HourColumn(NamedTuple):
 
 
 def hour_columns(names: list[str]) -> list[HourColumn]:
-    """Empty unless the header has all 24."""
+    """Return the hours' columns, or none unless the header has all 24."""
     families: dict[str, dict[int, int]] = {}
     for index, name in enumerate(names):
         if match := _HOUR.fullmatch(name.strip()):
@@ -49,7 +49,8 @@ def hour_columns(names: list[str]) -> list[HourColumn]:
 def _flags(
     names: list[str], families: dict[str, dict[int, int]], label: str, values: list[int]
 ) -> list[int] | list[None]:
-    """Columns that are numbered like the hours and named as flags; or else those between them."""
+    """Return columns that are numbered like the hours and named as flags; or else those between
+    them."""
     for other, family in families.items():
         if FLAG_NAME.search(other) and list(family) == list(families[label]):
             return list(family.values())

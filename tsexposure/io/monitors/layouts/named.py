@@ -69,7 +69,7 @@ def _pollutant_columns(names: list[str]) -> list[int]:
 
 
 def _without_unit(name: str) -> tuple[str, str]:
-    """A pollutant's name and its unit, from a header such as PM10 (ug/m3)."""
+    """Return a pollutant's name and its unit, from a header such as PM10 (ug/m3)."""
     match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", name)
     if match and is_pollutant(match[1]) and split_unit(match[2])[0] in UNITS:
         return match[1], match[2]
@@ -77,7 +77,7 @@ def _without_unit(name: str) -> tuple[str, str]:
 
 
 def _own_flag(names: list[str], value: int) -> int | None:
-    """The column that flags one pollutant's: named for it, or else the next."""
+    """Return the column that flags one pollutant's: named for it, or else the next."""
     flags = [index for index, name in enumerate(names) if FLAG_NAME.search(name)]
     word = key(_without_unit(names[value])[0])
     named = [i for i in flags if key(FLAG_NAME.sub("", names[i])) == word]
@@ -181,7 +181,7 @@ def _position(sheet: Sheet, name: str) -> int:
 
 
 def _date(sheet: Sheet, given: str | Sequence[str] | None) -> int | list[int]:
-    """The column of dates, or the three of the year, month and day."""
+    """Return the column of dates, or the three of the year, month and day."""
     if isinstance(given, str) and given.count(",") == 2 and given not in sheet.names:
         given = given.split(",")
     if given is not None:

@@ -56,6 +56,7 @@ def read(sheet: Sheet) -> list[Block]:
 
 
 def _rounded(degrees: str, after: str = "") -> str:
-    """To about a kilometre, as a site's coordinates are corrected from time to time."""
+    """Return a coordinate, rounded to about a kilometre, as a site's coordinates are corrected from
+    time to time."""
     degrees = degrees.replace(",", ".")
     return f"{float(degrees):.2f}{after}" if PLAIN_NUMBER.fullmatch(degrees) else ""

@@ -64,7 +64,7 @@ def read(sheet: Sheet) -> list[Block]:
 
 
 def _sites(sheet: Sheet) -> list[str]:
-    """Each column's site: a name stands above the first of its columns."""
+    """Return each column's site: a name stands above the first of its columns."""
     titles = [row for row in sheet.titles if any(row)]
     named = [row for row in titles if key(row[0]) == "sitename"]
     unlabelled = [row for row in titles[-1:] if not row[0]]
