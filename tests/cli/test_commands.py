@@ -219,6 +219,7 @@ def test_the_demo_analyses_the_series_in_data(cli, seattle):
         ),
     ],
 )
+@pytest.mark.slow
 def test_imports_stay_light(code, absent):
     loaded = subprocess.check_output(
         [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True

@@ -64,6 +64,7 @@ def test_advice_on_a_download_names_the_command_that_takes_it(cli, files):
 
 
 @pytest.mark.parametrize("output", [[], ["-o", "/dev/stdout"]], ids=["plain", "device"])
+@pytest.mark.slow
 def test_a_pipe_gets_utf_8(tmp_path, output):
     if output and not os.path.exists("/dev/stdout"):
         pytest.skip("there is no such device here")

@@ -333,6 +333,7 @@ def test_a_note_names_exactly_its_fits():
     ]
 
 
+@pytest.mark.slow
 def test_hong_kongs_table_equals_its_single_fits():
     data = tx.read_table(shared("series/hong_kong_admissions.csv"))
     terms, lags = "~ ns(date, 21) + ns(temp, 4) + weekday(date)", LAGS | {"lag 1": 1}

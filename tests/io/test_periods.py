@@ -21,6 +21,7 @@ MINUTES = [5, 15, 30, 60, 180, 1440]
     ending=st.booleans(),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.slow
 def test_a_days_mean_does_not_depend_on_the_resolution(eras, ending, seed):
     rng = np.random.default_rng(seed)
     finest = rng.gamma(3, 10, (sum(days for _, days in eras), 288))

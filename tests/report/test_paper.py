@@ -272,6 +272,7 @@ def cities():
     [lambda: (compared(same_days=True, per={"pm10": "iqr", "no2": 5}), {}), monitored, cities],
     ids=["comparison", "monitors", "cities"],
 )
+@pytest.mark.slow
 def test_the_folders_script_gives_the_same_table_and_the_same_folder(
     analysis, tmp_path, monkeypatch, capsys
 ):
@@ -291,6 +292,7 @@ def test_the_folders_script_gives_the_same_table_and_the_same_folder(
         assert not cells[cells.str.match(r"[=@+]|-\D")].any()
 
 
+@pytest.mark.slow
 def test_the_folder_has_each_table_twice_and_its_pictures_as_pdf_and_png(tmp_path):
     report.write_folder(tmp_path, fits([0.1]))
     html = (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -195,6 +195,7 @@ def test_a_smaller_shortfall_is_a_note():
     assert "too small" in result.notes[-1]
 
 
+@pytest.mark.slow
 def test_without_noise_in_the_counts_the_standard_error_is_the_estimates_spread():
     fits = [
         model(ozone(1000, seed), tx.MonitorError(variance=0.04, calibrate=True)).fit().effect()
@@ -205,6 +206,7 @@ def test_without_noise_in_the_counts_the_standard_error_is_the_estimates_spread(
 
 
 @pytest.mark.parametrize("scale", ["log", "additive"])
+@pytest.mark.slow
 def test_one_extreme_day_is_not_counted_twice_in_the_standard_error(scale):
     """The model shrinks that day too far, which shows in its residual and in Lambda alike."""
     data = tx.simulate_series(700, seed=2)[["date", "pm10"]]
@@ -325,6 +327,7 @@ def test_a_days_influence_is_on_the_calibrated_estimate():
 
 
 @pytest.mark.parametrize("lag", [0, tx.MeanLag(0, 1)], ids=str)
+@pytest.mark.slow
 def test_one_extreme_day_does_not_bend_a_calibrated_curve(lag):
     """That day alone sets the spline's far end, so its error is never averaged out."""
     data = tx.simulate_series(700, seed=2)[["date", "pm10"]]
