@@ -1,4 +1,4 @@
-"""Speed and memory, each beside a peer in the same run. Arguments choose the parts to run."""
+"""Speed and memory, beside peers and as the work grows. Arguments choose the parts to run."""
 
 import functools
 import os
@@ -17,7 +17,7 @@ import pandas as pd
 import peers
 import pyarrow
 from threadpoolctl import threadpool_limits
-from timing import CHICAGO, chicago, medians, peak_megabytes, row
+from timing import CHICAGO, Table, chicago, medians, peak_megabytes
 
 import tsexposure as tx
 from tsexposure.studies import _seattle
@@ -25,6 +25,9 @@ from tsexposure.studies import _seattle
 USUAL = "asthma ~ ns(date, per_year=7) + ns(temperature, 4) + weekday(date)"
 TERMS = "death ~ ns(date, 98) + ns(temp, 4) + weekday(date)"
 SURFACE = {"shape": tx.Spline(knots=[25, 40]), "lag": tx.DistributedLag(0, 5, df=3)}
+
+against_peer = Table("Work", "Ours", "Peer", "The peer's", "Peer over ours")
+growth = Table("Work", "Cost", "Changed to", "Cost then", "Ratio")
 
 
 def ours(formula, data, error=None, cov_type="weave", **options):
@@ -47,10 +50,12 @@ def fits():
         in_glum,
         calls=5,
     )
-    row("Chicago, uncorrected, WEAVE", plain, "statsmodels GLM, HAC", peer)
-    row("Chicago, corrected", corrected, "statsmodels GLM, HAC, uncorrected", peer)
-    row("Chicago, corrected", corrected, "glum, sandwich, uncorrected", glum)
-    row("The same, with all 112 standard errors", whole, "statsmodels GLM, HAC, uncorrected", peer)
+    against_peer("Chicago, uncorrected, WEAVE", plain, "statsmodels GLM, HAC", peer)
+    against_peer("Chicago, corrected", corrected, "statsmodels GLM, HAC, uncorrected", peer)
+    against_peer("Chicago, corrected", corrected, "glum, sandwich, uncorrected", glum)
+    against_peer(
+        "The same, with all 112 standard errors", whole, "statsmodels GLM, HAC, uncorrected", peer
+    )
     if not shutil.which("Rscript"):
         return print("R is not installed, so it was not timed.", file=sys.stderr)
     with tempfile.TemporaryDirectory() as folder:
@@ -61,7 +66,7 @@ def fits():
         return print(f"R was not timed: {done.stderr.strip()}", file=sys.stderr)
     theirs, seconds = map(float, done.stdout.split())
     np.testing.assert_allclose(theirs, beta, rtol=1e-6)
-    row("Chicago, uncorrected, WEAVE", plain, "R glm, sandwich::weave", seconds)
+    against_peer("Chicago, uncorrected, WEAVE", plain, "R glm, sandwich::weave", seconds)
 
 
 _SCRIPT = """
@@ -89,7 +94,7 @@ def together():
         return max(float(each.communicate()[0]) for each in running)
 
     alone, two = np.median([(seconds(1), seconds(2)) for _ in range(3)], axis=0)
-    row("Chicago, corrected, one script alone", alone, "ours, two scripts at once", two)
+    growth("Chicago, corrected, one script alone", alone, "two scripts at once", two)
 
 
 def terms():
@@ -111,9 +116,9 @@ def terms():
         lambda: fit(error=error, exposure=["pm10", "o3"]).effects(),
         calls=3,
     )
-    row("Chicago, a surface of 3 by 3", plain, "dlnmpy's `dlnm`", peer)
-    row("The same, corrected", corrected, "dlnmpy's `dlnm`, uncorrected", peer)
-    row("Chicago, one corrected pollutant", one, "ours, two corrected together", two)
+    against_peer("Chicago, a surface of 3 by 3", plain, "dlnmpy's `dlnm`", peer)
+    against_peer("The same, corrected", corrected, "dlnmpy's `dlnm`, uncorrected", peer)
+    growth("Chicago, one corrected pollutant", one, "two corrected together", two)
 
     options = {"exposure": ["pm10", "no2"], "error": error, "lag": SURFACE["lag"]}
     options["shape"] = {"pm10": SURFACE["shape"]}
@@ -121,11 +126,11 @@ def terms():
         lambda days=days: tx.DailyCountModel(USUAL, days, **options).fit().effects()
         for days in (simulated(5, co_pollutant=0.5), simulated(50, co_pollutant=0.5))
     )
-    row(
+    growth(
         "A surface beside a second pollutant, corrected, 5 years",
         *_against(medians(short, long, calls=2)),
     )
-    row("The same, peak memory", *_against(map(peak_megabytes, (short, long))), "MB")
+    growth("The same, peak memory", *_against(map(peak_megabytes, (short, long))), "MB")
 
 
 def table():
@@ -141,12 +146,14 @@ def table():
         assert found["beta"].notna().sum() == 100
 
     own, peer = medians(ours, lambda: [peers.chicago(data) for _ in range(100)], rounds=3)
-    row("A table of 100 fits, half corrected, one core", own, "100 statsmodels fits", peer, "s")
+    against_peer(
+        "A table of 100 fits, half corrected, one core", own, "100 statsmodels fits", peer, "s"
+    )
 
 
 def _against(pair):
     short, long = pair
-    return short, "ours, 50 years", long
+    return short, "50 years", long
 
 
 def replicate():
@@ -157,7 +164,7 @@ def replicate():
         lambda: [peers.hac("asthma ~ pm10", data, "pm10") for _ in range(3)],
         calls=40,
     )
-    row("Seattle: simulation and three fits", own, "three statsmodels fits", peer)
+    against_peer("Seattle: simulation and three fits", own, "three statsmodels fits", peer)
 
 
 def simulated(years, **options):
@@ -172,16 +179,16 @@ def scaling():
             for years in (5, 50)
         )
         small, large = medians(short, long, calls=5)
-        row(f"Corrected, 5 years, {cov_type}", small, "ours, 50 years", large)
+        growth(f"Corrected, 5 years, {cov_type}", small, "50 years", large)
         small, large = peak_megabytes(short), peak_megabytes(long)
-        row("The same, peak memory", small, "ours, 50 years", large, "MB")
+        growth("The same, peak memory", small, "50 years", large, "MB")
 
 
 def lags():
     free = functools.partial(ours, USUAL, simulated(8), lag=tx.DistributedLag(0, 200))
     corrected = peak_megabytes(lambda: free(error=tx.MonitorError(0.1)))
-    work = "Eight years, corrected, free lags 0-200: peak memory"
-    row(work, corrected, "ours, uncorrected", peak_megabytes(free), "MB")
+    work = "Eight years, uncorrected, free lags 0-200: peak memory"
+    growth(work, peak_megabytes(free), "corrected", corrected, "MB")
 
 
 def startup():
@@ -194,7 +201,7 @@ def startup():
         for each in commands
     ]
     own, peer = medians(*runs, rounds=9)
-    row("`tsexposure --help`", own, "`import pandas`", peer)
+    against_peer("`tsexposure --help`", own, "`import pandas`", peer)
 
 
 def write_aqs(path, rows):
@@ -236,8 +243,8 @@ def reading():
             lambda: pd.read_csv(whole),
             rounds=3,
         )
-    row("AQS file, 750,000 rows", own, "`pandas.read_csv`", peer)
-    row("AQS file, 75,000 rows", small, "ours, 750,000 rows", own)
+    against_peer("AQS file, 750,000 rows", own, "`pandas.read_csv`", peer)
+    growth("AQS file, 75,000 rows", small, "750,000 rows", own)
 
 
 def cities():
@@ -252,7 +259,7 @@ def cities():
     middle = time.perf_counter()
     for frame in frames:
         peers.chicago(frame)
-    row(
+    against_peer(
         "100 corrected cities, two workers",
         middle - start,
         "statsmodels loop",
@@ -269,10 +276,10 @@ def cities():
         print(f"{len(results)} cities' results hold {held / 1e6:.1f} MB.", file=sys.stderr)
         return (peak - held) / 1e6
 
-    row(
+    growth(
         "10 cities, peak memory beyond their results",
         beyond_results(10),
-        "ours, 100 cities",
+        "100 cities",
         beyond_results(100),
         "MB",
     )
@@ -296,10 +303,10 @@ def areas():
     own, tenth, peer = medians(
         lambda: fit(*large), lambda: fit(*small), lambda: peers.linked(large[1])
     )
-    row(
+    against_peer(
         "Convolution, 10,000 areas, 1,000,000 sub-areas", own, "statsmodels GLM on those rows", peer
     )
-    row("A tenth of those", tenth, "ours, all", own)
+    growth("Convolution, 1,000 areas", tenth, "10,000 areas", own)
 
 
 PARTS = {
@@ -324,6 +331,7 @@ if __name__ == "__main__":
     pyarrow.set_cpu_count(1)
     warnings.simplefilter("ignore", tx.TsExposureWarning)  # Chicago's PM10 is not lognormal
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, pandas {pd.__version__}\n")
-    print("| Work | Ours | Compared with | That | That over ours |\n|---|---|---|---|---|")
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()
+    against_peer.show()
+    growth.show()

@@ -44,10 +44,18 @@ def peak_megabytes(work) -> float:
     return peak / 1e6
 
 
-def row(work: str, ours: float, peer_name: str, peer: float, unit: str = "ms") -> None:
-    scale = 1000 if unit == "ms" else 1
-    print(
-        f"| {work} | {scale * ours:,.1f} {unit} | {peer_name} | {scale * peer:,.1f} {unit} "
-        f"| {peer / ours:.3g} |",
-        flush=True,
-    )
+class Table:
+    """Pairs of measurements with their ratio, as Markdown."""
+
+    def __init__(self, *headings: str) -> None:
+        self._headings, self._rows = headings, []
+
+    def __call__(self, work: str, first: float, other: str, second: float, unit: str = "ms"):
+        one, two = (
+            f"{each * (1000 if unit == 'ms' else 1):,.1f} {unit}" for each in (first, second)
+        )
+        self._rows.append((work, one, other, two, f"{second / first:.3g}"))
+
+    def show(self) -> None:
+        lines = [self._headings, ["---"] * len(self._headings), *self._rows] if self._rows else []
+        print("".join(f"| {' | '.join(line)} |\n" for line in lines))
