@@ -230,12 +230,10 @@ class Columns:
 
 def sum_of_blocks(width: int, blocks: Iterable[tuple[Array, Array]]) -> Array:
     """Return a square matrix with each block added at its positions, as rows and as columns."""
-    places, values = [np.arange(0)], [np.zeros(0)]
+    total = np.zeros(width * width)
     for at, block in blocks:
-        places.append((width * at[:, None] + at).ravel())
-        values.append(block.ravel())
-    total = np.bincount(np.concatenate(places), np.concatenate(values), width * width)
-    return total.astype(float, copy=False).reshape(width, width)
+        np.add.at(total, (width * at[:, None] + at).ravel(), block.ravel())
+    return total.reshape(width, width)
 
 
 def _scaled(block: csr_array, by_row: Array) -> csr_array:
