@@ -95,11 +95,9 @@ class AreaModel(FixedModel):
         if link == "logit" and expected is not None:
             raise OptionError("The logit link needs each area's population=, not expected=.")
         self.formula, self.exposure, self.area, self.link = formula, exposure, area, link
-        self.population, self.expected, self.strata = (
-            population,
-            expected,
-            [] if strata is None else as_list(strata),
-        )
+        self.population = population
+        self.expected = expected
+        self.strata = [] if strata is None else as_list(strata)
         self._data = require_frame(data).copy()
         _ = self._inputs  # so that bad input is refused here
 

@@ -116,10 +116,8 @@ class PropensityModel(BayesModel):
             cut,
             district,
         )
-        self.min_people, self.surveyed_only = (
-            check_whole("min_people", min_people, 1),
-            surveyed_only,
-        )
+        self.min_people = check_whole("min_people", min_people, 1)
+        self.surveyed_only = surveyed_only
         self._set_table(data, area, expected, population, strata, neighbours)
         self._people = None if survey is None else require_frame(survey).copy()
         _ = self._inputs  # so that bad input is refused here

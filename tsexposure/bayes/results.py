@@ -124,10 +124,8 @@ class BayesResults(AreaFit, Stored):
         run += plural(self.divergences, "divergence")
         self._facts = facts | {"Areas used": f"{self.nobs:,}", "Sampling": run}
         self._title, self._curve, self._was_cut = title, curve, areas.was_cut
-        self._diverging, self._log_risk = (
-            draws["diverging"],
-            draws["log_risk"] + np.float32(areas.overall),
-        )
+        self._diverging = draws["diverging"]
+        self._log_risk = draws["log_risk"] + np.float32(areas.overall)
         self._link = areas.link
         self._log_likelihood = draws["log_likelihood"] + areas.constant.astype(np.float32)
         rows = areas.rows

@@ -133,10 +133,8 @@ def _means(values: pd.Series, dates: list[Array], spacing: Spacing, ending: bool
     Each array of ``dates`` has periods of its own, so that those added for a lag shorten no other.
     """
     parts = [each for each in dates if len(each)]
-    days, bounds = (
-        np.concatenate(parts),
-        np.hstack([spacing.bounds(p, ending=ending) for p in parts]),
-    )
+    days = np.concatenate(parts)
+    bounds = np.hstack([spacing.bounds(p, ending=ending) for p in parts])
     first = np.searchsorted(values.index, bounds[0])
     after = np.searchsorted(values.index, bounds[1], side="right")
     totals, sizes = np.append(0, np.cumsum(values.to_numpy())), after - first

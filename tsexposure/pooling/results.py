@@ -62,10 +62,8 @@ class PooledResults(PooledCoefficients):
         self._change_words, self._group = change, group
         names, estimates, covariances = [exposure], beta[:, None], se[:, None, None] ** 2
         if stage and stage.term.curved:
-            names, (estimates, covariances) = (
-                stage.term.function_names,
-                stage.reduced(stage.summing),
-            )
+            names = stage.term.function_names
+            (estimates, covariances) = stage.reduced(stage.summing)
         super().__init__(cities, names, estimates, covariances, moderators or {}, method, notes)
         self.tau2 = float(self.between.item()) if len(names) == 1 else np.nan
         if method == "reml" and self.q_df and len(names) == 1:

@@ -150,10 +150,8 @@ def of_comparison(comparison: Comparison, options: ReportOptions) -> Analysis:
     (plan, rows, differences, account), data = contents(comparison), comparison.data
     if not any(row.fitted for row in rows):
         raise OptionError(f"No row has an estimate to report. {rows[0].note}")
-    units, stage = (
-        printed_units(data, plan.exposures, options.units),
-        SecondStage(plan.by, plan.pooling),
-    )
+    units = printed_units(data, plan.exposures, options.units)
+    stage = SecondStage(plan.by, plan.pooling)
     increments = Increments(plan.per, plan.level)
     increments.fixed = {row.exposure: row.increment for row in rows}
     entries = [Entry.of(row, units) for row in rows]

@@ -213,10 +213,8 @@ class DailyCountModel(Specification):
         1             0.1  1.039
         2             0.2  1.044
         """
-        increments, request = (
-            Increments(per, level, at, reference),
-            Request(self._settings, cov_type, lags),
-        )
+        increments = Increments(per, level, at, reference)
+        request = Request(self._settings, cov_type, lags)
 
         def run(request: Request) -> Run:
             model = self.with_error(request.settings.errors)

@@ -85,10 +85,8 @@ class DailyCountResults(Results, Effects):
         lags: int | None,
     ) -> DailyCountResults:
         weighing = covariance(solved.fit, solved.exposure.index, cov_type, lags)
-        request, notes = (
-            Request(model._settings, cov_type, lags),
-            model._data.attrs.get("notes", []),
-        )
+        request = Request(model._settings, cov_type, lags)
+        notes = model._data.attrs.get("notes", [])
         result = cls(model, make_record(request, solved, weighing, notes))
         result._estimate, result._covariance = solved, weighing
         return result

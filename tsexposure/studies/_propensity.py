@@ -172,10 +172,8 @@ def _replicate(
             data = areas.assign(**areas[CONFOUNDERS].where(areas["surveyed"]))
         elif known != "everywhere":
             size = int(known.split()[0])
-            data, survey = (
-                areas.drop(columns=CONFOUNDERS),
-                ask(areas, size, np.random.default_rng([own, size])),
-            )
+            data = areas.drop(columns=CONFOUNDERS)
+            survey = ask(areas, size, np.random.default_rng([own, size]))
         return PropensityModel(
             FORMULA, data, survey=survey, confounders=CONFOUNDERS, **shared, **options
         )

@@ -100,10 +100,8 @@ def _assumed(
     """Return the errors that a method is given: their variances, wherever those have a meaning."""
     if method == "uncorrected":
         return {}
-    assumed, variances = (
-        method.partition(",")[0],
-        design.truth.error_variances(scale, design.fraction),
-    )
+    assumed = method.partition(",")[0]
+    variances = design.truth.error_variances(scale, design.fraction)
     if (scale, assumed) == ("log", "additive"):
         variances = np.nanmean(readings**2, axis=0) * -np.expm1(-variances)
     shared: dict[str, Any] = {"scale": assumed, "calibrate": method.endswith("calibrated")}

@@ -100,10 +100,8 @@ class Graph:
         for index in np.flatnonzero(np.bincount(part) > 1):
             # Pinning one area makes the Laplacian invertible; centring then undoes the pin.
             free = np.flatnonzero(part == index)[1:]
-            factor, count = (
-                splu(matrix[free][:, free].tocsc(), permc_spec="MMD_AT_PLUS_A"),
-                len(free),
-            )
+            factor = splu(matrix[free][:, free].tocsc(), permc_spec="MMD_AT_PLUS_A")
+            count = len(free)
             blocks = (
                 factor.solve(np.eye(count, min(256, count - at), -at))[at:].diagonal().copy()
                 for at in range(0, count, 256)

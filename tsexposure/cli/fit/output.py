@@ -98,10 +98,8 @@ def _title(table: FitTable, last: Run, rows: list[EffectRow]) -> str:
 
 def _estimates(table: FitTable, rows: list[EffectRow], period: str) -> pd.DataFrame:
     """Return the rows as text, with those of one effect together."""
-    numbers, runs = (
-        pd.DataFrame([row.columns for row in rows]),
-        zip(table.runs, table.rows, strict=True),
-    )
+    numbers = pd.DataFrame([row.columns for row in rows])
+    runs = zip(table.runs, table.rows, strict=True)
     like = finest(next(own for own in reversed(table.rows) if own[0].fitted))
     shown = pd.DataFrame(
         {"Error fraction": [_fraction_words(run, row) for run, own in runs for row in own]}

@@ -77,10 +77,8 @@ def plot_curve(
     of the readings. The rest is as in ``curve``.
     """
     _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
-    response, values = (
-        fitted_of(result).response(exposure, group),
-        _levels(result, exposure, group, at),
-    )
+    response = fitted_of(result).response(exposure, group)
+    values = _levels(result, exposure, group, at)
     reference = response.reference(reference)
     if values[0] < reference < values[-1]:
         values = np.union1d(values, [reference])
@@ -121,10 +119,8 @@ def plot_surface(
 ) -> Axes:
     """Draw the relative risk by level and lag. A dashed line marks the reference."""
     _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
-    response, values = (
-        fitted_of(result).response(exposure, group),
-        _levels(result, exposure, group, at),
-    )
+    response = fitted_of(result).response(exposure, group)
+    values = _levels(result, exposure, group, at)
     lags, reference = response.term.lag.lags, response.reference(reference)
     if len(lags) < 2:
         raise OptionError("A surface needs several lags, as in lag=tx.DistributedLag(0, 5, df=3).")

@@ -157,10 +157,8 @@ def plot_exposure_acf(
 ) -> Axes:
     """Draw the exposure model's residual autocorrelations, with and without its ``predictors``."""
     name = _pollutant(result, exposure)
-    readings, error = (
-        SCALES[_exposure_model(result, name).scale].readings,
-        result.model.errors[name],
-    )
+    readings = SCALES[_exposure_model(result, name).scale].readings
+    error = result.model.errors[name]
     ax = axes(ax)
     own = result.diagnostics(lags, exposure=name).exposure
     if error and error.predictors:

@@ -102,10 +102,8 @@ def _fits(analysis: Analysis, options: ReportOptions) -> str:
         }
         request = max(by_city.values(), key=lambda each: each.cov_lags is not None)
         covariance = _unusual(fit_many, {"cov_type": request.cov_type, "lags": request.cov_lags})
-        own, first = (
-            _unusual(fit_many, own),
-            ["formula", "data", "**model"],
-        )
+        own = _unusual(fit_many, own)
+        first = ["formula", "data", "**model"]
         if by:
             call = _call("tx.fit_many", first, own | covariance, 4)
         else:

@@ -124,10 +124,8 @@ def _lag_parts(model: MainModel, name: str) -> list[Table | Picture]:
             continue
         increment, level = model.increments.of(response), model.increments.level
         entries = _entries(model, index, partial(Response.each_lag, asked=increment, level=level))
-        change, outcome = (
-            joined(entries[0].increment, entries[0].row.effect.group),
-            entries[0].outcome,
-        )
+        change = joined(entries[0].increment, entries[0].row.effect.group)
+        outcome = entries[0].outcome
         caption = f"The percent change ({interval_words(entries)}) at each lag, {change}."
         parts.append(by_error(name, caption, entries, {"lag": "Lag"}, numbers=_NUMBERS))
         caption = f"The change in {outcome} at each lag, {change}"

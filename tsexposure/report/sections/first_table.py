@@ -36,10 +36,8 @@ _HEADINGS = ["Missing", "Mean", "SD", "Min", "25%", "Median", "75%", "Max", "IQR
 def description(analysis: Analysis) -> list[Part]:
     """Return the tables that describe the data of the cities that were fitted."""
     settings, plan, period = analysis.requests[0].settings, analysis.plan, analysis.account.period
-    parts_by_city, subgroup = (
-        Parts(analysis.data, analysis.stage.by),
-        plan.subgroup if plan else None,
-    )
+    parts_by_city = Parts(analysis.data, analysis.stage.by)
+    subgroup = plan.subgroup if plan else None
     cities = [
         _subgroups(parts_by_city[city], subgroup, settings.date) for city in analysis.account.cities
     ]

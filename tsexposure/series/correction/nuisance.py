@@ -46,10 +46,8 @@ class Nuisance:
         span, size = self.model.process.observed.shape
         to_days = {}
         for p, slopes in self._level_slopes.items():
-            weighted, sources = (
-                slopes * fit.weights[:, None],
-                exposure.sums.sources[p],
-            )
+            weighted = slopes * fit.weights[:, None]
+            sources = exposure.sums.sources[p]
             starts = np.arange(0, slopes.size + 1, slopes.shape[1])
             to_days[p] = sparse.csc_array(
                 (weighted.ravel(), sources.ravel(), starts), (span, len(slopes))

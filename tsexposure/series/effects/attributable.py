@@ -109,10 +109,8 @@ def attributable(solved: Estimate, cov: Array, asked: CasesAsked, level: float) 
     estimate, slope = cases(solved.correction.beta)
     spread = np.sqrt(max(slope @ cov @ slope, 0))
     shift = critical_value(level) * cov @ slope / (spread or 1)
-    lower, upper = (
-        cases(solved.correction.beta - shift)[0],
-        cases(solved.correction.beta + shift)[0],
-    )
+    lower = cases(solved.correction.beta - shift)[0]
+    upper = cases(solved.correction.beta + shift)[0]
     return Attributable(
         cases=estimate,
         cases_lower=lower,

@@ -68,10 +68,8 @@ class ExposureFit:
     def _signal(self, site_variance: Array) -> Array:
         """Return the covariances that this error leaves for the signal; NaN where not known."""
         observed = _side_by_side(self._splits, "observed")
-        error_sd, read = (
-            np.sqrt(self._by_day(site_variance, self._splits)) * observed,
-            observed * 1.0,
-        )
+        error_sd = np.sqrt(self._by_day(site_variance, self._splits)) * observed
+        read = observed * 1.0
         error = error_correlations(self._phi, self._error_correlation, len(self.acf) - 1)
         error *= error_sd.T @ error_sd / (read.T @ read)
         return self.acf * np.sqrt(np.outer(self._variance, self._variance)) - error

@@ -27,10 +27,8 @@ def read(sheet: Sheet) -> list[Block]:
     stamp, site, unit = find(*_LOCAL), find(*_SITE), find("unit", "units")
     parameter, value = find("parameter"), find("value")
     sensor = find("sensorsid", "sensorid", "locationid")
-    identifier, coordinates = (
-        find("locationid"),
-        [find("latitude", "lat"), find("longitude", "lon")],
-    )
+    identifier = find("locationid")
+    coordinates = [find("latitude", "lat"), find("longitude", "lon")]
     place: str | pd.Series = ""
     sheet.load([stamp, site, unit, parameter, value, sensor, identifier, *coordinates])
     if identifier is not None:
