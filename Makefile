@@ -26,10 +26,11 @@ test-oldest:
 	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds.txt --editable ".[test]"
 	$(ONE_THREAD) build/oldest/bin/pytest -q -n 2 --dist loadgroup
 
-# The two variables force old, slow BLAS kernels on some machines.
+# On some machines these variables force old, slow BLAS kernels, or compile every import anew.
 bench: .venv/.installed-test
 	$(BIN)/pip install --quiet --editable ".[bench]"
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ONE_THREAD) $(BIN)/python benchmarks/speed.py $(PARTS)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE -u PYTHONDONTWRITEBYTECODE $(ONE_THREAD) \
+		$(BIN)/python benchmarks/speed.py $(PARTS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
