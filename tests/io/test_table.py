@@ -430,3 +430,9 @@ def test_the_fast_parser_agrees_with_the_slow_one_on_faults(monkeypatch, fault):
         return frame.to_csv(), frame.attrs
 
     assert outcome(0) == outcome(10**9)
+
+
+def test_a_name_is_one_name_whether_or_not_its_accents_are_composed():
+    composed, apart = "Bogot\u00e1", "Bogota\u0301"
+    table = read(f"city,n\n{apart},1\n{composed},2\nLima,3\n")
+    assert list(table["city"]) == [apart, apart, "Lima"]

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -75,7 +76,13 @@ def as_cells(codes: NDArray, uniques: list[Any]) -> pd.Series:
     """Return a categorical column, its text stripped of stray spaces."""
     categories = np.array(uniques, dtype=object)
     if not only_plain_numbers(uniques):
+        # Systems differ in whether an accent is a character of its own. The first form met is kept.
+        forms: dict[str, str] = {}
         cleaned = [clean(each) if isinstance(each, str) else each for each in uniques]
+        cleaned = [
+            forms.setdefault(normalize("NFC", each), each) if isinstance(each, str) else each
+            for each in cleaned
+        ]
         merged, categories = pd.factorize(np.array(cleaned, dtype=object))
         codes = merged[codes]
     index = pd.Index(categories, dtype=object)
