@@ -32,7 +32,7 @@ def lead(analysis: Analysis) -> tuple[list[str], list[Part]]:
         paragraphs, tables = [_about_table(entries, pooled)], [_table(effects)]
     if (plan := analysis.plan) and len(plan.lags) > 1:
         opening = (
-            f"The main results are for {plan.lag_labels()[0]}, the first of the lags asked for."
+            f"The main results are at the first of the lags asked for ({plan.lag_labels()[0]})."
         )
         paragraphs[0] = f"{opening} {paragraphs[0]}"
     if _split(entries)[1]:
