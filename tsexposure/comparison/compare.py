@@ -102,10 +102,12 @@ def compare(
         Whether to hold all rows to the days, and the cities, that every one of them can use.
     per, level
         The increment, which is a number, ``"iqr"``, or a dict of those by pollutant; and the
-        intervals' level. A pollutant has one interquartile range, that of all its readings.
+        intervals' level. A pollutant has one interquartile range, that of all its readings,
+        but cities have none.
     at, reference
         The two levels that a shape's rows compare, or dicts of them by pollutant. For a curve they
-        are by default the upper and the lower quartile of all the readings.
+        are by default the upper and the lower quartile of all the readings or, with ``by``, the
+        medians of the cities' own.
     date, shape, modifier, personal, offset, strata, missing, cov_type
         As in ``DailyCountModel`` and its ``fit``. ``cov_lags`` are Newey-West's lags. Each group of
         a modifier has a row of its own.
@@ -173,10 +175,7 @@ def _increments(plan: Plan, data: pd.DataFrame) -> Increments:
         raise OptionError(
             f"per= (--per) must name each of {listing(names, 12)}; found {listing(plan.per, 12)}."
         )
-    asked = [
-        arguments.for_each(option, getattr(plan, option), names, None)
-        for option in ("per", "at", "reference")
-    ]
+    asked = map(plan.each, ("per", "at", "reference"))
     increments = Increments(plan.per, plan.level)
     for each, per, at, reference in zip(plan.model.pollutants, *asked, strict=True):
         # A level that is given for all is for the pollutants that can use it.

@@ -113,6 +113,10 @@ class Plan:
         lags = [one_if_alike(each) for each in self.lags]
         return {"counts": self.counts, "exposures": self.exposures, "lags": lags} | own | model
 
+    def each(self, option: str) -> list[Any]:
+        """Return each pollutant's ``per``, ``at`` or ``reference``."""
+        return arguments.for_each(option, getattr(self, option), self.exposures, None)
+
     @property
     def counts(self) -> list[str]:
         return list(self.responses)

@@ -22,6 +22,8 @@ from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.rows import EffectRow, Increments
 from tsexposure.series.runs import Run, rows_by_run
 
+_FAR = 0.05  # of the interquartile range
+
 
 class TableRuns:
     """A run for each cell and subgroup. ``plans`` are by subgroup, and ``fits`` by city."""
@@ -132,4 +134,24 @@ class TableRuns:
                 f"Every corrected row is calibrated, as those of {which} must be, so that the rows "
                 "compare."
             )
-        return notes + named_notes(told)
+        return notes + self._quartile_notes() + named_notes(told)
+
+    def _quartile_notes(self) -> list[str]:
+        """Return a note on each pollutant whose quartiles differ much on the days fitted."""
+        notes, plan = [], self._plan
+        runs = [run for pooled in self._pooled.values() for run in pooled if run.fits]
+        asked = map(plan.each, ("per", "at", "reference"))
+        for name, *options in zip(plan.exposures, *asked, strict=True):
+            own = (each for run in runs for each in run.responses if each.term.pollutant == name)
+            if (first := next(own, None)) is None:
+                continue
+            alone, spread = first.usual_increment(*options), first.spread
+            pairs = zip(alone, self._increments.fixed[name], strict=True)
+            if max(abs((one or 0) - (other or 0)) for one, other in pairs) > _FAR * spread.iqr:
+                notes.append(
+                    f"The rows of {name} take their increment from all of its readings, so that "
+                    f"they compare. On the days fitted, its quartiles are "
+                    f"{spread.lower_quartile:.4g} and {spread.upper_quartile:.4g} and its median "
+                    f"is {spread.median:.4g}, which a single fit would use."
+                )
+        return notes
