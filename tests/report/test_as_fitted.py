@@ -190,3 +190,62 @@ def test_weeks_are_called_weeks_throughout(written, cli, tmp_path, way, frequenc
     assert folder.table("descriptive")["missing"].tolist() == [1, 0]
     said = (out + err + folder.text).replace("The exposure's lags count days", "")
     assert re.findall(r".{30}\b(?:days?|daily)\b", said, re.IGNORECASE) == []
+
+
+def page_text(tmp_path, fits, **options):
+    report.write_report(tmp_path / "report.html", fits, **options)
+    return Folder(tmp_path).text
+
+
+def test_the_lead_says_when_its_fraction_is_the_cities_median(tmp_path):
+    errors = {f"c{n}": tx.MonitorError(f) for n, f in enumerate([0.05, 0.2, 0.1])}
+    words = "The cities' fractions run from 0.05 to 0.2"
+    for error, differ in ((errors, True), (errors["c1"], False)):
+        fits = tx.fit_many(FORMULA, cities(3), by="city", exposure="pm10", error=error)
+        assert (words in page_text(tmp_path, fits)) == differ
+        assert ("their median" in page_text(tmp_path, fits)) == differ
+
+
+def test_a_pollutant_without_an_error_is_neither_corrected_nor_a_failure(tmp_path):
+    data, both = series(co_pollutant=0.5).assign(late=lambda d: d.index // 50 % 2), ["pm10", "no2"]
+    fit = tx.DailyCountModel(
+        FORMULA, data, exposure=both, error={"pm10": tx.MonitorError(0.2)}
+    ).fit()
+    assert "Where no2 was taken as exact" in page_text(tmp_path, fit)
+    found = tx.compare(FORMULA, data, exposures=both, errors=[0, {"pm10": 0.2}], modifier="late")
+    text = page_text(tmp_path, found)
+    assert text.count("not corrected") == 2
+    assert "no fit" not in text
+
+
+def test_the_methods_give_each_pollutant_its_own_lags_and_fraction():
+    found = tx.compare(
+        FORMULA, series(co_pollutant=0.5), exposures=["pm10", "no2"],
+        lags=[{"pm10": 0, "no2": 1}, {"pm10": 2, "no2": 3}], errors=[0, {"pm10": 0.1, "no2": 0.2}],
+    )  # fmt: skip
+    text = report.methods_paragraph(found)
+    assert "to pm10 was taken at lag 0 and lag 2." in text
+    assert "to no2 was taken at lag 1 and lag 3." in text
+    assert "10.0% for pm10 and 20.0% for no2" in text
+
+
+def test_two_levels_under_a_threshold_have_a_report(tmp_path):
+    found = tx.compare(FORMULA, series(), exposures="pm10", shape=tx.Threshold(40), at=35)
+    assert "the two levels one risk" in page_text(tmp_path, found)
+
+
+def test_other_trends_leave_a_failed_main_model_as_it_is(tmp_path):
+    found = tx.compare(FORMULA, series()[::7], exposures="pm10", lags=[1, 0])
+    assert list(found.table["nobs"] > 0) == [False, True]
+    assert "4 df a year" in page_text(tmp_path, found, trend=[4])
+
+
+@pytest.mark.parametrize("options", [{"per": "iqr"}, {"shape": tx.Spline(2)}])
+def test_a_comparison_tells_of_quartiles_that_differ_on_the_days_fitted(options):
+    whole = series()
+    part = whole.assign(asthma=whole["asthma"].where(whole["pm10"] > whole["pm10"].quantile(0.6)))
+    fitted = part.dropna()["pm10"].quantile([0.25, 0.75])
+    words = "On the days fitted, its quartiles are {:.4g} and {:.4g}".format(*fitted)
+    assert words in " ".join(tx.compare(FORMULA, part, exposures="pm10", **options).notes)
+    for data, own in ((whole, options), (part, {})):
+        assert "quartiles" not in " ".join(tx.compare(FORMULA, data, exposures="pm10", **own).notes)

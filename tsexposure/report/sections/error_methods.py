@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from tsexposure.errors import listing
@@ -12,7 +12,7 @@ from tsexposure.series.effects.account import Account
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.readings import predictor_terms
 from tsexposure.series.error.scales import SCALES
-from tsexposure.series.setup.settings import Request
+from tsexposure.series.setup.settings import Request, Settings
 
 _MOST_LISTED = 6  # fractions; more are given as a range
 _CALIBRATED = (
@@ -38,7 +38,7 @@ def error_paragraph(requests: Sequence[Request], account: Account) -> list[str]:
     for index, kind in enumerate(dict.fromkeys(kinds)):
         opening = "In other fits, the" if index else "The"
         sentences.append(_model(kind, lagged, models[0].date, opening, account.signal_lags))
-    sentences.append(_size(errors, account.fractions))
+    sentences.append(_size(models, account.fractions))
     if account.uncorrected:
         cities = listing(account.uncorrected, 20)
         sentences.append(
@@ -98,13 +98,24 @@ def _model(error: MonitorError, lagged: bool, date: str, opening: str, known: li
     )
 
 
-def _size(errors: Sequence[MonitorError], fractions: Sequence[float]) -> str:
-    distinct = list(dict.fromkeys(f"{each:.1%}" for each in sorted(fractions)))
-    shares = in_a_sentence(distinct, "or")
+def _shares(fractions: Iterable[float]) -> str:
+    ordered = sorted(fractions)
+    distinct = list(dict.fromkeys(f"{each:.1%}" for each in ordered))
     if len(distinct) > _MOST_LISTED:
-        shares = span(fractions, "{:.1%}".format)
+        return span(ordered, "{:.1%}".format)
+    return in_a_sentence(distinct, "or")
+
+
+def _size(models: Sequence[Settings], fractions: Sequence[float]) -> str:
+    errors, shares = [error for model in models for error in model.corrections], _shares(fractions)
     subject = "The error's share of the residual variance, the error fraction,"
     if all(each.variance is None for each in errors):
+        own: dict[str, set[float]] = {}
+        for name, error in (each for model in models for each in model.errors.items()):
+            if error and error.fraction:
+                own.setdefault(name, set()).add(error.fraction)
+        if len(set(map(frozenset, own.values()))) > 1:
+            shares = in_a_sentence([f"{_shares(each)} for {name}" for name, each in own.items()])
         return f"{subject} was assumed to be {shares}."
     sentence = f"{subject} was {shares}."
     if any(each.sites is not None for each in errors):

@@ -8,6 +8,7 @@ from functools import partial
 import pandas as pd
 
 from tsexposure.errors import listing
+from tsexposure.formula.words import in_a_sentence
 from tsexposure.present.effects import Effect
 from tsexposure.present.tables import Table, percent_text, ratios_text, span
 from tsexposure.report import entries as printed
@@ -36,7 +37,7 @@ def lead(analysis: Analysis) -> tuple[list[str], list[Part]]:
         )
         paragraphs[0] = f"{opening} {paragraphs[0]}"
     if _split(entries)[1]:
-        paragraphs[-1] += f" {_FRACTION}"
+        paragraphs[-1] = " ".join([paragraphs[-1], _FRACTION, *_whose_fractions(analysis, entries)])
     if warned := [entry for entry in entries if entry.row.fitted and entry.row.note]:
         last = warned[-1]
         which = f"{last.outcome}, {last.change}, {last.row.error}"
@@ -45,6 +46,24 @@ def lead(analysis: Analysis) -> tuple[list[str], list[Part]]:
         )
         paragraphs.append(f"{opening} {which}: {last.row.note}")
     return [*_missing_cities(entries), *paragraphs], tables
+
+
+def _whose_fractions(analysis: Analysis, entries: Sequence[Entry]) -> list[str]:
+    """Return a sentence for each way in which a fraction is not simply that of the effect."""
+    sentences = []
+    rows = [entry.row for entry in _split(entries)[1]]
+    if exact := list(dict.fromkeys(row.exposure for row in rows if not row.error_fraction)):
+        sentences.append(
+            f"Where {in_a_sentence(exact, 'or')} was taken as exact, the fraction is that of the "
+            "other pollutants in its model."
+        )
+    in_rows = {entry.row.error_fraction for entry in analysis.entries}
+    if analysis.pooled and not in_rows.issuperset(analysis.account.fractions):
+        sentences.append(
+            f"The cities' fractions run from {span(analysis.account.fractions, '{:.3g}'.format)}, "
+            "and one that is given here is their median."
+        )
+    return sentences
 
 
 def _missing_cities(entries: Sequence[Entry]) -> list[str]:
@@ -105,7 +124,8 @@ def _in_words(entries: Sequence[Entry], pooled: str) -> str:
     if not corrected:
         if not plain:
             return f"No fit gave {subject}."
-        return f"{sentences[0]} No estimate was corrected for monitor error."
+        name = plain[0].row.exposure
+        return f"{sentences[0]} No estimate was corrected for monitor error in {name}."
     opening = (
         f"Corrected for monitor error, at {_fractions(corrected)}, {'it' if plain else subject} was"
     )
@@ -149,6 +169,8 @@ def _table(effects: Sequence[Sequence[Entry]]) -> Table:
             mark = printed.WARNED if any(entry.row.note for entry in corrected) else ""
             line["Corrected, %"] = span(ratios, lambda each: percent_text(each, like)) + mark
             line["Corrected RR"] = span(ratios, partial(_ratio, like))
+        elif any_corrected and all(entry.row.fitted for entry in own):
+            line |= {"Corrected, %": "not corrected", "Corrected RR": ""}
         lines.append(line)
     caption = "The main effects, as percent changes and relative risks (RR)."
     if any_corrected:

@@ -84,8 +84,12 @@ def methods_text(analysis: Analysis, options: ReportOptions) -> str:
     elif len(outcomes) * len(lags) > 1:
         design.append("Each outcome, pollutant and choice of lags had a model of its own.")
     distinct = list(dict.fromkeys(lag for _, lag in lags))
-    if not one_each:
+    if not one_each and len(lags) == len(distinct) * len(related):
         design.append(f"The exposure was taken at {in_a_sentence([*map(_lag_words, distinct)])}.")
+    elif not one_each:
+        for name in related:
+            own = in_a_sentence([_lag_words(lag) for whose, lag in lags if whose == name])
+            design.append(f"The exposure to {name} was taken at {own}.")
     if account.period != "day" and any(lag.last for lag in distinct):
         design.append("Lags count days.")
     for shapes in grouped(account.shapes, lambda each: each[0]):
@@ -183,7 +187,7 @@ def _people(model: Settings) -> list[str]:
         )
     if model.personal:
         given = ", ".join(
-            f"{name.replace('_', ' ')} {value}"
+            f"{name.replace('_', ' ')} {'from the column ' * isinstance(value, str)}{value}"
             for name, value in vars(model.personal).items()
             if value
         )

@@ -25,7 +25,8 @@ def trend_parts(analysis: Analysis, trend: Sequence[float]) -> tuple[list[Part],
     for df in trend:
         change = partial(Request.with_trend, per_year=df)
         rows = [row for model in analysis.models for row in model.changed(change)]
-        if not any(row.fitted for row in rows):
+        had_fits = any(model.errors for model in analysis.models)
+        if had_fits and not any(row.fitted for row in rows):
             raise DataError(f"With {df:g} degrees of freedom a year in the trend: {rows[0].note}")
         for entry in (Entry.of(row, analysis.units).having(per_year=f"{df:g}") for row in rows):
             entries.append(entry)

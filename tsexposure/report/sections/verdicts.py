@@ -112,6 +112,9 @@ def influence(checks: Diagnostics, period: str = "day") -> Verdict:
 
 def standard_errors(by_kind: dict[str, DailyCountResults], se: dict[str, float]) -> Verdict:
     """Return the verdict on one fit under the covariances "model", "weave" and "spectral"."""
+    if not se["model"]:
+        advice = "The shape gives the two levels one risk, so the effect has no standard error."
+        return Verdict(np.nan, "unknown", True, advice)
     value = se["weave"] / se["model"]
     text = f"WEAVE {value:.2f}, spectral {se['spectral'] / se['model']:.2f}"
     kinds = [kind for kind in ("weave", "spectral") if not _near(se[kind] / se["model"])]
