@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from tsexposure.comparison.differences import subgroup_correlations
+from tsexposure.comparison.differences import Correlations, subgroup_correlations
 from tsexposure.comparison.plan import Cell, Plan
 from tsexposure.core.arrays import Array
 from tsexposure.errors import TsExposureError, attempt
@@ -31,7 +31,7 @@ class CityFits:
     """What a table keeps of one city's fits. ``fits`` and ``table_notes`` go by subgroup."""
 
     fits: dict[tuple[Cell, Hashable], Fitted | TsExposureError] = field(default_factory=dict)
-    correlations: dict[tuple[Cell, str, Hashable], Array] = field(default_factory=dict)
+    correlations: dict[tuple[Cell, str, Hashable], Correlations] = field(default_factory=dict)
     table_notes: dict[Hashable, list[str]] = field(default_factory=dict)
     columns: set[str] = field(default_factory=set)  # of the table, that the fits read
     days: Array | None = None  # that all of the fits have, under same_days

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import chdtri, fdtrc
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import bartlett_weights, newey_west_lags
@@ -18,7 +19,7 @@ from tsexposure.core.index import RowIndex
 from tsexposure.core.lagged import lagged_gram
 from tsexposure.core.pooling import meta_regression
 from tsexposure.errors import collected_warnings
-from tsexposure.present.effects import Effect, WaldTest, wald_test
+from tsexposure.present.effects import MOST_FOR_A_SANDWICH, Effect, WaldTest, wald_test
 from tsexposure.series.effects.rows import EffectRow, Increments
 from tsexposure.series.results import DailyCountResults
 
@@ -30,9 +31,20 @@ class Difference(NamedTuple):
     test: WaldTest
 
 
+class Correlations(NamedTuple):
+    """The correlations of one effect's estimates in the subgroups, and their degrees of freedom.
+
+    Those are 1 / sum(w^2 v_s v_t) over the pairs of days, where w is a pair's weight and v a day's
+    share of the variance. So a few days of high exposure leave few.
+    """
+
+    matrix: Array
+    freedom: float
+
+
 def subgroup_correlations(
     results: Sequence[DailyCountResults], increments: Increments
-) -> dict[tuple[str, Hashable], Array]:
+) -> dict[tuple[str, Hashable], Correlations]:
     """Return the correlations of the subgroups' estimates, for each pollutant and group that they
     all have. They are those of what each day adds to them, under Newey and West's weights."""
     days, row_day = np.unique(
@@ -45,21 +57,25 @@ def subgroup_correlations(
         name, group = first.term.pollutant, first.group
         if group is not None and not all(each._record.has_group(group) for each in results):
             continue
-        pulls = []
+        pulls, shares = [], []
         for result in results:
             fit = result._record
             where = fit.which_term(name), fit.which_group(group)
             with collected_warnings():  # the rows tell of any extrapolation
                 change = fit.response_at(*where).change(*increments.of(first))
-            pulls.append(result._estimate.correction.pulls(fit.contrast(*where, change))[:, None])
+            correction, contrast = result._estimate.correction, fit.contrast(*where, change)
+            pulls.append(correction.pulls(contrast)[:, None])
+            variances = correction.per_case(contrast) ** 2 * fit.fitted
+            shares.append(variances / (len(results) * variances.sum() or 1))
         products = lagged_gram(block_diag(*pulls), clusters, weights)
         if (sd := np.sqrt(products.diagonal())).all():
-            found[name, group] = products / np.outer(sd, sd)
+            freedom = 1 / lagged_gram(np.hstack(shares)[:, None], clusters, weights**2).item()
+            found[name, group] = Correlations(products / np.outer(sd, sd), freedom)
     return found
 
 
 def difference_test(
-    effects: Sequence[Sequence[Effect]], correlations: Sequence[Array], pooling: str
+    effects: Sequence[Sequence[Effect]], correlations: Sequence[Correlations], pooling: str
 ) -> WaldTest:
     """Return the test from each city's effects by subgroup. Each effect keeps its own standard
     error, and the differences within each city are pooled."""
@@ -67,11 +83,24 @@ def difference_test(
         [[(each.estimate, each.se) for each in own] for own in effects]
     ).transpose(2, 0, 1)
     contrasts = np.diff(np.eye(estimates.shape[1]), axis=0)
-    covariances = np.array(correlations) * se[:, :, None] * se[:, None, :]
+    covariances = np.array([each.matrix for each in correlations]) * se[:, :, None] * se[:, None, :]
     pooled = meta_regression(
         estimates @ contrasts.T,
         contrasts @ covariances @ contrasts.T,
         np.ones((len(estimates), 1)),
         random=pooling == "reml",
     )
-    return wald_test(pooled.params, pooled.cov)
+    test = wald_test(pooled.params, pooled.cov)
+    if test.df <= MOST_FOR_A_SANDWICH:
+        return test
+    return _hotelling(test, sum(each.freedom for each in correlations))
+
+
+def _hotelling(test: WaldTest, freedom: float) -> WaldTest:
+    """Return the test for a covariance with so many degrees of freedom, as the chi-squared
+    statistic that has its p-value."""
+    left = freedom - test.df + 1
+    if left <= 0:
+        return WaldTest(np.nan, test.df, np.nan)
+    pvalue = float(fdtrc(test.df, left, test.statistic * left / (freedom * test.df)))
+    return WaldTest(min(float(chdtri(test.df, pvalue)), test.statistic), test.df, pvalue)

@@ -13,6 +13,9 @@ from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, check_number
 from tsexposure.present.notebook import one_row
 
+# A sandwich is too noisy for a test of more contrasts than this, which would reject too often.
+MOST_FOR_A_SANDWICH = 3
+
 
 def critical_value(level: float, df: float | None = None) -> float:
     """Return the normal quantile for a two-sided interval or, with ``df``, Student's."""
@@ -150,6 +153,15 @@ class WaldTest(NamedTuple):
     def __str__(self) -> str:
         freedom = f"{self.df} degree{'' if self.df == 1 else 's'} of freedom"
         return f"chi-squared {self.statistic:.2f} on {freedom}, p = {self.pvalue:.3g}"
+
+
+class SpectralTest(WaldTest):
+    """The same test, under the spectral covariance in place of the fit's own."""
+
+    __slots__ = ()
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}, under the spectral covariance"
 
 
 def wald_test(estimates: Array, cov: Array) -> WaldTest:

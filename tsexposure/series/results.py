@@ -105,6 +105,10 @@ class DailyCountResults(Results, Effects):
             self._record = replace(self._record, cov=cov)
         return cov
 
+    @cached_property
+    def _spectral_cov(self) -> Array:
+        return self.with_cov("spectral")._record.exposure_cov
+
     def _without_workspace(self) -> DailyCountResults:
         record = replace(self._record, cov=self._cov_matrix())
         return DailyCountResults(self._specification._trimmed(), record)

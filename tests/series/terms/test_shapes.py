@@ -277,3 +277,22 @@ def test_a_stored_fit_predicts_with_groups_that_are_intervals(year):
     year["third"] = pd.qcut(year["temperature"], 3)
     result = fit(year, modifier="third")
     assert_allclose(pickle.loads(pickle.dumps(result)).predict(year), result.fittedvalues)
+
+
+@pytest.mark.parametrize("error", [None, tx.MonitorError(0.1)])
+def test_a_test_of_many_contrasts_takes_the_spectral_covariance_and_says_so(year, error):
+    year["fifth"] = year.index // 73
+    for options, ask in ((SURFACE, "linearity"), ({"modifier": "fifth"}, "modification")):
+        spectral = fit(year, error=error, **options).with_cov("spectral")
+        weave = pickle.loads(pickle.dumps(spectral.with_cov("weave")))
+        assert getattr(weave, ask)() == pytest.approx(getattr(spectral, ask)())
+        assert "under the spectral covariance" in str(weave.summary())
+        assert "under the spectral" not in str(getattr(spectral.with_cov("model"), ask)())
+
+
+def test_a_test_of_three_contrasts_keeps_the_fits_own_covariance(year):
+    result = fit(year.assign(quarter=year.index // 92), modifier="quarter").with_cov("weave")
+    contrasts, own = np.diff(np.eye(4), axis=0), result.params.index[-4:]
+    gaps, cov = contrasts @ result.params[own], result.cov_params().loc[own, own].to_numpy()
+    expected = gaps @ np.linalg.solve(contrasts @ cov @ contrasts.T, gaps)
+    assert result.modification().statistic == pytest.approx(expected)

@@ -8,6 +8,7 @@ from tsexposure.cli.daily.inputs import Inputs
 from tsexposure.cli.fit.output import FitTable
 from tsexposure.cli.options import json_text, plain
 from tsexposure.pooling.runs import PooledRun
+from tsexposure.present.effects import SpectralTest, WaldTest
 from tsexposure.series.effects.rows import COLUMNS, WHICH, EffectRow, sensitivity_columns
 from tsexposure.series.results import DailyCountResults, fitted_of
 from tsexposure.series.runs import Run
@@ -83,10 +84,17 @@ def _about_one(result: DailyCountResults) -> dict[str, Any]:
         "dropped": result.dropped["reason"].value_counts(sort=False).to_dict(),
     }
     if fitted_of(result).responses[0].nests_line:
-        about["linearity"] = result.linearity()._asdict()
+        about["linearity"] = _test(result.linearity(), result)
     if result.groups:
-        about["modification"] = result.modification(exposure=result.model.exposures[0])._asdict()
+        about["modification"] = _test(
+            result.modification(exposure=result.model.exposures[0]), result
+        )
     return about
+
+
+def _test(test: WaldTest, result: DailyCountResults) -> dict[str, Any]:
+    cov_type = "spectral" if isinstance(test, SpectralTest) else result.cov_type
+    return test._asdict() | {"cov_type": cov_type}
 
 
 def notes_of(run: Run, given: Inputs) -> list[str]:

@@ -8,6 +8,7 @@ from tsexposure.comparison.plan import Plan
 from tsexposure.errors import listing
 from tsexposure.formula.design import split_formula, term_names
 from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
+from tsexposure.present.effects import MOST_FOR_A_SANDWICH
 from tsexposure.present.tables import span
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.entries import Entry, grouped
@@ -156,9 +157,11 @@ def _compared(plan: Plan, fitted: Sequence[Entry], period: str) -> list[str]:
     if plan.same_days:
         sentences.append(f"All models were held to the {period}s that every one of them could use.")
     if plan.subgroup:
+        many = len({entry.row.subgroup for entry in fitted}) - 1 > MOST_FOR_A_SANDWICH
+        test = "Hotelling's" if many else "Wald's"
         sentences.append(
             f"Each group of {plan.subgroup} was analysed by itself. Their effects were compared by "
-            f"Wald's test, which allowed for the correlation between estimates from the same "
+            f"{test} test, which allowed for the correlation between estimates from the same "
             f"{period}s."
         )
     return sentences

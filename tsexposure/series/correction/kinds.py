@@ -51,8 +51,12 @@ class Correction:
 
     def pulls(self, contrast: Array) -> Array:
         """Return what each row's residual adds to a contrast of the corrected coefficients."""
+        return self.per_case(contrast) * self.fit.residuals
+
+    def per_case(self, contrast: Array) -> Array:
+        """Return what one more case in each row would add to that contrast."""
         fit, uncorrected = self.fit, np.linalg.solve(self.matrix.T, contrast)
-        return fit.gradient @ (fit.bread(fit.exposure_block) @ uncorrected) * fit.residuals
+        return fit.gradient @ (fit.bread(fit.exposure_block) @ uncorrected)
 
     def _is_exposure(self, block: slice) -> Array:
         places = np.arange(len(self.fit.params))

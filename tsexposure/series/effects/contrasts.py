@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,13 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_number
-from tsexposure.present.effects import Effect, WaldTest, wald_test
+from tsexposure.present.effects import (
+    MOST_FOR_A_SANDWICH,
+    Effect,
+    SpectralTest,
+    WaldTest,
+    wald_test,
+)
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.response import (
     FIELDS,
@@ -21,11 +28,16 @@ from tsexposure.series.effects.rows import Increments, change_columns
 from tsexposure.series.terms.term import places
 
 
-class Effects:
+class Effects(ABC):
     """``exposure=`` and ``group=`` choose a pollutant and a group of the modifier. Each is needed
     only where there is a choice."""
 
     _record: Fitted
+
+    @property
+    @abstractmethod
+    def _spectral_cov(self) -> Array:
+        """The exposure's covariance under ``cov_type="spectral"``."""
 
     @property
     def groups(self) -> list[Any]:
@@ -173,13 +185,18 @@ class Effects:
         return self._record.response(exposure, group).curve(at, reference, lag, level)
 
     def _test(self, contrasts: Array) -> WaldTest:
-        return wald_test(
-            contrasts @ self._record.beta, contrasts @ self._record.exposure_cov @ contrasts.T
-        )
+        fit = self._record
+        if len(contrasts) <= MOST_FOR_A_SANDWICH or fit.request.cov_type in ("model", "spectral"):
+            return wald_test(contrasts @ fit.beta, contrasts @ fit.exposure_cov @ contrasts.T)
+        cov = contrasts @ self._spectral_cov @ contrasts.T
+        return SpectralTest(*wald_test(contrasts @ fit.beta, cov))
 
     def linearity(self, *, exposure: str | None = None, group: Any = None) -> WaldTest:
         """Return Wald's test that a spline is a straight line at every lag, in one group or in
-        all."""
+        all.
+
+        A test of over three degrees of freedom uses the spectral covariance in place of a sandwich.
+        """
         curves = [index for index, term in enumerate(self._record.terms) if term.curved]
         index = (
             curves[0]
@@ -197,7 +214,7 @@ class Effects:
 
     def modification(self, *, exposure: str | None = None) -> WaldTest:
         """Return Wald's test that the effect, summed over the lags, is the same in every group. It
-        is of one pollutant, or of all together."""
+        is of one pollutant, or of all together, and its covariance is as in ``linearity``."""
         if not self.groups:
             raise OptionError("A test of modification needs a model with modifier=.")
         chosen = (
