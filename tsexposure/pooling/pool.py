@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tsexposure import choices
-from tsexposure.errors import DataError, OptionError, check_choice, listing
+from tsexposure.errors import DataError, OptionError, TsExposureWarning, check_choice, listing
 from tsexposure.pooling.cities import CityResults
 from tsexposure.pooling.coefficients import METHODS, few_cities_notes
 from tsexposure.pooling.moderators import read_moderators
 from tsexposure.pooling.results import PooledResults
 from tsexposure.pooling.stage import first_stage
 from tsexposure.present.effects import Effect
+from tsexposure.series.effects.bias import BiasAnalysis, require_slopes
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.rows import Increments
 from tsexposure.series.results import DailyCountResults
 
 _ASPECTS = {"exposure": "exposures", "lags": "lags", "change": "levels", "group": "groups"}
+_AS_GIVEN = (
+    "The effects that were pooled are taken to be uncorrected slopes. If they were corrected, a "
+    "bias analysis corrects them twice; pool the cities' results instead."
+)
 
 
 def pool(
@@ -63,7 +70,23 @@ def pool(
     """
     check_choice("method", method, METHODS)
     by, notes = (fits.by, fits.notes) if isinstance(fits, CityResults) else (None, [])
-    return pool_fitted(_named(fits), method, moderators, exposure, group, by, notes)
+    named = _named(fits)
+    again = partial(pool_fitted, method=method, moderators=moderators, by=by, notes=notes)
+    pooled = again(_records(named), exposure=exposure, group=group)
+
+    def uncorrected(analysis: BiasAnalysis) -> PooledResults:
+        results = {city: each for city, each in named.items() if not isinstance(each, Effect)}
+        models = [each._specification._settings for each in results.values()]
+        for model in models:
+            require_slopes(model, exposure)
+        doubts = analysis.doubts(models) + [_AS_GIVEN] * (len(results) < len(named))
+        for doubt in doubts:
+            warnings.warn(doubt, TsExposureWarning, stacklevel=3)
+        plain = named | {city: each._uncorrected for city, each in results.items()}
+        return again(_records(plain), exposure=exposure, group=group)
+
+    pooled._uncorrected = uncorrected
+    return pooled
 
 
 def pool_fitted(
@@ -119,7 +142,7 @@ def pool_fitted(
     )  # fmt: skip
 
 
-def _named(fits: Any) -> dict[Any, Fitted | Effect]:
+def _named(fits: Any) -> dict[Any, DailyCountResults | Effect]:
     if not isinstance(fits, Iterable) or isinstance(fits, pd.DataFrame | str):
         raise OptionError(
             "pool takes what fit_many returns, or a list or dict of results or effects."
@@ -130,7 +153,13 @@ def _named(fits: Any) -> dict[Any, Fitted | Effect]:
     for city, each in named.items():
         if not isinstance(each, DailyCountResults | Effect):
             raise OptionError(f"pool takes results or effects; {city} is a {type(each).__name__}.")
-    return {city: getattr(each, "_record", each) for city, each in named.items()}
+    return named
+
+
+def _records(named: Mapping[Any, DailyCountResults | Effect]) -> dict[Any, Fitted | Effect]:
+    return {
+        city: each if isinstance(each, Effect) else each._record for city, each in named.items()
+    }
 
 
 def _require_one_measure(effects: Mapping[Any, Effect]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from tsexposure.present.effects import Effect, WaldTest, effect_columns, increme
 from tsexposure.present.storage import check_format
 from tsexposure.present.summary import Block, Summary, summary_text
 from tsexposure.present.tables import coefficient_table, ratio_columns, ratios_text
+from tsexposure.series.effects.bias import USUAL_ATTENUATION, USUAL_SPREAD, BiasAnalysis
 from tsexposure.series.effects.response import USUAL_PER, Change, Response
 from tsexposure.series.storage import FORMAT
 
@@ -41,6 +42,8 @@ class PooledResults(PooledCoefficients):
     i2, q, q_df, q_pvalue
         The share of variation that is between cities, from 0 to 1; and Cochran's test of it.
     """
+
+    _uncorrected: Callable[[BiasAnalysis], PooledResults] | None = None  # which pool sets
 
     def __init__(
         self,
@@ -133,6 +136,28 @@ class PooledResults(PooledCoefficients):
         """Return the true effect in one more city: the same ratio, with the prediction interval."""
         mean, cov = self._mean(moderators)
         return self._effect(self._change(per, at, reference), mean, cov + self.between, level)
+
+    def bias_analysis(
+        self,
+        per: float | None = None,
+        *,
+        attenuation: float = USUAL_ATTENUATION,
+        spread: float = USUAL_SPREAD,
+        level: float = 0.95,
+        moderators: Values = None,
+    ) -> Effect:
+        """Return one interval that allows for an unknown attenuation, which all the cities share.
+
+        It pools the cities' uncorrected fits, and is otherwise as for one city.
+        """
+        analysis = BiasAnalysis(attenuation, spread)
+        if self._uncorrected is None:
+            raise OptionError(
+                "A stored pooled effect has not kept its cities' uncorrected fits, from which a "
+                "bias analysis starts. Call tx.pool on their results again."
+            )
+        effect = self._uncorrected(analysis).effect(per, level=level, moderators=moderators)
+        return analysis.effect(effect, pooled=self.nobs > 1)
 
     def cities(
         self,

@@ -32,6 +32,9 @@ def daily_document(analysis: Analysis, options: ReportOptions, notes: Iterable[s
             told += failures
         if levels := options.references(exposures):
             sections["Attributable cases"] = on_request.attributable_parts(analysis, levels)
+        if options.bias:
+            sentence, sections["Bias analysis"] = on_request.bias_parts(analysis, options.bias)
+            paragraphs += sentence
         sections["Checks"] = checks(analysis)
     methods, outcomes = methods_text(analysis, options), in_a_sentence(analysis.outcomes)
     often = how_often(analysis.account.period)

@@ -8,6 +8,7 @@ from typing import Any
 
 from tsexposure.errors import OptionError, check_number, listing
 from tsexposure.exposure.units import UnitsArgument
+from tsexposure.series.effects.bias import BiasAnalysis
 from tsexposure.series.effects.rows import Increments
 
 ABOUT_EFFECTS = ("per", "level", "pooling", "moderators", "at", "reference")
@@ -26,6 +27,20 @@ class ReportOptions:
     units: UnitsArgument = None
     trend: Sequence[float] = ()
     attributable: float | Mapping[str, float] | None = None
+    bias_analysis: bool | Mapping[str, float] = False
+
+    @property
+    def bias(self) -> BiasAnalysis | None:
+        """The bias analysis, if one is wanted."""
+        given = self.bias_analysis
+        if isinstance(given, bool):
+            return BiasAnalysis() if given else None
+        if not (isinstance(given, Mapping) and set(given) <= {"attenuation", "spread"}):
+            raise OptionError(
+                "bias_analysis= is True, or like {'attenuation': 0.85, 'spread': 0.2}; found "
+                f"{given!r}."
+            )
+        return BiasAnalysis(**given)
 
     def increments(self) -> Increments:
         return Increments(10 if self.per is None else self.per, self.level, self.at, self.reference)

@@ -43,6 +43,7 @@ def write_report(
     units: UnitsArgument = None,
     trend: Sequence[float] = (),
     attributable: float | Mapping[str, float] | None = None,
+    bias_analysis: bool | Mapping[str, float] = False,
     shapes: Any = None,
 ) -> None:
     """Write one self-contained HTML page, with the estimates, checks, notes, methods and figures.
@@ -71,6 +72,8 @@ def write_report(
         Degrees of freedom a year, such as ``[4, 7, 10]``, at which the main effects are refitted.
     attributable
         The level above which to count attributable cases, or a dict by pollutant.
+    bias_analysis
+        Whether to add one for each main slope; or its ``attenuation`` and ``spread``, as a dict.
     shapes
         For area fits, a file of shapes or a GeoDataFrame, on which their risks are mapped.
 
@@ -85,8 +88,9 @@ def write_report(
     """
     check_output(Path(path), [])
     options = ReportOptions(
-        per, level, pooling, moderators, at, reference, units, tuple(as_list(trend)), attributable
-    )
+        per, level, pooling, moderators, at, reference, units, tuple(as_list(trend)), attributable,
+        bias_analysis,
+    )  # fmt: skip
     if (areas := _area_fits(fits)) is not None:
         document = _area_document(areas, options, notes, shapes)
     elif shapes is not None:
@@ -190,7 +194,7 @@ def _analysis(fits: Any, options: ReportOptions) -> Analysis:
 def _area_document(
     fits: list[AreaFit], options: ReportOptions, notes: Iterable[str], shapes: Any
 ) -> Document:
-    if unused := options.given("units", "trend", "attributable"):
+    if unused := options.given("units", "trend", "attributable", "bias_analysis"):
         raise OptionError(f"A report on areas takes no {listing(unused)}.")
     per = 1 if options.per is None else options.per
     effects = [each.effect(per, level=options.level) for each in fits]

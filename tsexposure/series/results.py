@@ -17,11 +17,18 @@ from tsexposure.core.covariance import Covariance, covariance
 from tsexposure.core.threads import one_thread
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
+from tsexposure.present.effects import Effect
 from tsexposure.present.results import Results
 from tsexposure.present.summary import Summary
 from tsexposure.series import storage
 from tsexposure.series.checks.diagnostics import Diagnostics, diagnose
 from tsexposure.series.effects.attributable import Attributable, CasesAsked, attributable, doubts
+from tsexposure.series.effects.bias import (
+    USUAL_ATTENUATION,
+    USUAL_SPREAD,
+    BiasAnalysis,
+    require_slopes,
+)
 from tsexposure.series.effects.contrasts import Effects
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.error.exposure_model import describe
@@ -178,6 +185,50 @@ class DailyCountResults(Results, Effects):
             return None
         models = {name: describe(exposure_fit, index) for index, name in enumerate(names)}
         return models if len(models) > 1 else models[names[0]]
+
+    def bias_analysis(
+        self,
+        per: float | str = 10,
+        *,
+        attenuation: float = USUAL_ATTENUATION,
+        spread: float = USUAL_SPREAD,
+        level: float = 0.95,
+        exposure: str | None = None,
+        group: Any = None,
+    ) -> Effect:
+        """Return one interval that allows for not knowing how far one monitor weakens the slope.
+
+        It starts from the uncorrected fit, even if this one is corrected.
+
+        Parameters
+        ----------
+        attenuation, spread
+            The share of the true slope that a monitor recovers is taken as lognormal, with this
+            median and this SD of its log. The defaults are those of real sites in four cities.
+        per, level, exposure, group
+            As in ``effect``.
+
+        Examples
+        --------
+        >>> import tsexposure as tx
+        >>> data = tx.simulate_series(1000, baseline=40, correlation="ar", seed=1)
+        >>> model = tx.DailyCountModel("asthma ~ ns(date, per_year=4)", data, exposure="pm10")
+        >>> result = model.fit()
+        >>> round(result.effect().percent, 1), round(result.bias_analysis().percent, 1)
+        (3.4, 4.0)
+        """
+        analysis, settings = BiasAnalysis(attenuation, spread), self._specification._settings
+        require_slopes(settings, settings.names[self._record.which_term(exposure)])
+        effect = self._uncorrected.effect(per, level=level, exposure=exposure, group=group)
+        for doubt in analysis.doubts([settings]):
+            warnings.warn(doubt, TsExposureWarning, stacklevel=2)
+        return analysis.effect(effect)
+
+    @property
+    def _uncorrected(self) -> DailyCountResults:
+        if not self.corrected:
+            return self
+        return self.model.with_error(0)._fit(self.cov_type, self._record.request.cov_lags)
 
     @one_thread()
     def attributable(

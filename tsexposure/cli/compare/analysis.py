@@ -9,6 +9,7 @@ import pandas as pd
 from tsexposure.cli import names
 from tsexposure.cli.compare.options import CompareOptions
 from tsexposure.cli.daily import inputs
+from tsexposure.cli.daily.bias import bias_output
 from tsexposure.cli.daily.files import check_files, report_options, write_files
 from tsexposure.cli.daily.model import errors_to_try, formula_of, lag_of, model_arguments
 from tsexposure.cli.daily.parsing import (
@@ -42,17 +43,20 @@ def run_compare(options: CompareOptions) -> None:
     hints = inputs.hints(
         given.data, table.to_dict("records"), corrected=len(arguments["errors"]) > 1
     )
-    written = write_files(options, found, **for_report)
+    plan, rows, *_ = comparison.contents(found)
+    alone = [plan.request(cell).settings for cell in plan.cells if len(cell.exposures) == 1]
+    bias = bias_output(options, rows, plan.model, alone)
+    written = [*bias.notes, *write_files(options, found, **for_report)]
     if options.json:
         tell([*found.notes, *hints, *written])
-        print(_as_json(found, given))
+        print(_as_json(found, given, bias.keys))
         return
     tell([*comparison.other_notes(found), *hints, *written])
     blocks = [
         each if isinstance(each, str) else text_table(each) for each in comparison.readable(found)
     ]
     facts = "\n".join(f"{name}: {value}" for name, value in comparison.facts(found).items())
-    print("\n\n".join([*blocks, facts]))
+    print("\n\n".join([*blocks, facts, *bias.blocks]))
 
 
 def _lags(options: CompareOptions) -> list[MeanLag | DistributedLag]:
@@ -125,7 +129,7 @@ def _levels(texts: list[str] | None, exposures: list[str], flag: str) -> Any:
     return one_if_alike(levels) if len(levels) == len(exposures) else levels or None
 
 
-def _as_json(found: comparison.Comparison, given: inputs.Inputs) -> str:
+def _as_json(found: comparison.Comparison, given: inputs.Inputs, more: dict[str, Any]) -> str:
     arguments = found.arguments
     shown = "formula counts exposures subgroup by modifier offset strata cov_type level"
     return json_text(
@@ -136,6 +140,7 @@ def _as_json(found: comparison.Comparison, given: inputs.Inputs) -> str:
             "differences": _records(found.differences),
             "notes": found.notes,
         }
+        | more
     )
 
 

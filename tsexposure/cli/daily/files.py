@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from tsexposure.cli.daily.bias import bias_of
 from tsexposure.cli.daily.options import DailyOptions
 from tsexposure.cli.daily.parsing import by_pollutant
 from tsexposure.cli.options import number, numbers
@@ -36,7 +37,12 @@ def report_options(
         name: number(text, "--attributable takes a level")
         for name, text in by_pollutant(options.attributable, exposures, "--attributable").items()
     }
-    return {"trend": trend, "attributable": levels or None}
+    bias = bias_of(options)
+    return {
+        "trend": trend,
+        "attributable": levels or None,
+        "bias_analysis": vars(bias) if bias else False,
+    }
 
 
 def write_files(options: DailyOptions, fits: Any, **asked: Any) -> list[str]:

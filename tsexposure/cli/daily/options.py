@@ -110,6 +110,21 @@ class DailyOptions(Reading):
     missing: Annotated[
         str, topics.error("drop or impute days without a reading.", metavar="HOW")
     ] = "drop"
+    bias_analysis: Annotated[
+        bool,
+        topics.error(
+            "Add one interval that allows for one monitor's unknown error.", "--bias-analysis"
+        ),
+    ] = False
+    attenuation: Annotated[
+        float | None,
+        topics.error(
+            "For that: the median share of the slope that a monitor finds; 0.85.", metavar="A"
+        ),
+    ] = None
+    attenuation_spread: Annotated[
+        float | None, topics.error("For that: the SD of that share's log; 0.2.", metavar="SD")
+    ] = None
     cov_type: CovType = "weave"
     cov_lags: Annotated[int | None, topics.effects("Lags for newey-west.", metavar="N")] = None
     level: Level = 0.95

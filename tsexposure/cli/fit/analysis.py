@@ -6,6 +6,7 @@ import pandas as pd
 
 from tsexposure.cli import names
 from tsexposure.cli.daily import inputs
+from tsexposure.cli.daily.bias import bias_output
 from tsexposure.cli.daily.files import check_files, report_options, write_files
 from tsexposure.cli.daily.model import errors_to_try, formula_of, lag_of, model_arguments
 from tsexposure.cli.daily.parsing import parse_per, parse_shape, require_slope
@@ -40,7 +41,13 @@ def run_fit(options: FitOptions) -> None:
     # A fit keeps its own warnings, but a question such as --at has nowhere else to leave one.
     with collected_warnings() as doubts:
         table = FitTable(pooled, rows_by_run(pooled, increments), increments, stage, given, options)
-        text = as_json(table) if options.json else as_text(table)
+        models = [run.request.settings for run in runs]
+        bias = bias_output(options, table.rows[0], settings, models)
+        text = (
+            as_json(table, bias.keys)
+            if options.json
+            else "\n\n".join([as_text(table), *bias.blocks])
+        )
     written = write_files(
         options,
         [city_results(run, by) if by else run.example for run in runs if run.fits],
@@ -57,6 +64,7 @@ def run_fit(options: FitOptions) -> None:
         *given.data.attrs["notes"],
         *(note for run in pooled for note in notes_of(run, given)),
         *doubts,
+        *bias.notes,
         *inputs.hints(given.data, [row.columns for row in table.rows[0]], corrected=len(runs) > 1),
         *written,
     ]

@@ -16,7 +16,7 @@ from tsexposure.series.runs import Run
 _OF_AN_EFFECT = [*WHICH, "lags", "beta", "se", "ratio", "lower", "upper", "per"]
 
 
-def as_json(table: FitTable) -> str:
+def as_json(table: FitTable, more: dict[str, Any]) -> str:
     settings, options = table.runs[0].request.settings, table.options
     first, *others = settings.names
     return json_text(
@@ -34,6 +34,7 @@ def as_json(table: FitTable) -> str:
             "level": options.level,
             "fits": [_fit(table, *each) for each in zip(table.runs, table.rows, strict=True)],
         }
+        | more
     )
 
 

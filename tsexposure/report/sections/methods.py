@@ -236,6 +236,12 @@ def _reporting(fitted: Sequence[Entry], account: Account, options: ReportOptions
         sentences.append(
             f"As a sensitivity analysis, the trend was given {tried} degrees of freedom a year."
         )
+    if options.bias:
+        shared = ", which the cities shared" * (len(account.cities) > 1)
+        sentences.append(
+            f"A bias analysis divided each uncorrected main slope by {options.bias}{shared}, and "
+            "combined that uncertainty with the slope's own."
+        )
     if options.attributable is not None:
         sentences.append(
             f"Attributable cases compare each {account.period}'s risk with its risk had the levels "

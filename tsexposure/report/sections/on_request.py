@@ -1,4 +1,4 @@
-"""The analyses that a report adds on request: other trends, and attributable cases."""
+"""What a report adds on request: other trends, a bias analysis and attributable cases."""
 
 from __future__ import annotations
 
@@ -6,12 +6,29 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+import pandas as pd
+
 from tsexposure.errors import DataError, collected_warnings
 from tsexposure.present.effects import Effect
+from tsexposure.present.tables import Table
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.document import Part
-from tsexposure.report.entries import Entry, alike, by_error, interval_words, together
+from tsexposure.report.entries import (
+    NUMBERS,
+    Entry,
+    alike,
+    as_percent,
+    as_ratio,
+    by_error,
+    finest_of,
+    footnote,
+    interval_words,
+    marked,
+    numbers_of,
+    together,
+)
 from tsexposure.report.sections.estimates import estimates_picture
+from tsexposure.series.effects.bias import BiasAnalysis
 from tsexposure.series.runs import Run
 from tsexposure.series.setup.settings import Request
 
@@ -48,6 +65,40 @@ def trend_parts(analysis: Analysis, trend: Sequence[float]) -> tuple[list[Part],
 
 def _by_trend(entry: Entry) -> tuple[str, str]:
     return entry.change, f"{entry.values['per_year']} df a year"
+
+
+def bias_parts(analysis: Analysis, bias: BiasAnalysis) -> tuple[list[str], list[Part]]:
+    """Return a line for the lead if there is one main slope, and the table of all of them."""
+    models = [request.settings for request in analysis.requests]
+    main = [entry.row for model in analysis.models for entry in model.entries]
+    rows = bias.rows(main, analysis.plan.model if analysis.plan else models[0])
+    entries = [Entry.of(row, analysis.units) for row in rows]
+    if not entries:
+        return [], ["No uncorrected main effect has an estimate to start from."]
+    like, interval = finest_of(entries), f"{100 * rows[0].effect.level:g}% interval"
+    shown = pd.DataFrame(
+        {
+            "Outcome": each.outcome,
+            "Change in exposure": each.change,
+            f"Change, % ({interval})": marked(as_percent, each, like),
+            f"Relative risk ({interval})": as_ratio(each, like),
+        }
+        for each in entries
+    )
+    assumed = f"{bias}{', shared by the cities' * analysis.pooled}"
+    caption = (
+        f"Each uncorrected effect after allowing for {assumed}. The attenuation is the share of "
+        "the true slope that one monitor recovers."
+    )
+    numbers = numbers_of(entries, ["outcome", "change", *NUMBERS[1:]])
+    line = (
+        f"In a bias analysis that allowed for {assumed}, the relative risk and its {interval} were "
+        f"{as_ratio(entries[0], like)}."
+    )
+    in_one_model = [model for model in models if not analysis.plan or len(model.names) == 1]
+    table = Table("bias-analysis", caption, shown, numbers, footnote(entries))
+    one_effect = len(main) == len({row.error for row in main})
+    return [line] if one_effect else [], [table, *bias.doubts(in_one_model)]
 
 
 def attributable_parts(analysis: Analysis, levels: Mapping[str, float]) -> list[Part]:
