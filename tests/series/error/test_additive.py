@@ -98,3 +98,20 @@ def test_monitors_combine_as_site_plus_day():
     assert combined.error().scale == "additive"
     with pytest.raises(tx.OptionError, match="Give scale='log' to combine_monitors"):
         combined.error(scale="log")
+
+
+def test_a_series_that_is_mostly_zero_is_sent_to_the_additive_scale_for_its_zeros():
+    data = tx.simulate_series(600, baseline=40, correlation="ar", seed=1)
+    smoke, centred = (data["pm10"] - 40).clip(lower=0), data["pm10"] - 40
+
+    def fit(values, **scale):
+        table, error = data.assign(x=values), tx.MonitorError(0.1, **scale)
+        return tx.DailyCountModel("asthma ~ 1", table, exposure="x", error=error).fit()
+
+    with pytest.raises(
+        tx.DataError, match='are zero, and the error model takes logarithms. Use scale="additive"'
+    ):
+        fit(smoke)
+    with pytest.raises(tx.DataError, match="may be detrended or centred"):
+        fit(centred)
+    assert fit(smoke, scale="additive").nobs == 600

@@ -24,10 +24,12 @@ def check_signs(readings: Readings) -> list[str]:
     """Return a note on the readings that have no logarithm, or a refusal if they are many."""
     count, total = int(np.sum(readings.values <= 0)), int(np.sum(~np.isnan(readings.values)))
     if count > MOST_NOT_POSITIVE * total:
+        found, cause = "zero or negative", " The series may be detrended or centred."
+        if np.sum(readings.values < 0) <= MOST_NOT_POSITIVE * total:  # as of smoke, on most days
+            found, cause = "zero" + " or negative" * bool((readings.values < 0).any()), ""
         raise DataError(
-            f"{count:,} of the {total:,} readings of {readings.name!r} are zero or negative, and "
-            "the error model takes logarithms. The series may be detrended or centred. Use "
-            f"{ADDITIVE_WORDS}, which takes such readings."
+            f"{count:,} of the {total:,} readings of {readings.name!r} are {found}, and the error "
+            f"model takes logarithms.{cause} Use {ADDITIVE_WORDS}, which takes such readings."
         )
     if not count:
         return []
