@@ -221,7 +221,7 @@ def test_the_checks_explain_a_gap_between_standard_errors_and_a_failed_correctio
     )
     text = words(tmp_path, result)
     assert re.search("Look into it They differ widely. Much of the gap .* around 2003-08", text)
-    assert "Look into it The corrected estimate may be too small. Use " in text
+    assert "Look into it The correction may not hold. The answer depends on the scale" in text
     assert (
         "A warning for n, per 10 units of o3 (lag 0), error fraction 0.15"
         in text.partition("Table")[0]

@@ -175,8 +175,15 @@ def model(data, error=None, exposure="w", **options):
 
 def test_the_default_warns_of_its_bias_and_the_calibration_removes_it():
     data = ozone(20_000)
-    with pytest.warns(tx.TsExposureWarning, match=r"may be 1\d% too small.*calibrate=True"):
+    with pytest.warns(
+        tx.TsExposureWarning, match=r"about 8\d% of the effect, if the error"
+    ) as told:
         default = model(data, tx.MonitorError(variance=0.04)).fit()
+    variance = re.search(r'scale="additive".* variance is about ([\d.]+\d)', str(told[0].message))[
+        1
+    ]
+    advised = model(data, tx.MonitorError(variance=float(variance), scale="additive")).fit()
+    assert advised.params["w"] == pytest.approx(0.002, rel=0.015)
     assert default.params["w"] / 0.002 == pytest.approx(
         default.diagnostics().calibration, abs=0.015
     )
@@ -192,7 +199,7 @@ def test_the_default_warns_of_its_bias_and_the_calibration_removes_it():
 def test_a_smaller_shortfall_is_a_note():
     result = model(ozone(5000, variance=0.015), tx.MonitorError(variance=0.015)).fit()
     assert 0.9 < result.diagnostics().calibration < 0.95
-    assert "too small" in result.notes[-1]
+    assert "depends on the scale" in result.notes[-1]
 
 
 @pytest.mark.slow
@@ -270,13 +277,13 @@ def test_readings_near_zero_are_named_and_sent_to_the_additive_scale(size):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda w: w, "Use calibrate=True.* variance is about 6[5-9]"),  # var(w - x) is 67
+        (lambda w: w, "Use scale=.* variance is about 6[5-9]"),  # var(w - x) is 67
         (lambda w: w.clip(lower=10), "readings are 10, as from rounding.* Compare with scale="),
         (lambda w: w.mask(w < 3, w - 3), "no readings at or below zero.* so use scale="),
     ],
     ids=["as assumed", "a floor", "negatives"],
 )
-def test_the_calibration_is_advised_only_where_the_error_can_be_as_assumed(change, words):
+def test_a_failed_check_on_the_log_scale_sends_to_the_additive_scale_with_its_reason(change, words):
     data = ozone(3000)
     result = model(data.assign(w=change(data["w"])), tx.MonitorError(variance=0.04))._fit("model")
     assert re.search(words, result._estimate.exposure_fit.pollutants[0].remedy(too_weak=False))

@@ -143,6 +143,5 @@ def correction(result: DailyCountResults) -> Verdict:
     if not notes or "too uncertain" in notes[0]:
         advice = "The check is too uncertain to tell. More days, or fewer lags, would settle it."
         return Verdict(share, text, False, advice)
-    remedy = notes[0].rpartition("too small. " if share < 1 else "too large. ")[2]
-    size = "small" if share < 1 else "large"
-    return Verdict(share, text, False, f"The corrected estimate may be too {size}. {remedy}")
+    remedy = notes[0].partition(" of the effect")[2].partition(". ")[2]
+    return Verdict(share, text, False, f"The correction may not hold. {remedy}")

@@ -62,9 +62,13 @@ class Recovery:
             return (
                 f"{opening} finds that it recovers none of the effect. {own.remedy(too_weak=True)}"
             )
+        # On the log scale the check is only as good as that scale, so it cannot say which way.
+        meaning = "if the error is in proportion to the level"
+        if own.error.scale == "additive":
+            size = "small" if self.share < 1 else "large"
+            meaning = f"so the estimate may be {self._distance:.0%} too {size}"
         return (
-            f"{opening} finds that it recovers about {self.share:.0%} of the effect, so the "
-            f"estimate may be {self._distance:.0%} too {'small' if self.share < 1 else 'large'}. "
+            f"{opening} finds that it recovers about {self.share:.0%} of the effect, {meaning}. "
             + own.remedy(too_weak=self.share < _LEAST)
         )
 

@@ -91,8 +91,8 @@ def against_calibration(readings: Readings, error: MonitorError) -> str | None:
 
 
 def remedy(readings: Readings, error: MonitorError, *, dominated: bool, too_weak: bool) -> str:
-    """Return the advice for a correction that fails its check. The calibration takes the error as
-    it was assumed, so it is no remedy where the readings say otherwise."""
+    """Return the advice for a correction that fails its check. On the log scale that is never to
+    calibrate, which under real monitors' error can overshoot by half."""
     if error.scale == "additive":
         return "Try a smaller error." if too_weak else f"Use {CALIBRATE_WORDS}."
     additive, values = additive_words(readings, error), readings.values[~np.isnan(readings.values)]
@@ -105,10 +105,7 @@ def remedy(readings: Readings, error: MonitorError, *, dominated: bool, too_weak
         )
     if doubt := against_calibration(readings, error):
         return doubt
-    return (
-        f"Use {CALIBRATE_WORDS}; or, if the error is as large on clean days as on others, "
-        f"{additive}."
-    )
+    return f"The answer depends on the scale, and real error is nearer additive. Use {additive}."
 
 
 def _fewest_pairs(observed: Array, reach: int) -> tuple[int, str]:
