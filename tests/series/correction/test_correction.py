@@ -349,3 +349,10 @@ def test_every_refusal_has_the_largest_error_that_works(year, options):
     assert unfitted.with_error(0.98 * largest)._fit("model").nobs == 365
     with pytest.raises(tx.ErrorFractionError):
         unfitted.with_error(1.02 * largest).fit()
+
+
+def test_a_fraction_that_is_ruled_out_is_fitted_with_the_autocorrelation_advised():
+    data = tx.simulate_series(1000, baseline=40, correlation="ar", rho=(0.8, 0.64, 0.5), seed=1)
+    with pytest.raises(tx.ErrorFractionError, match="give its autocorrelation="):
+        model(data, 0.5)._fit("weave")
+    assert model(data, tx.MonitorError(0.5, autocorrelation=0.6))._fit("weave").nobs == 1000

@@ -24,8 +24,8 @@ from tsexposure.series.error.scales import SCALES
 ADDITIVE_WORDS = 'scale="additive" in MonitorError (--error-scale additive)'
 CALIBRATE_WORDS = "calibrate=True in MonitorError (--calibrate)"
 ALL_DISAGREEMENT = (
-    "An error measured from monitors takes all of their disagreement as error. Real local "
-    "differences that people breathe are part of it, so this is the upper end of the correction."
+    "An error measured from monitors takes all of their disagreement as error, and the sites as "
+    "typical of the city. That is right on average, but may fall short or go too far."
 )
 
 
@@ -155,7 +155,10 @@ def ruled_out(
         elif error.fraction:
             given.append(f"fraction of {fraction:.3g}{whose}")
             largest.append(most + whose)
-    remedy = "Try a smaller one."
+    remedy = (
+        "Try a smaller one or, if the error persists from day to day, give its autocorrelation= "
+        "(--error-autocorrelation)."
+    )
     if not multiple:
         remedy = "Try a lower order=."
     elif any(error.correlation == "banded" for error, _ in sizes.values()):
