@@ -171,3 +171,14 @@ def test_a_fit_explains_a_standard_error_far_from_glms(kind, cause):
     assert cause in note
     assert not result.with_cov("model").notes
     assert not disturbed("none").notes
+
+
+@pytest.mark.parametrize("group", [None, "late"])
+def test_attributable_cases_are_also_given_for_the_whole_table(year, group):
+    year["half"] = np.where(year.index < 180, "early", "late")
+    year["pm10"] = year["pm10"].mask(year.index % 10 == 0)
+    found = model(year, modifier="half").fit().attributable(group=group)
+    own = year[year["half"] == group] if group else year
+    assert (found.total, found.table_total) == (own.dropna()["asthma"].sum(), own["asthma"].sum())
+    assert found.table_cases == pytest.approx(found.cases * found.table_total / found.total)
+    assert str(found).endswith(f"{found.table_total:,.0f} cases is {found.table_cases:,.0f}")

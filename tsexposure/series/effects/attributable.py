@@ -31,7 +31,11 @@ _SIDES = {"above": "above", "below": "below", "both": "above or below"}
 
 @dataclass(frozen=True, kw_only=True)
 class Attributable:
-    """Attributable ``cases`` and their ``fraction`` of the ``total`` on the days fitted."""
+    """Attributable ``cases`` and their ``fraction`` of the ``total`` on the days fitted.
+
+    ``table_total`` also has the cases on days that were dropped, and ``table_cases`` is the same
+    fraction of those. Both are NaN in an object that was stored without them.
+    """
 
     cases: float
     cases_lower: float
@@ -43,6 +47,12 @@ class Attributable:
     level: float
     side: str = "above"
     group: str = ""
+    table_total: float = float("nan")
+
+    @property
+    def table_cases(self) -> float:
+        """The ``fraction`` of all of the table's cases, which is what R's ``attrdl`` gives."""
+        return self.fraction * self.table_total
 
     @property
     def fraction(self) -> float:
@@ -60,12 +70,19 @@ class Attributable:
         return self.cases_upper / self.total
 
     def __str__(self) -> str:
+        whole = ""
+        if self.table_total > self.total + 0.5:
+            whole = (
+                f". Those are on the days fitted; the same share of the table's "
+                f"{self.table_total:,.0f} cases is {self.table_cases:,.0f}"
+            )
         return (
             f"{self.cases:,.0f} of {self.total:,.0f} cases ({100 * self.level:g}% CI "
             f"{self.cases_lower:,.0f} to {self.cases_upper:,.0f}), or {self.fraction:.2%} "
             f"({self.fraction_lower:.2%} to {self.fraction_upper:.2%}), are attributable to "
             f"{self.exposure} {_SIDES[self.side]} {self.reference:g}, {self.lags}"
             + (f", {self.group}" if self.group else "")
+            + whole
         )
 
     def _repr_html_(self) -> str:
@@ -77,6 +94,7 @@ class Attributable:
                 "Cases": f"{self.cases:,.0f} of {self.total:,.0f}",
                 f"{100 * self.level:g}% CI": f"{self.cases_lower:,.0f} to {self.cases_upper:,.0f}",
                 "Share": share,
+                "With the days dropped": f"{self.table_cases:,.0f} of {self.table_total:,.0f}",
             }
         )
 
@@ -96,8 +114,10 @@ def attributable(solved: Estimate, cov: Array, asked: CasesAsked, level: float) 
     anywhere = own.normal or term.curved or np.nanmin(own.mean) < 0
     reference = check_number("reference", asked.reference, at_least=-np.inf if anywhere else 0)
     log_ratio, counts = _log_ratio(solved, asked), solved.fit.problem.counts
+    dropped = ~solved.selection.kept
     if asked.group is not None:
         counts = np.where(solved.exposure.groups == asked.group, counts, 0)
+        dropped &= solved.rows.groups == asked.group
 
     def cases(beta: Array) -> tuple[float, Array]:
         value, slopes = log_ratio(beta)
@@ -116,6 +136,7 @@ def attributable(solved: Estimate, cov: Array, asked: CasesAsked, level: float) 
         cases_lower=lower,
         cases_upper=upper,
         total=float(counts.sum()),
+        table_total=float(counts.sum() + np.nansum(solved.layout.counts[dropped])),
         reference=reference,
         exposure=term.pollutant,
         lags=str(term.lag),
@@ -139,7 +160,7 @@ def doubts(solved: Estimate, term: int) -> list[str]:
     if share < _MOST_CASES:
         found.append(
             f"The days fitted hold {share:.0%} of the table's cases, and the attributable cases "
-            "are of those days alone. For the whole period, apply their fraction."
+            "are of those days alone. For the whole period, table_cases applies their fraction."
         )
     return found
 
