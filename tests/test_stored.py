@@ -134,7 +134,8 @@ def test_comparisons_in_format_2_open_whole():
     for old, new in zip(stored, (comparison(), comparison_of_curves()), strict=True):
         pd.testing.assert_frame_equal(old.table, new.table, rtol=1e-5)
         pd.testing.assert_frame_equal(old.differences, new.differences, rtol=1e-5)
-        assert (old.summary(), old.arguments) == (new.summary(), new.arguments)
+        assert set(old.summary().splitlines()) <= set(new.summary().splitlines())  # notes may grow
+        assert old.arguments == new.arguments
         assert tx.report.methods_paragraph(old) == tx.report.methods_paragraph(new)
 
 

@@ -247,7 +247,7 @@ def test_an_impossible_fraction_gives_the_largest_possible(year):
     ) as caught:
         model(year, 0.9).fit()
     assert caught.value.largest == pytest.approx(largest, abs=1e-6)
-    with pytest.warns(tx.TsExposureWarning, match="too large"):
+    with pytest.warns(tx.TsExposureWarning, match=r"recovers about 2\d\d%"):
         table = model(year).sensitivity([0, 0.9, largest - 1e-4])
     assert list(table["beta"].isna()) == [False, True, False]
     assert "rule out" in table["note"][1]

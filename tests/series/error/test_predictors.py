@@ -50,7 +50,7 @@ def test_a_few_sums_of_later_rows_do_for_a_long_range():
 
 def test_an_own_formula_gets_nothing_added():
     error = tx.MonitorError(variance=0.04, formula="lag(t, 1)")
-    with pytest.warns(tx.TsExposureWarning, match="too small"):
+    with pytest.warns(tx.TsExposureWarning, match=r"recovers about 8\d%"):
         found = bias(simulate((1, 1), (1, 1)), "lag(t, 1)", lag=1, error=error)
     assert found < -0.1
 
