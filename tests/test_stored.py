@@ -134,8 +134,9 @@ def test_comparisons_in_format_2_open_whole():
     for old, new in zip(stored, (comparison(), comparison_of_curves()), strict=True):
         pd.testing.assert_frame_equal(old.table, new.table, rtol=1e-5)
         pd.testing.assert_frame_equal(old.differences, new.differences, rtol=1e-5)
-        assert set(old.summary().splitlines()) <= set(new.summary().splitlines())  # notes may grow
-        assert old.arguments == new.arguments
+        # The stored notes are from before there was one on the quartiles.
+        new.notes = [note for note in new.notes if "take their increment from all" not in note]
+        assert (old.summary(), old.arguments) == (new.summary(), new.arguments)
         assert tx.report.methods_paragraph(old) == tx.report.methods_paragraph(new)
 
 
