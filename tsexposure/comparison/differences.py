@@ -63,9 +63,10 @@ def subgroup_correlations(
             where = fit.which_term(name), fit.which_group(group)
             with collected_warnings():  # the rows tell of any extrapolation
                 change = fit.response_at(*where).change(*increments.of(first))
-            correction, contrast = result._estimate.correction, fit.contrast(*where, change)
-            pulls.append(correction.pulls(contrast)[:, None])
-            variances = correction.per_case(contrast) ** 2 * fit.fitted
+            solved = result._estimate
+            per_case = solved.correction.per_case(fit.contrast(*where, change))
+            pulls.append((per_case * solved.fit.residuals)[:, None])
+            variances = per_case**2 * fit.fitted
             shares.append(variances / (len(results) * variances.sum() or 1))
         products = lagged_gram(block_diag(*pulls), clusters, weights)
         if (sd := np.sqrt(products.diagonal())).all():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy import fft
@@ -79,19 +81,25 @@ def lagged_gram(
         past = np.convolve(series, np.append(weights[0] / 2, weights[1:]))[: len(series)]
         return np.array([[2 * np.sum(series * past)]])
 
-    # A window of rows touches few of a trend's columns. It takes the pairs whose later day it
-    # holds, and so needs a lead-in of earlier days.
-    blocks, lags = [], len(weights) - 1
-    kernel = _lower_blocks(weights)
+    half = sum_of_blocks(columns.width, _window_products(columns, days, weights, scale))
+    return half + half.T
+
+
+def _window_products(
+    columns: Columns, days: Array, weights: Array, scale: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Yield each window's columns, and its part of the sum over the pairs whose later day it holds.
+
+    A window of rows touches few of a trend's columns, and needs a lead-in of earlier days.
+    """
+    lags, kernel = len(weights) - 1, _lower_blocks(weights)
     step = TILE_ROWS if columns.width > _FEW_DIRECTIONS else len(days)
     for start in range(0, len(days), step):
         first = int(np.searchsorted(days, days[start] - lags))
         rows = slice(first, start + step)
         at, scores = columns.window(first, start + step, scale)
         past = _past(scores, days[rows], kernel) if lags else scores * (weights[0] / 2)
-        blocks.append((at, scores[start - first :].T @ past[start - first :]))
-    half = sum_of_blocks(columns.width, blocks)
-    return half + half.T
+        yield at, scores[start - first :].T @ past[start - first :]
 
 
 def lagged_cross(
