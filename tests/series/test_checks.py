@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -180,5 +182,7 @@ def test_attributable_cases_are_also_given_for_the_whole_table(year, group):
     found = model(year, modifier="half").fit().attributable(group=group)
     own = year[year["half"] == group] if group else year
     assert (found.total, found.table_total) == (own.dropna()["asthma"].sum(), own["asthma"].sum())
+    assert "With the days dropped" in found._repr_html_()
+    assert "nan" not in replace(found, table_total=np.nan)._repr_html_()  # as in a stored one
     assert found.table_cases == pytest.approx(found.cases * found.table_total / found.total)
     assert str(found).endswith(f"{found.table_total:,.0f} cases is {found.table_cases:,.0f}")

@@ -88,15 +88,15 @@ class Attributable:
     def _repr_html_(self) -> str:
         levels = f"{self.exposure} {_SIDES[self.side]} {self.reference:g}"
         share = f"{self.fraction:.2%} ({self.fraction_lower:.2%} to {self.fraction_upper:.2%})"
-        return one_row(
-            {
-                "Attributable to": ", ".join(filter(None, [levels, self.lags, self.group])),
-                "Cases": f"{self.cases:,.0f} of {self.total:,.0f}",
-                f"{100 * self.level:g}% CI": f"{self.cases_lower:,.0f} to {self.cases_upper:,.0f}",
-                "Share": share,
-                "With the days dropped": f"{self.table_cases:,.0f} of {self.table_total:,.0f}",
-            }
-        )
+        cells = {
+            "Attributable to": ", ".join(filter(None, [levels, self.lags, self.group])),
+            "Cases": f"{self.cases:,.0f} of {self.total:,.0f}",
+            f"{100 * self.level:g}% CI": f"{self.cases_lower:,.0f} to {self.cases_upper:,.0f}",
+            "Share": share,
+        }
+        if not np.isnan(self.table_total):
+            cells["With the days dropped"] = f"{self.table_cases:,.0f} of {self.table_total:,.0f}"
+        return one_row(cells)
 
 
 class CasesAsked(NamedTuple):
