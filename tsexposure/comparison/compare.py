@@ -28,7 +28,7 @@ from tsexposure.errors import (
 )
 from tsexposure.formula.table import DataTable, require_frame, with_date_column
 from tsexposure.parallel.workers import Workers
-from tsexposure.pooling.parts import Parts, without_repeats
+from tsexposure.pooling.parts import Parts, once_a_day
 from tsexposure.present.effects import increment
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.response import Increment, Spread
@@ -199,7 +199,7 @@ def _spread(plan: Plan, data: pd.DataFrame, name: str) -> Spread:
             problem = DataError(str(values))
         elif not np.isnan(values).all():
             by_day = pd.Series(values, city[plan.model.date].to_numpy())
-            spreads.append(Spread.of(without_repeats(by_day).to_numpy()))
+            spreads.append(Spread.of(once_a_day(by_day).to_numpy()))
     if not spreads:
         raise problem
     return Spread.of_cities(spreads)

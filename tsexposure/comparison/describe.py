@@ -106,8 +106,7 @@ def absent_days(table: DataTable) -> int:
     """Return the number of days or weeks that the table lacks, in the months that it ever has."""
     if not isinstance(table, DailyTable):
         return 0
-    step = table.spacing.step if table.spacing else 1
-    numbers = RowIndex.of_one_series(table.days, step=step).clusters
+    numbers = RowIndex.of_one_series(table.days, step=table.step).clusters
     absent = np.interp(np.setdiff1d(np.arange(numbers[-1]), numbers), numbers, table.days)
     if not table.dated:
         return len(absent)

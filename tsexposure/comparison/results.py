@@ -19,7 +19,7 @@ from tsexposure.pooling.cities import CityResults, city_results, fit_cities
 from tsexposure.pooling.coefficients import METHODS
 from tsexposure.pooling.parts import Parts
 from tsexposure.present.summary import Block, Summarised, Summary, summary_text
-from tsexposure.present.tables import percent_text, pvalue_text, ratio_columns
+from tsexposure.present.tables import joined, percent_text, pvalue_text, ratio_columns
 from tsexposure.series.effects.account import Account
 from tsexposure.series.effects.rows import EffectRow, finest, size_columns
 from tsexposure.series.model import DailyCountModel
@@ -178,7 +178,7 @@ def subgroup_tables(
 def row_words(row: EffectRow) -> str:
     adjusted = f" adjusted for {row.adjusted_for}" if row.adjusted_for else ""
     parts = [f"{row.count} on {row.exposure}{adjusted}", row.subgroup, row.effect.group]
-    return ", ".join(str(part) for part in [*parts, row.effect.lags, row.error] if part != "")
+    return joined(*parts, row.effect.lags, row.error)
 
 
 def facts(comparison: Comparison) -> dict[str, str]:

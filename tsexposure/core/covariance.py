@@ -18,6 +18,7 @@ from tsexposure.core.spectral import residual_autocovariance
 from tsexposure.errors import OptionError, check_choice, check_whole, plural
 
 COV_TYPES = get_args(choices.CovType)
+SANDWICHES = frozenset(COV_TYPES) - {"model", "spectral"}
 # WEAVE's truncated weights stop where n times the squared autocorrelation falls to this.
 _WEAVE_THRESHOLD = 4
 # Its smooth weights have a long, faint tail; the lags that matter have at least this weight.
@@ -43,7 +44,7 @@ class Covariance:
     @property
     def is_sandwich(self) -> bool:
         """Whether each row's own residual is in the meat, and not a model of the residuals."""
-        return self.kind not in ("model", "spectral")
+        return self.kind in SANDWICHES
 
     def matrix(self, block: slice = slice(None)) -> Array:
         return self.of_exposure if block == self.fit.exposure_block else self._matrix(block)
@@ -111,9 +112,8 @@ def _newey_west_weights(index: RowIndex, lags: int | None) -> tuple[Array, tuple
     """
     step = index.step if lags and lags >= index.step else 1
     wanted = newey_west_lags(len(np.unique(index.clusters))) if lags is None else lags
-    weights = bartlett_weights(check_whole("lags", wanted, 0, np.ptp(index.clusters) * step))[
-        ::step
-    ]
+    wanted = check_whole("lags", wanted, 0, np.ptp(index.clusters) * step)
+    weights = bartlett_weights(wanted)[::step]
     if not lags or index.step == 1:
         return weights, ()
     reached = f"{plural(len(weights) - 1, 'row')} on each side"

@@ -222,6 +222,11 @@ class DailyTable(DataTable):
         return Spacing.of(self.days) if self.dated and self.span > len(self) else None
 
     @property
+    def step(self) -> int:
+        """The usual number of days from one row to the next."""
+        return self.spacing.step if self.spacing else 1
+
+    @property
     def period(self) -> str:
         """What one row is called."""
         return self.spacing.period if self.spacing else "day"

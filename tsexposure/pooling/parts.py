@@ -53,7 +53,7 @@ def readings_of(tables: Iterable[pd.DataFrame], name: str) -> list[Array]:
     return [each for each in found if not np.isnan(each).all()]
 
 
-def without_repeats(values: pd.Series) -> pd.Series:
+def once_a_day(values: pd.Series) -> pd.Series:
     """Return subgroups' readings, which are indexed by day: once a day if the subgroups share
     them, and otherwise all of them."""
     by_day = values.groupby(level=0)

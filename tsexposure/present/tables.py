@@ -131,3 +131,8 @@ def coefficient_table(tidy: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     ]  # fmt: skip
     headings = ["Term", "Estimate", "SE", "z", "p", "2.5%", "97.5%"]
     return pd.DataFrame(rows, columns=headings)
+
+
+def joined(*parts: object) -> str:
+    """Return the parts that are not blank, with commas between."""
+    return ", ".join(str(part) for part in parts if part != "")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.present.effects import Effect
-from tsexposure.present.tables import Table, percent_text, ratios_text, span
+from tsexposure.present.tables import Table, joined, percent_text, ratios_text, span
 from tsexposure.series.effects.rows import EffectRow, finest
 from tsexposure.series.error.labels import UNCORRECTED
 
@@ -53,11 +53,6 @@ class Entry:
 
 
 Text = Callable[[Entry, Effect], str]  # of an entry, with the decimal places that an effect needs
-
-
-def joined(*parts: object) -> str:
-    """Return the parts that are not blank, with commas between."""
-    return ", ".join(str(part) for part in parts if part != "")
 
 
 def increment_words(effect: Effect, unit: str | None) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.covariance import SANDWICHES
 from tsexposure.core.index import RowIndex
 from tsexposure.core.solver import Fit
 from tsexposure.errors import AccuracyWarning, DataError, TsExposureWarning, listing, plural
@@ -178,7 +179,7 @@ def many_columns_note(fit: Fit, cov_type: str, period: str) -> list[str]:
     """Return a note, if there are many columns for the days. Covariances made of residuals run
     small, as a fit shrinks its residuals."""
     days, columns = len(fit.fitted), len(fit.params)
-    if cov_type in ("model", "spectral") or days >= _DAYS_A_COLUMN * columns:
+    if cov_type not in SANDWICHES or days >= _DAYS_A_COLUMN * columns:
         return []
     return [
         f"With {columns:,} coefficients for {plural(days, period)}, this interval is likely to be "

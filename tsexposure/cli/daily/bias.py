@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from tsexposure.cli.daily.options import DailyOptions
 from tsexposure.cli.options import plain
+from tsexposure.present.tables import joined
 from tsexposure.series.effects.bias import BiasAnalysis
 from tsexposure.series.effects.rows import EffectRow
 from tsexposure.series.setup.settings import Settings
@@ -38,7 +39,7 @@ def bias_output(
     lines, records = [f"Bias analysis, for {bias}:"], []
     for row in bias.rows(rows, model):
         whose = {"count": row.count, "subgroup": row.subgroup} if row.count else {}
-        name = ", ".join(str(each) for each in whose.values() if each != "")
+        name = joined(*whose.values())
         lines.append(f"{name}: {row.effect}" if name else str(row.effect))
         own = whose | {key: row.columns[key] for key in _KEYS} | vars(bias)
         records.append({key: plain(value) for key, value in own.items()})

@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from tsexposure.comparison.results import Comparison, contents
 from tsexposure.errors import OptionError, check_choice
 from tsexposure.exposure.units import UnitsArgument, printed_units
-from tsexposure.report.entries import Entry, alike, error_headings, grouped, interval_words, joined
+from tsexposure.present.tables import joined
+from tsexposure.report.entries import Entry, alike, error_headings, grouped, interval_words
 from tsexposure.report.figures.style import (
     COLOURS,
     GREY,

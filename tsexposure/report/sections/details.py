@@ -11,7 +11,7 @@ import pandas as pd
 
 from tsexposure.pooling.results import cities_text
 from tsexposure.pooling.runs import PooledRun
-from tsexposure.present.tables import Table
+from tsexposure.present.tables import Table, joined
 from tsexposure.report.analysis import Analysis, MainModel
 from tsexposure.report.document import Part, Picture
 from tsexposure.report.entries import (
@@ -20,7 +20,6 @@ from tsexposure.report.entries import (
     by_error,
     increment_words,
     interval_words,
-    joined,
     without_repeats,
 )
 from tsexposure.report.figures import curves

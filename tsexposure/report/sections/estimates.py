@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.comparison.plan import Plan
-from tsexposure.present.tables import Table, pvalue_text, span
+from tsexposure.present.tables import Table, joined, pvalue_text, span
 from tsexposure.report import entries as printed
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.document import Part, Picture
-from tsexposure.report.entries import Entry, alike, by_error, interval_words, joined, together
+from tsexposure.report.entries import Entry, alike, by_error, interval_words, together
 from tsexposure.report.figures.side_by_side import Placing, draw_estimates, figure_size
 from tsexposure.series.effects.rows import size_columns
 

@@ -23,11 +23,10 @@ from tsexposure.formula.design import Design, quote, split_formula
 from tsexposure.formula.table import DailyTable
 from tsexposure.formula.words import code_in_words
 from tsexposure.io.cells.dates import day_label
-from tsexposure.pooling.parts import Parts, without_repeats
-from tsexposure.present.tables import Table
+from tsexposure.pooling.parts import Parts, once_a_day
+from tsexposure.present.tables import Table, joined
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.document import Part
-from tsexposure.report.entries import joined
 from tsexposure.series.summary import how_often
 
 _HEADINGS = ["Missing", "Mean", "SD", "Min", "25%", "Median", "75%", "Max", "IQR"]
@@ -100,7 +99,7 @@ def _columns(
     for (name, frame), count in product(frames.items(), counts):
         words = count if count in city[name].columns else code_in_words(count)
         columns[joined(words, name)] = frame[count].reindex(stacked.index.unique())
-    columns |= {name: without_repeats(stacked[name]) for name in levels}
+    columns |= {name: once_a_day(stacked[name]) for name in levels}
     series = list(frames.values())
     if not any(columns[name].index.has_duplicates for name in levels):
         series = [pd.DataFrame({name: columns[name] for name in levels})]

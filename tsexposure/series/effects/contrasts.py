@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.covariance import SANDWICHES
 from tsexposure.errors import OptionError, check_number
 from tsexposure.present.effects import (
     MOST_FOR_A_SANDWICH,
@@ -186,7 +187,7 @@ class Effects(ABC):
 
     def _test(self, contrasts: Array) -> WaldTest:
         fit = self._record
-        if len(contrasts) <= MOST_FOR_A_SANDWICH or fit.request.cov_type in ("model", "spectral"):
+        if len(contrasts) <= MOST_FOR_A_SANDWICH or fit.request.cov_type not in SANDWICHES:
             return wald_test(contrasts @ fit.beta, contrasts @ fit.exposure_cov @ contrasts.T)
         cov = contrasts @ self._spectral_cov @ contrasts.T
         return SpectralTest(*wald_test(contrasts @ fit.beta, cov))

@@ -149,7 +149,7 @@ class Layout:
         settings, matrix = self._settings, self.design.apply(table)
         columns = matrix.values.select(np.arange(self._first, matrix.values.width))
         strata = _strata(table) if settings.strata else None
-        step, held = table.spacing.step if table.spacing else 1, np.ones(len(table), dtype=bool)
+        held = np.ones(len(table), dtype=bool)
         if SAME_DAYS_COLUMN in table.columns:
             held = ~np.isnan(table.numbers(SAME_DAYS_COLUMN))
         by_name = isinstance(sites, Mapping) and set(sites) <= set(settings.names)
@@ -162,7 +162,7 @@ class Layout:
             ),
             groups=self.modifier.codes(table) if self.modifier else np.zeros(len(table), dtype=int),
             offset=_offset(settings.offset, table),
-            index=RowIndex.of_one_series(table.days, strata, step),
+            index=RowIndex.of_one_series(table.days, strata, table.step),
             held=held,
             personal=personal_factor(settings.personal, table) if settings.personal else None,
         )
