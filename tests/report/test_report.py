@@ -168,7 +168,7 @@ def test_a_report_refuses_fits_that_differ_in_more_than_their_error(year, tmp_pa
 def test_a_report_tells_apart_the_corrections_of_one_fraction(year, tmp_path):
     model = tx.DailyCountModel("asthma ~ temperature", year, exposure="pm10")
     errors = [
-        tx.MonitorError(0.1, calibrate=True),
+        tx.MonitorError(0.1, scale="log", calibrate=True),
         tx.MonitorError(0.1, scale="additive", predictors="stagnation"),
     ]
     tx.report.write_report(tmp_path / "a.html", [model.with_error(e).fit() for e in errors])

@@ -48,12 +48,16 @@ def test_influence_approximates_refitting_without_the_day(year, strata):
 
 def test_a_days_influence_on_a_calibrated_effect(year):
     """Blanking the count leaves the exposure model as it is."""
-    error, day = tx.MonitorError(0.1, calibrate=True), year["pm10"].nlargest(12).index[-1]
+    error, day = (
+        tx.MonitorError(0.1, scale="log", calibrate=True),
+        year["pm10"].nlargest(12).index[-1],
+    )
     year["pm10"] = year["pm10"].clip(lower=year["pm10"].quantile(0.5)) - year["pm10"].median() + 1
     year.loc[day, "asthma"] += 40
-    result = model(year, error=error).fit("model")
+    result = model(year, error=error)._fit("model")
     assert abs(result.diagnostics().calibration - 1) > 0.15
-    without = model(year.assign(asthma=year["asthma"].mask(year.index == day)), error=error).fit()
+    blanked = year.assign(asthma=year["asthma"].mask(year.index == day))
+    without = model(blanked, error=error)._fit("weave")
     change = (result.params["pm10"] - without.params["pm10"]) / result.bse["pm10"]
     assert result.diagnostics().influence["dfbetas"][day] == pytest.approx(change, rel=0.05)
 

@@ -269,7 +269,7 @@ def test_a_curves_level_slopes_are_its_log_risks_derivatives():
 def test_what_a_fraction_adds_to_the_variance_is_what_changing_each_error_does():
     data = harmless_beside_causal(3000)
     data["asthma"] *= np.exp(0.001 * data["true_no2"])
-    by_fraction = fit(data, "asthma ~ 1", error=tx.MonitorError(0.2))
+    by_fraction = fit(data, "asthma ~ 1", error=tx.MonitorError(0.2, scale="log"))
     variances = np.array([by_fraction.exposure_model[name].error_variance for name in BOTH])
 
     def by_variance(logs):
@@ -314,7 +314,7 @@ def harmless_beside_causal(days=20_000, together=0.0):
 def test_a_harmless_pollutant_is_cleared(together, calibrate):
     data, error = (
         harmless_beside_causal(together=together),
-        tx.MonitorError(0.2, calibrate=calibrate),
+        tx.MonitorError(0.2, scale="log", calibrate=calibrate),
     )
     assert fit(data, "asthma ~ 1").params["pm10"] < 0.0016
     result = fit(data, "asthma ~ 1", error=error, error_correlation=together)
@@ -323,7 +323,7 @@ def test_a_harmless_pollutant_is_cleared(together, calibrate):
 
 
 def test_an_exact_second_pollutant_leaves_the_fraction_its_meaning():
-    data, error = harmless_beside_causal(), tx.MonitorError(0.2)
+    data, error = harmless_beside_causal(), tx.MonitorError(0.2, scale="log")
     result = fit(data, "asthma ~ 1", exposure=["pm10", "true_no2"], error={"pm10": error})
     assert_allclose(result.params[1:], [0.002, 0], atol=6e-5)
     assert "The readings of true_no2 were taken as true." in result.notes
@@ -376,14 +376,14 @@ def test_five_pollutants_with_autocorrelated_errors_and_gaps():
 def test_a_pollutant_read_one_day_in_three_is_corrected_beside_a_daily_one():
     data = harmless_beside_causal(30_000)
     data["pm10"] = data["pm10"].where(data.index % 3 == 0)
-    result = fit(data, "asthma ~ 1", error=tx.MonitorError(0.2))
+    result = fit(data, "asthma ~ 1", error=tx.MonitorError(0.2, scale="log"))
     assert_allclose(result.params[BOTH], [0.002, 0], atol=1e-4)
     assert "Too few pairs of readings of pm10" in " ".join(result.notes)
 
 
 def test_errors_that_the_readings_cannot_hold_together_give_the_largest_multiple():
     data = harmless_beside_causal(2000, together=0.9)
-    errors = {"pm10": tx.MonitorError(0.3), "no2": tx.MonitorError(0.24)}
+    errors = {"pm10": tx.MonitorError(0.3, scale="log"), "no2": tx.MonitorError(0.24, scale="log")}
     for name, error in errors.items():
         assert fit(data, "asthma ~ 1", exposure=name, error=error).nobs == 2000
     with pytest.raises(
@@ -399,7 +399,7 @@ def test_errors_that_the_readings_cannot_hold_together_give_the_largest_multiple
         fit(
             data,
             "asthma ~ 1",
-            error={n: tx.MonitorError(1.01 * multiple * e.fraction) for n, e in errors.items()},
+            error={n: replace(e, fraction=1.01 * multiple * e.fraction) for n, e in errors.items()},
         )
 
 
@@ -489,7 +489,7 @@ def test_the_order_of_two_pollutants_changes_nothing(calibrate):
     data["no2"] **= 1.8  # so that the two variances differ on the log scale
     errors = {
         "pm10": tx.MonitorError(0.05, calibrate=calibrate),
-        "no2": tx.MonitorError(0.2, calibrate=calibrate),
+        "no2": tx.MonitorError(0.2, scale="log", calibrate=calibrate),
     }
     one, other = (fit(data, exposure=order, error=errors) for order in (BOTH, BOTH[::-1]))
     assert_allclose(one.params[BOTH], other.params[BOTH], rtol=1e-8)

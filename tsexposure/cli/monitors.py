@@ -44,7 +44,7 @@ class MonitorOptions(Reading):
     combine: Annotated[
         bool, topics.output("Write one city series, not a row for each site.", "--combine")
     ] = False
-    error_scale: ErrorScale = "log"
+    error_scale: ErrorScale = None
     timezone: Annotated[
         str | None,
         topics.downloads("Count days in this zone, such as Europe/Lisbon.", metavar="ZONE"),
@@ -91,7 +91,7 @@ def run(options: MonitorOptions) -> None:
             ".zip",
         ):
             raise OptionError(f"The output is plain CSV, so do not call it {options.output.name}.")
-    if options.error_scale != "log" and not options.combine:
+    if options.error_scale not in (None, "log") and not options.combine:
         raise OptionError("--error-scale says how sites are combined, so it needs --combine.")
     table = read_monitors(
         options.files,
@@ -144,6 +144,7 @@ def _combined(table: "pd.DataFrame", options: MonitorOptions, notes: list[str]) 
 
     from tsexposure.exposure.city import combine_monitors
     from tsexposure.series.error.monitor import ALL_DISAGREEMENT
+    from tsexposure.series.error.sites import power_words
 
     parts = []
     for pollutant in table["pollutant"].unique():
@@ -155,5 +156,7 @@ def _combined(table: "pd.DataFrame", options: MonitorOptions, notes: list[str]) 
                 f"scale, and autocorrelation {city.autocorrelation:.2f}, for {pollutant}. "
                 f"{ALL_DISAGREEMENT}"
             )
+        if pd.notna(city.error_power):
+            notes.append(power_words(pollutant, city.error_power))
         parts.append(city.daily.assign(pollutant=city.pollutant, unit=city.unit))
     return pd.concat(parts)

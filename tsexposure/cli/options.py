@@ -74,7 +74,12 @@ Strata = Annotated[
     Choice | None, topics.model("month-weekday, for a case-crossover analysis.", metavar="KIND")
 ]
 ErrorScale = Annotated[
-    Choice, topics.error("log, for error in proportion to the level, or additive.", metavar="SCALE")
+    Choice | None,
+    topics.error(
+        "log, for error in proportion to the level, or additive. Without it, a calibrated fit is "
+        "additive, and the rest are on the log scale.",
+        metavar="SCALE",
+    ),
 ]
 Json = Annotated[bool, topics.output("Print JSON instead of a table.", "--json")]
 Level = Annotated[float, topics.effects("The intervals' level.", metavar="P")]

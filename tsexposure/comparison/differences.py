@@ -20,6 +20,7 @@ from tsexposure.core.lagged import lagged_gram
 from tsexposure.core.pooling import meta_regression
 from tsexposure.errors import collected_warnings
 from tsexposure.present.effects import MOST_FOR_A_SANDWICH, Effect, WaldTest, wald_test
+from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.rows import EffectRow, Increments
 from tsexposure.series.results import DailyCountResults
 
@@ -57,22 +58,30 @@ def subgroup_correlations(
         name, group = first.term.pollutant, first.group
         if group is not None and not all(each._record.has_group(group) for each in results):
             continue
-        pulls, shares = [], []
+        pulls, shares, kept = [], [], []
         for result in results:
             fit = result._record
             where = fit.which_term(name), fit.which_group(group)
             with collected_warnings():  # the rows tell of any extrapolation
                 change = fit.response_at(*where).change(*increments.of(first))
-            solved = result._estimate
-            per_case = solved.correction.per_case(fit.contrast(*where, change))
+            solved, contrast = result._estimate, fit.contrast(*where, change)
+            per_case = solved.correction.per_case(contrast)
+            kept.append(_without_sites(fit, contrast))
             pulls.append((per_case * solved.fit.residuals)[:, None])
             variances = per_case**2 * fit.fitted
             shares.append(variances / (len(results) * variances.sum() or 1))
         products = lagged_gram(block_diag(*pulls), clusters, weights)
         if (sd := np.sqrt(products.diagonal())).all():
             freedom = 1 / lagged_gram(np.hstack(shares)[:, None], clusters, weights**2).item()
-            found[name, group] = Correlations(products / np.outer(sd, sd), freedom)
+            found[name, group] = Correlations(products * np.outer(kept / sd, kept / sd), freedom)
     return found
+
+
+def _without_sites(fit: Fitted, contrast: Array) -> float:
+    """Return the share of a standard error that is left without the sites' part. Subgroups have
+    the same sites, so equal effects are distorted alike."""
+    total = contrast @ fit.exposure_cov @ contrast
+    return fit.over_sites.split(contrast, total)[1] / total**0.5 if fit.over_sites and total else 1
 
 
 def difference_test(

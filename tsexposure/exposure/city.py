@@ -2,32 +2,23 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from tsexposure import choices
-from tsexposure.core.arrays import Array
-from tsexposure.core.basis import LeastSquares
-from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, OptionError, check_choice, listing, plural
-from tsexposure.formula.splines import NaturalSpline
 from tsexposure.formula.table import require_frame
-from tsexposure.formula.terms import YEAR
 from tsexposure.io.cells.codes import mask_sentinels, suspected_codes, suspicion
 from tsexposure.io.cells.columns import find_column, to_numbers
 from tsexposure.io.cells.dates import day_label, day_numbers, day_values
 from tsexposure.io.monitors.vocabulary import pollutant_name
-from tsexposure.series.error.monitor import MonitorError
-from tsexposure.series.error.process import MIN_PAIRS
-from tsexposure.series.error.scales import SCALES
+from tsexposure.present.storage import DAILY_FORMAT, check_format, pack_frame, unpack_frame
+from tsexposure.series.error.monitor import MonitorError, measured_error
+from tsexposure.series.error.scales import SCALES, UNNAMED, pack_scale, unpack_scale
+from tsexposure.series.error.sites import MIN_SHARED_DAYS, SiteReadings, detrend
 
-_TREND_DF_PER_YEAR = 7
-_MIN_SHARED_DAYS = 30
 _MAX_SITES = 10_000
 
 
@@ -43,11 +34,11 @@ class CitySeries:
     pollutant, unit, scale, notes
     """
 
-    scale = "log"  # of one that was stored before there was a choice
+    scale: str = UNNAMED
 
-    def __init__(self, readings: pd.DataFrame, *, scale: choices.Scale = "log") -> None:
+    def __init__(self, readings: pd.DataFrame, *, scale: choices.Scale | None = UNNAMED) -> None:
+        self.scale = scale = UNNAMED if scale is None else scale
         check_choice("scale", scale, SCALES)
-        self.scale = scale
         self.notes: list[str] = list(require_frame(readings).attrs.get("notes", []))
         self.pollutant, self.unit = _only(readings, "pollutant"), _only(readings, "unit")
         date, site, value = (
@@ -71,134 +62,67 @@ class CitySeries:
                 f"Site {site.iloc[at]!r} has more than one value on {day_label(days[at], dated)}. "
                 "tx.read_monitors averages hours and instruments first."
             )
-        transformed = SCALES[scale].transform(values)
-        usable = ~np.isnan(transformed)
-        if not usable.any():
-            raise DataError(
-                f"There are no {'positive ' if len(values) else ''}readings to combine."
-            )
-
-        calendar, day = np.unique(days, return_inverse=True)
-        codes, names = pd.factorize(site[usable], sort=True)
+        unusable = int(np.isnan(SCALES[scale].transform(values)).sum())
+        if unusable == len(values):
+            raise DataError(f"There are no {'positive ' if unusable else ''}readings to combine.")
+        codes, names = pd.factorize(site, sort=True)
         if len(names) > _MAX_SITES:
             raise DataError(
                 f"There are {len(names):,} sites; the limit for one city is {_MAX_SITES:,}."
             )
-        city, sites, levels, deviations = self._two_way(
-            day[usable], codes, transformed[usable], len(calendar)
-        )
-        reporting = np.bincount(day)
-        if not usable.all():
-            # A day with no positive reading has no logarithm at all, and keeps its plain mean.
-            city = np.where(sites > 0, city, np.bincount(day, values) / reporting)
+        self._readings = SiteReadings(days, codes, values, names.tolist(), dated, str(scale))
+        fit = self._readings.on(scale)
+        if fit.groups > 1:
             self.notes.append(
-                f"{plural(int(np.sum(~usable)), 'reading')} at or below zero counted only on days "
+                f"The sites fall into {fit.groups} groups that never report on the same day. Their "
+                "levels cannot be compared, so the series may jump from one group to another."
+            )
+        if unusable:
+            self.notes.append(
+                f"{plural(unusable, 'reading')} at or below zero counted only on days "
                 "when no site read higher, because sites are combined on the log scale. "
                 'scale="additive" (--error-scale additive) counts them all.'
             )
-        self.site_levels = pd.Series(levels, index=pd.Index(names, name="site"))
+        self.site_levels = fit.levels.copy()
         self.daily = pd.DataFrame(
-            {
-                "date": day_values(calendar, dated),
-                "value": city,
-                "sites": np.where(sites > 0, sites, reporting),
-            }
+            {"date": day_values(fit.calendar, dated), "value": fit.city, "sites": fit.counts}
         )
-        self._sample = (days[usable], codes, deviations, sites[day[usable]])
-
-    def _two_way(
-        self, day: Array, site: Array, values: Array, days: int
-    ) -> tuple[Array, Array, Array, Array]:
-        """Return the least squares fit of value = site + day on the error's scale, with the days
-        eliminated."""
-        present = sparse.csr_array((np.ones(len(day)), (day, site)), shape=(days, site.max() + 1))
-        sites = np.bincount(day, minlength=days)
-        share = 1 / np.maximum(sites, 1)
-        overlap = (present.T @ present.multiply(share[:, None])).toarray()
-        parts, part = connected_components(overlap, directed=False)
-        if parts > 1:
-            self.notes.append(
-                f"The sites fall into {parts} groups that never report on the same day. Their "
-                "levels cannot be compared, so the series may jump from one group to another."
-            )
-        # Adding each group's indicator pins its effects' sum at zero.
-        system = np.diag(np.bincount(site)) - overlap + (part[:, None] == part)
-        centred = values - (np.bincount(day, values, days) * share)[day]
-        effects = np.linalg.solve(system, np.bincount(site, centred))
-        # The city is the mean of its sites, on the readings' own scale.
-        scale = SCALES[self.scale]
-        means = np.bincount(part, scale.restore(effects)) / np.bincount(part)
-        effects -= scale.transform(means)[part]
-        by_day = np.bincount(day, values - effects[site], days) * share
-        deviations = values - effects[site] - by_day[day]
-        return scale.restore(by_day), sites, scale.restore(effects), deviations
-
-    @cached_property
-    def _disagreement(self) -> tuple[float, float]:
-        days, codes, deviations, sites = self._sample
-        days = days - days.min()
-        cells = days * (codes.max() + 1) + codes
-        # By day, how many of its sites report on the next day too.
-        staying = np.bincount(days, np.isin(cells + codes.max() + 1, cells))
-        squares = freedom = 0.0
-        correlations, weights = [], []
-        for code in range(codes.max() + 1):
-            rows = np.flatnonzero((codes == code) & (sites > 1))
-            if len(rows) < _MIN_SHARED_DAYS:
-                continue
-            rows = rows[np.argsort(days[rows])]
-            residuals, rank = _detrend(days[rows], deviations[rows])
-            # A deviation from the mean of k sites keeps (k - 1) / k of the error's variance.
-            kept = 1 - 1 / sites[rows]
-            squares += residuals @ residuals
-            freedom += kept.sum() * (1 - rank / len(rows))
-            pairs = np.flatnonzero(np.diff(days[rows]) == 1)
-            if len(pairs) >= MIN_PAIRS and residuals.any():
-                # Likewise its covariance with the next day's, less again if the sites change.
-                today, tomorrow = sites[rows[pairs]], sites[rows[pairs + 1]]
-                shared = (
-                    1 - 1 / today - 1 / tomorrow + staying[days[rows[pairs]]] / today / tomorrow
-                )
-                covariance = residuals[pairs] @ residuals[pairs + 1] / shared.sum()
-                correlations.append(covariance / (residuals @ residuals / kept.sum()))
-                weights.append(len(pairs))
-        if not freedom:
-            return np.nan, np.nan
-        autocorrelation = np.average(correlations, weights=weights) if weights else np.nan
-        return squares / freedom, float(autocorrelation)
 
     @property
     def site_variance(self) -> float:
         """The variance of one site about the city, on the ``scale``; NaN if sites never overlap."""
-        return float(self._disagreement[0])
+        return self._readings.on(self.scale).disagreement[0]
 
     @property
     def autocorrelation(self) -> float:
         """The mean of the sites' lag-1 autocorrelations of that error; NaN without daily pairs."""
-        return self._disagreement[1]
+        return self._readings.on(self.scale).disagreement[1]
+
+    @property
+    def error_power(self) -> float:
+        """The power of the level by which the SD of a site's error grows: 0 for additive error,
+        and 1 for error in proportion to the level. It is NaN with under 200 shared days."""
+        return self._readings.on("additive").power
 
     def error(self, **options: Any) -> MonitorError:
         """Return the city series' error: ``site_variance`` over each day's sites, and AR(1).
 
-        ``options`` go to ``MonitorError``, as in ``predictors="stagnation"``.
+        ``options`` go to ``MonitorError``, as in ``predictors="stagnation"``. Where no scale was
+        named, a calibrated fit takes the sites' variance on the additive scale instead.
         """
         if np.isnan(self.site_variance):
             raise DataError(
                 "Measuring the error needs at least two sites that report together on "
-                f"{_MIN_SHARED_DAYS} days or more. Assume an error fraction instead."
+                f"{MIN_SHARED_DAYS} days or more. Assume an error fraction instead."
             )
-        if options.get("scale", self.scale) != self.scale and "variance" not in options:
+        scale = options.pop("scale", None) or self.scale
+        if scale == "log" and self.scale == "additive" and "variance" not in options:
             raise OptionError(
-                f"These sites were combined on the {self.scale} scale, and their error is measured "
-                f"there. Give scale={options['scale']!r} to combine_monitors."
+                "These sites were combined on the additive scale, and their error is measured "
+                "there. Give scale='log' to combine_monitors."
             )
-        measured = {
-            "scale": self.scale,
-            "variance": self.site_variance,
-            "sites": self.daily.set_index("date")["sites"],
-            "autocorrelation": float(np.clip(np.nan_to_num(self.autocorrelation), -0.99, 0.99)),
-        }
-        return MonitorError(**measured | options)
+        sites = self.daily.set_index("date")["sites"]  # which a user may have cut or changed
+        return measured_error(self._readings, scale, **{"sites": sites} | options)
 
     def error_correlation(self, other: CitySeries) -> float:
         """Return the correlation between this series' error and another pollutant's, from the sites
@@ -208,33 +132,48 @@ class CitySeries:
         """
         if not isinstance(other, CitySeries):
             raise OptionError(f"other must be what tx.combine_monitors returns; found {other!r}.")
-        both = self._deviations().merge(other._deviations(), on=["day", "site"])
+        first, second = self._readings.on(self.scale), other._readings.on(other.scale)
+        both = first.table.merge(second.table, on=["day", "site"])
         in_common = both.groupby("day")["site"].transform("size")
         ours, theirs = both["sites_x"], both["sites_y"]
         # Each deviation is from its own pollutant's mean, which takes some of their covariance.
         both["kept"] = 1 - 1 / ours - 1 / theirs + in_common / (ours * theirs)
         products = freedom = 0.0
         for _, site in both[(ours > 1) & (theirs > 1)].sort_values("day").groupby("site"):
-            if len(site) >= _MIN_SHARED_DAYS:
+            if len(site) >= MIN_SHARED_DAYS:
                 days = site["day"].to_numpy()
-                one, rank = _detrend(days, site["deviation_x"].to_numpy())
+                one, rank = detrend(days, site["deviation_x"].to_numpy())
                 products += one @ site["deviation_y"].to_numpy()
                 freedom += site["kept"].sum() * (1 - rank / len(site))
         if not (freedom and self.site_variance > 0 and other.site_variance > 0):
             raise DataError(
                 "Measuring the errors' correlation needs a site that reads both pollutants on "
-                f"{_MIN_SHARED_DAYS} days or more, beside another site for each. Assume one "
+                f"{MIN_SHARED_DAYS} days or more, beside another site for each. Assume one "
                 "instead."
             )
         at_a_site = products / freedom / np.sqrt(self.site_variance * other.site_variance)
-        days = np.intersect1d(self._sample[0], other._sample[0])
+        days = np.intersect1d(first.days, second.days)
         shared = np.sum(1 / np.sqrt(ours * theirs)) / len(days)
         return float(np.clip(at_a_site * shared, -0.99, 0.99))
 
-    def _deviations(self) -> pd.DataFrame:
-        days, codes, deviations, sites = self._sample
-        names = self.site_levels.index.astype(str)[codes]
-        return pd.DataFrame({"day": days, "site": names, "deviation": deviations, "sites": sites})
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": DAILY_FORMAT,
+            "values": {name: getattr(self, name) for name in ("notes", "pollutant", "unit")},
+            "scale": pack_scale(self.scale),
+            "readings": self._readings.pack(),
+            "daily": pack_frame(self.daily),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format" not in state:
+            vars(self).update(_before_format_6(state))
+            return
+        check_format(state, DAILY_FORMAT)
+        vars(self).update(state["values"])
+        self.scale, self.daily = unpack_scale(state["scale"]), unpack_frame(state["daily"])
+        self._readings = SiteReadings(**state["readings"])
+        self.site_levels = self._readings.on(self.scale).levels.copy()
 
     def __repr__(self) -> str:
         return (
@@ -243,7 +182,7 @@ class CitySeries:
 
 
 def combine_monitors(
-    readings: pd.DataFrame, *, pollutant: str | None = None, scale: choices.Scale = "log"
+    readings: pd.DataFrame, *, pollutant: str | None = None, scale: choices.Scale | None = UNNAMED
 ) -> CitySeries:
     """Return a daily city series that does not jump when a site is missing.
 
@@ -258,7 +197,8 @@ def combine_monitors(
         The one to combine, where the readings have several.
     scale
         With ``"additive"`` the fit is value = site effect + day effect, and readings at or below
-        zero count like any others.
+        zero count like any others. A scale that is named is also that of every fit with this
+        series' ``error()``.
 
     Returns
     -------
@@ -299,11 +239,16 @@ def _only(readings: pd.DataFrame, column: str) -> str | None:
     return str(found[0]) if len(found) else None
 
 
-def _detrend(days: Array, values: Array) -> tuple[Array, int]:
-    """Return residuals from a smooth trend and the weekday, and the rank of that fit."""
-    # Long gaps hold no data, and earn no degrees of freedom.
-    covered = np.minimum(np.diff(days), 12).sum() + 1
-    df = int(np.clip(round(_TREND_DF_PER_YEAR * covered / YEAR), 1, len(days) // 5))
-    trend = NaturalSpline.learn(days.astype(float), df).sparse(days.astype(float))
-    regression = LeastSquares(Columns.join([np.eye(7)[days % 7], trend]))
-    return regression.residuals(values), regression.rank
+def _before_format_6(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes of a series that was stored with its sites' deviations. Those give
+    back every reading that had a place on its scale."""
+    kept = {name: state[name] for name in ("notes", "pollutant", "unit", "daily", "site_levels")}
+    name, levels = state.get("scale", "log"), state["site_levels"]
+    scale, (days, codes, deviations, _) = SCALES[name], state["_sample"]
+    calendar, dated = day_numbers(state["daily"]["date"], [])
+    # On a day that was cut from the series, any level gives the same deviations.
+    city = pd.Series(state["daily"]["value"].to_numpy(), calendar).reindex(days).to_numpy()
+    fitted = np.nan_to_num(scale.transform(city)) + scale.transform(levels.to_numpy())[codes]
+    values = scale.restore(fitted + deviations)
+    readings = SiteReadings(days, codes, values, levels.index.tolist(), dated, name)
+    return kept | {"scale": name, "_readings": readings}

@@ -16,10 +16,9 @@ from tsexposure.errors import DataError, OptionError, check_choice, listing
 from tsexposure.pooling.moderators import design, design_row, has_labels, read_moderators
 from tsexposure.present.effects import WaldTest, wald_test
 from tsexposure.present.results import Results
-from tsexposure.present.storage import check_format
+from tsexposure.present.storage import DAILY_FORMAT, check_format
 from tsexposure.present.summary import Summary, summary_text
 from tsexposure.present.tables import coefficient_table
-from tsexposure.series.storage import FORMAT
 
 METHODS = {"reml": "random effects (REML)", "fixed": "fixed effects"}
 _FEW_CITIES = 5
@@ -113,10 +112,10 @@ class PooledCoefficients(Results):
             "method": self.method,
             "notes": self.notes,
         }
-        return {"format": FORMAT, "inputs": arguments}
+        return {"format": DAILY_FORMAT, "inputs": arguments}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state, FORMAT)
+        check_format(state, DAILY_FORMAT)
         PooledCoefficients.__init__(self, **state["inputs"])
 
     def __repr__(self) -> str:

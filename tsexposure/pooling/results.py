@@ -17,12 +17,11 @@ from tsexposure.pooling.coefficients import PooledCoefficients
 from tsexposure.pooling.moderators import design_row
 from tsexposure.pooling.stage import FirstStage
 from tsexposure.present.effects import Effect, WaldTest, effect_columns, increment
-from tsexposure.present.storage import check_format
+from tsexposure.present.storage import DAILY_FORMAT, check_format
 from tsexposure.present.summary import Block, Summary, summary_text
 from tsexposure.present.tables import coefficient_table, ratio_columns, ratios_text
 from tsexposure.series.effects.bias import USUAL_ATTENUATION, USUAL_SPREAD, BiasAnalysis
 from tsexposure.series.effects.response import USUAL_PER, Change, Response
-from tsexposure.series.storage import FORMAT
 
 Values = Mapping[str, Any] | None
 
@@ -259,11 +258,11 @@ class PooledResults(PooledCoefficients):
             "moderators": self._moderators,
             "stage": self._stage.pack() if self._stage else None,
         }
-        return {"format": FORMAT, "inputs": arguments}
+        return {"format": DAILY_FORMAT, "inputs": arguments}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier format lacks the later arguments, and meant their defaults."""
-        check_format(state, FORMAT)
+        check_format(state, DAILY_FORMAT)
         inputs = state["inputs"]
         stage = FirstStage.unpack(inputs["stage"]) if inputs.get("stage") else None
         PooledResults.__init__(self, **inputs | {"stage": stage})

@@ -20,7 +20,7 @@ MOST_FOR_A_SANDWICH = 3
 def critical_value(level: float, df: float | None = None) -> float:
     """Return the normal quantile for a two-sided interval or, with ``df``, Student's."""
     probability = (1 + check_number("level", level, above=0, below=1)) / 2
-    return float(ndtri(probability) if df is None else stdtrit(df, probability))
+    return float(ndtri(probability) if df is None or df == np.inf else stdtrit(df, probability))
 
 
 def two_sided(statistic: Any, df: float | None = None) -> Any:

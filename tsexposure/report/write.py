@@ -108,7 +108,8 @@ def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **op
     folder
         It gets ``report.html`` and ``methods.txt``; each table as CSV and LaTeX in ``tables``; each
         figure as PDF and PNG in ``figures``; and ``analysis.py``, which repeats the analysis from
-        ``data.csv``, a copy of the columns that the models read. Nothing is overwritten.
+        ``data.csv``, a copy of the columns that the models read. Sites that measured an error
+        are in ``sites1.csv`` and so on. Nothing is overwritten.
     fits, notes, options
         As in ``write_report``.
 
@@ -127,7 +128,7 @@ def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **op
     asked = _options(options)
     analysis = _analysis(fits, asked)
     document = daily_document(analysis, asked, notes)
-    files = folder_files(document, analysis.table, *script_and_data(analysis, asked))
+    files = folder_files(document, analysis.table, script_and_data(analysis, asked))
     write_new_folder(Path(folder), files)
 
 

@@ -6,6 +6,7 @@ rows -> true level -> days fitted -> exposure -> solver -> correction
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from tsexposure import choices
 from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.risk import Polynomial
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
-from tsexposure.errors import DataError, TsExposureWarning, plural
+from tsexposure.errors import DataError, TsExposureError, TsExposureWarning, attempt, plural
 from tsexposure.formula.design import Outcome
 from tsexposure.series.correction.kinds import Calibrated, Conditional, Correction
 from tsexposure.series.error.joint import ExposureFit
@@ -32,6 +33,7 @@ from tsexposure.series.terms.term import joint_reach
 class Estimate:
     """A fit with all its working arrays. Results rebuild it rather than store it."""
 
+    settings: Settings
     layout: Layout
     exposure_fit: ExposureFit | None
     selection: Selection
@@ -50,6 +52,17 @@ class Estimate:
     def days(self) -> Array:
         """The fitted rows' positions on the calendar."""
         return self.exposure.days
+
+    @cached_property
+    def additive_beta(self) -> Array | TsExposureError:
+        """The exposure's coefficients with every error on the additive scale, or why there are
+        none."""
+        assert self.exposure_fit is not None
+        errors = {own.readings.name: own.additive_error for own in self.exposure_fit.pollutants}
+        layout, settings = self.layout, self.settings.with_each("error", errors)
+        return attempt(
+            lambda: estimate(layout, settings, fit_exposure_model(layout, settings)).correction.beta
+        )
 
     def predict(self, rows: Rows) -> Array:
         """Return expected counts in a table's date order; NaN where a day lacks what the model
@@ -98,9 +111,9 @@ def estimate(layout: Layout, settings: Settings, exposure_fit: ExposureFit | Non
         correction = (Calibrated if settings.calibrated else Conditional)(
             fit, exposure, exposure_fit
         )
-    told.notes += correction.notes
-    told.warnings += map(TsExposureWarning, correction.warnings)
+    told.on_sites(correction, settings.names)
     return Estimate(
+        settings=settings,
         layout=layout,
         exposure_fit=exposure_fit,
         selection=selection,

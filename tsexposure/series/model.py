@@ -10,7 +10,7 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.core.covariance import check_cov_type
-from tsexposure.errors import OptionError, as_list, attempt
+from tsexposure.errors import OptionError, TsExposureWarning, as_list, attempt
 from tsexposure.formula.table import own_copy
 from tsexposure.series.effects.rows import Increments, sensitivity_table
 from tsexposure.series.error.joint import ExposureFit
@@ -125,8 +125,9 @@ class DailyCountModel(Specification):
         1000
         """
         result = self._fit(cov_type, lags)
-        for warning in result._estimate.warnings:
-            warnings.warn(warning, stacklevel=2)
+        kinds = {str(each): type(each) for each in result._estimate.warnings}
+        for text in result.warnings:
+            warnings.warn(text, kinds.get(text, TsExposureWarning), stacklevel=2)
         return result
 
     def _fit(

@@ -20,11 +20,14 @@ from tsexposure.io.cells.dates import day_label
 from tsexposure.io.cells.spacing import Spacing
 from tsexposure.io.monitors.vocabulary import is_pollutant
 from tsexposure.present.results import fit_notes
+from tsexposure.present.tables import span
+from tsexposure.series.correction.kinds import Correction
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import ALL_DISAGREEMENT
 from tsexposure.series.error.objections import imputation_warning
 from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.error.readings import Readings
+from tsexposure.series.error.sites import power_words
 from tsexposure.series.setup.layout import Layout
 from tsexposure.series.terms.exposure import Exposure
 from tsexposure.series.terms.term import ExposureTerm
@@ -35,6 +38,8 @@ _MOST_DF_A_YEAR = 12
 _DAYS_A_COLUMN = 15
 _FEW_DAYS, _FEW_ABOVE = 20, 10
 _NEAR = 14  # days
+_MOSTLY_SHARED, _HARDLY_SHARED = 0.7, 0.3  # of the series' variation, that is not error
+_SITES_FOR_SEVERAL = 4
 
 
 @dataclass
@@ -69,6 +74,9 @@ class FitNotes:
                     "of one day. A mean of several days has less, so this corrects it too much.",
                     warn=True,
                 )
+            else:
+                for own in model.pollutants:
+                    self._on_series_of_sites(own)
         if exact := [each.readings.name for each in model.pollutants if not each.error.corrects]:
             self.add(f"The readings of {listing(exact)} were taken as true.")
         if not calibrated and any(not term.straight for term in exposure.terms):
@@ -89,6 +97,51 @@ class FitNotes:
                 f"Among the confounders, {listing(others)} is taken as exact, and makes a fraction "
                 "stand for a smaller error. To correct pollutants together, list them in exposure= "
                 "(--co-exposure)."
+            )
+
+    def _on_series_of_sites(self, own: PollutantFit) -> None:
+        name = own.readings.name
+        if own.unlike_sites:
+            self.add(
+                f"Column {name!r} is not the series of the sites that measured its error, so that "
+                "error may not be its own. Take both from one call of combine_monitors.",
+                warn=True,
+            )
+        elif own.units != 1:
+            self.add(f"{name} is {own.units:.4g} times its sites' series, and so is their error.")
+        if own.sites and not np.isnan(power := own.sites.on("additive").power):
+            self.add(power_words(name, power))
+
+    def on_sites(self, correction: Correction, names: list[str]) -> None:
+        sites = correction.sites
+        if sites is None or not sites.counts:
+            return
+        counts = span(list(sites.counts.values()), str)
+        self.add(
+            f"The interval allows for having these {counts} sites and not others. The test of no "
+            "effect need not, so its p-value may be smaller than the interval suggests."
+        )
+        for term in sites.counts:
+            share, name = sites.reliability(term), names[term]
+            opening = f"The sites agree on only {max(share, 0):.0%} of the variation in {name}"
+            if share < _HARDLY_SHARED:
+                self.add(
+                    f"{opening}, so their mean is mostly error. The corrected estimate may be out "
+                    "by half or more, and should not be relied on without more sites.",
+                    warn=True,
+                )
+            elif share < _MOSTLY_SHARED:
+                self.add(
+                    f"{opening}. The correction is then large and uncertain, and is often out by "
+                    "15% or more. More sites would steady it.",
+                    warn=True,
+                )
+        if len(sites.counts) > 1 and (fewest := min(sites.counts.values())) < _SITES_FOR_SEVERAL:
+            self.add(
+                f"Pollutants that are corrected together from only {fewest} sites get estimates "
+                f"that depend much on which sites those are. Use {_SITES_FOR_SEVERAL} or more, or "
+                "report each pollutant's own model beside this one.",
+                warn=True,
             )
 
     def _on_imputation(self, own: PollutantFit, term: ExposureTerm, index: RowIndex) -> None:

@@ -14,6 +14,7 @@ from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.response import Spread
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import many_columns_note
+from tsexposure.series.other_scale import completed_doubt
 from tsexposure.series.setup.settings import Request
 
 
@@ -40,12 +41,16 @@ def make_record(
     exposure_cov, added = correction.covariance(covariance, fit.exposure_block)
     fractions = [float(each.fraction) for each in model.pollutants] if model else [0.0] * len(terms)
     days, used = table.days[kept], {layout.terms[index] for index in fit.basis.kept}
+    spreads = [_spreads(solved, index) for index in range(len(terms))]
+    doubt = completed_doubt(solved, spreads)
+    doubts = [doubt] if doubt else []
     return Record(
         request=request,
         terms=terms,
-        spreads=[_spreads(solved, index) for index in range(len(terms))],
+        spreads=spreads,
         beta=correction.beta,
         exposure_cov=exposure_cov,
+        over_sites=correction.over_sites,
         cov_lags=covariance.lags,
         correction=correction.label,
         error_fractions=dict(zip(request.settings.names, fractions, strict=True)),
@@ -58,11 +63,12 @@ def make_record(
         notes=[
             *table_notes,
             *solved.notes,
+            *(each.text for each in doubts),
             *covariance.notes,
             *unlike_glm_note(solved, covariance),
             *many_columns_note(fit, covariance.kind, table.period),
         ],
-        warnings=[str(warning) for warning in solved.warnings],
+        warnings=[*map(str, solved.warnings), *(each.text for each in doubts if each.serious)],
         names=solved.names,
         params=np.concatenate([fit.gamma, correction.beta]),
         cov=None,

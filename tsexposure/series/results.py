@@ -17,7 +17,7 @@ from tsexposure.core.covariance import Covariance, covariance
 from tsexposure.core.threads import one_thread
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
-from tsexposure.present.effects import Effect
+from tsexposure.present.effects import Effect, critical_value
 from tsexposure.present.results import Results
 from tsexposure.present.summary import Summary
 from tsexposure.series import storage
@@ -125,6 +125,26 @@ class DailyCountResults(Results, Effects):
         """The correction's own part in the first effect's standard error."""
         contrast = self._record.contrast(0, 0)
         return float(np.sqrt(abs(contrast @ self._record.nuisance_cov @ contrast)))
+
+    @property
+    def _site_variances(self) -> Array:
+        """The part of each coefficient's variance that is due to the choice of sites."""
+        found, over_sites = np.zeros(len(self._names)), self._record.over_sites
+        if over_sites:
+            found[-len(over_sites.cov) :] = over_sites.cov.diagonal()
+        return found
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error, less any part that is due to the sites."""
+        return self.params / np.sqrt(self.bse**2 - self._site_variances)
+
+    def _critical_values(self, level: float) -> Array | float:
+        over_sites = self._record.over_sites
+        if over_sites is None:
+            return super()._critical_values(level)
+        freedom = over_sites.freedom(self._site_variances, self.bse.to_numpy() ** 2)
+        return np.array([critical_value(level, df) for df in freedom])
 
     def _by_row(self, values: Array) -> pd.Series:
         index = self._specification._data.index[self._record.rows]
@@ -253,7 +273,7 @@ class DailyCountResults(Results, Effects):
             for each in range(len(response.term.groups)) if chosen is None else [chosen]:
                 self._record.response_at(index, each).check_range([reference])
         asked = CasesAsked(index, chosen, 0 if reference is None else reference, side)
-        found = attributable(solved, self._record.exposure_cov, asked, level)
+        found = attributable(solved, self._record, asked, level)
         for doubt in doubts(solved, index):
             warnings.warn(doubt, TsExposureWarning, stacklevel=3)  # past the decorator
         return found

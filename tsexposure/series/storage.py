@@ -1,12 +1,14 @@
 """The stored format of a daily model and its results: plain values under the keys written here.
 
 Designs and working arrays are rebuilt on demand, which keeps a pickle small, and free of patsy's
-objects and of pandas' internals. A change to these keys needs a new FORMAT and a migration. The
+objects and of pandas' internals. A change to these keys needs a new format and a migration. The
 lag, shape, error and personal exposure are stored as the public arguments that make them.
 
 Format 2 added a result's ``as_format_1``, and the error's ``scale`` and ``calibrate``. Format 3 has
 a list of pollutants where those had one, and adds shapes, a modifier and more ways to tie lags.
 Format 4 added ``as_format_3``, and format 5 what a paper's Methods says of the fit.
+Format 6 says whether an error's scale was named, and keeps the sites that measured it. Errors and
+city series carry the format's number from then on.
 """
 
 from __future__ import annotations
@@ -22,10 +24,11 @@ from tsexposure.core.covariance import newey_west_lags
 from tsexposure.formula.table import DailyTable
 from tsexposure.io.cells.dates import day_label
 from tsexposure.present.results import positions
-from tsexposure.present.storage import check_format, pack_frame, unpack_frame
+from tsexposure.present.storage import DAILY_FORMAT, check_format, pack_frame, unpack_frame
 from tsexposure.series.correction import kinds
+from tsexposure.series.correction.over_sites import SiteVariance
 from tsexposure.series.effects.response import Spread
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.monitor import MonitorError, stored_arguments
 from tsexposure.series.estimation import Estimate, estimate, fit_exposure_model
 from tsexposure.series.record import Record
 from tsexposure.series.setup.layout import Layout
@@ -35,7 +38,6 @@ from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import LINE, Line, Shape, Spline, Threshold
 from tsexposure.series.terms.term import ExposureTerm
 
-FORMAT = 5
 _SHAPES: dict[Any, Any] = {"line": Line, "threshold": Threshold, "spline": Spline}
 
 
@@ -121,7 +123,7 @@ def pack_model(settings: Settings, data: pd.DataFrame, columns: list[str]) -> di
             "exposure": each.name,
             "lag": asdict(each.lag),
             "shape": _pack_shape(each.shape),
-            "error": asdict(each.error) if each.error else None,
+            "error": each.error.__getstate__() if each.error else None,
         }
         for each in settings.pollutants
     ]
@@ -136,11 +138,11 @@ def pack_model(settings: Settings, data: pd.DataFrame, columns: list[str]) -> di
         "modifier": settings.modifier,
         "error_correlation": settings.error_correlation,
     }
-    return {"format": FORMAT, "settings": packed, "data": pack_frame(data, columns)}
+    return {"format": DAILY_FORMAT, "settings": packed, "data": pack_frame(data, columns)}
 
 
 def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame]:
-    check_format(state, FORMAT)
+    check_format(state, DAILY_FORMAT)
     packed = state["settings"]
     if "pollutants" not in packed:
         only = packed | {"shape": _pack_shape(LINE)}
@@ -150,7 +152,7 @@ def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame]:
             name=each["exposure"],
             lag=_unpack_lag(each["lag"]),
             shape=_unpack_shape(each["shape"]),
-            error=MonitorError(**each["error"]) if each["error"] else None,
+            error=MonitorError(**stored_arguments(each["error"])) if each["error"] else None,
         )
         for each in packed["pollutants"]
     )
@@ -180,15 +182,16 @@ def pack_results(model: object, record: Record, vintage: Vintage) -> dict[str, A
     packed = {name: getattr(record, name) for name in _PLAIN} | {
         "cov_type": record.request.cov_type,
         "asked_lags": record.request.cov_lags,
+        "over_sites": record.over_sites and asdict(record.over_sites),
         "terms": [pack_term(term) for term in record.terms],
         "error_fractions": list(record.error_fractions.values()),
         "spreads": [[each._asdict() for each in groups] for groups in record.spreads],
     }
-    return {"format": FORMAT, "model": model, "record": packed | vintage._asdict()}
+    return {"format": DAILY_FORMAT, "model": model, "record": packed | vintage._asdict()}
 
 
 def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
-    check_format(state, FORMAT)
+    check_format(state, DAILY_FORMAT)
     model, packed, settings = state["model"], state["record"], state["model"]._settings
     if state["format"] < 3:
         packed = packed | _of_one_pollutant(packed, settings)
@@ -203,6 +206,7 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
         spreads=[[Spread(**each) for each in groups] for groups in packed["spreads"]],
         beta=packed["params"][block],
         exposure_cov=packed["cov"][np.ix_(block, block)],
+        over_sites=SiteVariance(**packed["over_sites"]) if packed.get("over_sites") else None,
         error_fractions=dict(zip(settings.names, packed["error_fractions"], strict=True)),
         nobs=len(packed["rows"]),
         dates=(first, last),

@@ -179,15 +179,14 @@ def test_the_default_warns_of_its_bias_and_the_calibration_removes_it():
         tx.TsExposureWarning, match=r"about 8\d% of the effect, if the error"
     ) as told:
         default = model(data, tx.MonitorError(variance=0.04)).fit()
-    variance = re.search(r'scale="additive".* variance is about ([\d.]+\d)', str(told[0].message))[
-        1
-    ]
+    variance = re.search(r'scale="additive".* or ([\d.]+) if it is known', str(told[0].message))[1]
     advised = model(data, tx.MonitorError(variance=float(variance), scale="additive")).fit()
     assert advised.params["w"] == pytest.approx(0.002, rel=0.015)
     assert default.params["w"] / 0.002 == pytest.approx(
         default.diagnostics().calibration, abs=0.015
     )
-    calibrated = model(data, tx.MonitorError(variance=0.04, calibrate=True)).fit()
+    with pytest.warns(tx.TsExposureWarning, match="depends on the error's scale"):
+        calibrated = model(data, tx.MonitorError(variance=0.04, calibrate=True)).fit()
     assert (calibrated.calibrated, default.calibrated) == (True, False)
     assert calibrated.params["w"] == pytest.approx(0.002, rel=0.015)
     assert "calibrated" in calibrated.summary()
@@ -257,7 +256,9 @@ def test_a_lognormal_level_is_seldom_warned_of():
     assert sum(map(warns, range(150))) <= 1
 
 
-@pytest.mark.parametrize("size", [{"fraction": 0.2}, {"fraction": 0.2, "calibrate": True}])
+@pytest.mark.parametrize(
+    "size", [{"fraction": 0.2}, {"fraction": 0.2, "scale": "log", "calibrate": True}]
+)
 def test_readings_near_zero_are_named_and_sent_to_the_additive_scale(size):
     rng = np.random.default_rng(1)
     truth = 25 * np.exp(0.4 * autoregression(rng, 1461))
@@ -277,29 +278,29 @@ def test_readings_near_zero_are_named_and_sent_to_the_additive_scale(size):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda w: w, "Use scale=.* variance is about 6[5-9]"),  # var(w - x) is 67
-        (lambda w: w.clip(lower=10), "readings are 10, as from rounding.* Compare with scale="),
-        (lambda w: w.mask(w < 3, w - 3), "no readings at or below zero.* so use scale="),
+        (lambda w: w, "Use scale=.* or 6[5-9][.0-9]* if it is known"),  # var(w - x) is 67
+        (lambda w: w.clip(lower=10), "readings are 10, as from rounding.* Use scale="),
+        (lambda w: w.mask(w < 3, w - 3), "no readings at or below zero.* Use scale="),
     ],
     ids=["as assumed", "a floor", "negatives"],
 )
 def test_a_failed_check_on_the_log_scale_sends_to_the_additive_scale_with_its_reason(change, words):
     data = ozone(3000)
     result = model(data.assign(w=change(data["w"])), tx.MonitorError(variance=0.04))._fit("model")
-    assert re.search(words, result._estimate.exposure_fit.pollutants[0].remedy(too_weak=False))
+    assert re.search(words, result._estimate.exposure_fit.pollutants[0].remedy(too_weak=False).text)
 
 
 def test_a_calibration_on_the_log_scale_warns_of_error_that_is_additive():
     data = ozone(3000)
     data["w"] = data["x"] + np.random.default_rng(2).normal(0, 7, 3000)
-    result = model(data, tx.MonitorError(0.2, calibrate=True))._fit("model")
+    result = model(data, tx.MonitorError(0.2, scale="log", calibrate=True))._fit("model")
     assert result.params["w"] > 1.2 * 0.002
     assert "can then be far too large" in " ".join(result.warnings)
 
 
 def test_many_free_lags_are_checked_by_their_mean_and_never_refused_for_it(year):
     def fit(lag, **options):
-        error = tx.MonitorError(0.3, **options)
+        error = tx.MonitorError(0.3, scale="log", **options)
         formula = "asthma ~ ns(date, 14)"
         return tx.DailyCountModel(formula, year, exposure="pm10", lag=lag, error=error).fit("model")
 

@@ -72,12 +72,12 @@ def check(options: DailyOptions, *, counted: bool, exposed: bool) -> None:
         raise OptionError(
             "--df-per-year sets the trend that --count builds; --formula and --strata have none."
         )
-    check_choice("--error-scale", options.error_scale, SCALES)
+    check_choice("--error-scale", options.error_scale or "log", SCALES)
     about_error = {
         "--predictors": options.predictors,
         "--error-autocorrelation": options.error_autocorrelation,
         "--missing impute": options.missing == "impute",
-        "--error-scale": options.error_scale != "log" and not options.monitors,
+        "--error-scale": options.error_scale not in (None, "log") and not options.monitors,
         "--calibrate": options.calibrate,
     }
     given = [flag for flag, value in about_error.items() if value]

@@ -85,7 +85,7 @@ class DailyOptions(Reading):
             "Correct for an error of this variance, on its scale. Repeatable.", metavar="V"
         ),
     ] = None
-    error_scale: ErrorScale = "log"
+    error_scale: ErrorScale = None
     calibrate: Annotated[
         bool | None,
         topics.error(

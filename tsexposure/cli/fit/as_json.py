@@ -29,13 +29,19 @@ def as_json(table: FitTable, more: dict[str, Any]) -> str:
             "offset": settings.offset,
             "strata": settings.strata,
             "unit": table.given.units.get(first),
-            "error_scale": options.error_scale,
+            "error_scale": next(
+                filter(None, map(_scale, table.runs)), options.error_scale or "log"
+            ),
             "cov_type": options.cov_type,
             "level": options.level,
             "fits": [_fit(table, *each) for each in zip(table.runs, table.rows, strict=True)],
         }
         | more
     )
+
+
+def _scale(run: Run) -> str | None:
+    return next((error.scale for error in run.request.settings.corrections), None)
 
 
 def _fit(table: FitTable, run: Run, rows: list[EffectRow]) -> dict[str, Any]:
@@ -46,6 +52,7 @@ def _fit(table: FitTable, run: Run, rows: list[EffectRow]) -> dict[str, Any]:
         for index, own in enumerate(columns)
     ]
     entry = {name: columns[0][name] for name in COLUMNS if name != "note"} | effects[0]
+    entry["error_scale"] = _scale(run)
     entry |= {"effects": effects} | ({"calibrated": rows[0].calibrated} if run.fits else {})
     if isinstance(run, PooledRun):
         entry["failures"] = {str(city): str(reason) for city, reason in run.failures.items()}

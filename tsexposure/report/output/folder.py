@@ -11,16 +11,16 @@ from tsexposure.io.output import csv_text
 from tsexposure.present.tables import Table, latex_columns, latex_table, latex_text
 from tsexposure.report.document import Document, Kind, Picture, image
 from tsexposure.report.output.page import page
-from tsexposure.report.output.script import DATA
 
 _ONE_PAGE = 40  # rows
 _SMALL = r"\footnotesize\setlength{\tabcolsep}{4pt}"
 
 
 def folder_files(
-    document: Document, estimates: pd.DataFrame, script: str, data: str
+    document: Document, estimates: pd.DataFrame, script: dict[str, str]
 ) -> dict[str, bytes]:
-    texts = {"analysis.py": script, DATA: data}
+    """Return the folder's files. ``script`` has the script's own, and those of its data."""
+    texts = dict(script)
     for name, table in _named(document.parts(Table)):
         texts[f"tables/{name}.csv"] = csv_text(
             table.shown if table.numbers is None else table.numbers

@@ -25,13 +25,14 @@ from tsexposure.io.output import csv_text, inert
 from tsexposure.pooling.cities import fit_many
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.options import ABOUT_EFFECTS, ReportOptions
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.monitor import MonitorError, measured_error
+from tsexposure.series.error.scales import Unnamed
+from tsexposure.series.error.sites import SiteReadings
 from tsexposure.series.setup.settings import ABOUT_ERROR, one_if_alike
 from tsexposure.series.terms.lags import MeanLag
 from tsexposure.series.terms.shapes import LINE
 from tsexposure.version import __version__
 
-DATA = "data.csv"
 _SPELT_OUT = ("lag", "error", "errors", "per", "cov_type")
 _SCRIPT = '''\
 """Repeats this folder's analysis, which was made with tsexposure {version}.
@@ -56,10 +57,16 @@ if len(sys.argv) > 1:
 '''
 
 
-def script_and_data(analysis: Analysis, options: ReportOptions) -> tuple[str, str]:
-    """Return the script, and the text of the data's file."""
+def script_and_data(analysis: Analysis, options: ReportOptions) -> dict[str, str]:
+    """Return the text of the script and of the files that it reads, by their names."""
     plan, given = analysis.plan, options.given()
-    text, reading = _data(analysis.data, analysis.requests[0].settings.date)
+    text, reading = _table("data", analysis.data, analysis.requests[0].settings.date)
+    files, sites = {"data.csv": text}, list[SiteReadings]()
+    fitting = _comparison(plan, sites) if plan else _fits(analysis, options, sites)
+    for number, own in enumerate(sites, 1):
+        files[f"sites{number}.csv"], lines = _table(f"sites{number}", own.table, "date")
+        reading += f"\n{lines}\ncity{number} = tx.combine_monitors(sites{number}"
+        reading += ")" if own.scale == "log" else f", scale={own.scale!r})"
     units = {name: unit for name, unit in analysis.data.attrs.get("units", {}).items() if unit}
     if units and not isinstance(given.get("units"), str):
         given["units"] = units | dict(given.get("units") or {})
@@ -72,24 +79,25 @@ def script_and_data(analysis: Analysis, options: ReportOptions) -> tuple[str, st
         version=__version__,
         imports="".join(sorted(imports)),
         reading=reading,
-        fitting=_comparison(plan) if plan else _fits(analysis, options),
+        fitting=fitting,
         written=", ".join(["results", *(f"{name}={code(value)}" for name, value in given.items())]),
     )
-    return script, text
+    return files | {"analysis.py": script}
 
 
-def _comparison(plan: Plan) -> str:
+def _comparison(plan: Plan, sites: list[SiteReadings]) -> str:
     arguments, usual = plan.arguments, calibrates_by_default(plan.model, adjusted=plan.adjusted)
     arguments["errors"] = [
         one_if_alike({name: _short(error, usual) for name, error in own.items()})
         for own in plan.errors
     ]
+    arguments["errors"] = _spelt(arguments["errors"], sites)
     first = [code(arguments.pop("formula")), "data"]
     call = _call("tx.compare", first, _unusual(compare, arguments))
     return f"results = {call}\ntable = results.table"
 
 
-def _fits(analysis: Analysis, options: ReportOptions) -> str:
+def _fits(analysis: Analysis, options: ReportOptions, sites: list[SiteReadings]) -> str:
     (model,), by = analysis.models, analysis.stage.by
     shared = analysis.requests[0].settings.arguments | ({"by": by} if by else {})
     lines = [f"formula = {code(shared.pop('formula'))}"]
@@ -102,7 +110,7 @@ def _fits(analysis: Analysis, options: ReportOptions) -> str:
         }
         request = max(by_city.values(), key=lambda each: each.cov_lags is not None)
         covariance = _unusual(fit_many, {"cov_type": request.cov_type, "lags": request.cov_lags})
-        own = _unusual(fit_many, own)
+        own = _spelt(_unusual(fit_many, own), sites)
         first = ["formula", "data", "**model"]
         if by:
             call = _call("tx.fit_many", first, own | covariance, 4)
@@ -122,7 +130,34 @@ def _short(error: MonitorError, calibrated_by_default: bool) -> MonitorError | f
     if error.calibrate == calibrated_by_default:
         error = dataclasses.replace(error, calibrate=None)
     fraction = error.fraction or 0
-    return fraction if error == MonitorError(fraction) else error
+    plain = error == MonitorError(fraction) and (isinstance(error.scale, Unnamed) or not fraction)
+    return fraction if plain else error
+
+
+class _Code(str):
+    """Python that is written already."""
+
+    __slots__ = ()
+
+
+def _spelt(value: Any, sites: list[SiteReadings]) -> Any:
+    """Return the value with each error in it as code. Those errors' sites join the list."""
+    if isinstance(value, Mapping):
+        return {key: _spelt(each, sites) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_spelt(each, sites) for each in value]
+    if not isinstance(value, MonitorError):
+        return value
+    function, given = "tx.MonitorError", vars(value).copy()
+    usual = {each.name: each.default for each in dataclasses.fields(value)}
+    if own := value.measured:
+        sites += [own] * (own not in sites)
+        function = f"city{sites.index(own) + 1}.error"
+        usual |= vars(measured_error(own, value.scale))
+    given = {name: each for name, each in given.items() if name != "scale" and each != usual[name]}
+    if not isinstance(value.scale, Unnamed) or ("variance" in given and value.scale != "log"):
+        given["scale"] = value.scale
+    return _Code(f"{function}({', '.join(f'{n}={code(each)}' for n, each in given.items())})")
 
 
 def _unusual(function: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -150,6 +185,8 @@ def _call(function: str, first: list[str], options: Mapping[str, Any], indent: i
 
 def code(value: Any) -> str:
     """Return Python that makes an argument's value."""
+    if isinstance(value, _Code):
+        return value
     if isinstance(value, MeanLag) and value.first == value.last:
         return str(value.first)
     if dataclasses.is_dataclass(value):
@@ -182,8 +219,8 @@ def code(value: Any) -> str:
     return repr(value if isinstance(value, numbers.Real | None) else str(value))
 
 
-def _data(table: pd.DataFrame, date: str) -> tuple[str, str]:
-    """Return the file's text, and the lines that read every value back as it was."""
+def _table(variable: str, table: pd.DataFrame, date: str) -> tuple[str, str]:
+    """Return a file's text, and the lines that read every value back into the variable."""
     table = table.infer_objects()
     if pd.api.types.infer_dtype(table[date]) != "string":  # each city reads its own text
         with contextlib.suppress(DataError):  # a city without a date fails again, as it did
@@ -191,6 +228,7 @@ def _data(table: pd.DataFrame, date: str) -> tuple[str, str]:
     options: dict[str, Any] = {}
     types, after = {}, []
     for name, column in table.items():
+        own = f"{variable}[{name!r}]"
         categories = list(column.cat.categories) if column.dtype == "category" else None
         kind = pd.api.types.infer_dtype(categories or column)
         if kind in ("datetime", "datetime64"):
@@ -205,12 +243,12 @@ def _data(table: pd.DataFrame, date: str) -> tuple[str, str]:
             # So does empty text, which would otherwise read as missing.
             if any(inert(text) != text or not text for text in table[name].dropna()):
                 table[name] = table[name].str.replace(r"^(?='|$)", "'", regex=True)
-                after.append(f"""data[{name!r}] = data[{name!r}].str.removeprefix("'")""")
+                after.append(f"""{own} = {own}.str.removeprefix("'")""")
         if categories:
-            after.append(f"data[{name!r}] = pd.Categorical(data[{name!r}], {code(categories)})")
+            after.append(f"{own} = pd.Categorical({own}, {code(categories)})")
     if types:
         options |= {"dtype": types, "keep_default_na": False, "na_values": [""]}
     if any(inert(name) != name for name in table):
         options |= {"header": 0, "names": list(table)}
-    reading = _call("pd.read_csv", [f"Path(__file__).with_name({DATA!r})"], options)
-    return csv_text(table), "\n".join([f"data = {reading}", *after])
+    reading = _call("pd.read_csv", [f"Path(__file__).with_name('{variable}.csv')"], options)
+    return csv_text(table), "\n".join([f"{variable} = {reading}", *after])

@@ -9,7 +9,7 @@ from tsexposure.errors import listing
 from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
 from tsexposure.present.tables import span
 from tsexposure.series.effects.account import Account
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.monitor import MonitorError, changed_error
 from tsexposure.series.error.readings import predictor_terms
 from tsexposure.series.error.scales import SCALES
 from tsexposure.series.setup.settings import Request, Settings
@@ -32,10 +32,8 @@ def error_paragraph(requests: Sequence[Request], account: Account) -> list[str]:
         "A monitor's reading differs from the true ambient level, and such classical error biases "
         "an estimate. It was corrected for with a model of the readings (Sheppard and Damian 2000)."
     ]
-    kinds = [
-        replace(each, fraction=0, variance=None, sites=None, calibrate=None) for each in errors
-    ]
-    for index, kind in enumerate(dict.fromkeys(kinds)):
+    kinds = {(each.scale, replace(changed_error(each, 0), calibrate=None)): each for each in errors}
+    for index, kind in enumerate(kinds.values()):
         opening = "In other fits, the" if index else "The"
         sentences.append(_model(kind, lagged, models[0].date, opening, account.signal_lags))
     sentences.append(_size(models, account.fractions))
@@ -65,6 +63,12 @@ def error_paragraph(requests: Sequence[Request], account: Account) -> list[str]:
         sentences.append(
             "The standard errors include Liang and Liu's term for having estimated the readings' "
             "model."
+        )
+    if any(each.measured and each.sites is not None for each in errors):
+        sentences.append(
+            "Where the error was measured, the variance also has a term for the choice of sites, "
+            "from each site's own pull on the estimate, and intervals are Student's, with "
+            "Satterthwaite's degrees of freedom."
         )
     positive = "positive " if any(each.scale == "log" for each in errors) else ""
     fates = ["imputed from this model" if m.missing == "impute" else "left out" for m in models]

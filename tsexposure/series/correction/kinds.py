@@ -1,4 +1,4 @@
-"""The corrections. Each is one object, with a label, a matrix, a covariance and notes."""
+"""The corrections. Each is one object, with a label, a matrix, a covariance and any doubt."""
 
 from __future__ import annotations
 
@@ -14,8 +14,10 @@ from tsexposure.core.lagged import lagged_gram
 from tsexposure.core.solver import Fit
 from tsexposure.series.correction import recovery
 from tsexposure.series.correction.nuisance import Nuisance
+from tsexposure.series.correction.over_sites import SitePulls, SiteVariance, site_pulls
 from tsexposure.series.correction.truth import OwnReadings
 from tsexposure.series.error.joint import ExposureFit
+from tsexposure.series.error.objections import Doubt
 from tsexposure.series.terms.exposure import Exposure
 
 NONE, CONDITIONAL, CALIBRATED = "none", "conditional", "calibrated"  # which results store
@@ -29,10 +31,10 @@ class Correction:
 
     label = NONE
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, sites: SitePulls | None = None) -> None:
         self.fit, self.matrix = fit, np.eye(len(fit.beta))
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
+        self.doubt: Doubt | None = None
+        self.sites = sites
 
     @cached_property
     def beta(self) -> Array:
@@ -46,7 +48,19 @@ class Correction:
 
     def covariance(self, counts: Covariance, block: slice) -> tuple[Array, Array]:
         """Return the covariance of a block of parameters that includes the exposure's, and the
-        correction's own term in the exposure's part of it."""
+        correction's own term in the exposure's part of it. The sites' is not in that term."""
+        cov, added = self._covariance(counts, block)
+        if self.over_sites:
+            own, cov = self._is_exposure(block), cov.copy()
+            cov[np.ix_(own, own)] += self.over_sites.cov
+        return cov, added
+
+    @cached_property
+    def over_sites(self) -> SiteVariance | None:
+        """What the choice of sites adds to the exposure's covariance, where they are known."""
+        return self.sites.variance if self.sites else None
+
+    def _covariance(self, counts: Covariance, block: slice) -> tuple[Array, Array]:
         return counts.matrix(block), np.zeros_like(self.matrix)
 
     def pulls(self, contrast: Array) -> Array:
@@ -70,17 +84,16 @@ class Conditional(Correction):
     label = CONDITIONAL
 
     def __init__(self, fit: Fit, exposure: Exposure, model: ExposureFit) -> None:
-        super().__init__(fit)
+        super().__init__(fit, site_pulls(fit, exposure, model))
         self.nuisance = Nuisance(fit, exposure, model)
         self._check = recovery.check(fit, exposure, None)
-        if finding := self._check.finding(model):
-            (self.warnings if self._check.serious else self.notes).append(finding)
+        self.doubt = self._check.doubt(model)
 
     @property
     def recovered(self) -> float:
         return self._check.share
 
-    def covariance(self, counts: Covariance, block: slice) -> tuple[Array, Array]:
+    def _covariance(self, counts: Covariance, block: slice) -> tuple[Array, Array]:
         added, own = self.nuisance.matrix(block), self._is_exposure(block)
         return counts.matrix(block) + added, added[np.ix_(own, own)]
 
@@ -91,17 +104,17 @@ class Calibrated(Correction):
     label = CALIBRATED
 
     def __init__(self, fit: Fit, exposure: Exposure, model: ExposureFit) -> None:
-        super().__init__(fit)
+        super().__init__(fit, site_pulls(fit, exposure, model))
         self._exposure, self._model, self._truth = exposure, model, OwnReadings(fit, exposure)
         self._calibration = self._truth.calibrate()
         recovery.require_strength(self._calibration, exposure)
-        self.matrix = self._calibration.matrix
+        self.matrix, self.doubt = self._calibration.matrix, recovery.doubt_of_log_scale(model)
 
     @cached_property
     def recovered(self) -> float:
         return recovery.check(self.fit, self._exposure, self._calibration).share
 
-    def covariance(self, counts: Covariance, block: slice) -> tuple[Array, Array]:
+    def _covariance(self, counts: Covariance, block: slice) -> tuple[Array, Array]:
         calibration, beta, is_exposure = self._calibration, self.beta, self._is_exposure(block)
         own, dividing = np.ix_(is_exposure, is_exposure), np.eye(len(is_exposure))
         dividing[own] = np.linalg.inv(self.matrix)

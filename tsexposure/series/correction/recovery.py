@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tsexposure.core.arrays import Array
 from tsexposure.core.solver import Fit
 from tsexposure.errors import ErrorFractionError
 from tsexposure.series.correction.calibration import Calibration
 from tsexposure.series.correction.truth import OwnReadings
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import ADDITIVE_WORDS
+from tsexposure.series.error.objections import Doubt
+from tsexposure.series.error.scales import LOG
 from tsexposure.series.terms.exposure import Exposure
 from tsexposure.series.terms.lags import MeanLag
 from tsexposure.series.terms.term import places
@@ -44,33 +47,45 @@ class Recovery:
     def serious(self) -> bool:
         return self._distance > max(_WARNED, _BY_CHANCE * self.se)
 
-    def finding(self, model: ExposureFit) -> str | None:
+    def doubt(self, model: ExposureFit) -> Doubt | None:
         """Return what to tell the user of an uncalibrated fit, if anything."""
         own = model.pollutants[self.term]
         opening = f"At an error fraction of {own.fraction:.3g}, the check of the correction"
         if len(model.pollutants) > 1:
             opening = f"For {own.readings.name}, the check of the correction"
         if self._uncertain:
-            return (
+            text = (
                 f"{opening} is too uncertain to tell whether it holds: it finds {self.share:.0%} "
                 f"of the effect recovered, give or take {2 * self.se:.0%}. More days, or fewer "
                 "lags, would settle it."
             )
+            return Doubt(text, self.serious)
         if self._distance <= _NOTED:
             return None
+        remedy = own.remedy(too_weak=self.share < _LEAST)
+        found = f"about {self.share:.0%} of the effect"
         if self.share <= 0:
-            return (
-                f"{opening} finds that it recovers none of the effect. {own.remedy(too_weak=True)}"
-            )
-        # On the log scale the check is only as good as that scale, so it cannot say which way.
-        meaning = "if the error is in proportion to the level"
-        if own.error.scale == "additive":
+            found = "none of the effect"
+        elif own.error.scale == "additive":
             size = "small" if self.share < 1 else "large"
-            meaning = f"so the estimate may be {self._distance:.0%} too {size}"
-        return (
-            f"{opening} finds that it recovers about {self.share:.0%} of the effect, {meaning}. "
-            + own.remedy(too_weak=self.share < _LEAST)
-        )
+            found += f", so the estimate may be {self._distance:.0%} too {size}"
+        else:  # the check is only as good as the log scale, so it cannot say which way
+            found += ", if the error is in proportion to the level"
+        text = f"{opening} finds that it recovers {found}. {remedy.text}"
+        return Doubt(text, self.serious, remedy.of_scale)
+
+
+def doubt_of_log_scale(model: ExposureFit) -> Doubt | None:
+    """Return the doubt of a calibration on the log scale, which no check of its own can settle."""
+    on_logs = [each for each in model.pollutants if each.error.corrects and each.scale is LOG]
+    if not on_logs:
+        return None
+    advice = dict.fromkeys(each.additive_words for each in on_logs)
+    text = (
+        "This estimate depends on the error's scale. A calibration on the log scale needs error in "
+        f"proportion to the level, and real error is nearer additive. Use {'; and '.join(advice)}."
+    )
+    return Doubt(text, serious=True, of_scale=True, if_different=True)
 
 
 def check(fit: Fit, exposure: Exposure, calibration: Calibration | None) -> Recovery:
@@ -83,23 +98,28 @@ def check(fit: Fit, exposure: Exposure, calibration: Calibration | None) -> Reco
     )
     if terms != exposure.terms:
         calibration, exposure = None, replace(exposure, terms=terms)
-    calibration = calibration or OwnReadings(fit, exposure).calibrate()
-    trials = []
-    for p, level in exposure.ambient.uncertain.items():
-        term, by_value, slope = terms[p], np.ones(1), np.ones(1)
+    found = calibration or OwnReadings(fit, exposure).calibrate()
+    trials = [each for each in line_trials(exposure) if each[0] in exposure.ambient.uncertain]
+    p, beta, contrast = max(trials, key=lambda trial: abs(found.share(*trial[1:]) - 1))
+    return Recovery(found.share(beta, contrast), found.share_se(beta, contrast), p)
+
+
+def line_trials(exposure: Exposure) -> list[tuple[int, Array, Array]]:
+    """Return, for each term and group: the term's position, the coefficients of a straight line
+    with an equal slope at every lag, and the contrast that sums its effect."""
+    trials, terms = [], exposure.terms
+    for p, (term, level) in enumerate(zip(terms, exposure.ambient.each, strict=True)):
+        by_value, slope = np.ones(1), np.ones(1)
         if term.curved:  # a straight line, over most of the levels
             ends = np.nanquantile(level.mean, [0.05, 0.95])
             by_value, slope = np.diff(term.functions(ends))[:, 0], term.nearest_line(*ends)[0]
         equal = np.linalg.lstsq(term.basis, np.ones(len(term.basis)), rcond=None)[0]
         for own in places(terms)[p]:
             beta, contrast = np.zeros((2, exposure.sums.size))
-            beta[own], contrast[own] = (
-                np.outer(slope, equal),
-                np.outer(by_value, term.basis.sum(axis=0)),
-            )
-            trials.append((calibration.share(beta, contrast), beta, contrast, p))
-    share, beta, contrast, p = max(trials, key=lambda trial: abs(trial[0] - 1))
-    return Recovery(share, calibration.share_se(beta, contrast), p)
+            beta[own] = np.outer(slope, equal)
+            contrast[own] = np.outer(by_value, term.basis.sum(axis=0))
+            trials.append((p, beta, contrast))
+    return trials
 
 
 def require_strength(calibration: Calibration, exposure: Exposure) -> None:

@@ -21,6 +21,7 @@ from tsexposure.errors import check_choice, check_number
 from tsexposure.present.effects import critical_value
 from tsexposure.present.notebook import one_row
 from tsexposure.series.correction.kinds import CALIBRATED
+from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.error.levels import Levels, UncertainLevel
 from tsexposure.series.error.objections import MOST_NOT_POSITIVE
 from tsexposure.series.estimation import Estimate
@@ -108,7 +109,7 @@ class CasesAsked(NamedTuple):
     side: str
 
 
-def attributable(solved: Estimate, cov: Array, asked: CasesAsked, level: float) -> Attributable:
+def attributable(solved: Estimate, fit: Fitted, asked: CasesAsked, level: float) -> Attributable:
     term, own = solved.exposure.terms[asked.term], solved.exposure.ambient.each[asked.term]
     check_choice("side", asked.side, _SIDES)
     anywhere = own.normal or term.curved or np.nanmin(own.mean) < 0
@@ -127,8 +128,10 @@ def attributable(solved: Estimate, cov: Array, asked: CasesAsked, level: float) 
     # The limits of beta along the direction that moves the total. With one coefficient this is
     # the exact image of its interval, and it needs no random draws.
     estimate, slope = cases(solved.correction.beta)
+    cov = fit.exposure_cov
     spread = np.sqrt(max(slope @ cov @ slope, 0))
-    shift = critical_value(level) * cov @ slope / (spread or 1)
+    df = fit.over_sites.split(slope, spread**2)[0] if fit.over_sites else None
+    shift = critical_value(level, df) * cov @ slope / (spread or 1)
     lower = cases(solved.correction.beta - shift)[0]
     upper = cases(solved.correction.beta + shift)[0]
     return Attributable(

@@ -24,6 +24,7 @@ from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.response import (
     FIELDS,
     Change,
+    wald_effect,
 )
 from tsexposure.series.effects.rows import Increments, change_columns
 from tsexposure.series.terms.term import places
@@ -141,9 +142,11 @@ class Effects(ABC):
         ]
         if len(lags) > 1:
             words = [f"{each} ({part.lags})" for each, part in zip(words, parts, strict=True)]
-        joint = Effect.wald(
+        joint = wald_effect(
+            contrast,
             float(contrast @ self._record.beta),
-            np.sqrt(max(float(contrast @ self._record.exposure_cov @ contrast), 0)),
+            float(contrast @ self._record.exposure_cov @ contrast),
+            self._record.over_sites,
             per=1,
             exposure=" and ".join(changes),
             lags=parts[0].lags if len(lags) == 1 else "",

@@ -11,6 +11,7 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, listing
 from tsexposure.series.correction.kinds import CALIBRATED, NONE
+from tsexposure.series.correction.over_sites import SiteVariance
 from tsexposure.series.effects.response import Change, Response, Spread
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.terms.term import ExposureTerm, places
@@ -25,6 +26,7 @@ class Fitted:
     spreads: list[list[Spread]]  # by term, and within each by group
     beta: Array
     exposure_cov: Array
+    over_sites: SiteVariance | None  # the part of it that is due to the choice of sites
     cov_lags: int | None
     correction: str  # its label
     error_fractions: dict[str, float]
@@ -93,6 +95,7 @@ class Fitted:
             self.terms[term].groups[group],
             self.spreads[term][group],
             lambda rows: (rows @ beta, rows @ cov @ rows.T),
+            over_sites=self.over_sites and self.over_sites.of(own),
         )
 
     def response(self, exposure: str | None, group: Any) -> Response:

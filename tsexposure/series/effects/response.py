@@ -22,6 +22,7 @@ from tsexposure.errors import (
     listing,
 )
 from tsexposure.present.effects import Effect, WaldTest, increment, wald_test
+from tsexposure.series.correction.over_sites import SiteVariance
 from tsexposure.series.terms.shapes import Shape
 from tsexposure.series.terms.term import ExposureTerm
 
@@ -100,6 +101,7 @@ class Response:
     spread: Spread
     reduce: Callable[[Array], tuple[Array, Array]]
     pooled: bool = False
+    over_sites: SiteVariance | None = None
 
     @property
     def which(self) -> dict[str, Any]:
@@ -162,42 +164,41 @@ class Response:
         return np.kron(change.weights, self.term.basis.sum(axis=0))
 
     def _effect(
-        self, change: Change, beta: float, variance: float, lags: str, level: float
+        self, change: Change, contrast: Array, beta: float, variance: float, level: float
     ) -> Effect:
+        """Return the effect of this ``contrast`` of all of the response's coefficients."""
         label = self.term.label if change.words else self.term.slope_label
-        se = np.sqrt(max(variance, 0))
-        effect = Effect.wald(beta, se, per=change.per, exposure=label, lags=lags, level=level)
+        effect = wald_effect(
+            contrast, beta, variance, self.over_sites, per=change.per, exposure=label, level=level
+        )
         return replace(effect, change=change.words, group=self.term.group_words(self.group))
 
-    def _by_function(self, by_lag: Array) -> tuple[Array, Array]:
-        """Return the curve's coefficients, with these weights on the lags' columns."""
-        return self.reduce(np.kron(np.eye(len(self.term.functions.weights)), by_lag))
+    def _by_function(self, by_lag: Array) -> Array:
+        """Return the rows that give the curve's coefficients, with these weights on the lags'
+        columns."""
+        return np.kron(np.eye(len(self.term.functions.weights)), by_lag)
+
+    def _effects(self, change: Change, contrasts: Array, rows: Array, level: float) -> list[Effect]:
+        """Return the effect for each of the ``contrasts`` of the combinations in ``rows``."""
+        beta, cov = np.zeros(len(rows)), np.zeros((len(rows), len(rows)))
+        if rows.any():
+            beta, cov = self.reduce(rows)
+        variances = np.einsum("ij,ij->i", contrasts @ cov, contrasts)
+        each = zip(contrasts @ rows, contrasts @ beta, variances, strict=True)
+        return [self._effect(change, *own, level) for own in each]
 
     def effect(self, change: Change, level: float) -> Effect:
-        beta, cov = self._by_function(self.term.basis.sum(axis=0))
-        weights = change.weights
-        return self._effect(
-            change, float(weights @ beta), weights @ cov @ weights, str(self.term.lag), level
-        )
-
-    def _table(
-        self, change: Change, contrasts: Array, beta: Array, cov: Array, level: float
-    ) -> pd.DataFrame:
-        variances = np.einsum("ij,ij->i", contrasts @ cov, contrasts)
-        effects = [
-            self._effect(change, estimate, variance, "", level)
-            for estimate, variance in zip(contrasts @ beta, variances, strict=True)
-        ]
-        return pd.DataFrame({name: [getattr(each, name) for each in effects] for name in FIELDS})
+        rows = self._by_function(self.term.basis.sum(axis=0))
+        (effect,) = self._effects(change, change.weights[None], rows, level)
+        return replace(effect, lags=str(self.term.lag))
 
     def lag_effects(self, change: Change, level: float, cumulative: bool) -> pd.DataFrame:
         basis = self.term.basis
-        beta, cov = np.zeros(basis.shape[1]), np.zeros((basis.shape[1],) * 2)
-        if change.weights.any():
-            beta, cov = self.reduce(np.kron(change.weights, np.eye(basis.shape[1])))
-        table = self._table(change, basis.cumsum(axis=0) if cumulative else basis, beta, cov, level)
+        rows = np.kron(change.weights, np.eye(basis.shape[1]))
+        effects = self._effects(change, basis.cumsum(axis=0) if cumulative else basis, rows, level)
+        table = _table(effects)
         table.insert(0, "lag", self.term.lag.lags)
-        table.attrs["change"] = self._effect(change, 0, 0, "", level).increment
+        table.attrs["change"] = effects[0].increment
         return table.assign(per=np.nan if change.words else change.per)
 
     def each_lag(self, asked: Increment, level: float) -> pd.DataFrame | None:
@@ -235,7 +236,8 @@ class Response:
             by_lag = term.basis[lag - term.lag.first]
         contrasts = term.functions.relative_to(reference)(values).T
         contrasts[values == reference] = 0
-        table = self._table(Change(by_lag, 1, ""), contrasts, *self._by_function(by_lag), level)
+        rows = self._by_function(by_lag)
+        table = _table(self._effects(Change(by_lag, 1, ""), contrasts, rows, level))
         table.insert(0, "value", values)
         table.attrs["reference"] = reference
         return table
@@ -257,5 +259,23 @@ class Response:
 
     def overall_linearity(self) -> WaldTest:
         """Return the test of linearity for the curve summed over the lags."""
-        bends, (beta, cov) = self.bends(), self._by_function(self.term.basis.sum(axis=0))
+        bends = self.bends()
+        beta, cov = self.reduce(self._by_function(self.term.basis.sum(axis=0)))
         return wald_test(bends @ beta, bends @ cov @ bends.T)
+
+
+def wald_effect(
+    contrast: Array, beta: float, variance: float, over_sites: SiteVariance | None, **words: Any
+) -> Effect:
+    """Return a contrast's effect. Where its variance has a part from the sites, its interval is
+    Student's. That part grows with the effect, so the test of no effect goes without it."""
+    se = np.sqrt(max(variance, 0))
+    if over_sites is None or not se:
+        return Effect.wald(beta, se, **words)
+    df, known_se = over_sites.split(contrast, variance)
+    pvalue = Effect.wald(beta, known_se, **words).pvalue
+    return replace(Effect.wald(beta, se, df=df, **words), pvalue=pvalue)
+
+
+def _table(effects: list[Effect]) -> pd.DataFrame:
+    return pd.DataFrame({name: [getattr(each, name) for each in effects] for name in FIELDS})

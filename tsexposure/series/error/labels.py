@@ -9,7 +9,7 @@ from tsexposure.series.error.monitor import MonitorError
 
 UNCORRECTED = "uncorrected"
 Errors = Mapping[str, MonitorError | None]  # by pollutant
-_SIZE = ("fraction", "variance", "sites")
+_SIZE = ("fraction", "variance", "sites", "measured")
 
 
 def error_labels(tried: Sequence[Errors]) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,10 @@ from tsexposure.errors import (
     check_number,
     check_whole,
 )
-from tsexposure.io.cells.dates import day_label, day_numbers
-from tsexposure.series.error.scales import SCALES
+from tsexposure.io.cells.dates import day_label, day_numbers, day_values
+from tsexposure.present.storage import DAILY_FORMAT, check_format
+from tsexposure.series.error.scales import SCALES, UNNAMED, Unnamed, pack_scale, unpack_scale
+from tsexposure.series.error.sites import SiteReadings
 
 ADDITIVE_WORDS = 'scale="additive" in MonitorError (--error-scale additive)'
 CALIBRATE_WORDS = "calibrate=True in MonitorError (--calibrate)"
@@ -47,9 +49,12 @@ class MonitorError:
     scale
         ``"log"`` for error in proportion to the level, as in the paper. ``"additive"`` for error
         that is added to it; zero, negative and detrended readings are then ordinary data.
+        Unless it is named, a calibrated fit is additive, and any other is on the log scale. A
+        ``variance`` that is given without a scale is one of logs.
     calibrate
         Whether to free the estimate from the assumption that the true level is normal on that
-        scale. By default it is Sheppard and Damian's estimate, and the calibration only checks it.
+        scale. By default one straight line has Sheppard and Damian's estimate, which the
+        calibration only checks. Curves, modifiers and several pollutants are calibrated.
     sites
         With ``variance``, how many monitors each day's reading is the mean of, on that scale:
         a column's name, or a Series indexed by date.
@@ -66,6 +71,9 @@ class MonitorError:
         The length of the polynomial that stands for E[exp(beta A)], and whether it is expanded
         about the conditional mean (``"centred"``) or about zero (``"raw"``). The additive scale
         needs no polynomial.
+    measured
+        The sites' readings, which ``combine_monitors(...).error()`` puts here. They give the
+        variance on either scale, and an interval that allows for the choice of sites.
 
     Examples
     --------
@@ -88,8 +96,9 @@ class MonitorError:
     order: int = 3
     moments: int = 6
     expansion: choices.Expansion = "centred"
-    scale: choices.Scale = "log"
+    scale: choices.Scale = field(default=UNNAMED, hash=False)
     calibrate: bool | None = None
+    measured: SiteReadings | None = field(default=None, repr=False, hash=False)
 
     def __post_init__(self) -> None:
         if (self.fraction is None) == (self.variance is None):
@@ -102,6 +111,7 @@ class MonitorError:
         else:
             check_number("variance", self.variance, at_least=0)
         check_number("autocorrelation", self.autocorrelation, above=-1, below=1)
+        object.__setattr__(self, "scale", UNNAMED if self.scale is None else self.scale)
         check_choice("scale", self.scale, SCALES)
         if not isinstance(self.calibrate, bool | np.bool_ | None):
             raise OptionError(f"calibrate must be True, False or None; found {self.calibrate!r}.")
@@ -124,18 +134,101 @@ class MonitorError:
                 raise OptionError("sites= divides one monitor's variance, so it needs variance=.")
             if not isinstance(self.sites, str):
                 object.__setattr__(self, "sites", _by_day(pd.Series(self.sites)))
+        if not isinstance(self.measured, SiteReadings | None):
+            raise OptionError("measured= is not given by hand; use combine_monitors(...).error().")
+        if self.calibrate is not None:
+            for name, value in _for_fit(self, calibrated=self.calibrate).items():
+                object.__setattr__(self, name, value)
 
     @property
     def corrects(self) -> bool:
         """Whether there is any error to correct for."""
         return bool(self.fraction or self.variance)
 
+    def __eq__(self, other: object) -> bool:
+        """Return whether they were given alike, whatever scales two fits have chosen for them."""
+        if not isinstance(other, MonitorError):
+            return NotImplemented
+        unnamed = isinstance(self.scale, Unnamed) and isinstance(other.scale, Unnamed)
+        names = (each.name for each in fields(self) if not (unnamed and each.name == "scale"))
+        return all(getattr(self, name) == getattr(other, name) for name in names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        measured = self.measured and self.measured.pack()
+        return vars(self) | {
+            "format": DAILY_FORMAT,
+            "scale": pack_scale(self.scale),
+            "measured": measured,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(stored_arguments(state))
+
+
+def stored_arguments(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a stored error's arguments. Before format 6, every scale was as good as named."""
+    if "format" not in state:
+        return {"scale": "log"} | state
+    check_format(state, DAILY_FORMAT)
+    measured = state["measured"] and SiteReadings(**state["measured"])
+    arguments = {name: value for name, value in state.items() if name != "format"}
+    return arguments | {"scale": unpack_scale(state["scale"]), "measured": measured}
+
+
+def measured_error(readings: SiteReadings, scale: str, **options: Any) -> MonitorError:
+    """Return the error that these sites measure on this scale. ``options`` replace any of it."""
+    check_choice("scale", scale, SCALES)
+    series = readings.on(readings.scale)
+    sites = pd.Series(series.counts, day_values(series.calendar, readings.dated))
+    given: dict[str, Any] = {"scale": scale, "sites": sites, "measured": readings} | options
+    return MonitorError(**_measures(readings, scale) | given)
+
+
+def _measures(readings: SiteReadings, scale: str) -> dict[str, Any]:
+    variance, autocorrelation = readings.on(scale).disagreement
+    usable = float(np.clip(np.nan_to_num(autocorrelation), -0.99, 0.99))
+    return {"variance": variance, "autocorrelation": usable}
+
+
+def is_measured(error: MonitorError) -> bool:
+    """Return whether the variance is the sites' own, and not one that the user put in its place."""
+    own = error.measured and _measures(error.measured, error.scale)["variance"]
+    return bool(own and error.variance and np.isclose(own, error.variance, rtol=1e-9, atol=0))
+
+
+def moved_to(error: MonitorError, scale: str) -> dict[str, Any]:
+    """Return the arguments that change on another scale. A fraction stays what it is, and so does
+    an autocorrelation that the user gave."""
+    if error.measured is None or not is_measured(error):
+        return {"scale": scale}
+    old, new = _measures(error.measured, error.scale), _measures(error.measured, scale)
+    if not np.isclose(error.autocorrelation, old["autocorrelation"]):
+        del new["autocorrelation"]
+    return {"scale": scale} | new
+
+
+def _for_fit(error: MonitorError, *, calibrated: bool) -> dict[str, Any]:
+    # Real sites' error is nearer additive than proportional. The paper's estimator hardly minds,
+    # but a calibration on the log scale can overshoot by half.
+    scale = Unnamed("additive" if calibrated else "log")
+    named = not isinstance(error.scale, Unnamed)
+    given_variance = error.variance is not None and not is_measured(error)
+    return {} if named or scale == error.scale or given_variance else moved_to(error, scale)
+
+
+def for_fit(error: MonitorError, *, calibrated: bool) -> MonitorError:
+    """Return the error on the scale that suits this fit, unless its own was named."""
+    changes = _for_fit(error, calibrated=calibrated) if error.calibrate is None else {}
+    return replace(error, **changes) if changes else error
+
 
 def changed_error(error: MonitorError | None, change: MonitorError | float) -> MonitorError:
     """Return another error. A number changes the fraction, and keeps the other settings."""
     if isinstance(change, MonitorError):
         return change
-    return replace(error or MonitorError(0), fraction=change, variance=None, sites=None)
+    return replace(
+        error or MonitorError(0), fraction=change, variance=None, sites=None, measured=None
+    )
 
 
 def ruled_out(

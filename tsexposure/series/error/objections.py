@@ -1,13 +1,23 @@
-"""What the readings themselves say against a correction."""
+"""What the readings themselves say against a correction.
+
+Throughout, ``additive`` says how to ask for the same error on the additive scale.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.lagged import pair_counts
 from tsexposure.errors import DataError, listing, plural
-from tsexposure.series.error.monitor import ADDITIVE_WORDS, CALIBRATE_WORDS, MonitorError
+from tsexposure.series.error.monitor import (
+    ADDITIVE_WORDS,
+    CALIBRATE_WORDS,
+    MonitorError,
+    is_measured,
+)
 from tsexposure.series.error.process import MIN_PAIRS
 from tsexposure.series.error.readings import Readings
 
@@ -18,6 +28,18 @@ _MANY_AT_FLOOR, _FEW_NOT_POSITIVE = 0.02, 0.002  # shares of the readings
 _NEAR_LAGS = 3  # an autoregression carries these on to the rest
 _ENOUGH_PAIRS = 100
 _MANY_IMPUTED = 0.25
+
+
+class Doubt(NamedTuple):
+    """What to tell the user of a correction, as a warning if it is ``serious``.
+
+    A doubt ``of_scale`` is told with the additive estimate, and perhaps only ``if_different``.
+    """
+
+    text: str
+    serious: bool = False
+    of_scale: bool = False
+    if_different: bool = False
 
 
 def check_signs(readings: Readings) -> list[str]:
@@ -50,9 +72,7 @@ def dominant_days(residuals: Array, observed: Array) -> Array:
     return days[far][np.argsort(-distances[far], kind="stable")]
 
 
-def dominance_warning(
-    readings: Readings, error: MonitorError, residuals: Array, days: Array
-) -> str:
+def dominance_warning(readings: Readings, additive: str, residuals: Array, days: Array) -> str:
     table = readings.table
     rows = table.rows_at(days).rows
     named = listing((f"{readings.values[row]:.3g} on {table.label(row)}" for row in rows), 8)
@@ -60,52 +80,69 @@ def dominance_warning(
     place = "far above the rest"
     remedy = "Check them, and blank any that are codes or faults."
     if residuals[days] @ np.abs(residuals[days]) < 0:
-        place, remedy = "near zero", f"Use {additive_words(readings, error)}."
+        place, remedy = "near zero", f"Use {additive}."
     return (
         f"The log readings of {readings.name} owe {share:.0%} of their variance to "
         f"{plural(len(days), 'reading')} {place}: {named}. That distorts the correction. {remedy}"
     )
 
 
-def additive_words(readings: Readings, error: MonitorError) -> str:
-    """Return how to move to the additive scale, where a variance has other units."""
+def additive_words(readings: Readings, error: MonitorError, additive: MonitorError) -> str:
+    """Return how to ask for the ``additive`` error in place of this one."""
+    if is_measured(error):
+        return 'scale="additive" in the city\'s error() (--error-scale additive)'
     if not error.variance:
         return ADDITIVE_WORDS
-    if error.sites is not None:
-        return f"{ADDITIVE_WORDS}, and measure the error on that scale in combine_monitors"
-    same = np.nanmean(readings.values**2) * -np.expm1(-error.variance)
-    return f"{ADDITIVE_WORDS}, where this error's variance is about {same:.3g}"
+    proportional = np.nanmean(readings.values**2) * -np.expm1(-error.variance)
+    return (
+        f"{ADDITIVE_WORDS}, where this error's variance is about {additive.variance:.3g}, or "
+        f"{proportional:.3g} if it is known to be in proportion to the level"
+    )
 
 
-def against_calibration(readings: Readings, error: MonitorError) -> str | None:
+def _many_not_positive(readings: Readings) -> int:
+    """Return the number of readings at or below zero, or 0 if they are too few to matter."""
+    count = int(np.sum(readings.values <= 0))
+    return count if count > _FEW_NOT_POSITIVE * np.sum(~np.isnan(readings.values)) else 0
+
+
+def against_calibration(readings: Readings, additive: str) -> str | None:
     """Return a warning, if the readings speak against the calibration. On the log scale the
     calibration leans on the error's being in proportion to the level."""
-    count = int(np.sum(readings.values <= 0))
-    if count <= _FEW_NOT_POSITIVE * np.sum(~np.isnan(readings.values)):
+    count = _many_not_positive(readings)
+    if not count:
         return None
     return (
         f"Error in proportion to the level gives no readings at or below zero, and {readings.name} "
         f"has {count:,}. A calibration on the log scale can then be far too large, so use "
-        f"{additive_words(readings, error)}."
+        f"{additive}."
     )
 
 
-def remedy(readings: Readings, error: MonitorError, *, dominated: bool, too_weak: bool) -> str:
+def remedy(
+    readings: Readings, error: MonitorError, additive: str, *, dominated: bool, too_weak: bool
+) -> Doubt:
     """Return the advice for a correction that fails its check. On the log scale that is never to
     calibrate, which under real monitors' error can overshoot by half."""
-    if error.scale == "additive":
-        return "Try a smaller error." if too_weak else f"Use {CALIBRATE_WORDS}."
-    additive, values = additive_words(readings, error), readings.values[~np.isnan(readings.values)]
-    if too_weak or (dominated and error.fraction):
-        return f"Use {additive}."
-    if (at_floor := np.mean(values == values.min())) > _MANY_AT_FLOOR:
-        return (
-            f"But {at_floor:.0%} of the readings are {values.min():g}, as from rounding or a limit "
-            f"of detection, which can mislead the check itself. Compare with {additive}."
+    if readings.lacking:
+        return Doubt(
+            f"The error's formula= lacks {listing(readings.lacking)}, and the correction needs "
+            "every confounder. Give any further terms as predictors= instead."
         )
-    if doubt := against_calibration(readings, error):
-        return doubt
-    return f"The answer depends on the scale, and real error is nearer additive. Use {additive}."
+    if error.scale == "additive":
+        return Doubt("Try a smaller error." if too_weak else f"Use {CALIBRATE_WORDS}.")
+    values = readings.values[~np.isnan(readings.values)]
+    advice = f"The answer depends on the scale, and real error is nearer additive. Use {additive}."
+    if too_weak or (dominated and error.fraction):
+        return Doubt(advice, of_scale=True)
+    if (at_floor := np.mean(values == values.min())) > _MANY_AT_FLOOR:
+        advice = (
+            f"But {at_floor:.0%} of the readings are {values.min():g}, as from rounding or a limit "
+            f"of detection, which can mislead the check itself. {advice}"
+        )
+    elif count := _many_not_positive(readings):
+        advice = f"Such error gives no readings at or below zero, and there are {count:,}. {advice}"
+    return Doubt(advice, of_scale=True)
 
 
 def _fewest_pairs(observed: Array, reach: int) -> tuple[int, str]:

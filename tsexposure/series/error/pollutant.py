@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, listing
 from tsexposure.series.error import objections
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.monitor import MonitorError, is_measured, moved_to
 from tsexposure.series.error.predictors import LaterDays
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.error.regression import MeanRegression
@@ -35,7 +35,11 @@ class Split:
 
 
 class PollutantFit:
-    """``site_variance`` is one monitor's error, and ``error_variance`` a day's, on average."""
+    """``site_variance`` is one monitor's error, and ``error_variance`` a day's, on average.
+
+    Where the readings are the mean of known ``sites``, each of their units is so many of the
+    column's ``units``. ``unlike_sites`` says that the column is not their series after all.
+    """
 
     def __init__(
         self, readings: Readings, error: MonitorError, impute: bool, later: LaterDays | None
@@ -55,6 +59,11 @@ class PollutantFit:
         # same error at every lag and beside any other pollutant.
         self._regression = same_day = self._regress(readings.predictors.values)
         self.site_variance = error.variance or (error.fraction or 0) * same_day.variance
+        self.sites = error.measured if error.corrects and error.sites is not None else None
+        units = self.sites.units_of(readings.table.days, readings.values) if self.sites else 1.0
+        self.units, self.unlike_sites = units or 1.0, units is None
+        if error.scale == "additive" and is_measured(error):
+            self.site_variance *= self.units**2
         self._design = self._with_later(readings)
         if self._later:
             self._regression = self._regress(self._design)
@@ -121,20 +130,41 @@ class PollutantFit:
         # Far readings inflate the error that a fraction stands for. A known variance they leave
         # alone, and the calibration then mends the rest.
         if (error.fraction or not calibrated) and len(self._dominant):
-            found.append(objections.dominance_warning(readings, error, residuals, self._dominant))
-        if calibrated and (doubt := objections.against_calibration(readings, error)):
+            found.append(
+                objections.dominance_warning(
+                    readings, self.additive_words, residuals, self._dominant
+                )
+            )
+        if calibrated and (doubt := objections.against_calibration(readings, self.additive_words)):
             found.append(doubt)
         return found
+
+    @cached_property
+    def additive_error(self) -> MonitorError:
+        """The same error on the additive scale. A variance that was given keeps its share of the
+        readings' own. To take it as in proportion to the level would overstate real sites' error by
+        up to three times."""
+        error, changes = self.error, moved_to(self.error, "additive")
+        if error.variance and self.scale is LOG and not is_measured(error):
+            other = PollutantFit(self.readings, replace(error, scale="additive"), False, None)
+            changes["variance"] = error.variance * self.fraction / other.fraction
+        return replace(error, **changes)
+
+    @property
+    def additive_words(self) -> str:
+        return objections.additive_words(self.readings, self.error, self.additive_error)
 
     @cached_property
     def _dominant(self) -> Array:
         return objections.dominant_days(self.split.residuals, self.split.observed)
 
-    def remedy(self, *, too_weak: bool) -> str:
+    def remedy(self, *, too_weak: bool) -> objections.Doubt:
         """Return the advice for a correction that fails its check, and may be ``too_weak`` to be
         calibrated."""
         dominated = len(self._dominant) > 0
-        return objections.remedy(self.readings, self.error, dominated=dominated, too_weak=too_weak)
+        return objections.remedy(
+            self.readings, self.error, self.additive_words, dominated=dominated, too_weak=too_weak
+        )
 
 
 def _strata_of(readings: Readings, rows: Array) -> Array | None:

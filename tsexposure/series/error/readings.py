@@ -29,6 +29,7 @@ class Readings:
     predictors: Matrix  # the exposure model's design, but for the later days' confounders
     strata: Array | None
     sites: Array
+    lacking: list[str]  # the confounders' terms that an error's own formula leaves out
 
 
 class ReadingsLayout:
@@ -48,6 +49,8 @@ class ReadingsLayout:
         self.name, self._error, self._table = name, error, table
         self._confounders, self._shared = confounders, confounders.positions(shared)
         self.own_terms = _own_terms(error, confounders, table)
+        own = self.own_terms.sources if self.own_terms and error and error.formula else shared
+        self._lacking = [term for term in shared if term not in own and confounders.sources[term]]
 
     def read(
         self, table: DailyTable, confounders: Matrix, strata: Array | None, sites: Any
@@ -58,7 +61,9 @@ class ReadingsLayout:
         monitors = np.ones(len(table))
         if self._error and self._error.sites is not None:
             monitors = self._sites(self._error, table, values, sites)
-        return Readings(self.name, table, values, confounders, predictors, strata, monitors)
+        return Readings(
+            self.name, table, values, confounders, predictors, strata, monitors, self._lacking
+        )
 
     def _sites(self, error: MonitorError, table: DailyTable, values: Array, given: Any) -> Array:
         if isinstance(given, numbers.Real):
@@ -79,7 +84,7 @@ class ReadingsLayout:
                 f"{table.place(int(bad.argmax()))} has a reading, but the error's sites= gives no "
                 "monitor for that day. Do the readings and the error come from the same monitors?"
             )
-        return np.where(read, sites, 1)
+        return np.where(sites >= 1, sites, 1)
 
     def _predictors(self, table: DailyTable, confounders: Matrix) -> Matrix:
         if self.own_terms is None or self._error is None:

@@ -6,7 +6,7 @@ A level is given on that scale by a ``centre`` and a ``variance``.
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import ndtr
@@ -121,3 +121,23 @@ def _sd(variance: Array) -> Array:
 
 LOG, ADDITIVE = LogScale(), AdditiveScale()
 SCALES: dict[str, Scale] = {scale.name: scale for scale in (LOG, ADDITIVE)}
+
+
+class Unnamed(str):
+    """A scale that the user did not name, and which a fit may therefore choose.
+
+    It is text, so that an error's ``scale`` always reads as "log" or "additive".
+    """
+
+    __slots__ = ()
+
+
+UNNAMED: Any = Unnamed("log")
+
+
+def pack_scale(scale: str) -> dict[str, Any]:
+    return {"name": str(scale), "named": not isinstance(scale, Unnamed)}
+
+
+def unpack_scale(packed: dict[str, Any]) -> Any:
+    return packed["name"] if packed["named"] else Unnamed(packed["name"])

@@ -14,7 +14,7 @@ from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, check_number, listing, suggestion
 from tsexposure.formula.design import has_trend, replace_trend
-from tsexposure.series.error.monitor import MonitorError, changed_error
+from tsexposure.series.error.monitor import MonitorError, changed_error, for_fit
 from tsexposure.series.terms.lags import LagRange
 from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import Shape
@@ -51,6 +51,15 @@ class Settings:
     missing: choices.Missing
     modifier: str | None
     error_correlation: float | dict[tuple[str, str], float]
+
+    def __post_init__(self) -> None:
+        # So every error here has the scale on which it is fitted.
+        calibrated = self.calibrated if self.corrections else not self.one_slope
+        pollutants = tuple(
+            replace(each, error=for_fit(each.error, calibrated=calibrated)) if each.error else each
+            for each in self.pollutants
+        )
+        object.__setattr__(self, "pollutants", pollutants)
 
     def check(self) -> None:
         """Refuse settings that no model can have."""
