@@ -15,11 +15,15 @@ from tsexposure.cli.options import (
     Jobs,
     Lag,
     Modifier,
+    Pollutant,
     Reading,
     Scheduler,
     Shape,
+    Sites,
+    Statistic,
     Strata,
     register,
+    statistics,
 )
 from tsexposure.errors import OptionError
 
@@ -148,6 +152,10 @@ class PropensityOptions(StudyOptions):
     draws: Annotated[int, topics.scenario("Draws in each fit.", metavar="N")] = 500
 
 
+Effect = Annotated[float, topics.scenario("Log relative risk for one SD.", metavar="BETA")]
+Baseline = Annotated[float, topics.scenario("The mean daily count.", metavar="RATE")]
+
+
 @dataclass(kw_only=True)
 class RealSeriesOptions(StudyOptions, Reading):
     file: Annotated[Path, typer.Argument(help="A table with one row a day.", metavar="FILE")]
@@ -185,10 +193,8 @@ class RealSeriesOptions(StudyOptions, Reading):
             'Only this correction, such as "log, calibrated". Repeatable.', metavar="NAME"
         ),
     ] = None
-    effect: Annotated[float, topics.scenario("Log relative risk for one SD.", metavar="BETA")] = (
-        0.02
-    )
-    baseline: Annotated[float, topics.scenario("The mean daily count.", metavar="RATE")] = 100
+    effect: Effect = 0.02
+    baseline: Baseline = 100
     noise: Annotated[
         bool, topics.scenario("Poisson noise in the counts, which coverage needs.")
     ] = True
@@ -219,6 +225,73 @@ def real_series(options: RealSeriesOptions) -> None:
     print(studies.real_series(data, **settings).summary())
 
 
+@dataclass(kw_only=True)
+class RealErrorOptions(StudyOptions, Reading):
+    files: Annotated[
+        list[Path], typer.Argument(help="Downloads from six sites or more.", metavar="FILE...")
+    ]
+    pollutant: Pollutant = None
+    site: Sites = None
+    statistic: Statistic = None
+    sites: Annotated[
+        list[int] | None,
+        topics.scenario(
+            "Give each fit so many sites; 1, 2 and 4 if not given. Repeatable.",
+            "--sites",
+            metavar="N",
+        ),
+    ] = None
+    error_fraction: Annotated[
+        float, topics.scenario("The fraction assumed for one site.", metavar="F")
+    ] = 0.15
+    method: Annotated[
+        list[str] | None,
+        topics.scenario('Only this correction, such as "default". Repeatable.', metavar="NAME"),
+    ] = None
+    adjust: Adjust = None
+    confounders: Annotated[
+        Path | None,
+        topics.data("A table by date for --adjust; else the first FILE.", metavar="FILE"),
+    ] = None
+    df_per_year: DfPerYear = None
+    lag: Lag = "0"
+    strata: Strata = None
+    shape: Shape = None
+    effect: Effect = 0.02
+    baseline: Baseline = 100
+    cov_type: CovType = "weave"
+
+
+def real_error(options: RealErrorOptions) -> None:
+    """Your own sites as the monitors: how well does each correction do under their error?"""
+    from tsexposure import studies
+    from tsexposure.cli import names
+    from tsexposure.cli.daily.parsing import parse_lag, parse_shape, read_days
+    from tsexposure.io.monitors.reader import read_monitors
+
+    if options.confounders and not options.adjust:
+        raise OptionError("--confounders is the table for --adjust; name its terms there.")
+    spent = {"files", "site", "statistic", "method", *(field.name for field in fields(Reading))}
+    settings = {name: value for name, value in options.given().items() if name not in spent}
+    settings |= {
+        "methods": options.method,
+        "lag": parse_lag(options.lag),
+        "shape": parse_shape(options.shape),
+    }
+    readings = read_monitors(
+        options.files,
+        pollutant=options.pollutant,
+        sites=options.site or (),
+        statistic=statistics(options.statistic),
+        **options.reading(),
+    )
+    if options.adjust:
+        table, date = read_days(options.confounders or options.files[0], None, options.reading())
+        settings["adjust"] = [names.terms(list(table.columns), each) for each in options.adjust]
+        settings["confounders"] = table.assign(date=table[date])
+    print(studies.real_error(readings, **settings).summary())
+
+
 def _plain(name: str, options: type, help: str) -> None:
     def run(given: StudyOptions) -> None:
         from tsexposure import studies
@@ -242,6 +315,13 @@ register(
     RealSeriesOptions,
     real_series,
     'tsexposure reproduce real-series days.csv --exposure o3 --adjust "ns(temp, 4)"',
+)
+register(
+    app,
+    "real-error",
+    RealErrorOptions,
+    real_error,
+    "tsexposure reproduce real-error download.csv --pollutant no2",
 )
 _plain(
     "convolution", ConvolutionOptions, "Sub-areas around monitors, with known and kriged exposures."

@@ -5,6 +5,7 @@ from tsexposure.studies._hybrid import hybrid
 from tsexposure.studies._kriging import kriging
 from tsexposure.studies._non_rare import non_rare
 from tsexposure.studies._propensity import propensity
+from tsexposure.studies._real_error import real_error
 from tsexposure.studies._real_series import real_series
 from tsexposure.studies._seattle import seattle
 from tsexposure.studies.study import Study
@@ -16,6 +17,7 @@ __all__ = [
     "kriging",
     "non_rare",
     "propensity",
+    "real_error",
     "real_series",
     "seattle",
 ]

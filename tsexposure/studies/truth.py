@@ -18,6 +18,7 @@ from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.error.scales import SCALES
 from tsexposure.series.model import DailyCountModel
+from tsexposure.series.terms.lags import LagRange
 from tsexposure.series.terms.term import ExposureTerm
 
 COUNT = "simulated_count"
@@ -52,10 +53,7 @@ class TrueSeries:
 
     def lagged(self, values: Array) -> Array:
         """Return the mean over the first pollutant's lags; NaN where one of them is lacking."""
-        lag = self.terms[0].lag
-        by_day = np.full(self.positions[-1] + 1 + lag.last, np.nan)
-        by_day[self.positions + lag.last] = values
-        return by_day[self.positions[:, None] + lag.last - lag.lags].mean(axis=1)
+        return lagged_mean(values, self.positions, self.terms[0].lag)
 
     def error_variances(self, scale: str, fraction: float) -> Array:
         return self.residual_variances[scale] * fraction / (1 - fraction)
@@ -66,6 +64,13 @@ class TrueSeries:
         own, variances = SCALES[scale], self.error_variances(scale, fraction)
         errors = np.sqrt(variances) * normal - [own.shortfall(each) for each in variances]
         return own.restore(own.transform(self.levels) + errors)
+
+
+def lagged_mean(values: Array, positions: Array, lag: LagRange) -> Array:
+    """Return the mean over the lags, for rows at these positions on the calendar."""
+    by_day = np.full(positions[-1] + 1 + lag.last, np.nan)
+    by_day[positions + lag.last] = values
+    return by_day[positions[:, None] + lag.last - lag.lags].mean(axis=1)
 
 
 def real_truth(
