@@ -20,6 +20,7 @@ from tsexposure.core.solver import Fit
 
 # Unbounded, real series can run to a unit root, which the trend has made unidentifiable.
 BOUND = 0.98
+_TIE = 1e-9
 _STARTS = tuple(itertools.product((-0.5, 0.0, 0.5, 0.8, 0.95), (-0.8, -0.4, 0.0, 0.4)))
 
 
@@ -38,25 +39,32 @@ def residual_autocovariance(fit: Fit, days: Array) -> Array:
     overlap = fft.irfft(_power(np.ones(rows), days), span) / rows if rows < span else None
 
     def shape(ar: float, ma: float) -> Array:
-        spectrum = (1 + ma**2 + 2 * ma * cosines) / (1 + ar**2 - 2 * ar * cosines)
+        """Return the spectrum, and in two more rows its derivatives by ar and by ma."""
+        below = 1 + ar**2 - 2 * ar * cosines
+        spectrum = (1 + ma**2 + 2 * ma * cosines) / below
+        rows = [spectrum, 2 * (cosines - ar) * spectrum / below, 2 * (ma + cosines) / below]
         if overlap is None:
-            return spectrum
+            return np.array(rows)
         # Gaps thin the pairs at each lag, which smears the expected periodogram.
-        return fft.rfft(fft.irfft(spectrum, span) * overlap).real
+        return fft.rfft(fft.irfft(rows, span) * overlap).real
 
-    def deviance(coefficients: Array) -> float:
-        spectrum = shape(*coefficients)
-        return keep @ np.log(spectrum) / keep.sum() + np.log(np.sum(periodogram / spectrum))
+    def deviance(coefficients: Array) -> tuple[float, Array]:
+        spectrum, *slopes = shape(*coefficients)
+        ratios, shares = periodogram / spectrum, keep / keep.sum()
+        gradient = slopes @ ((shares - ratios / ratios.sum()) / spectrum)
+        return shares @ np.log(spectrum) + np.log(ratios.sum()), gradient
 
-    ranked = sorted(map(np.array, _STARTS), key=deviance)
+    # All of the line ar = -ma is white noise. Starts on it tie, and beside it the deviance is so
+    # flat that an inexact gradient would let rounding choose the answer.
+    values = np.array([deviance(np.array(start))[0] for start in _STARTS])
     runs = [
         optimize.minimize(
-            deviance, start, method="L-BFGS-B", bounds=[(-BOUND, BOUND)] * 2, tol=1e-12
+            deviance, start, jac=True, method="L-BFGS-B", bounds=[(-BOUND, BOUND)] * 2, tol=1e-15
         )
-        for start in ranked[:2]
+        for start in np.array(_STARTS)[values <= np.sort(values)[1] + _TIE]
     ]
     ar, ma = min(runs, key=lambda run: run.fun).x
-    innovation = np.sum(periodogram / shape(ar, ma)) / keep.sum()
+    innovation = np.sum(periodogram / shape(ar, ma)[0]) / keep.sum()
     lags = min(span - 1, 1 + int(np.log(1e-9) / np.log(max(abs(ar), 1e-9))))
     first = (1 + ar * ma) * (ar + ma)
     unscaled = np.append(1 + 2 * ar * ma + ma**2, first * ar ** np.arange(lags))
