@@ -28,13 +28,13 @@ def counts_with(rng, mean, dispersion):
     return rng.poisson(mean)
 
 
-def row(name, result, truth, counts=()):
+def row(name, result, truth, counts=(), below=5):
     effect = result.effect(per=1)
     return {
         "name": name,
         "bias": effect.estimate / truth - 1,
         "covered": bool(effect.lower < np.exp(truth) < effect.upper),
-        "hidden": float(np.mean(np.asarray(counts) < 5)) if len(counts) else 0.0,
+        "hidden": float(np.mean(np.asarray(counts) < below)) if len(counts) else 0.0,
     }
 
 
@@ -68,6 +68,16 @@ def days(rng):
             yield row(f"1,461 days{name}, {way}", model.fit(), 0.01, small)
 
 
+def mostly_hidden(rng):
+    x = tx.simulate_series(1461, correlation="ar", seed=int(rng.integers(2**31)))
+    season = 0.2 * np.cos(np.arange(len(x)) / 58.1)
+    y = rng.poisson(9 * np.exp(season + 0.01 * (x["true_pm10"] - x["true_pm10"].mean())))
+    data = x.assign(y=hide(y, 10))
+    for name, formula, strata in (("strata", "y ~ 1", "month-weekday"), ("a trend", DAILY, None)):
+        model = tx.DailyCountModel(formula, data, exposure="true_pm10", strata=strata)
+        yield row(f"Under 10 hidden, with {name}", model.fit(), 0.01, y, 10)
+
+
 def strata(rng):
     data = pd.DataFrame({"area": np.repeat(range(100), 16), "age": np.tile(range(16), 100)})
     x, own = rng.uniform(10, 30, 100)[data["area"]], rng.normal(0, 0.15, 100)[data["area"]]
@@ -84,7 +94,7 @@ def strata(rng):
 def replicate(seed):
     warnings.simplefilter("ignore", tx.TsExposureWarning)
     rng = np.random.default_rng(seed)
-    return [*areas(rng), *days(rng), *strata(rng)]
+    return [*areas(rng), *days(rng), *strata(rng), *mostly_hidden(rng)]
 
 
 def real():

@@ -1,6 +1,7 @@
 """What users have pickled opens, wherever its class lives now."""
 
 import pickle
+from dataclasses import replace
 from unittest import mock
 
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tsexposure as tx
-from tests.reference.freeze_objects import comparison, comparison_of_curves, days, objects
+from tests.reference.freeze_objects import comparison, comparison_of_curves, days, defaults, objects
 from tests.support import REFERENCE
 from tsexposure.core.covariance import Covariance
 
@@ -25,14 +26,16 @@ def made():
     return {"earlier": earlier, "today": objects()}
 
 
-@pytest.fixture(params=["now", "format 1", "format 2", "format 3", "format 4", "format 5"])
+@pytest.fixture(
+    params=["now", "format 1", "format 2", "format 3", "format 4", "format 5", "format 6"]
+)
 def version(request):
     return request.param
 
 
 @pytest.fixture
 def fresh(version, made):
-    return made["today" if version in ("now", "format 4", "format 5") else "earlier"]
+    return made["today" if version in ("now", "format 4", "format 5", "format 6") else "earlier"]
 
 
 @pytest.fixture
@@ -62,7 +65,7 @@ def test_estimates_open_whole(opened, fresh):
 
 
 @pytest.mark.parametrize(
-    "version", ["now", "format 2", "format 3", "format 4", "format 5"], indirect=True
+    "version", ["now", "format 2", "format 3", "format 4", "format 5", "format 6"], indirect=True
 )
 def test_a_calibrated_fit_opens_whole(opened, fresh, made):
     old, new = opened["calibrated"], fresh["calibrated"]
@@ -76,7 +79,9 @@ def test_a_calibrated_fit_opens_whole(opened, fresh, made):
     assert_allclose(old.predict(days())[1:], old.fittedvalues)
 
 
-@pytest.mark.parametrize("version", ["now", "format 3", "format 4", "format 5"], indirect=True)
+@pytest.mark.parametrize(
+    "version", ["now", "format 3", "format 4", "format 5", "format 6"], indirect=True
+)
 def test_several_terms_and_their_pooling_open_whole(opened, fresh, made):
     assert opened["shapes"] == fresh["shapes"]
     for name in ("joint effect", "test"):
@@ -112,6 +117,30 @@ def test_objects_with_tables_open_whole(opened, fresh):
     assert_allclose(old["exposure model"].moments, new["exposure model"].moments, atol=1e-10)
     assert isinstance(old["city"], tx.CitySeries)
     assert old["city"].error().variance == pytest.approx(new["city"].error().variance)
+    pd.testing.assert_frame_equal(old["city"]._readings.table, new["city"]._readings.table)
+
+
+@pytest.mark.parametrize("name", ["seasonal", "measured"])
+def test_a_result_from_before_the_additive_default_keeps_its_scale_and_its_numbers(name):
+    stored = pickle.loads((REFERENCE / "defaults-format-5.pickle").read_bytes())
+    assert replace(stored["error"], calibrate=True).scale == "log"
+    for old in (stored[name], pickle.loads(pickle.dumps(stored[name]))):
+        assert old.model.error.scale == old.exposure_model.scale == "log"
+        assert_allclose(old.with_cov("weave").params, old.params, rtol=1e-7)
+        assert_allclose(old.with_cov("weave").bse, old.bse, rtol=1e-6)
+    assert defaults()[name].exposure_model.scale == "additive"
+
+
+def test_format_6_keeps_the_sites_and_the_start_of_a_bias_analysis():
+    old, new = pickle.loads((REFERENCE / "defaults-format-6.pickle").read_bytes()), defaults()
+    assert old["measured"].summary() == new["measured"].summary()
+    assert_allclose(old["measured"].with_cov("weave").conf_int(), new["measured"].conf_int(), 1e-6)
+    assert replace(old["error"], calibrate=False).scale == "log"
+    pooled = pickle.loads((REFERENCE / "objects-format-6.pickle").read_bytes())["pooled"]
+    assert str(pooled.bias_analysis()) == str(objects()["pooled"].bias_analysis())
+    earlier = pickle.loads((REFERENCE / "objects-format-5.pickle").read_bytes())["pooled"]
+    with pytest.raises(tx.OptionError, match="stored without the uncorrected slopes"):
+        earlier.bias_analysis()
 
 
 def test_a_comparison_opens_whole():
@@ -129,13 +158,15 @@ def test_a_comparison_opens_whole():
 
 
 @pytest.mark.filterwarnings("ignore:The table has")
-def test_comparisons_in_format_2_open_whole():
-    stored = pickle.loads((REFERENCE / "comparison-format-2.pickle").read_bytes())
+@pytest.mark.parametrize("number", [2, 3])
+def test_later_comparisons_open_whole(number):
+    stored = pickle.loads((REFERENCE / f"comparison-format-{number}.pickle").read_bytes())
     for old, new in zip(stored, (comparison(), comparison_of_curves()), strict=True):
         pd.testing.assert_frame_equal(old.table, new.table, rtol=1e-5)
         pd.testing.assert_frame_equal(old.differences, new.differences, rtol=1e-5)
         # The stored notes are from before there was one on the quartiles.
-        new.notes = [note for note in new.notes if "take their increment from all" not in note]
+        if number == 2:
+            new.notes = [note for note in new.notes if "take their increment from all" not in note]
         assert (old.summary(), old.arguments) == (new.summary(), new.arguments)
         assert tx.report.methods_paragraph(old) == tx.report.methods_paragraph(new)
 

@@ -4,6 +4,7 @@
 
 Run it once, at the release that brings format N. The file then stands for what users have stored.
 A file named comparison-format-N.pickle gets comparisons alone, which have a format of their own.
+One named defaults-format-N.pickle gets the fits whose defaults changed after format 5.
 """
 
 import pickle
@@ -62,6 +63,21 @@ def comparison_of_curves():  # since format 2
     )  # fmt: skip
 
 
+def defaults():
+    """Calibrated fits with no scale named. The first has a season beside incomplete rows."""
+    data = days().assign(season=lambda d: np.where(d["date"].dt.month >= 5, "a warm", "cool"))
+    city = tx.combine_monitors(data.melt("date", ["pm10", "true_pm10"], "site"))
+    seasonal = tx.DailyCountModel(
+        "asthma ~ lag_mean(temperature, 1, 2)", data, exposure="pm10", lag=tx.MeanLag(0, 3),
+        modifier="season", error=tx.MonitorError(0.1),
+    )  # fmt: skip
+    data = data.assign(pm10=city.daily["value"])
+    measured = tx.DailyCountModel(
+        "asthma ~ 1", data, exposure="pm10", error=city.error(calibrate=True)
+    )
+    return {"seasonal": seasonal.fit(), "measured": measured.fit(), "error": measured.error}
+
+
 def objects():
     data = days()
     error = tx.MonitorError(0.1, autocorrelation=0.2)
@@ -107,7 +123,9 @@ def objects():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with open(sys.argv[1], "xb") as file:
-        alone = Path(file.name).name.startswith("comparison")
-        pickle.dump(
-            [comparison(), comparison_of_curves()] if alone else objects(), file, protocol=4
-        )
+        kind = Path(file.name).name.partition("-")[0]
+        makers = {
+            "comparison": lambda: [comparison(), comparison_of_curves()],
+            "defaults": defaults,
+        }
+        pickle.dump(makers.get(kind, objects)(), file, protocol=4)

@@ -65,8 +65,9 @@ def test_it_starts_from_the_uncorrected_fit_alone_or_pooled():
     known = corrected.bias_analysis(attenuation=0.5, spread=0)
     assert_allclose(numbers(known), np.square(numbers(plain.effect())))
     assert "shared by the cities" in str(known)
-    with pytest.raises(tx.OptionError, match=r"Call tx\.pool on their results again"):
-        pickle.loads(pickle.dumps(corrected)).bias_analysis()
+    assert str(
+        pickle.loads(pickle.dumps(corrected)).bias_analysis(attenuation=0.5, spread=0)
+    ) == str(known)
 
 
 def test_it_warns_of_what_it_cannot_know_or_leaves_out():

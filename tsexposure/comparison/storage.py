@@ -1,6 +1,7 @@
 """The stored format of a comparison: its arguments, rows and notes, and the columns that it reads.
 
-Format 2 added shapes, modifiers and personal exposure, and the account of what was fitted.
+Format 2 added shapes, modifiers and personal exposure, and the account of what was fitted. Format
+3 has the daily format 6's errors, and says which effects are ``binary``.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from tsexposure.series.effects.account import Account
 from tsexposure.series.effects.response import Increment
 from tsexposure.series.effects.rows import EffectRow
 
-FORMAT = 2
+FORMAT = 3
 _SINCE_FORMAT_2 = dict.fromkeys(["shape", "modifier", "personal", "at", "reference"])
 
 

@@ -21,9 +21,9 @@ _LEAST_PAIRS = 20
 _SPLINE = re.compile(r"\b(?:ns|bs|cr|te|season_trend)\(")
 
 
-def calendar_terms(design: Design, table: DailyTable) -> set[str]:
+def calendar_terms(design: Design, table: DailyTable, complete: Array) -> set[str]:
     """Return the intercept, and the terms for trend, season and weekday. Holidays are not among
-    them."""
+    them. Only the ``complete`` rows of the design hold its values."""
     regular = {
         name
         for name in design.columns
@@ -31,7 +31,7 @@ def calendar_terms(design: Design, table: DailyTable) -> set[str]:
     }
     found = set()
     for term, sources in design.sources.items():
-        if sources <= regular and not _marks_days(design, term, table):
+        if sources <= regular and not _marks_days(design, term, table, complete):
             found.add(term)
     return found
 
@@ -76,19 +76,19 @@ def _codes(table: DailyTable, name: str) -> Array:
     return pd.factorize(table.raw(name))[0][table.order]
 
 
-def _repeats_weekly(table: DailyTable, values: Array) -> bool:
+def _repeats_weekly(table: DailyTable, values: Array, known: Array | None = None) -> bool:
     """Return whether the values depend only on the year, the month and the weekday."""
     before = table.rows_before(7)
-    pairs = before.found
+    pairs = before.found if known is None else before.found & known & known[before.rows]
     if table.dated:
         months = table.days.astype("datetime64[D]").astype("datetime64[M]")
         pairs = pairs & (months == months[before.rows])
     return pairs.sum() >= _LEAST_PAIRS and np.array_equal(values[pairs], values[before.rows[pairs]])
 
 
-def _marks_days(design: Design, term: str, table: DailyTable) -> bool:
+def _marks_days(design: Design, term: str, table: DailyTable, complete: Array) -> bool:
     """Return whether a term picks out some days by their dates, as a list of holidays does."""
     if not design.sources[term] or _SPLINE.search(term) or term.startswith("weekday("):
         return False
     values = design.matrix.values.select(design.positions([term])).toarray()
-    return bool(np.isin(values, (0, 1)).all()) and not _repeats_weekly(table, values)
+    return bool(np.isin(values, (0, 1)).all()) and not _repeats_weekly(table, values, complete)

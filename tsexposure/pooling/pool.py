@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -12,23 +11,19 @@ import numpy as np
 import pandas as pd
 
 from tsexposure import choices
-from tsexposure.errors import DataError, OptionError, TsExposureWarning, check_choice, listing
+from tsexposure.errors import DataError, OptionError, check_choice, listing
 from tsexposure.pooling.cities import CityResults
 from tsexposure.pooling.coefficients import METHODS, few_cities_notes
 from tsexposure.pooling.moderators import read_moderators
 from tsexposure.pooling.results import PooledResults
 from tsexposure.pooling.stage import first_stage
 from tsexposure.present.effects import Effect
-from tsexposure.series.effects.bias import BiasAnalysis, require_slopes
+from tsexposure.series.effects.bias import Departures, require_slopes
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.rows import Increments
 from tsexposure.series.results import DailyCountResults
 
 _ASPECTS = {"exposure": "exposures", "lags": "lags", "change": "levels", "group": "groups"}
-_AS_GIVEN = (
-    "The effects that were pooled are taken to be uncorrected slopes. If they were corrected, a "
-    "bias analysis corrects them twice; pool the cities' results instead."
-)
 
 
 def pool(
@@ -74,16 +69,14 @@ def pool(
     again = partial(pool_fitted, method=method, moderators=moderators, by=by, notes=notes)
     pooled = again(_records(named), exposure=exposure, group=group)
 
-    def uncorrected(analysis: BiasAnalysis) -> PooledResults:
+    def uncorrected() -> tuple[PooledResults, Departures]:
         results = {city: each for city, each in named.items() if not isinstance(each, Effect)}
         models = [each._specification._settings for each in results.values()]
         for model in models:
             require_slopes(model, exposure)
-        doubts = analysis.doubts(models) + [_AS_GIVEN] * (len(results) < len(named))
-        for doubt in doubts:
-            warnings.warn(doubt, TsExposureWarning, stacklevel=3)
         plain = named | {city: each._uncorrected for city, each in results.items()}
-        return again(_records(plain), exposure=exposure, group=group)
+        departures = Departures.of(models)._replace(bare_effects=len(results) < len(named))
+        return again(_records(plain), exposure=exposure, group=group), departures
 
     pooled._uncorrected = uncorrected
     return pooled

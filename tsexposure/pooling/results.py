@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ import pandas as pd
 from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.pooling import MetaRegression, meta_regression
-from tsexposure.errors import OptionError
+from tsexposure.errors import OptionError, TsExposureWarning, attempt
 from tsexposure.pooling.coefficients import PooledCoefficients
 from tsexposure.pooling.moderators import design_row
 from tsexposure.pooling.stage import FirstStage
@@ -20,7 +21,7 @@ from tsexposure.present.effects import Effect, WaldTest, effect_columns, increme
 from tsexposure.present.storage import DAILY_FORMAT, check_format
 from tsexposure.present.summary import Block, Summary, summary_text
 from tsexposure.present.tables import coefficient_table, ratio_columns, ratios_text
-from tsexposure.series.effects.bias import USUAL_ATTENUATION, USUAL_SPREAD, BiasAnalysis
+from tsexposure.series.effects.bias import USUAL_ATTENUATION, USUAL_SPREAD, BiasAnalysis, Departures
 from tsexposure.series.effects.response import USUAL_PER, Change, Response
 
 Values = Mapping[str, Any] | None
@@ -42,7 +43,8 @@ class PooledResults(PooledCoefficients):
         The share of variation that is between cities, from 0 to 1; and Cochran's test of it.
     """
 
-    _uncorrected: Callable[[BiasAnalysis], PooledResults] | None = None  # which pool sets
+    # The same pooling of the uncorrected fits, which pool sets. It refits, so it waits to be asked.
+    _uncorrected: Callable[[], tuple[PooledResults, Departures]] | None = None
 
     def __init__(
         self,
@@ -109,7 +111,8 @@ class PooledResults(PooledCoefficients):
     def _effect(self, change: Change, mean: Array, cov: Array, level: float) -> Effect:
         beta, se = change.weights @ mean, np.sqrt(max(change.weights @ cov @ change.weights, 0))
         effect = Effect.wald(float(beta), se, per=change.per, level=level, **self._words)
-        return replace(effect, change=change.words, group=self._group)
+        binary = bool(self._stage and self._stage.spread.binary and self._stage.term.straight)
+        return replace(effect, change=change.words, group=self._group, binary=binary)
 
     def effect(
         self,
@@ -152,10 +155,13 @@ class PooledResults(PooledCoefficients):
         analysis = BiasAnalysis(attenuation, spread)
         if self._uncorrected is None:
             raise OptionError(
-                "A stored pooled effect has not kept its cities' uncorrected fits, from which a "
-                "bias analysis starts. Call tx.pool on their results again."
+                "This pooled effect was stored without the uncorrected slopes from which a bias "
+                "analysis starts. Call tx.pool on its cities' results again."
             )
-        effect = self._uncorrected(analysis).effect(per, level=level, moderators=moderators)
+        uncorrected, departures = self._uncorrected()
+        for doubt in analysis.doubts(departures):
+            warnings.warn(doubt, TsExposureWarning, stacklevel=2)
+        effect = uncorrected.effect(per, level=level, moderators=moderators)
         return analysis.effect(effect, pooled=self.nobs > 1)
 
     def cities(
@@ -258,7 +264,9 @@ class PooledResults(PooledCoefficients):
             "moderators": self._moderators,
             "stage": self._stage.pack() if self._stage else None,
         }
-        return {"format": DAILY_FORMAT, "inputs": arguments}
+        found = attempt(self._uncorrected) if self._uncorrected else None
+        uncorrected = (found[0], found[1]._asdict()) if isinstance(found, tuple) else None
+        return {"format": DAILY_FORMAT, "inputs": arguments, "uncorrected": uncorrected}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier format lacks the later arguments, and meant their defaults."""
@@ -266,6 +274,8 @@ class PooledResults(PooledCoefficients):
         inputs = state["inputs"]
         stage = FirstStage.unpack(inputs["stage"]) if inputs.get("stage") else None
         PooledResults.__init__(self, **inputs | {"stage": stage})
+        if stored := state.get("uncorrected"):
+            self._uncorrected = lambda: (stored[0], Departures(**stored[1]))
 
     def __repr__(self) -> str:
         return f"<PooledResults: {self.effect(**self._usual(None))}; {self.nobs} cities>"

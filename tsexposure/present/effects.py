@@ -58,7 +58,8 @@ class Effect:
     ``percent`` its excess over 1.
 
     An effect that compares two levels, or raises several pollutants, says so in ``change``, and its
-    ``per`` is 1. ``group`` names the days on which it holds, if not all.
+    ``per`` is 1. ``group`` names the days on which it holds, if not all. A ``binary``
+    exposure runs from 0 to 1, as one that marks days of smoke does.
     """
 
     estimate: float
@@ -74,6 +75,7 @@ class Effect:
     interval: str = "CI"
     change: str = ""
     group: str = ""
+    binary: bool = False
 
     @classmethod
     def wald(
@@ -113,6 +115,8 @@ class Effect:
     def increment(self) -> str:
         """What the ratio refers to, in words."""
         units = f"per {self.per:g} unit{'' if self.per == 1 else 's'} of {self.exposure}"
+        if self.binary and self.per == 1:
+            units = f"for {self.exposure} at 1 against 0"
         return ", ".join(filter(None, [self.change or units, self.lags, self.group]))
 
     @property

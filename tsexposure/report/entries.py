@@ -59,7 +59,7 @@ def increment_words(effect: Effect, unit: str | None) -> str:
     """Return what an effect is for, without its lags and its group."""
     if effect.change:
         return f"{effect.change} {unit}" if unit else effect.change
-    if unit:
+    if unit and not (effect.binary and effect.per == 1):
         return f"per {effect.per:.4g} {unit} of {effect.exposure}"
     return replace(effect, per=float(f"{effect.per:.4g}"), lags="", group="").increment
 

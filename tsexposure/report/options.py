@@ -43,7 +43,7 @@ class ReportOptions:
         return BiasAnalysis(**given)
 
     def increments(self) -> Increments:
-        return Increments(10 if self.per is None else self.per, self.level, self.at, self.reference)
+        return Increments(self.per, self.level, self.at, self.reference)
 
     def given(self, *names: str) -> dict[str, Any]:
         """Return those of these options, or of all, that are not at their defaults."""

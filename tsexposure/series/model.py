@@ -13,9 +13,9 @@ from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, TsExposureWarning, as_list, attempt
 from tsexposure.formula.table import own_copy
 from tsexposure.series.effects.rows import Increments, sensitivity_table
+from tsexposure.series.error.imputation import require_imputable
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import MonitorError
-from tsexposure.series.error.objections import require_pairs
 from tsexposure.series.estimation import estimate, fit_exposure_model
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.runs import Run, run_of, table_rows, under_errors
@@ -146,11 +146,7 @@ class DailyCountModel(Specification):
         with self._layout.threads():
             exposure_fit = exposure_fit or fit_exposure_model(self._layout, self._settings)
             if exposure_fit:
-                for own, term in zip(
-                    exposure_fit.pollutants, self._layout.exposure_terms, strict=True
-                ):
-                    if term.reach and own.split.imputed.any():
-                        require_pairs(term.pollutant, own.split.observed, term.reach)
+                require_imputable(exposure_fit, [t.reach for t in self._layout.exposure_terms])
             solved = estimate(self._layout, self._settings, exposure_fit)
             return DailyCountResults._from_estimate(self, solved, cov_type, lags)
 

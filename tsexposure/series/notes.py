@@ -22,9 +22,9 @@ from tsexposure.io.monitors.vocabulary import is_pollutant
 from tsexposure.present.results import fit_notes
 from tsexposure.present.tables import span
 from tsexposure.series.correction.kinds import Correction
+from tsexposure.series.error.imputation import beside_others, imputation_warning
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.error.monitor import ALL_DISAGREEMENT
-from tsexposure.series.error.objections import imputation_warning
 from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.error.sites import power_words
@@ -40,6 +40,7 @@ _FEW_DAYS, _FEW_ABOVE = 20, 10
 _NEAR = 14  # days
 _MOSTLY_SHARED, _HARDLY_SHARED = 0.7, 0.3  # of the series' variation, that is not error
 _SITES_FOR_SEVERAL = 4
+_MOST_HIDDEN = 0.05  # the share of the information, beyond which the bias in strata passes 2%
 
 
 @dataclass
@@ -86,12 +87,13 @@ class FitNotes:
             )
         self.notes += model.notes
         self.warnings += map(TsExposureWarning, model.warnings)
-        for own, term in zip(model.pollutants, exposure.terms, strict=True):
+        for index, (own, term) in enumerate(zip(model.pollutants, exposure.terms, strict=True)):
             self.warnings += map(TsExposureWarning, own.warnings(calibrated=calibrated))
             if own.error.corrects:
                 self.add(_made_by_hand(layout, own.readings), warn=True)
             if own.impute:
                 self._on_imputation(own, term, exposure.index)
+                self.add(beside_others(model, index), warn=True)
         if others := sorted(name for name in layout.design.columns if is_pollutant(name)):
             self.add(
                 f"Among the confounders, {listing(others)} is taken as exact, and makes a fraction "
@@ -181,6 +183,7 @@ class FitNotes:
         if inaccuracy := exposure.inaccuracy(fit.beta):
             self.warnings.append(AccuracyWarning(inaccuracy))
         self.add(_crowded_trend(layout, fit, exposure.days), warn=True)
+        self.add(_suppressed_in_strata(fit, layout.rows.table), warn=True)
 
 
 def _made_by_hand(layout: Layout, readings: Readings) -> str | None:
@@ -197,6 +200,24 @@ def _made_by_hand(layout: Layout, readings: Readings) -> str | None:
                 "as exact, which biases the correction. Give modifier= (--modifier) instead."
             )
     return None
+
+
+def _suppressed_in_strata(fit: Fit, table: DailyTable) -> str | None:
+    """Return a warning, if strata of a few days hide much of their information.
+
+    With exact counts, fitting each stratum's level is the same as conditioning on its total. A
+    suppressed count leaves that total unknown, and the level's error then biases the effect.
+    """
+    hidden = 1 - fit.weights.sum() / fit.fitted.sum()
+    if not (fit.problem.censoring and fit.problem.strata) or hidden <= _MOST_HIDDEN:
+        return None
+    date = quote(table.date or "date")
+    return (
+        f"The suppressed counts hide {hidden:.0%} of the information. In strata of four or five "
+        "days that can bias the estimate by as large a share, more often upwards. Leave out "
+        f"strata= (--strata), and adjust for ns({date}, per_year=7) + weekday({date}) instead, as "
+        "--count does."
+    )
 
 
 def _crowded_trend(layout: Layout, fit: Fit, days: Array) -> str | None:

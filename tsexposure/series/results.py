@@ -27,6 +27,7 @@ from tsexposure.series.effects.bias import (
     USUAL_ATTENUATION,
     USUAL_SPREAD,
     BiasAnalysis,
+    Departures,
     require_slopes,
 )
 from tsexposure.series.effects.contrasts import Effects
@@ -240,7 +241,7 @@ class DailyCountResults(Results, Effects):
         analysis, settings = BiasAnalysis(attenuation, spread), self._specification._settings
         require_slopes(settings, settings.names[self._record.which_term(exposure)])
         effect = self._uncorrected.effect(per, level=level, exposure=exposure, group=group)
-        for doubt in analysis.doubts([settings]):
+        for doubt in analysis.doubts(Departures.of([settings])):
             warnings.warn(doubt, TsExposureWarning, stacklevel=2)
         return analysis.effect(effect)
 
@@ -339,9 +340,9 @@ class DailyCountResults(Results, Effects):
         expected[rows.table.order] = by_date
         return pd.Series(expected, index=rows.table.index)
 
-    def summary(self, per: float | str = 10, *, full: bool = False) -> Summary:
+    def summary(self, per: float | str | None = None, *, full: bool = False) -> Summary:
         """Return the effect, the model and the notes. ``full`` lists long terms' coefficients
-        too."""
+        too, and ``per`` is as in ``effect``."""
         tests, rows = shape_tests(self), len(self._specification._data)
         return summarise(self._record, rows, tests, self.tidy(), per, full)
 
@@ -354,7 +355,7 @@ class DailyCountResults(Results, Effects):
         DailyCountResults.__init__(self, model, record)
 
     def __repr__(self) -> str:
-        effects = "; ".join(map(str, listed_effects(self._record, 10)))
+        effects = "; ".join(map(str, listed_effects(self._record, None)))
         return f"<DailyCountResults: {effects}; error fraction {self.error_fraction:.3g}>"
 
 

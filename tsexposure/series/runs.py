@@ -81,6 +81,7 @@ class Run:
     ) -> EffectRow:
         name, increment = response.term.pollutant, increments.of(response)
         beyond = response.extrapolation([increment.at, increment.reference])
+        beyond = beyond or response.impossible(increment.per)
         own = [each.error_fractions[name] for each in fits]
         largest = [max(each.error_fractions.values()) for each in fits]
         return EffectRow(

@@ -7,8 +7,8 @@ lag, shape, error and personal exposure are stored as the public arguments that 
 Format 2 added a result's ``as_format_1``, and the error's ``scale`` and ``calibrate``. Format 3 has
 a list of pollutants where those had one, and adds shapes, a modifier and more ways to tie lags.
 Format 4 added ``as_format_3``, and format 5 what a paper's Methods says of the fit.
-Format 6 says whether an error's scale was named, and keeps the sites that measured it. Errors and
-city series carry the format's number from then on.
+Format 6 added ``as_format_5``, whether an error's scale was named, the sites that measured it and
+their variance. Errors and city series carry the format's number from then on.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.core.covariance import newey_west_lags
+from tsexposure.formula.calendar import calendar_terms
 from tsexposure.formula.table import DailyTable
 from tsexposure.io.cells.dates import day_label
 from tsexposure.present.results import positions
@@ -50,6 +51,14 @@ class _Format1Layout(Layout):
         return []
 
 
+class _Format5Layout(Layout):
+    """It read the zeros of incomplete rows as values, and so took some seasons for holidays."""
+
+    def _calendar_terms(self) -> set[str]:
+        table = self.rows.table
+        return calendar_terms(self.design, table, np.ones(len(table), dtype=bool))
+
+
 class _Format3Calibrated(kinds.Calibrated):
     """The counts' variance and the calibration's were added under every covariance."""
 
@@ -62,10 +71,13 @@ class Vintage(NamedTuple):
 
     as_format_1: bool = False
     as_format_3: bool = False
+    as_format_5: bool = False
 
     def estimate(self, settings: Settings, data: pd.DataFrame) -> Estimate:
         """Return the working arrays, so that they agree with the numbers that were stored."""
-        kind = _Format1Layout if self.as_format_1 else Layout
+        kind = (
+            _Format1Layout if self.as_format_1 else _Format5Layout if self.as_format_5 else Layout
+        )
         layout = kind(settings, DailyTable(data, settings.date))
         solved = estimate(layout, settings, model := fit_exposure_model(layout, settings))
         if self.as_format_3 and model and settings.calibrated:
@@ -215,6 +227,7 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
     vintage = Vintage(
         as_format_1=state["format"] == 1 or packed["as_format_1"],
         as_format_3=state["format"] <= 3 or packed["as_format_3"],
+        as_format_5=state["format"] <= 5 or packed["as_format_5"],
     )
     return model, record, vintage
 

@@ -66,7 +66,7 @@ def _error_words(error: MonitorError | None, fraction: float) -> str:
     return f"fraction {fraction:.3g}, {assumption_words(error)}; signal {signal}"
 
 
-def listed_effects(fit: Fitted, per: float | str) -> list[Effect]:
+def listed_effects(fit: Fitted, per: float | str | None) -> list[Effect]:
     """Return the effect of each pollutant in each group."""
     return list(map(Increments(per, 0.95).effect, fit.responses))
 
@@ -88,7 +88,7 @@ def summarise(
     rows: int,
     tests: dict[str, WaldTest],
     tidy: pd.DataFrame,
-    per: float | str,
+    per: float | str | None,
     full: bool,
 ) -> Summary:
     settings = record.request.settings

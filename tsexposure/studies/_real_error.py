@@ -136,7 +136,9 @@ def real_error(
     check_number("baseline", baseline, above=0)
     if not check_number("effect", effect, above=-1, below=1):
         raise OptionError("Bias is a share of the effect, so effect= (--effect) cannot be 0.")
-    asked = sorted({check_whole("sites", each, 1) for each in as_list(sites)} if sites else ())
+    asked = sorted(
+        {check_whole("sites", each, 1) for each in as_list(() if sites is None else sites)}
+    )
     needed = max(asked, default=2) + _FOR_THE_TRUTH
     network = read_network(readings, pollutant, confounders, needed)
     sizes = asked or [each for each in _USUAL_SITES if each + _FOR_THE_TRUTH <= network.size]

@@ -24,7 +24,9 @@ from tsexposure.comparison import results as comparison
 from tsexposure.comparison.compare import compare
 from tsexposure.errors import OptionError
 from tsexposure.formula.design import split_formula
+from tsexposure.pooling.parts import readings_of
 from tsexposure.present.tables import text_table
+from tsexposure.series.effects.response import USUAL_PER, Spread
 from tsexposure.series.setup.settings import one_if_alike
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
 
@@ -100,12 +102,12 @@ def _arguments(options: CompareOptions, given: inputs.Inputs) -> dict[str, Any]:
         formula = names.formula(columns, None, options.formula, options.adjust or [])
     else:  # the usual terms, which are the same for any column on the left
         formula = "~" + split_formula(formula_of(options, columns, given.date, given.date))[1]
-    per = dict.fromkeys(exposures, "10") | by_pollutant(options.per, exposures, "--per")
-    increments = {name: parse_per(text) for name, text in per.items()}
+    per = {name: parse_per(t) for name, t in by_pollutant(options.per, exposures, "--per").items()}
+    increments = {name: per.get(name) or _usual_per(given.data, name) for name in exposures}
     shapes = {
         n: parse_shape(t) for n, t in by_pollutant(options.shape, exposures, "--shape").items()
     }
-    require_slope(map(shapes.get, exposures), increments.values())
+    require_slope(map(shapes.get, exposures), [per.get(name, 10) for name in exposures])
     own = ("adjusted", "same_days", "level", "cov_type", "cov_lags", "pooling", "jobs", "scheduler")
     return {
         **{name: getattr(options, name) for name in own},
@@ -121,6 +123,11 @@ def _arguments(options: CompareOptions, given: inputs.Inputs) -> dict[str, Any]:
         "at": _levels(options.at, exposures, "--at"),
         "reference": _levels(options.reference, exposures, "--reference"),
     }
+
+
+def _usual_per(data: pd.DataFrame, name: str) -> float:
+    readings = readings_of([data], name)
+    return float(Spread.of(readings[0]).usual_per if readings else USUAL_PER)
 
 
 def _levels(texts: list[str] | None, exposures: list[str], flag: str) -> Any:

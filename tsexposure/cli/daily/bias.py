@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from tsexposure.cli.daily.options import DailyOptions
 from tsexposure.cli.options import plain
 from tsexposure.present.tables import joined
-from tsexposure.series.effects.bias import BiasAnalysis
+from tsexposure.series.effects.bias import BiasAnalysis, Departures
 from tsexposure.series.effects.rows import EffectRow
 from tsexposure.series.setup.settings import Settings
 
@@ -43,4 +43,6 @@ def bias_output(
         lines.append(f"{name}: {row.effect}" if name else str(row.effect))
         own = whose | {key: row.columns[key] for key in _KEYS} | vars(bias)
         records.append({key: plain(value) for key, value in own.items()})
-    return BiasOutput(["\n".join(lines)], {"bias_analysis": records}, bias.doubts(fitted))
+    return BiasOutput(
+        ["\n".join(lines)], {"bias_analysis": records}, bias.doubts(Departures.of(fitted))
+    )

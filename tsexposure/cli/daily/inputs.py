@@ -206,7 +206,8 @@ def hints(data: pd.DataFrame, rows: Iterable[Mapping[str, Any]], *, corrected: b
         )
     for name, per in {row["exposure"]: row["per"] for row in rows}.items():
         readings = pd.to_numeric(data[name], errors="coerce")
-        if per > (spread := readings.max() - readings.min()):
+        spread, binary = readings.max() - readings.min(), (readings.min(), readings.max()) == (0, 1)
+        if per > spread and not binary:  # which has a warning of its own
             found.append(
                 f"{per:g} units is more than the whole range of {name} ({spread:.3g}); consider "
                 "--per."

@@ -28,7 +28,9 @@ from tsexposure.series.terms.shapes import Shape, is_curve
 
 
 def run_fit(options: FitOptions) -> None:
-    per = increment(parse_per(options.per), None) if options.by else parse_per(options.per)
+    per = None if options.per is None else parse_per(options.per)
+    if per and options.by:
+        increment(per, None)  # which refuses "iqr"
     check_files(options)
     given, settings = _read(options, per)
     for_report = report_options(options, settings.formula, given.date, given.exposures)
@@ -72,7 +74,7 @@ def run_fit(options: FitOptions) -> None:
     print(text)
 
 
-def _read(options: FitOptions, per: float | str) -> tuple[inputs.Inputs, Settings]:
+def _read(options: FitOptions, per: float | str | None) -> tuple[inputs.Inputs, Settings]:
     lag, shape = lag_of(options.lag, options), parse_shape(options.shape)
     inputs.check(options, counted=bool(options.count), exposed=bool(options.exposure))
     _check(options, shape, per)
@@ -114,7 +116,7 @@ def _moderators(given: inputs.Inputs, named: list[str]) -> pd.DataFrame | None:
     return by_city.first()
 
 
-def _check(options: FitOptions, shape: Shape | None, per: float | str) -> None:
+def _check(options: FitOptions, shape: Shape | None, per: float | str | None) -> None:
     if options.error_correlation and not (options.co_exposure and options.error_fraction):
         raise OptionError("--error-correlation needs --co-exposure and --error-fraction.")
     if options.error_variance and options.co_exposure:
@@ -122,7 +124,7 @@ def _check(options: FitOptions, shape: Shape | None, per: float | str) -> None:
             "Pollutants differ in their errors' variances, so with --co-exposure give "
             "--error-fraction. In Python each can have its own MonitorError."
         )
-    require_slope([None if options.co_exposure else shape], [per])
+    require_slope([None if options.co_exposure else shape], [per or 10])
     if options.at and shape is None:
         raise OptionError("--at is for a --shape. A straight line's effect is --per some units.")
     if options.reference is not None and not (is_curve(shape) or options.at):

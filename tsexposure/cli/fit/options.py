@@ -26,9 +26,12 @@ class FitOptions(DailyOptions):
     ] = None
     shape: Shape = None
     lag: Lag = "0"
-    per: Annotated[str, topics.effects("The increment of exposure, or iqr.", metavar="UNITS")] = (
-        "10"
-    )
+    per: Annotated[
+        str | None,
+        topics.effects(
+            "The increment of exposure, else 10 (1 if it is 0 or 1); or iqr.", metavar="UNITS"
+        ),
+    ] = None
     at: Annotated[
         list[float] | None,
         topics.effects("Give the curve at this level. Repeatable.", metavar="LEVEL"),

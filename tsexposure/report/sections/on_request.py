@@ -28,7 +28,7 @@ from tsexposure.report.entries import (
     together,
 )
 from tsexposure.report.sections.estimates import estimates_picture
-from tsexposure.series.effects.bias import BiasAnalysis
+from tsexposure.series.effects.bias import BiasAnalysis, Departures
 from tsexposure.series.runs import Run
 from tsexposure.series.setup.settings import Request
 
@@ -98,7 +98,7 @@ def bias_parts(analysis: Analysis, bias: BiasAnalysis) -> tuple[list[str], list[
     in_one_model = [model for model in models if not analysis.plan or len(model.names) == 1]
     table = Table("bias-analysis", caption, shown, numbers, footnote(entries))
     one_effect = len(main) == len({row.error for row in main})
-    return [line] if one_effect else [], [table, *bias.doubts(in_one_model)]
+    return [line] if one_effect else [], [table, *bias.doubts(Departures.of(in_one_model))]
 
 
 def attributable_parts(analysis: Analysis, levels: Mapping[str, float]) -> list[Part]:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -27,6 +28,21 @@ _NO_SLOPE = (
     "A bias analysis scales the slope of a straight line, and error changes a curve or a threshold "
     "in other ways. For those, give a range of error fractions."
 )
+
+
+class Departures(NamedTuple):
+    """How some fits depart from one pollutant at one monitor, which a bias analysis is for."""
+
+    several_pollutants: bool
+    several_sites: bool
+    bare_effects: bool = False  # which came without their models
+
+    @classmethod
+    def of(cls, models: Sequence[Settings]) -> Departures:
+        return cls(
+            any(len(model.pollutants) > 1 for model in models),
+            any(error.sites is not None for model in models for error in model.corrections),
+        )
 
 
 @dataclass(frozen=True)
@@ -78,19 +94,23 @@ class BiasAnalysis:
             if row.fitted and not row.adjusted_for
         ]
 
-    def doubts(self, models: Sequence[Settings]) -> list[str]:
-        """Return a warning for each way in which these fits are not those of one monitor."""
+    def doubts(self, fits: Departures) -> list[str]:
+        """Return a warning for each way in which the fits are not those of one monitor."""
         found = []
-        if any(len(model.pollutants) > 1 for model in models):
+        if fits.several_pollutants:
             found.append(
                 "A bias analysis only scales each slope. With several pollutants, error also moves "
                 "part of one's effect to another, which it leaves out."
             )
-        sites = any(error.sites is not None for model in models for error in model.corrections)
-        if sites and self.attenuation == USUAL_ATTENUATION:
+        if fits.several_sites and self.attenuation == USUAL_ATTENUATION:
             found.append(
                 "The usual attenuation is that of one monitor, and is too strong for a mean of "
                 "several. Their measured correction needs no bias analysis."
+            )
+        if fits.bare_effects:
+            found.append(
+                "The effects that were pooled are taken to be uncorrected slopes. If they were "
+                "corrected, a bias analysis corrects them twice; pool the cities' results instead."
             )
         return found
 

@@ -61,7 +61,8 @@ class Effects(ABC):
         Parameters
         ----------
         per
-            The number of units, by default 10; or ``"iqr"`` for the readings' interquartile range.
+            The number of units, or ``"iqr"`` for the readings' interquartile range. It is by
+            default 10, or 1 for an exposure that runs from 0 to 1.
         level
             Of the interval.
         exposure, group

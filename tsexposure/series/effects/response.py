@@ -47,6 +47,15 @@ class Spread(NamedTuple):
     def ends(self) -> tuple[float, float]:
         return self.low, self.high
 
+    @property
+    def binary(self) -> bool:
+        """Whether the readings run from 0 to 1, as those that mark days of smoke do."""
+        return self.ends == (0, 1)
+
+    @property
+    def usual_per(self) -> float:
+        return 1 if self.binary else USUAL_PER
+
     @classmethod
     def of(cls, readings: Array) -> Spread:
         ordered = np.sort(readings[~np.isnan(readings)])
@@ -81,7 +90,7 @@ class Increment(NamedTuple):
         """Return the one for a table of all effects, which is ``per`` for a slope and else ``at``
         against ``reference``. A curve has by default its upper quartile against its lower."""
         if shape._straight or (at is None and not shape._curved):
-            return cls(increment(USUAL_PER if per is None else per, lambda: spread.iqr))
+            return cls(increment(spread.usual_per if per is None else per, lambda: spread.iqr))
         if at is None:
             lower = spread.lower_quartile
             return cls(None, spread.upper_quartile, lower if reference is None else reference)
@@ -132,7 +141,19 @@ class Response:
         if reference is not None:
             raise OptionError("reference= is the level that at= is compared with; give both.")
         iqr = None if self.pooled else lambda: self.spread.iqr
-        return Change(np.ones(1), increment(USUAL_PER if per is None else per, iqr), "")
+        units = increment(self.spread.usual_per if per is None else per, iqr)
+        if doubt := self.impossible(units):
+            warnings.warn(doubt, TsExposureWarning, stacklevel=3)
+        return Change(np.ones(1), units, "")
+
+    def impossible(self, per: float | None) -> str:
+        """Return a warning, if a binary exposure cannot rise by so many units."""
+        if not (self.spread.binary and per and per > 1):
+            return ""
+        return (
+            f"{self.term.pollutant} runs only from 0 to 1, so an effect per {per:g} units is of a "
+            "change that cannot happen. Give per=1 (--per 1) for 1 against 0."
+        )
 
     def usual_increment(self, per: Any = None, at: Any = None, reference: Any = None) -> Increment:
         if self.pooled and isinstance(per, str) and not self.term.curved:
@@ -171,7 +192,8 @@ class Response:
         effect = wald_effect(
             contrast, beta, variance, self.over_sites, per=change.per, exposure=label, level=level
         )
-        return replace(effect, change=change.words, group=self.term.group_words(self.group))
+        group, binary = self.term.group_words(self.group), self.spread.binary and self.term.straight
+        return replace(effect, change=change.words, group=group, binary=binary)
 
     def _by_function(self, by_lag: Array) -> Array:
         """Return the rows that give the curve's coefficients, with these weights on the lags'

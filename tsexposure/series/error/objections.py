@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tsexposure.core.arrays import Array
-from tsexposure.core.lagged import pair_counts
 from tsexposure.errors import DataError, listing, plural
 from tsexposure.series.error.monitor import (
     ADDITIVE_WORDS,
@@ -18,16 +17,12 @@ from tsexposure.series.error.monitor import (
     MonitorError,
     is_measured,
 )
-from tsexposure.series.error.process import MIN_PAIRS
 from tsexposure.series.error.readings import Readings
 
 MOST_NOT_POSITIVE = 0.1
 _FAR = 4 * 1.4826  # median absolute deviations: four standard deviations of a normal
 _MOST_OF_SQUARES = 1 / 3
 _MANY_AT_FLOOR, _FEW_NOT_POSITIVE = 0.02, 0.002  # shares of the readings
-_NEAR_LAGS = 3  # an autoregression carries these on to the rest
-_ENOUGH_PAIRS = 100
-_MANY_IMPUTED = 0.25
 
 
 class Doubt(NamedTuple):
@@ -143,36 +138,3 @@ def remedy(
     elif count := _many_not_positive(readings):
         advice = f"Such error gives no readings at or below zero, and there are {count:,}. {advice}"
     return Doubt(advice, of_scale=True)
-
-
-def _fewest_pairs(observed: Array, reach: int) -> tuple[int, str]:
-    """Return the fewest pairs of readings at any of the first lags, as a number and in words.
-
-    With several lags, what an imputed day shares with its neighbours decides the estimate.
-    """
-    lags = min(reach, _NEAR_LAGS)
-    pairs = np.append(pair_counts(np.flatnonzero(observed), lags + 1), np.zeros(lags))[1 : lags + 1]
-    count, apart = int(pairs.min()), int(pairs.argmin()) + 1
-    return count, f"{plural(count, 'pair')} of readings {plural(apart, 'day')} apart"
-
-
-def require_pairs(name: str, observed: Array, reach: int) -> None:
-    count, fewest = _fewest_pairs(observed, reach)
-    if count < MIN_PAIRS:
-        raise DataError(
-            f"Imputing {name} over several lags rests on its autocorrelation, which cannot be "
-            f"estimated from {fewest}. Fit one lag at a time."
-        )
-
-
-def imputation_warning(name: str, observed: Array, reach: int, imputed: float) -> str | None:
-    """Return a warning, if many days are imputed. ``imputed`` is the share of the days used that
-    are imputed."""
-    count, fewest = _fewest_pairs(observed, reach)
-    if count < _ENOUGH_PAIRS and imputed > _MANY_IMPUTED:
-        return (
-            f"{imputed:.0%} of the days of {name} are imputed, by an autocorrelation that rests on "
-            f"{fewest}. Over several lags the estimate depends on it; compare with one lag at a "
-            "time."
-        )
-    return None

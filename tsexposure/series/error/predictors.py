@@ -16,7 +16,6 @@ from collections.abc import Collection
 import numpy as np
 
 from tsexposure.core.arrays import Array
-from tsexposure.formula.calendar import calendar_terms
 from tsexposure.formula.design import Design, Matrix
 from tsexposure.formula.splines import lag_basis
 from tsexposure.formula.table import DailyTable
@@ -28,7 +27,7 @@ _DAYS_PER_COLUMN = 20  # each column takes a little of the error for signal
 
 
 class LaterDays:
-    """Learns from the fitted table which columns to shift, and shifts them in any table.
+    """Learns from the fitted table how to shift these terms' columns, and shifts them in any table.
 
     Rows that are ``blank``, with neither a count nor a reading, are as good as absent.
     """
@@ -36,8 +35,7 @@ class LaterDays:
     def __init__(
         self, design: Design, terms: Collection[str], table: DailyTable, lags: Array, blank: Array
     ) -> None:
-        # The trend, season and weekday of a later day add nothing to those of the same day.
-        self._columns = design.positions(set(terms) - calendar_terms(design, table))
+        self._columns = design.positions(terms)
         self._shifts, self._blank_days = lags[lags > 0], table.days[blank]
         affordable = int(np.sum(~blank)) // _DAYS_PER_COLUMN // max(len(self._columns), 1)
         self._weights = _weights(len(self._shifts), affordable)

@@ -15,6 +15,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.index import RowIndex
 from tsexposure.core.threads import one_thread
 from tsexposure.errors import DataError, FormulaError, OptionError
+from tsexposure.formula.calendar import calendar_terms
 from tsexposure.formula.design import (
     Design,
     Matrix,
@@ -140,8 +141,13 @@ class Layout:
         """What the lags add to the exposure model, if anything."""
         if not self._lags[-1]:
             return None
-        later = LaterDays(self.design, self._shared, self.rows.table, self._lags, self.blank)
+        # The trend, season and weekday of a later day add nothing to those of the same day.
+        terms = set(self._shared) - self._calendar_terms()
+        later = LaterDays(self.design, terms, self.rows.table, self._lags, self.blank)
         return later if later.needed else None
+
+    def _calendar_terms(self) -> set[str]:
+        return calendar_terms(self.design, self.rows.table, self.design.matrix.complete)
 
     def read(self, table: DailyTable, sites: Any = None) -> Rows:
         """Return a table's rows. ``sites`` are for a new table's readings, in place of the error's
