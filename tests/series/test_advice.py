@@ -121,7 +121,7 @@ def test_calibrating_an_additive_fit_that_fails_its_check(seed):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({}, 'counted as missing.* scale="additive" .* keeps them'),
+        ({}, 'counted as missing.* To keep them, use scale="additive"'),
         ({}, 'check of the correction finds .* Use scale="additive"'),
         ({"scale": "log", "calibrate": True}, 'far too large, so use scale="additive"'),
     ],

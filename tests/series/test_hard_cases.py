@@ -157,3 +157,41 @@ def test_the_commands_and_their_reports_give_1_against_0(smoke, tmp_path, capsys
     with pytest.raises(SystemExit, match="0"):
         main([*given, "--per", "10"])
     assert "runs only from 0 to 1" in "".join(capsys.readouterr())
+
+
+def test_advice_on_zeros_restates_a_variance_of_logs():
+    rng = np.random.default_rng(0)
+    x = 30 * np.exp(0.4 * autoregression(rng, 3000))
+    data = pd.DataFrame({"date": range(3000), "y": 100 * np.exp(0.002 * x)})
+    data["w"] = x * np.exp(rng.normal(-0.02, 0.2, 3000))
+    data.loc[data["w"].nsmallest(15).index, "w"] = 0
+
+    def fit(data, **error):
+        return tx.DailyCountModel("y ~ 1", data, exposure="w", error=tx.MonitorError(**error)).fit()
+
+    told = " ".join(fit(data, variance=0.04).notes)
+    variance = float(re.search(r"To keep them, .* variance is about ([\d.]+\d)", told)[1])
+    assert fit(data, variance=variance, scale="additive").params["w"] == pytest.approx(0.002, 0.05)
+    with pytest.raises(tx.DataError, match="with the variance in the readings' units"):
+        fit(data.assign(w=data["w"] - 25), variance=0.04)
+
+
+def test_a_band_that_no_readings_can_have_is_refused():
+    data = tx.simulate_series(
+        3000, correlation="ar", rho=(0.8, 0.64, 0.51), error_fraction=0.2, seed=0
+    )
+    error = tx.MonitorError(0.2, correlation="banded", predictors="stagnation")
+    with pytest.raises(tx.ErrorFractionError, match="negative variance.* correlation='ar'"):
+        tx.DailyCountModel("asthma ~ 1", data, exposure="pm10", error=error).fit()
+
+
+def test_a_crowded_trend_is_told_how_few_degrees_of_freedom_will_do():
+    rng, dates = np.random.default_rng(0), pd.date_range("2001", periods=2922)
+    season = np.cos(2 * np.pi * np.arange(2922) / 365.25)
+    x = 40 - 10 * season + 5 * autoregression(rng, 2922)
+    data = pd.DataFrame({"date": dates, "x": x, "y": 100 * np.exp(0.002 * x - 0.1 * season)})
+    data = data[dates.month.isin(range(4, 10))]
+    told = tx.DailyCountModel(TREND, data, exposure="x")._fit("model").warnings[0]
+    trend = TREND.replace("per_year=7", re.search(r"at least (per_year=\d+)", told)[1])
+    advised = tx.DailyCountModel(trend, data, exposure="x").fit("model")
+    assert advised.params["x"] == pytest.approx(0.002, rel=0.05)

@@ -28,6 +28,7 @@ from tsexposure.series.error.monitor import ALL_DISAGREEMENT
 from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.error.sites import power_words
+from tsexposure.series.setup.arguments import DF_PER_YEAR
 from tsexposure.series.setup.layout import Layout
 from tsexposure.series.terms.exposure import Exposure
 from tsexposure.series.terms.term import ExposureTerm
@@ -98,7 +99,7 @@ class FitNotes:
             self.add(
                 f"Among the confounders, {listing(others)} is taken as exact, and makes a fraction "
                 "stand for a smaller error. To correct pollutants together, list them in exposure= "
-                "(--co-exposure)."
+                "(--co-exposure). A dict in error= gives each its own error, or none."
             )
 
     def _on_series_of_sites(self, own: PollutantFit) -> None:
@@ -227,6 +228,7 @@ def _crowded_trend(layout: Layout, fit: Fit, days: Array) -> str | None:
     covered = 1 + int(np.where(steps > _LONG_GAP, 1, steps).sum())
     if covered > _MOSTLY_COVERED * (steps.sum() + 1):
         return None
+    enough = np.ceil(DF_PER_YEAR * covered / (steps.sum() + 1))
     for term in trend_terms(layout.design, layout.rows.table):
         df = sum(layout.terms[index] == term for index in fit.basis.kept)
         by_season = ":" in term or term.startswith("season_trend(")
@@ -234,8 +236,8 @@ def _crowded_trend(layout: Layout, fit: Fit, days: Array) -> str | None:
             return (
                 f"The trend {term} spends {df} degrees of freedom on {plural(len(days), 'day')}, "
                 f"or {df * YEAR / covered:.0f} for each year of them, because the series has long "
-                "gaps. That is more than is usual, and costs precision. Give it fewer"
-                f"{_season_advice(layout.rows.table, days)}."
+                "gaps. That is more than is usual, and costs precision. Give it fewer, but at "
+                f"least per_year={enough:g}{_season_advice(layout.rows.table, days)}."
             )
     return None
 

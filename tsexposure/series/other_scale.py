@@ -37,7 +37,7 @@ class _OnBothScales(NamedTuple):
     def __str__(self) -> str:
         places = int(np.clip(1 - np.floor(np.log10(max(self.distance, 1e-9))), 4, 6))
         return (
-            f"The additive scale gives a relative risk of {self.additive.ratio:.{places}f} "
+            f"The additive scale gives a relative risk of about {self.additive.ratio:.{places}f} "
             f"{self.ours.increment}, against {self.ours.ratio:.{places}f} here."
         )
 

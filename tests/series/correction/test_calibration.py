@@ -279,7 +279,7 @@ def test_readings_near_zero_are_named_and_sent_to_the_additive_scale(size):
     ("change", "words"),
     [
         (lambda w: w, "Use scale=.* or 6[5-9][.0-9]* if it is known"),  # var(w - x) is 67
-        (lambda w: w.clip(lower=10), "readings are 10, as from rounding.* Use scale="),
+        (lambda w: w.clip(lower=10), "readings are 10, as from rounding.* Compare with scale="),
         (lambda w: w.mask(w < 3, w - 3), "no readings at or below zero.* Use scale="),
     ],
     ids=["as assumed", "a floor", "negatives"],

@@ -120,7 +120,7 @@ def test_sites_measure_the_power_of_their_error(power):
 
 def told_ratios(result):
     (told,) = [each for each in result.notes if "The additive scale gives" in each]
-    found = re.search(r"relative risk of ([\d.]+) .* against ([\d.]+) here", told)
+    found = re.search(r"relative risk of about ([\d.]+) .* against ([\d.]+) here", told)
     return told, float(found[1]), float(found[2])
 
 
@@ -167,9 +167,11 @@ def test_following_the_advice_for_measured_sites_recovers_the_effect():
     data = data.assign(w=city.daily["value"])
     result = fit(data, city.error(scale="log", calibrate=True))
     told, additive, _ = told_ratios(result)
-    assert "in the city's error()" in told
+    assert "in combine_monitors" in told
     advised = fit(data, city.error(scale="additive", calibrate=True))
     assert advised.effect().ratio == pytest.approx(additive, abs=1e-4)
+    city = tx.combine_monitors(readings, scale="additive")
+    advised = fit(data.assign(w=city.daily["value"]), city.error(calibrate=True))
     assert abs(advised.params["w"] / 0.002 - 1) < abs(result.params["w"] / 0.002 - 1) / 2
 
 

@@ -107,7 +107,7 @@ class Calibrated(Correction):
         super().__init__(fit, site_pulls(fit, exposure, model))
         self._exposure, self._model, self._truth = exposure, model, OwnReadings(fit, exposure)
         self._calibration = self._truth.calibrate()
-        recovery.require_strength(self._calibration, exposure)
+        recovery.require_strength(self._calibration, model)
         self.matrix, self.doubt = self._calibration.matrix, recovery.doubt_of_log_scale(model)
 
     @cached_property

@@ -12,8 +12,7 @@ from tsexposure.errors import ErrorFractionError
 from tsexposure.series.correction.calibration import Calibration
 from tsexposure.series.correction.truth import OwnReadings
 from tsexposure.series.error.joint import ExposureFit
-from tsexposure.series.error.monitor import ADDITIVE_WORDS
-from tsexposure.series.error.objections import Doubt
+from tsexposure.series.error.objections import Doubt, additive_option
 from tsexposure.series.error.scales import LOG
 from tsexposure.series.terms.exposure import Exposure
 from tsexposure.series.terms.lags import MeanLag
@@ -122,12 +121,12 @@ def line_trials(exposure: Exposure) -> list[tuple[int, Array, Array]]:
     return trials
 
 
-def require_strength(calibration: Calibration, exposure: Exposure) -> None:
+def require_strength(calibration: Calibration, model: ExposureFit) -> None:
     weakest = calibration.weakest
     if weakest >= _LEAST:
         return
-    additive = all(level.normal for level in exposure.ambient.uncertain.values())
-    remedies = [] if additive else [ADDITIVE_WORDS]
+    on_logs = (each.error for each in model.pollutants if each.error.corrects and each.scale is LOG)
+    remedies = list(dict.fromkeys(map(additive_option, on_logs)))
     if len(calibration.matrix) > 1:
         remedies.append("fewer coefficients for the exposure")
     raise ErrorFractionError(  # so that in a table of errors the other rows stand

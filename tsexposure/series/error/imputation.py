@@ -44,8 +44,8 @@ def imputation_warning(name: str, observed: Array, reach: int, imputed: float) -
     if count < _ENOUGH_PAIRS and imputed > _MANY_IMPUTED:
         return (
             f"{imputed:.0%} of the days of {name} are imputed, by an autocorrelation that rests on "
-            f"{fewest}. Over several lags the estimate depends on it; compare with one lag at a "
-            "time."
+            f"{fewest}. Over several lags the estimate depends on it, and may be far off. That "
+            "of a single lag does not."
         )
     return None
 

@@ -113,11 +113,18 @@ class ExposureFit:
             raise self._refusal(f"they are too strongly {ties} to hold that much noise")
         if self._correlation == "ar" or processes.is_stationary(process.signal_cov, "banded"):
             return process, []
+        if self._covariance(self._splits, process, 0) is None:
+            raise self._negative_variance()
         return process, [
             f"At an error fraction of {self.pollutants[0].fraction:.3g}, no stationary signal has "
             "these banded autocorrelations (its spectrum dips below zero). The conditional moments "
             "still exist, but correlation='ar' is safer."
         ]
+
+    def _negative_variance(self) -> ErrorFractionError:
+        return self._refusal(
+            f"under correlation={self._correlation!r} it implies a negative variance"
+        )
 
     def _refusal(self, reason: str) -> ErrorFractionError:
         def allows(multiple: float) -> bool:
@@ -215,8 +222,7 @@ class ExposureFit:
     ) -> tuple[list[UncertainLevel], Array]:
         cov = self._covariance(splits, process, reach)
         if cov is None:
-            reason = f"under correlation={self._correlation!r} it implies a negative variance"
-            raise self._refusal(reason)
+            raise self._negative_variance()
         signal, levels = process.posterior.mean(_side_by_side(splits, "residuals")), []
         for index, (each, split) in enumerate(zip(self.pollutants, splits, strict=True)):
             # Each monitor is right on average, so its log, and a mean of such logs, is low by

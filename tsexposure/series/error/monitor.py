@@ -252,10 +252,10 @@ def ruled_out(
         "Try a smaller one or, if the error persists from day to day, give its autocorrelation= "
         "(--error-autocorrelation)."
     )
-    if not multiple:
+    if any(error.correlation == "banded" for error, _ in sizes.values()):
+        remedy = f"Try a {'smaller one' if multiple else 'lower order='}, or correlation='ar'."
+    elif not multiple:
         remedy = "Try a lower order=."
-    elif any(error.correlation == "banded" for error, _ in sizes.values()):
-        remedy = "Try a smaller one, or correlation='ar'."
     elif len(given) > 1:
         remedy = (
             f"That is {np.floor(100 * multiple) / 100:g} times these errors. Try smaller ones or, "

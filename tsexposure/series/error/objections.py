@@ -23,6 +23,7 @@ MOST_NOT_POSITIVE = 0.1
 _FAR = 4 * 1.4826  # median absolute deviations: four standard deviations of a normal
 _MOST_OF_SQUARES = 1 / 3
 _MANY_AT_FLOOR, _FEW_NOT_POSITIVE = 0.02, 0.002  # shares of the readings
+_BEYOND_HELP = "If the error is that large, these readings say too little to be corrected."
 
 
 class Doubt(NamedTuple):
@@ -37,8 +38,8 @@ class Doubt(NamedTuple):
     if_different: bool = False
 
 
-def check_signs(readings: Readings) -> list[str]:
-    """Return a note on the readings that have no logarithm, or a refusal if they are many."""
+def require_logs(readings: Readings, error: MonitorError) -> None:
+    """Refuse readings of which many have no logarithm."""
     count, total = int(np.sum(readings.values <= 0)), int(np.sum(~np.isnan(readings.values)))
     if count > MOST_NOT_POSITIVE * total:
         found, cause = "zero or negative", " The series may be detrended or centred."
@@ -46,14 +47,26 @@ def check_signs(readings: Readings) -> list[str]:
             found, cause = "zero" + " or negative" * bool((readings.values < 0).any()), ""
         raise DataError(
             f"{count:,} of the {total:,} readings of {readings.name!r} are {found}, and the error "
-            f"model takes logarithms.{cause} Use {ADDITIVE_WORDS}, which takes such readings."
+            f"model takes logarithms.{cause} Use {additive_option(error)}, which takes such "
+            "readings."
         )
-    if not count:
-        return []
-    return [
+
+
+def lost_readings_note(readings: Readings, additive: str) -> str:
+    count = int(np.sum(readings.values <= 0))
+    return (
         f"{plural(count, 'reading')} of {readings.name} at or below zero counted as missing, "
-        f"because the error model takes logarithms; {ADDITIVE_WORDS} keeps them."
-    ]
+        f"because the error model takes logarithms. To keep them, use {additive}."
+    )
+
+
+def additive_option(error: MonitorError) -> str:
+    """Return how to move to the additive scale, where a variance has other units."""
+    if is_measured(error):
+        return 'scale="additive" in combine_monitors (--error-scale additive)'
+    return ADDITIVE_WORDS + ", with the variance in the readings' units squared" * bool(
+        error.variance
+    )
 
 
 def dominant_days(residuals: Array, observed: Array) -> Array:
@@ -84,10 +97,8 @@ def dominance_warning(readings: Readings, additive: str, residuals: Array, days:
 
 def additive_words(readings: Readings, error: MonitorError, additive: MonitorError) -> str:
     """Return how to ask for the ``additive`` error in place of this one."""
-    if is_measured(error):
-        return 'scale="additive" in the city\'s error() (--error-scale additive)'
-    if not error.variance:
-        return ADDITIVE_WORDS
+    if is_measured(error) or not error.variance:
+        return additive_option(error)
     proportional = np.nanmean(readings.values**2) * -np.expm1(-error.variance)
     return (
         f"{ADDITIVE_WORDS}, where this error's variance is about {additive.variance:.3g}, or "
@@ -125,7 +136,7 @@ def remedy(
             "every confounder. Give any further terms as predictors= instead."
         )
     if error.scale == "additive":
-        return Doubt("Try a smaller error." if too_weak else f"Use {CALIBRATE_WORDS}.")
+        return Doubt(_BEYOND_HELP if too_weak else f"Use {CALIBRATE_WORDS}.")
     values = readings.values[~np.isnan(readings.values)]
     advice = f"The answer depends on the scale, and real error is nearer additive. Use {additive}."
     if too_weak or (dominated and error.fraction):
@@ -133,7 +144,7 @@ def remedy(
     if (at_floor := np.mean(values == values.min())) > _MANY_AT_FLOOR:
         advice = (
             f"But {at_floor:.0%} of the readings are {values.min():g}, as from rounding or a limit "
-            f"of detection, which can mislead the check itself. {advice}"
+            f"of detection, which can mislead the check itself. Compare with {additive}."
         )
     elif count := _many_not_positive(readings):
         advice = f"Such error gives no readings at or below zero, and there are {count:,}. {advice}"

@@ -47,7 +47,8 @@ class PollutantFit:
         self.readings, self.error, self.impute = readings, error, impute
         self._later = later if error.formula is None else None
         self.scale = SCALES[error.scale]
-        self.notes = objections.check_signs(readings) if self.scale is LOG else []
+        if self.scale is LOG:
+            objections.require_logs(readings, error)
         self._values = self.scale.transform(readings.values)
         self._fitted = ~np.isnan(self._values) & readings.predictors.complete
         if not self._fitted.any():
@@ -121,6 +122,12 @@ class PollutantFit:
             self._design.rows(imputed) if imputed.any() else None,
             _strata_of(readings, imputed),
         )
+
+    @property
+    def notes(self) -> list[str]:
+        if self.scale is not LOG or not (self.readings.values <= 0).any():
+            return []
+        return [objections.lost_readings_note(self.readings, self.additive_words)]
 
     def warnings(self, *, calibrated: bool) -> list[str]:
         """Return what the readings say against this error."""

@@ -202,8 +202,8 @@ class Exposure:
             return None
         return (
             "The average risk is taken to second order, and the next term may reach "
-            f"{largest:.2g} of it, so the estimate may be inaccurate. Compare with a single lag "
-            "on the log scale, which has more terms."
+            f"{largest:.2g} of it, so the estimate may be inaccurate. Look for extreme readings. "
+            "An error on the additive scale leaves no such term."
         )
 
 
