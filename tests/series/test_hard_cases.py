@@ -135,14 +135,25 @@ def test_an_exposure_of_0_or_1_is_for_1_against_0(smoke):
         with pytest.warns(tx.TsExposureWarning, match="runs only from 0 to 1.* per=1"):
             assert each.effect(per=10).ratio == pytest.approx((means[1] / means[0]) ** 10)
     with pytest.warns(tx.TsExposureWarning, match="runs only from 0 to 1"):
-        assert "per=1" in tx.compare("y ~ 1", smoke, exposures="smoke").table["note"][0]
+        assert "per=1" in tx.compare("y ~ 1", smoke, exposures="smoke", per=10).table["note"][0]
+    cities = pd.concat([smoke.assign(city=1), smoke.assign(city=2)])
+    for found in (
+        tx.compare("y ~ 1", smoke, exposures="smoke").table["ratio"][0],
+        result.model.sensitivity([0])["ratio"][0],
+        result.effects()["ratio"][0],
+        result.bias_analysis(attenuation=1, spread=0).ratio,
+        tx.pool([result.effect(), result.effect()]).effect().ratio,
+        tx.fit_many("y ~ 1", cities, by="city", exposure="smoke").tidy()["ratio"][0],
+        tx.pooled_sensitivity("y ~ 1", cities, [0], by="city", exposure="smoke")["ratio"][0],
+    ):
+        assert found == pytest.approx(means[1] / means[0])
 
 
 @pytest.mark.parametrize(
     "line", [["fit", "--co-exposure", "pm"], ["compare", "--exposure", "pm"]], ids=lambda x: x[0]
 )
 def test_the_commands_and_their_reports_give_1_against_0(smoke, tmp_path, capsys, line):
-    smoke.to_csv(tmp_path / "days.csv", index=False)
+    smoke.astype({"smoke": bool}).to_csv(tmp_path / "days.csv", index=False)
     given = [line[0], str(tmp_path / "days.csv"), "--count", "y", "--exposure", "smoke", *line[1:]]
     with pytest.raises(SystemExit, match="0"):
         main([*given, "--json", "--report", str(tmp_path / "report.html")])

@@ -28,14 +28,14 @@ from tsexposure.errors import (
 )
 from tsexposure.formula.table import DataTable, require_frame, with_date_column
 from tsexposure.parallel.workers import Workers
-from tsexposure.pooling.parts import Parts, once_a_day
+from tsexposure.pooling.parts import Parts, once_a_day, readings_of
 from tsexposure.present.effects import increment
 from tsexposure.series.effects.fitted import Fitted
-from tsexposure.series.effects.response import Increment, Spread
+from tsexposure.series.effects.response import USUAL_PER, Increment, Spread
 from tsexposure.series.effects.rows import Increments
 from tsexposure.series.setup import arguments
 from tsexposure.series.setup.layout import with_offset
-from tsexposure.series.setup.settings import ErrorChange
+from tsexposure.series.setup.settings import ErrorChange, one_if_alike
 from tsexposure.series.terms.personal import PersonalExposure
 
 _BATCH = 20  # fits, which share one design
@@ -53,7 +53,7 @@ def compare(
     subgroup: str | None = None,
     by: str | None = None,
     same_days: bool = False,
-    per: float | str | Mapping[str, float | str] = 10,
+    per: float | str | Mapping[str, float | str] | None = None,
     at: float | Mapping[str, float] | None = None,
     reference: float | Mapping[str, float] | None = None,
     level: float = 0.95,
@@ -142,6 +142,9 @@ def compare(
     """
     given = dict(locals())
     data = with_date_column(with_offset(require_frame(data), offset), date)
+    if per is None:
+        usual = {name: usual_per(data, name) for name in arguments.exposure_names(exposures)}
+        given["per"] = one_if_alike(usual)
     plan = Plan.of(given, list(data.columns))
     increments, cities = _increments(plan, data), Parts(data, by)
     plans = {name: plan.for_cities(Parts(part, by)) for name, part in Parts(data, subgroup).items()}
@@ -166,6 +169,12 @@ def compare(
     for text in found.warnings:
         warnings.warn(text, TsExposureWarning, stacklevel=2)
     return found
+
+
+def usual_per(data: pd.DataFrame, name: str) -> float:
+    """Return 10 units, or 1 for an exposure that runs from 0 to 1."""
+    readings = readings_of([data], name)
+    return Spread.of(readings[0]).usual_per if readings else USUAL_PER
 
 
 def _increments(plan: Plan, data: pd.DataFrame) -> Increments:

@@ -221,7 +221,7 @@ def _errors(given: Any, model: Settings, *, adjusted: bool) -> list[dict[str, Mo
     estimator would pass for the effect of adjusting for another pollutant."""
     listed = [
         {name: error or MonitorError(0) for name, error in model.with_error(change).errors.items()}
-        for change in _distinct("errors", given)
+        for change in _listed("errors", given)
     ]
     chosen = {each.calibrate for own in listed for each in own.values() if each.corrects} - {None}
     if len(chosen) > 1:
@@ -241,8 +241,13 @@ def _errors(given: Any, model: Settings, *, adjusted: bool) -> list[dict[str, Mo
 
 
 def _distinct(name: str, given: Any) -> list[Any]:
-    """Return the different values of an option. A dict by pollutant is one value."""
+    listed = _listed(name, given)
+    return [each for index, each in enumerate(listed) if each not in listed[:index]]
+
+
+def _listed(name: str, given: Any) -> list[Any]:
+    """Return the values of an option. A dict by pollutant is one value."""
     listed = [given] if isinstance(given, Mapping) else as_list(given)
     if not listed:
         raise OptionError(f"{name}= needs at least one value.")
-    return [each for index, each in enumerate(listed) if each not in listed[:index]]
+    return listed

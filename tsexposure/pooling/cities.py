@@ -51,7 +51,7 @@ class CityResults(Mapping[Hashable, DailyCountResults]):
 
     def tidy(
         self,
-        per: float = 10,
+        per: float | None = None,
         *,
         level: float = 0.95,
         at: float | None = None,
@@ -90,7 +90,7 @@ class CityResults(Mapping[Hashable, DailyCountResults]):
                 f"{result.nobs:,}",
             ]
             for city, result in self.items()
-            for effect in listed_effects(result._record, 10)
+            for effect in listed_effects(result._record, None)
         ]
         table = pd.DataFrame(rows, columns=[self.by, "Effect", "RR", "95% CI", "Days"])
         told = [f"{city}: {text}" for city, result in self.items() for text in result.warnings]

@@ -132,6 +132,7 @@ def pool_fitted(
     return PooledResults(
         list(named), beta, se, first.exposure, first.lags, method, notes,
         first.measure, first.change, first.group, columns, stage,
+        binary=all(each.binary for each in effects.values()),
     )  # fmt: skip
 
 

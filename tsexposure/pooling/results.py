@@ -60,7 +60,9 @@ class PooledResults(PooledCoefficients):
         group: str = "",
         moderators: dict[str, Array] | None = None,
         stage: FirstStage | None = None,
+        binary: bool = False,
     ) -> None:
+        self._binary = binary
         self._beta, self._se, self._stage = beta, se, stage
         self._words: dict[str, Any] = {"exposure": exposure, "lags": lags, "measure": measure}
         self._change_words, self._group = change, group
@@ -103,7 +105,11 @@ class PooledResults(PooledCoefficients):
         if self._stage or at is not None or reference is not None:
             return self._response().change(per, at, reference)
         if not self._change_words:
-            return Change(np.ones(1), increment(USUAL_PER if per is None else per, None), "")
+            return Change(
+                np.ones(1),
+                increment((1 if self._binary else USUAL_PER) if per is None else per, None),
+                "",
+            )
         if per is not None:
             raise OptionError(f"These effects are {self._change_words}, so per= does not apply.")
         return Change(np.ones(1), 1, self._change_words)
@@ -111,8 +117,7 @@ class PooledResults(PooledCoefficients):
     def _effect(self, change: Change, mean: Array, cov: Array, level: float) -> Effect:
         beta, se = change.weights @ mean, np.sqrt(max(change.weights @ cov @ change.weights, 0))
         effect = Effect.wald(float(beta), se, per=change.per, level=level, **self._words)
-        binary = bool(self._stage and self._stage.spread.binary and self._stage.term.straight)
-        return replace(effect, change=change.words, group=self._group, binary=binary)
+        return replace(effect, change=change.words, group=self._group, binary=self._binary)
 
     def effect(
         self,
@@ -262,6 +267,7 @@ class PooledResults(PooledCoefficients):
             "change": self._change_words,
             "group": self._group,
             "moderators": self._moderators,
+            "binary": self._binary,
             "stage": self._stage.pack() if self._stage else None,
         }
         found = attempt(self._uncorrected) if self._uncorrected else None

@@ -120,7 +120,7 @@ def pooled_sensitivity(
     data: pd.DataFrame,
     fractions: Iterable[ErrorChange] = (0, 0.02, 0.1, 0.2),
     *,
-    per: float = 10,
+    per: float | None = None,
     level: float = 0.95,
     method: choices.Pooling = "reml",
     error: arguments.ErrorArgument = None,
@@ -136,7 +136,7 @@ def pooled_sensitivity(
     and ``moderators`` are those of ``pool``. A fraction keeps the other settings of ``error``,
     which is the same for all cities. A city that cannot be fitted in one row is left out of all.
     """
-    increments = Increments(increment(per, None), level, at, reference)
+    increments = Increments(None if per is None else increment(per, None), level, at, reference)
     check_choice("method", method, METHODS)
     given = inspect.signature(fit_many).bind(formula, data, error=error, **options)
     given.apply_defaults()

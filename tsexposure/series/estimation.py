@@ -111,7 +111,7 @@ def estimate(layout: Layout, settings: Settings, exposure_fit: ExposureFit | Non
         correction = (Calibrated if settings.calibrated else Conditional)(
             fit, exposure, exposure_fit
         )
-    told.on_sites(correction, settings.names)
+    told.on_sites(correction, settings)
     return Estimate(
         settings=settings,
         layout=layout,

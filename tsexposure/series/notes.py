@@ -24,12 +24,13 @@ from tsexposure.present.tables import span
 from tsexposure.series.correction.kinds import Correction
 from tsexposure.series.error.imputation import beside_others, imputation_warning
 from tsexposure.series.error.joint import ExposureFit
-from tsexposure.series.error.monitor import ALL_DISAGREEMENT
+from tsexposure.series.error.monitor import ALL_DISAGREEMENT, is_measured
 from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.error.sites import power_words
 from tsexposure.series.setup.arguments import DF_PER_YEAR
 from tsexposure.series.setup.layout import Layout
+from tsexposure.series.setup.settings import Settings
 from tsexposure.series.terms.exposure import Exposure
 from tsexposure.series.terms.term import ExposureTerm
 
@@ -41,6 +42,7 @@ _FEW_DAYS, _FEW_ABOVE = 20, 10
 _NEAR = 14  # days
 _MOSTLY_SHARED, _HARDLY_SHARED = 0.7, 0.3  # of the series' variation, that is not error
 _SITES_FOR_SEVERAL = 4
+_OTHER_UNITS = 1.6  # times; ppb and micrograms differ by 1.9 or more for the usual gases
 _MOST_HIDDEN = 0.05  # the share of the information, beyond which the bias in strata passes 2%
 
 
@@ -79,6 +81,8 @@ class FitNotes:
             else:
                 for own in model.pollutants:
                     self._on_series_of_sites(own)
+        for own in model.pollutants:
+            self.add(_other_units(own), warn=True)
         if exact := [each.readings.name for each in model.pollutants if not each.error.corrects]:
             self.add(f"The readings of {listing(exact)} were taken as true.")
         if not calibrated and any(not term.straight for term in exposure.terms):
@@ -107,7 +111,8 @@ class FitNotes:
         if own.unlike_sites:
             self.add(
                 f"Column {name!r} is not the series of the sites that measured its error, so that "
-                "error may not be its own. Take both from one call of combine_monitors.",
+                "error may not be its own. Take both from one call of combine_monitors, and "
+                "check that their units agree.",
                 warn=True,
             )
         elif own.units != 1:
@@ -115,9 +120,15 @@ class FitNotes:
         if own.sites and not np.isnan(power := own.sites.on("additive").power):
             self.add(power_words(name, power))
 
-    def on_sites(self, correction: Correction, names: list[str]) -> None:
-        sites = correction.sites
-        if sites is None or not sites.counts:
+    def on_sites(self, correction: Correction, settings: Settings) -> None:
+        sites, names = correction.sites, settings.names
+        if sites is None:
+            return
+        if not sites.counts:
+            self.add(
+                "No two sites report together on the days fitted, so the interval takes their "
+                "error as known, and does not allow for the choice of sites."
+            )
             return
         counts = span(list(sites.counts.values()), str)
         self.add(
@@ -139,7 +150,8 @@ class FitNotes:
                     "15% or more. More sites would steady it.",
                     warn=True,
                 )
-        if len(sites.counts) > 1 and (fewest := min(sites.counts.values())) < _SITES_FOR_SEVERAL:
+        fewest = min(sites.counts.values())
+        if len(settings.corrections) > 1 and fewest < _SITES_FOR_SEVERAL:
             self.add(
                 f"Pollutants that are corrected together from only {fewest} sites get estimates "
                 f"that depend much on which sites those are. Use {_SITES_FOR_SEVERAL} or more, or "
@@ -185,6 +197,21 @@ class FitNotes:
             self.warnings.append(AccuracyWarning(inaccuracy))
         self.add(_crowded_trend(layout, fit, exposure.days), warn=True)
         self.add(_suppressed_in_strata(fit, layout.rows.table), warn=True)
+
+
+def _other_units(own: PollutantFit) -> str | None:
+    """Return a warning, if one monitor is given an additive error from sites that seem to read in
+    other units."""
+    error = own.error
+    if own.sites or error.measured is None or error.scale == "log" or not is_measured(error):
+        return None
+    swing = error.measured.swing_of(own.readings.values)
+    if 1 / _OTHER_UNITS < swing < _OTHER_UNITS:
+        return None
+    return (
+        f"{own.readings.name} varies {swing:.2g} times as widely as the sites that measured its "
+        "error. That error's variance is in their units, so check that the column is too."
+    )
 
 
 def _made_by_hand(layout: Layout, readings: Readings) -> str | None:

@@ -209,7 +209,7 @@ class DailyCountResults(Results, Effects):
 
     def bias_analysis(
         self,
-        per: float | str = 10,
+        per: float | str | None = None,
         *,
         attenuation: float = USUAL_ATTENUATION,
         spread: float = USUAL_SPREAD,

@@ -245,3 +245,55 @@ def test_subgroups_share_their_sites_so_their_test_leaves_that_variance_out():
         for error in (city.error(scale="additive"), taken_as_known(city))
     ]
     assert tests[0]["statistic"][0] == pytest.approx(tests[1]["statistic"][0])
+
+
+def test_sites_with_one_reading_do_not_narrow_the_interval():
+    counts, readings = network(sites=5, gaps=0, cases=2000)
+    two = readings["site"].isin(["s0", "s1"])
+    alone, with_more = (
+        model(counts, readings[kept])._fit("model").effect()
+        for kept in (two, two | (readings["date"] == "2001-05-05"))
+    )
+    margins = [np.log(each.upper) / each.estimate - 1 for each in (alone, with_more)]
+    assert margins[1] == pytest.approx(margins[0], rel=0.25)  # three more sites would halve it
+
+
+def test_a_few_wild_days_do_not_swamp_a_curves_interval():
+    widths = []
+    for seed in range(12):
+        counts, readings = network(sites=2, seed=seed, gaps=0, swing=0)
+        wild = readings.index[(readings["site"] == "s0") & (readings["pollutant"] == "a")][
+            [50, 300]
+        ]
+        readings.loc[wild, "value"] += 60
+        fits = (
+            model(counts, readings, error=e, shape=tx.Spline(3))._fit("model")
+            for e in (tx.CitySeries.error, taken_as_known)
+        )
+        ours, known = (each.effect(at=66, reference=55) for each in fits)
+        widths.append(ours.se / known.se)
+    assert max(widths) < 1.5
+
+
+def test_sites_that_never_overlap_in_the_fit_are_not_claimed():
+    counts, readings = network(sites=2, gaps=0)
+    readings = readings[(readings["site"] == "s0") | (readings["date"] < "2001-05")]
+    result = model(counts[counts["date"] > "2001-06"], readings).fit()
+    assert "does not allow for the choice of sites" in " ".join(result.notes)
+    assert "choice of sites" not in tx.report.methods_paragraph(result)
+    assert "choice of sites" in tx.report.methods_paragraph(model(*network(sites=2)).fit())
+
+
+def test_a_converted_series_that_was_rounded_or_capped_keeps_its_error():
+    usual = model(*network(gaps=0), error=lambda city: city.error(calibrate=True))
+    converted = usual.data["a"] / 1.88
+    for column in (converted.round(), converted.clip(upper=converted.quantile(0.95))):
+        other = tx.DailyCountModel(
+            FORMULA, usual.data.assign(a=column), exposure="a", error=usual.error
+        )
+        assert other.fit().error_fraction == pytest.approx(usual.fit().error_fraction, rel=0.15)
+    alone = other.with_error(replace(usual.error, sites=None))
+    with pytest.warns(tx.TsExposureWarning, match="in their units"):
+        tx.DailyCountModel(
+            FORMULA, usual.data.eval("a = a * 2"), exposure="a", error=alone.error
+        ).fit()

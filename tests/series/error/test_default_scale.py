@@ -76,7 +76,7 @@ def test_an_error_without_a_scale_takes_each_models_own():
 
 @pytest.mark.filterwarnings("ignore::tsexposure.TsExposureWarning")
 def test_a_comparison_keeps_a_named_scale_apart_from_the_usual_one():
-    data, errors = ozone(400)[0], [0.1, tx.MonitorError(0.1, scale="log")]
+    data, errors = ozone(400)[0], [tx.MonitorError(0.1), tx.MonitorError(0.1, scale="log")]
     found = tx.compare("y ~ 1", data, exposures=["w", "gas"], errors=errors, adjusted=True)
     labels = ["error fraction 0.1 (additive)", "error fraction 0.1 (log)"]
     assert list(found.table["error"].unique()) == labels
@@ -235,3 +235,14 @@ def test_a_folders_script_repeats_the_scale_and_the_sites(tmp_path, scale):
     again, first = (pd.read_csv(tmp_path / name) for name in ("again.csv", "tables/estimates.csv"))
     pd.testing.assert_frame_equal(again, first, rtol=1e-8)
     assert len((tmp_path / "analysis.py").read_text()) < 2000
+
+
+def test_a_copy_with_a_new_variance_or_scale_keeps_the_two_together():
+    assert (
+        replace(tx.MonitorError(0.1, calibrate=True), fraction=None, variance=0.02).scale == "log"
+    )
+    city = tx.combine_monitors(ozone(300)[1])
+    measured = city.error(calibrate=True)
+    assert replace(measured, variance=2 * city.site_variance).scale == "log"
+    assert replace(measured, scale="log").variance == city.site_variance
+    assert replace(city.error(), scale="additive").variance == measured.variance

@@ -21,12 +21,10 @@ from tsexposure.cli.daily.parsing import (
 )
 from tsexposure.cli.options import json_text, number, plain, tell
 from tsexposure.comparison import results as comparison
-from tsexposure.comparison.compare import compare
+from tsexposure.comparison.compare import compare, usual_per
 from tsexposure.errors import OptionError
 from tsexposure.formula.design import split_formula
-from tsexposure.pooling.parts import readings_of
 from tsexposure.present.tables import text_table
-from tsexposure.series.effects.response import USUAL_PER, Spread
 from tsexposure.series.setup.settings import one_if_alike
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
 
@@ -103,7 +101,7 @@ def _arguments(options: CompareOptions, given: inputs.Inputs) -> dict[str, Any]:
     else:  # the usual terms, which are the same for any column on the left
         formula = "~" + split_formula(formula_of(options, columns, given.date, given.date))[1]
     per = {name: parse_per(t) for name, t in by_pollutant(options.per, exposures, "--per").items()}
-    increments = {name: per.get(name) or _usual_per(given.data, name) for name in exposures}
+    increments = {name: per.get(name) or usual_per(given.data, name) for name in exposures}
     shapes = {
         n: parse_shape(t) for n, t in by_pollutant(options.shape, exposures, "--shape").items()
     }
@@ -123,11 +121,6 @@ def _arguments(options: CompareOptions, given: inputs.Inputs) -> dict[str, Any]:
         "at": _levels(options.at, exposures, "--at"),
         "reference": _levels(options.reference, exposures, "--reference"),
     }
-
-
-def _usual_per(data: pd.DataFrame, name: str) -> float:
-    readings = readings_of([data], name)
-    return float(Spread.of(readings[0]).usual_per if readings else USUAL_PER)
 
 
 def _levels(texts: list[str] | None, exposures: list[str], flag: str) -> Any:

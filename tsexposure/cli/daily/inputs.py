@@ -205,7 +205,7 @@ def hints(data: pd.DataFrame, rows: Iterable[Mapping[str, Any]], *, corrected: b
             "--error-fraction, such as 0.1."
         )
     for name, per in {row["exposure"]: row["per"] for row in rows}.items():
-        readings = pd.to_numeric(data[name], errors="coerce")
+        readings = pd.to_numeric(data[name], errors="coerce").astype(float)
         spread, binary = readings.max() - readings.min(), (readings.min(), readings.max()) == (0, 1)
         if per > spread and not binary:  # which has a warning of its own
             found.append(

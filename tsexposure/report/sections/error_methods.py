@@ -64,7 +64,7 @@ def error_paragraph(requests: Sequence[Request], account: Account) -> list[str]:
             "The standard errors include Liang and Liu's term for having estimated the readings' "
             "model."
         )
-    if any(each.measured and each.sites is not None for each in errors):
+    if account.over_sites:
         sentences.append(
             "Where the error was measured, the variance also has a term for the choice of sites, "
             "from each site's own pull on the estimate, and intervals are Student's, with "

@@ -17,6 +17,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.solver import Fit
@@ -24,8 +25,12 @@ from tsexposure.series.correction.calibration import Adjustment
 from tsexposure.series.correction.recovery import line_trials
 from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.terms.exposure import Exposure
+from tsexposure.series.terms.term import ExposureTerm
 
 _STEP = 1e-6  # of the readings' SD, for a shape's slope
+# At the end of a curve, C rests on a few days, and its inverse can swamp every contrast. Where it
+# is under this share of W'W in any direction, the sites are taken to pull on the slope alone.
+_LEAST_FOR_A_CURVE = 0.7
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,12 @@ class SitePulls:
         """V_site; None if no two sites report together on the days fitted."""
         if not self.counts:
             return None
-        pulls = np.linalg.solve(self._of_truth, self._scores.T)
+        terms, axes = self._exposure.terms, np.eye(len(self._of_truth))
+        least = linalg.eigvalsh(self._of_truth, self._of_readings)[0]
+        if least < _LEAST_FOR_A_CURVE and any(term.curved for term in terms):
+            levels = self._exposure.ambient.each
+            axes = linalg.block_diag(*map(_straight_lines, terms, (each.mean for each in levels)))
+        pulls = axes @ np.linalg.solve(axes.T @ self._of_truth @ axes, axes.T @ self._scores.T)
         return SiteVariance(pulls @ pulls.T, min(self.counts.values()))
 
     def reliability(self, term: int) -> float:
@@ -105,6 +115,12 @@ def site_pulls(fit: Fit, exposure: Exposure, model: ExposureFit) -> SitePulls | 
     """Return the sites' pulls, if any pollutant is the mean of sites that are known."""
     known = any(each.sites is not None for each in model.pollutants)
     return SitePulls(fit, exposure, model) if known else None
+
+
+def _straight_lines(term: ExposureTerm, levels: Array) -> Array:
+    """Return the coefficients (rows) of a straight line, for each group and column of the lags."""
+    slope = term.nearest_line(*np.nanquantile(levels, [0.05, 0.95]))[0][:, None]
+    return np.kron(np.eye(len(term.groups)), np.kron(slope, np.eye(term.basis.shape[1])))
 
 
 def _left_after(gram: Array, index: int, rest: Array) -> float:
@@ -138,12 +154,14 @@ def _by_site(
     """Return each site's share of the error in each pollutant that it reads, by calendar day; and
     each pollutant's number of sites."""
     found: dict[str, dict[int, Array]] = defaultdict(dict)
-    counts: dict[int, int] = defaultdict(int)
+    days: dict[int, list[int]] = defaultdict(list)
     for p, own in enumerate(model.pollutants):
         if own.sites is None:
             continue
         table, used = own.readings.table, np.unique(exposure.sums.sources[p])
         for name, shares in own.sites.on("additive").shares_of_error(table.days[0] + used):
             found[name][p] = np.bincount(used, own.units * shares, table.span)
-            counts[p] += 1
-    return list(found.values()), dict(counts)
+            days[p].append(len(shares.nonzero()[0]) or 1)
+    # A site that reports on few days counts for little.
+    counts = {p: max(round(sum(n) ** 2 / np.dot(n, n)), 2) for p, n in days.items()}
+    return list(found.values()), counts

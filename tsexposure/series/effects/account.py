@@ -26,6 +26,7 @@ class Account:
     suppressed: bool = False
     cov_lags: list[tuple[str, int | None]] = field(default_factory=list)  # with their covariance
     signal_lags: list[int] = field(default_factory=list)
+    over_sites: bool = False  # whether any variance allows for the choice of sites
 
     @classmethod
     def of(cls, runs: Iterable[Mapping[Hashable, Fitted]]) -> Account:
@@ -47,6 +48,7 @@ class Account:
             suppressed=any(each.suppressed for each in fits),
             cov_lags=_distinct((each.request.cov_type, each.cov_lags) for each in fits),
             signal_lags=_distinct(f.signal_lags for f in fits if f.signal_lags is not None),
+            over_sites=any(each.over_sites for each in fits),
         )
 
 

@@ -90,7 +90,8 @@ class Increment(NamedTuple):
         """Return the one for a table of all effects, which is ``per`` for a slope and else ``at``
         against ``reference``. A curve has by default its upper quartile against its lower."""
         if shape._straight or (at is None and not shape._curved):
-            return cls(increment(spread.usual_per if per is None else per, lambda: spread.iqr))
+            unasked = per is None or (per == "iqr" and spread.binary and not spread.iqr)
+            return cls(increment(spread.usual_per if unasked else per, lambda: spread.iqr))
         if at is None:
             lower = spread.lower_quartile
             return cls(None, spread.upper_quartile, lower if reference is None else reference)

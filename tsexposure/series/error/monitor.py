@@ -136,9 +136,9 @@ class MonitorError:
                 object.__setattr__(self, "sites", _by_day(pd.Series(self.sites)))
         if not isinstance(self.measured, SiteReadings | None):
             raise OptionError("measured= is not given by hand; use combine_monitors(...).error().")
+        vars(self).update(_after_replacing(self))
         if self.calibrate is not None:
-            for name, value in _for_fit(self, calibrated=self.calibrate).items():
-                object.__setattr__(self, name, value)
+            vars(self).update(_for_fit(self, calibrated=self.calibrate))
 
     @property
     def corrects(self) -> bool:
@@ -205,6 +205,18 @@ def moved_to(error: MonitorError, scale: str) -> dict[str, Any]:
     if not np.isclose(error.autocorrelation, old["autocorrelation"]):
         del new["autocorrelation"]
     return {"scale": scale} | new
+
+
+def _after_replacing(error: MonitorError) -> dict[str, Any]:
+    """Return what must change where a copy of an error was given a new variance or scale, so that
+    the two agree. A variance without a scale is one of logs."""
+    if error.variance is None or is_measured(error):
+        return {}
+    if error.measured and not isinstance(error.scale, Unnamed):
+        other = _measures(error.measured, "additive" if error.scale == "log" else "log")
+        if np.isclose(other["variance"], error.variance, rtol=1e-9, atol=0):
+            return {"variance": _measures(error.measured, error.scale)["variance"]}
+    return {"scale": UNNAMED} if isinstance(error.scale, Unnamed) else {}
 
 
 def _for_fit(error: MonitorError, *, calibrated: bool) -> dict[str, Any]:

@@ -72,10 +72,16 @@ class SiteReadings:
             differences = values - units * city
             return np.median(np.abs(differences - np.median(differences))) / values.std()
 
-        units = float(values.std() / city.std())
-        if abs(units - 1) > _SAME > distance(units):
+        middle = city <= np.quantile(city, 0.9)  # a user may have capped the highest values
+        middle = middle if city[middle].std() > 0 else np.ones(len(city), dtype=bool)
+        units = float(np.polyfit(city[middle], values[middle], 1)[0])
+        if abs(units - 1) > _SAME and distance(units) < min(_UNLIKE, distance(1) / 2):
             return units
         return 1.0 if distance(1) < _UNLIKE else None
+
+    def swing_of(self, values: Array) -> float:
+        """Return how many times as widely a column varies as the sites' series does."""
+        return float(np.nanstd(values) / self.on(self.scale).city.std())
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, SiteReadings):
