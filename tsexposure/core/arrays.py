@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 
@@ -85,3 +85,10 @@ class Strata:
         return sparse.csr_array(
             (shares[members.indices], members.indices, members.indptr), shape=members.shape
         )
+
+
+def quantiles(values: Array, shares: ArrayLike) -> Array:
+    """Return what ``np.quantile`` does. Sorting is several times quicker than its partitions."""
+    ordered, places = np.sort(values), np.multiply(shares, len(values) - 1)
+    below, above = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    return below + (above - below) * (places % 1)

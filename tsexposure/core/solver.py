@@ -21,7 +21,7 @@ _MAX_HALVINGS = 40
 _TOLERANCE = 1e-9
 # A settled step that still moves the log risk this much is on its way to infinity.
 _RUNAWAY = 0.01
-_SETTLED_DISPERSION = 1e-7
+SETTLED_DISPERSION = 1e-7
 _LEAST_SEEN = 1e-6
 
 # For a wide design the information is most of the work, and an old one steers as well as a new
@@ -31,9 +31,21 @@ _MOST_DRIFT = 0.05  # in any row's weight
 _LEAST_PROGRESS = 25  # the factor by which each step's squared length must fall
 _STRICTER = 1e-5  # on the tolerance, as such steps converge more slowly
 
+RUNS_AWAY = (
+    "The fit did not converge: the exposure's effect runs off to infinity. That happens when all "
+    "events fall at one extreme of the exposure. Use more data or fewer terms."
+)
+UNSETTLED_DISPERSION = (
+    "The fit did not converge: so many counts are suppressed that their dispersion cannot be "
+    "estimated. Use larger areas, longer periods or fewer strata."
+)
+
 
 class AliasedExposureError(DataError):
     """The confounders leave no variation in the exposure."""
+
+
+Start = tuple[Array, Array]  # a gamma for all of the design's columns, and a beta
 
 
 @dataclass(frozen=True)
@@ -43,7 +55,7 @@ class Problem:
     The variance is Poisson's or, with ``trials``, the binomial's, up to a dispersion.
     ``strata`` gives each group a free intercept (Poisson only); each must have an event.
     In rows under ``censoring`` the counts are only a start, and a fit's problem has their
-    conditional means.
+    conditional means. A ``dispersion`` that is given is not estimated.
     """
 
     counts: Array
@@ -53,6 +65,7 @@ class Problem:
     trials: Array | None = None
     strata: Strata | None = None
     censoring: Censoring | None = None
+    dispersion: float | None = None
 
     @property
     def columns(self) -> Columns:
@@ -89,6 +102,12 @@ class Fit:
         return np.concatenate([self.gamma, self.beta])
 
     @property
+    def as_start(self) -> Start:
+        gamma = np.zeros(self.problem.columns.width)
+        gamma[self.basis.kept] = self.gamma
+        return gamma, self.beta
+
+    @property
     def confounder_block(self) -> slice:
         return slice(0, len(self.gamma))
 
@@ -123,6 +142,10 @@ class Fit:
 
     @property
     def scale(self) -> float:
+        return self.problem.dispersion or self.pearson_scale
+
+    @property
+    def pearson_scale(self) -> float:
         squares = self.pearson @ self.pearson + np.sum(self.hidden / self.variance)
         return float(squares / self.df_resid)
 
@@ -183,31 +206,23 @@ class _Point(NamedTuple):
     weights: Array
 
 
-def solve(problem: Problem, start: tuple[Array, Array] | None = None) -> Fit:
-    """Solve sum_t gradient_t (count_t - fitted_t) fitted_t / variance_t = 0.
-
-    ``start`` is a gamma for all of the design's columns, and a beta.
-    """
+def solve(problem: Problem, start: Start | None = None) -> Fit:
+    """Solve sum_t gradient_t (count_t - fitted_t) fitted_t / variance_t = 0."""
     fit = solve_at_dispersion(problem, start)
     if problem.censoring is None:
         return fit
     # What a range hides depends on the dispersion, which in turn depends on what is hidden.
     for _ in range(MAX_ITERATIONS):
         dispersion = max(fit.scale, 1)
-        if abs(dispersion / problem.censoring.dispersion - 1) < _SETTLED_DISPERSION:
+        if abs(dispersion / problem.censoring.dispersion - 1) < SETTLED_DISPERSION:
             return fit
         problem = replace(problem, censoring=replace(problem.censoring, dispersion=dispersion))
-        gamma = np.zeros(problem.columns.width)
-        gamma[fit.basis.kept] = fit.gamma
-        fit = solve_at_dispersion(problem, (gamma, fit.beta))
+        fit = solve_at_dispersion(problem, fit.as_start)
         assert problem.censoring is not None
-    raise ConvergenceError(
-        "The fit did not converge: so many counts are suppressed that their dispersion cannot be "
-        "estimated. Use larger areas, longer periods or fewer strata."
-    )
+    raise ConvergenceError(UNSETTLED_DISPERSION)
 
 
-def solve_at_dispersion(problem: Problem, start: tuple[Array, Array] | None = None) -> Fit:
+def solve_at_dispersion(problem: Problem, start: Start | None = None) -> Fit:
     """Return the same, with any censored counts' dispersion held as the problem has it."""
     with np.errstate(all="ignore"):  # a wild trial step is caught by its objective
         basis, gamma, beta = _start(problem, start)
@@ -252,11 +267,7 @@ def _climb(problem: Problem, design: Columns, point: _Point) -> tuple[_Point, Co
         settled = length < (tolerance if renewed else tolerance * _STRICTER)
         by_gamma, by_beta = step[: design.width], step[design.width :]
         if settled and np.ptp(point.risk.by_effect @ by_beta) > _RUNAWAY:
-            raise ConvergenceError(
-                "The fit did not converge: the exposure's effect runs off to infinity. That "
-                "happens when all events fall at one extreme of the exposure. Use more data "
-                "or fewer terms."
-            )
+            raise ConvergenceError(RUNS_AWAY)
         if length < tolerance * _STRICTER:  # too short a step to be worth taking
             return point, gradient
         point = _advance(problem, design, point, by_gamma, by_beta, length)
@@ -268,7 +279,7 @@ def _climb(problem: Problem, design: Columns, point: _Point) -> tuple[_Point, Co
     )
 
 
-def _start(problem: Problem, start: tuple[Array, Array] | None) -> tuple[Basis, Array, Array]:
+def _start(problem: Problem, start: Start | None) -> tuple[Basis, Array, Array]:
     """Return the basis without aliased columns, and ``start`` or else least squares on the link
     scale."""
     counts, design, size = problem.counts, problem.columns, problem.risk.size
@@ -328,12 +339,12 @@ def _evaluate(problem: Problem, design: Columns, gamma: Array, beta: Array) -> _
         counts[rows], hidden[rows], objective[rows] = censoring.moments(
             log_mean[rows], None if trials is None else trials[rows]
         )
-        weights = weights * _share_seen(hidden, variance, censoring)
+        weights = weights * share_seen(hidden, variance, censoring)
     total = float(objective.sum())
     return _Point(gamma, beta, risk, fitted, variance, total, effects, counts, hidden, weights)
 
 
-def _share_seen(hidden: Array, variance: Array, censoring: Censoring) -> Array:
+def share_seen(hidden: Array, variance: Array, censoring: Censoring) -> Array:
     """Return each censored row's share of the information that an exact count would have."""
     return np.maximum(1 - hidden / (censoring.dispersion * variance), _LEAST_SEEN)
 
@@ -344,15 +355,22 @@ def _stratum_effects(problem: Problem, strata: Strata, log_mean: Array) -> Array
     shift = strata.sum(log_mean) / strata.sum(np.ones_like(log_mean))
     totals = strata.sum(np.exp(log_mean - shift[strata.codes]))
     effects = np.log(strata.sum(problem.counts) / totals) - shift
-    if (censoring := problem.censoring) is None:
+    if problem.censoring is None:
         return effects
-    # The observed total then moves with the effect too, so Newton's steps finish the work.
-    rows, counts, hidden = censoring.rows, problem.counts.copy(), np.zeros(len(log_mean))
+    return censored_stratum_effects(problem.counts, problem.censoring, strata, log_mean, effects)
+
+
+def censored_stratum_effects(
+    counts: Array, censoring: Censoring, strata: Strata, log_mean: Array, effects: Array
+) -> Array:
+    """Return the same by Newton's steps from these ``effects``. With censored counts, the observed
+    total moves with the effect too."""
+    rows, counts, hidden = censoring.rows, counts.copy(), np.zeros(len(log_mean))
     for _ in range(MAX_ITERATIONS):
         logs = log_mean + effects[strata.codes]
         fitted = np.exp(logs)
         counts[rows], hidden[rows], _ = censoring.moments(logs[rows])
-        weights = fitted * _share_seen(hidden, fitted, censoring)
+        weights = fitted * share_seen(hidden, fitted, censoring)
         step = strata.sum(counts - fitted) / strata.sum(weights)
         effects = effects + np.clip(step, -0.5, 0.5)
         if not np.abs(step).max() > 1e-10:
