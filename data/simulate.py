@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
@@ -14,6 +15,28 @@ import tsexposure as tx
 def series():
     data = tx.simulate_series(2922, effect=0.003, error_fraction=0.1, confounded=True, seed=1)
     return data.round({"pm10": 1, "true_pm10": 1, "temperature": 1})
+
+
+def area_days():
+    """30 areas for a year. They share their weather, and spells of high or low counts."""
+    rng, shape = np.random.default_rng(1), (30, 365)
+
+    def persistent(size):
+        return lfilter([0.8], [1, -0.6], rng.normal(size=size))
+
+    season = np.cos(2 * np.pi * np.arange(365) / 365)
+    temperature = 12 - 8 * season + 3 * persistent(365) + rng.normal(0, 0.7, shape)
+    true = 32 + 4 * season + 6 * persistent(365) + 4 * persistent(shape) + rng.normal(0, 3, (30, 1))
+    log_risk = 0.005 * true - 0.01 * temperature + 0.04 * persistent(365)
+    columns = {
+        "area": np.repeat([f"A{number:02}" for number in range(1, 31)], 365),
+        "date": np.tile(pd.date_range("2021", periods=365), 30),
+        "admissions": rng.poisson(rng.uniform(2, 12, (30, 1)) * np.exp(log_risk)).ravel(),
+        "pm10": (true + rng.normal(0, 3.2, shape)).round(1).ravel(),
+        "temperature": temperature.round(1).ravel(),
+        "deprivation": np.repeat(rng.normal(size=30).round(1), 365),
+    }
+    return pd.DataFrame(columns)
 
 
 def town():
@@ -102,7 +125,7 @@ def shapes():
 
 
 def tables():
-    found = {"asthma": series()} | town()
+    found = {"asthma": series(), "area_days": area_days()} | town()
     return found | {"strata": strata(found["areas"])}
 
 

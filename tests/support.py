@@ -184,3 +184,37 @@ def dense_pull(counts, design, exposure, basis, rows):
     bread = np.linalg.inv(-slope(theta))
     moves = jacobian(lambda tau: np.exp(log_mean(theta, exposure.level(tau))), exposure.tau, 1e-5)
     return theta, bread @ jacobian(log_mean, theta).T @ moves
+
+
+def stacked_areas(areas=6, days=240, seed=0, mean=3.0, gaps=0.0, error=0.0):
+    """Simulated areas that share some of their exposure ``x``, which is ``w`` with error."""
+    rng, dates = np.random.default_rng(seed), pd.date_range("2020-01-15", periods=days)
+
+    def field(shared):
+        common = shared * autoregression(rng, days)
+        return np.concatenate([common + autoregression(rng, days) for _ in range(areas)])
+
+    data = pd.DataFrame(
+        {
+            "area": np.repeat([f"a{each}" for each in range(areas)], days),
+            "date": np.tile(dates, areas),
+            "x": 30 + 6 * field(1),
+            "gas": 20 + 4 * field(0.5),
+            "temp": 15 + 3 * field(2),
+            "flu": np.tile(rng.gamma(3, 2, days), areas),
+            "poor": np.repeat(np.arange(areas) % 2 == 1, days),
+            "people": np.repeat(rng.uniform(0.5, 2, areas), days)
+            * rng.uniform(0.9, 1.1, areas * days),
+        }
+    )
+    data["mean"] = (
+        mean * data["people"] * np.exp(0.01 * (data["x"] - 30) + 0.02 * (data["temp"] - 15))
+    )
+    data["y"], data["w"] = rng.poisson(data["mean"]), data["x"] + rng.normal(0, error, len(data))
+    return data[rng.random(len(data)) >= gaps].reset_index(drop=True)
+
+
+def by_date(data, name, lag):
+    """A stacked table's column so many days earlier in the same area."""
+    earlier = pd.MultiIndex.from_arrays([data["area"], data["date"] - pd.Timedelta(days=lag)])
+    return data.set_index(["area", "date"])[name].reindex(earlier).to_numpy()

@@ -85,6 +85,17 @@ def test_the_spatial_example_on_glasgow(monkeypatch):
     assert result.divergences == 0
 
 
+def test_the_page_on_many_areas_prints_what_it_shows(monkeypatch, capsys, cli):
+    monkeypatch.chdir(ROOT)
+    page, names = (ROOT / "docs" / "stacked.md").read_text(encoding="utf-8"), {}
+    for code in re.findall(r"```python\n(.*?)```", page, re.S):
+        exec(code, names)
+    assert "Relative risk 1.0555 (95% CI 1.0443 to 1.0667)" in capsys.readouterr().out
+    assert names["matched"].fit().effect().lower > 1
+    command, shown = re.search(r"\$ tsexposure (.*?)\n(Relative.*?)```", page, re.S).groups()
+    assert cli(*shlex.split(command.replace("\\\n", " ")))[1] == shown
+
+
 def test_the_readme_prints_what_it_shows(monkeypatch, capsys, cli):
     monkeypatch.chdir(ROOT)
     readme = (ROOT / "README.md").read_text(encoding="utf-8")

@@ -9,7 +9,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tsexposure as tx
-from tests.reference.freeze_objects import comparison, comparison_of_curves, days, defaults, objects
+from tests.reference.freeze_objects import (
+    comparison,
+    comparison_of_curves,
+    days,
+    defaults,
+    objects,
+    stacked,
+)
 from tests.support import REFERENCE
 from tsexposure.core.covariance import Covariance
 
@@ -141,6 +148,17 @@ def test_format_6_keeps_the_sites_and_the_start_of_a_bias_analysis():
     earlier = pickle.loads((REFERENCE / "objects-format-5.pickle").read_bytes())["pooled"]
     with pytest.raises(tx.OptionError, match="stored without the uncorrected slopes"):
         earlier.bias_analysis()
+
+
+def test_many_series_open_whole():
+    old, new = pickle.loads((REFERENCE / "stacked-format-7.pickle").read_bytes()), stacked()
+    for name in ("areas", "sets"):
+        assert old[name].summary() == new[name].summary()
+        assert_allclose(old[name].conf_int(), new[name].conf_int(), rtol=1e-6)
+        assert_allclose(old[name].with_cov("model").bse, new[name].with_cov("model").bse, 1e-6)
+        assert_allclose(old[name].fittedvalues, new[name].fittedvalues, rtol=1e-6)
+    pd.testing.assert_frame_equal(old["comparison"].table, new["comparison"].table, rtol=1e-5)
+    assert old["comparison"].arguments == new["comparison"].arguments
 
 
 def test_a_comparison_opens_whole():

@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from tsexposure.formula.functions import formula_help
     from tsexposure.io.cells.suppressed import mark_suppressed
     from tsexposure.io.events import count_events
+    from tsexposure.io.matching import matched_days
     from tsexposure.io.monitors.reader import read_monitors
     from tsexposure.io.table import read_table
     from tsexposure.pooling.cities import CityResults, fit_many
@@ -121,6 +122,7 @@ __all__ = [
     "formula_help",
     "join_readings",
     "mark_suppressed",
+    "matched_days",
     "neighbours_from_shapes",
     "pool",
     "pool_coefficients",
@@ -145,6 +147,7 @@ _HOMES = {
     "present.effects": ["Effect", "WaldTest"],
     "formula.functions": ["formula_help"],
     "io.events": ["count_events"],
+    "io.matching": ["matched_days"],
     "io.monitors.reader": ["read_monitors"],
     "io.cells.suppressed": ["mark_suppressed"],
     "io.table": ["read_table"],

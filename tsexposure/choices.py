@@ -2,8 +2,11 @@
 
 from typing import Literal
 
-CovType = Literal["weave", "weave-smooth", "newey-west", "spectral", "sandwich", "model"]
-Strata = Literal["month-weekday"]
+CovType = Literal[
+    "weave", "weave-smooth", "newey-west", "spectral", "sandwich", "model", "month", "series"
+]
+Strata = Literal["month-weekday", "month", "year"] | str  # or a column's name
+CountFamily = Literal["quasi-poisson", "poisson"]
 Missing = Literal["drop", "impute"]
 Scale = Literal["log", "additive"]
 Correlation = Literal["ar", "banded"]

@@ -151,7 +151,7 @@ def test_a_failed_fit_is_a_row_with_its_reason_and_a_warning():
         ({"lags": ["0-1"]}, "MeanLag"),
         ({"errors": []}, "at least one"),
         ({"per": {"no2": 1}}, "must name each of pm10"),
-        ({"strata": "month"}, "month-weekday"),
+        ({"strata": "week"}, "month-weekday"),
         ({"twice": True}, "subgroup="),
     ],
     ids=str,

@@ -4,7 +4,8 @@
 
 Run it once, at the release that brings format N. The file then stands for what users have stored.
 A file named comparison-format-N.pickle gets comparisons alone, which have a format of their own.
-One named defaults-format-N.pickle gets the fits whose defaults changed after format 5.
+One named defaults-format-N.pickle gets the fits whose defaults changed after format 5, and one
+named stacked-format-N.pickle those of many series.
 """
 
 import pickle
@@ -78,6 +79,26 @@ def defaults():
     return {"seasonal": seasonal.fit(), "measured": measured.fit(), "error": measured.error}
 
 
+def stacked():  # since format 7, and for the comparison since its format 4
+    data = pd.read_csv(DATA / "simulated_area_days.csv", nrows=4 * 365, parse_dates=["date"])
+    data, error = data[data["date"].dt.month <= 7], tx.MonitorError(0.1)
+    design = {"series": "area", "strata": "month-weekday"}
+    sets = tx.matched_days(data.loc[::9, ["area", "date"]]).merge(data).drop(columns="date")
+    return {
+        "areas": tx.DailyCountModel(
+            "admissions ~ temperature", data, exposure="pm10", lag=tx.DistributedLag(0, 1),
+            error=error, **design,
+        ).fit(),
+        "sets": tx.DailyCountModel(
+            "case ~ 1", sets.rename(columns={"pm10": "pm10_0"}), exposure="pm10", series="set",
+            family="poisson", lag_columns="{column}_{lag}",
+        ).fit(),
+        "comparison": tx.compare(
+            "~ 1", data, counts="admissions", exposures="pm10", errors=[0, error], **design
+        ),
+    }  # fmt: skip
+
+
 def objects():
     data = days()
     error = tx.MonitorError(0.1, autocorrelation=0.2)
@@ -127,5 +148,6 @@ if __name__ == "__main__":
         makers = {
             "comparison": lambda: [comparison(), comparison_of_curves()],
             "defaults": defaults,
+            "stacked": stacked,
         }
         pickle.dump(makers.get(kind, objects)(), file, protocol=4)

@@ -17,7 +17,8 @@ def test_the_calibrated_and_the_additive_corrections_hold_on_real_ozone():
     assert rows["warned"]["log", "log"] > 0.8
     for cell in [("log", "log, calibrated"), ("log", "additive"), ("additive", "additive")]:
         assert abs(rows["bias"][cell]) < 0.03
-        assert rows["warned"][cell] == 0
+        # No readings show which scale is right, so the log scale warns even where it is.
+        assert rows["warned"][cell] == (cell[1] == "log, calibrated")
     assert not table["failed"].any()
 
 

@@ -46,8 +46,12 @@ Sites = Annotated[
     topics.downloads("Keep only this site; 53033* matches a start. Repeatable.", metavar="NAME"),
 ]
 CovType = Annotated[
-    Choice,
-    topics.effects("weave, weave-smooth, newey-west, spectral, sandwich or model.", metavar="KIND"),
+    Choice | None,
+    topics.effects(
+        "weave, weave-smooth, newey-west, spectral, sandwich, model, month or series. If not "
+        "given, weave, or month for many series.",
+        metavar="KIND",
+    ),
 ]
 Date = Annotated[
     str | None,
@@ -71,7 +75,10 @@ Modifier = Annotated[
     str | None, topics.model("Give each group of this factor its own effect.", metavar="COLUMN")
 ]
 Strata = Annotated[
-    Choice | None, topics.model("month-weekday, for a case-crossover analysis.", metavar="KIND")
+    Choice | None,
+    topics.model(
+        "month-weekday, for a case-crossover analysis; month, year or a column.", metavar="KIND"
+    ),
 ]
 ErrorScale = Annotated[
     Choice | None,

@@ -58,11 +58,16 @@ class _SharedTable:
         self._data = data
         self._table: DailyTable | None = None
         self._design: Design | None = None
+        self._stacked_columns: set[str] = set()
         self._last: tuple[object, Rows, ExposureFit | None] | None = None
 
     def fit(self, cell: Cell, request: Request) -> DailyCountResults:
         settings = request.settings
         settings.check()
+        if settings.series:  # whose pieces are made for each fit
+            model = DailyCountModel._of(settings, self._data, None)
+            self._stacked_columns.update(model._columns)
+            return model._fit(request.cov_type, request.cov_lags)
         self._table = self._table or DailyTable(self._data, settings.date)
         layout = Layout(settings, self._table, self._design)
         self._design = layout.design
@@ -77,7 +82,7 @@ class _SharedTable:
 
     @property
     def columns(self) -> list[str]:
-        return list(self._table.used) if self._table else []
+        return list(self._table.used if self._table else self._stacked_columns)
 
     @property
     def notes(self) -> list[str]:
@@ -103,7 +108,7 @@ def fit_batch(
             results[name], record = result, result._record
             own_notes = [note for note in record.notes if note not in table.notes]
             found.fits[cell, name] = record.brief(notes=own_notes)
-            found.hold_to(record.days if plan.same_days else None)
+            found.hold_to(result._rows.days if plan.same_days else None)
         if len(results) == len(plans) > 1:
             by_effect = subgroup_correlations([results[name] for name in plans], increments)
             found.correlations |= {(cell, *which): each for which, each in by_effect.items()}

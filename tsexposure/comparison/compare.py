@@ -26,7 +26,7 @@ from tsexposure.errors import (
     collected_warnings,
     listing,
 )
-from tsexposure.formula.table import DataTable, require_frame, with_date_column
+from tsexposure.formula.table import require_frame, with_date_column
 from tsexposure.parallel.workers import Workers
 from tsexposure.pooling.parts import Parts, once_a_day, readings_of
 from tsexposure.present.effects import increment
@@ -36,6 +36,7 @@ from tsexposure.series.effects.rows import Increments
 from tsexposure.series.setup import arguments
 from tsexposure.series.setup.layout import with_offset
 from tsexposure.series.setup.settings import ErrorChange, one_if_alike
+from tsexposure.series.stacked.source import readings_in
 from tsexposure.series.terms.personal import PersonalExposure
 
 _BATCH = 20  # fits, which share one design
@@ -65,7 +66,10 @@ def compare(
     strata: choices.Strata | None = None,
     missing: choices.Missing = "drop",
     error_correlation: arguments.CorrelationArgument = 0,
-    cov_type: choices.CovType = "weave",
+    series: str | Sequence[str] | None = None,
+    family: choices.CountFamily = "quasi-poisson",
+    lag_columns: str | None = None,
+    cov_type: choices.CovType | None = None,
     cov_lags: int | None = None,
     pooling: choices.Pooling = "reml",
     jobs: int = 1,
@@ -108,7 +112,7 @@ def compare(
         The two levels that a shape's rows compare, or dicts of them by pollutant. For a curve they
         are by default the upper and the lower quartile of all the readings or, with ``by``, the
         medians of the cities' own.
-    date, shape, modifier, personal, offset, strata, missing, cov_type
+    date, shape, modifier, personal, offset, strata, missing, series, family, lag_columns, cov_type
         As in ``DailyCountModel`` and its ``fit``. ``cov_lags`` are Newey-West's lags. Each group of
         a modifier has a row of its own.
     jobs, scheduler, progress
@@ -141,7 +145,9 @@ def compare(
     7      no2  mean of lags 0-1             0.1      2.1
     """
     given = dict(locals())
-    data = with_date_column(with_offset(require_frame(data), offset), date)
+    data = with_offset(require_frame(data), offset)
+    if series is None or date in (*data.columns, data.index.name):  # sets need no dates
+        data = with_date_column(data, date)
     if per is None:
         usual = {name: usual_per(data, name) for name in arguments.exposure_names(exposures)}
         given["per"] = one_if_alike(usual)
@@ -203,10 +209,13 @@ def _increments(plan: Plan, data: pd.DataFrame) -> Increments:
 def _spread(plan: Plan, data: pd.DataFrame, name: str) -> Spread:
     spreads, problem = [], DataError(f"Column {name!r} has no readings.")
     for city in Parts(data, plan.by).values():
-        values = attempt(functools.partial(DataTable(city).numbers, name, "exposure"))
+        values = attempt(functools.partial(readings_in, city, name, plan.model.lag_columns))
         if isinstance(values, TsExposureError):  # a city's own fit will say so too
             problem = DataError(str(values))
         elif not np.isnan(values).all():
+            if plan.model.series:
+                spreads.append(Spread.of(values))
+                continue
             by_day = pd.Series(values, city[plan.model.date].to_numpy())
             spreads.append(Spread.of(once_a_day(by_day).to_numpy()))
     if not spreads:

@@ -10,8 +10,8 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
-from scipy.special import chdtri, fdtrc
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import bartlett_weights, newey_west_lags
@@ -19,10 +19,12 @@ from tsexposure.core.index import RowIndex
 from tsexposure.core.lagged import lagged_gram
 from tsexposure.core.pooling import meta_regression
 from tsexposure.errors import collected_warnings
-from tsexposure.present.effects import MOST_FOR_A_SANDWICH, Effect, WaldTest, wald_test
+from tsexposure.present.effects import MOST_FOR_A_SANDWICH, Effect, WaldTest, hotelling, wald_test
+from tsexposure.series.clustering import MONTH, WEEK, Calendar
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.rows import EffectRow, Increments
 from tsexposure.series.results import DailyCountResults
+from tsexposure.series.stacked.by_row import pulls_by_day
 
 
 class Difference(NamedTuple):
@@ -41,6 +43,7 @@ class Correlations(NamedTuple):
 
     matrix: Array
     freedom: float
+    clustered: bool = False
 
 
 def subgroup_correlations(
@@ -48,40 +51,67 @@ def subgroup_correlations(
 ) -> dict[tuple[str, Hashable], Correlations]:
     """Return the correlations of the subgroups' estimates, for each pollutant and group that they
     all have. They are those of what each day adds to them, under Newey and West's weights."""
-    days, row_day = np.unique(
-        np.hstack([each._record.days for each in results]), return_inverse=True
-    )
-    step = min(each._estimate.exposure.index.step for each in results)
-    clusters = RowIndex.of_one_series(days, step=step).clusters[row_day]
-    weights, found = bartlett_weights(newey_west_lags(len(days))), {}
+    found = {}
     for first in results[0]._record.responses:
         name, group = first.term.pollutant, first.group
         if group is not None and not all(each._record.has_group(group) for each in results):
             continue
-        pulls, shares, kept = [], [], []
-        for result in results:
-            fit = result._record
+        contrasts = []
+        for fit in (each._record for each in results):
             where = fit.which_term(name), fit.which_group(group)
             with collected_warnings():  # the rows tell of any extrapolation
                 change = fit.response_at(*where).change(*increments.of(first))
-            solved, contrast = result._estimate, fit.contrast(*where, change)
-            per_case = solved.correction.per_case(contrast)
-            kept.append(_without_sites(fit, contrast))
-            pulls.append((per_case * solved.fit.residuals)[:, None])
-            variances = per_case**2 * fit.fitted
-            shares.append(variances / (len(results) * variances.sum() or 1))
-        products = lagged_gram(block_diag(*pulls), clusters, weights)
+            contrasts.append(fit.contrast(*where, change))
+        stacked = bool(results[0]._record.stacked)
+        products, freedom = (_over_clusters if stacked else _over_days)(results, contrasts)
         if (sd := np.sqrt(products.diagonal())).all():
-            freedom = 1 / lagged_gram(np.hstack(shares)[:, None], clusters, weights**2).item()
-            found[name, group] = Correlations(products * np.outer(kept / sd, kept / sd), freedom)
+            kept = [
+                _without_sites(r._record, c) for r, c in zip(results, contrasts, strict=True)
+            ] / sd
+            found[name, group] = Correlations(products * np.outer(kept, kept), freedom, stacked)
     return found
+
+
+def _over_days(results: Sequence[DailyCountResults], contrasts: list[Array]) -> tuple[Array, float]:
+    days, row_day = np.unique(np.hstack([each._rows.days for each in results]), return_inverse=True)
+    step = min(each._estimate.exposure.index.step for each in results)
+    clusters = RowIndex.of_one_series(days, step=step).clusters[row_day]
+    weights, pulls, shares = bartlett_weights(newey_west_lags(len(days))), [], []
+    for result, contrast in zip(results, contrasts, strict=True):
+        solved = result._estimate
+        per_case = solved.correction.per_case(contrast)
+        pulls.append((per_case * solved.fit.residuals)[:, None])
+        variances = per_case**2 * solved.fit.fitted
+        shares.append(variances / (len(results) * variances.sum() or 1))
+    squares = lagged_gram(np.hstack(shares)[:, None], clusters, weights**2).item()
+    return lagged_gram(block_diag(*pulls), clusters, weights), 1 / (squares or 1)
+
+
+def _over_clusters(
+    results: Sequence[DailyCountResults], contrasts: list[Array]
+) -> tuple[Array, float]:
+    """Return the same for many series, from the months or weeks that they are clustered by. Under
+    any other covariance, the subgroups are taken as independent."""
+    pairs = list(zip(results, contrasts, strict=True))
+    shares = [each._record.freedom.clusters for each in results]
+    freedom = min(
+        own.freedom(c) if own else np.inf for own, c in zip(shares, contrasts, strict=True)
+    )
+    if not all(each.cov_type == "month" for each in results):
+        return np.eye(len(results)), freedom
+    pulls = pd.concat([pulls_by_day(each._stacked, c) for each, c in pairs], axis=1).fillna(0)
+    unit = WEEK if any(own and own.unit == WEEK for own in shares) else MONTH
+    days = pulls.index.to_numpy()
+    calendar = Calendar(int(days.min()), results[0]._record.dated)
+    summed = pulls.groupby(calendar.clusters(unit, days)).sum().to_numpy()
+    return summed.T @ summed, freedom
 
 
 def _without_sites(fit: Fitted, contrast: Array) -> float:
     """Return the share of a standard error that is left without the sites' part. Subgroups have
     the same sites, so equal effects are distorted alike."""
     total = contrast @ fit.exposure_cov @ contrast
-    return fit.over_sites.split(contrast, total)[1] / total**0.5 if fit.over_sites and total else 1
+    return fit.freedom.parts(contrast, total).se / total**0.5 if total else 1
 
 
 def difference_test(
@@ -101,16 +131,7 @@ def difference_test(
         random=pooling == "reml",
     )
     test = wald_test(pooled.params, pooled.cov)
-    if test.df <= MOST_FOR_A_SANDWICH:
+    freedom = sum(each.freedom for each in correlations)
+    if freedom == np.inf or (test.df <= MOST_FOR_A_SANDWICH and not correlations[0].clustered):
         return test
-    return _hotelling(test, sum(each.freedom for each in correlations))
-
-
-def _hotelling(test: WaldTest, freedom: float) -> WaldTest:
-    """Return the test for a covariance with so many degrees of freedom, as the chi-squared
-    statistic that has its p-value."""
-    left = freedom - test.df + 1
-    if left <= 0:
-        return WaldTest(np.nan, test.df, np.nan)
-    pvalue = float(fdtrc(test.df, left, test.statistic * left / (freedom * test.df)))
-    return WaldTest(min(float(chdtri(test.df, pvalue)), test.statistic), test.df, pvalue)
+    return hotelling(test, freedom)

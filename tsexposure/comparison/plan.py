@@ -17,6 +17,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import FormulaError, OptionError, as_list, check_choice, listing
 from tsexposure.formula.design import quote, split_formula
+from tsexposure.formula.stacked import check_lag_columns, own_lags
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.dates import day_numbers
 from tsexposure.pooling.cities import with_shared_shapes
@@ -56,7 +57,7 @@ class Plan:
     at: float | Mapping[str, float] | None
     reference: float | Mapping[str, float] | None
     level: float
-    cov_type: choices.CovType
+    cov_type: choices.CovType | None
     cov_lags: int | None
     pooling: choices.Pooling
 
@@ -64,6 +65,9 @@ class Plan:
     def of(cls, given: Mapping[str, Any], columns: Sequence[str]) -> Plan:
         """Return the plan for these arguments, on a table with these columns."""
         terms, counts = _outcomes(given["formula"], given["counts"], columns)
+        if given["lag_columns"] is not None:  # which may stand for a column that is not there
+            check_lag_columns(given["lag_columns"])
+            columns = [*dict.fromkeys([*columns, *own_lags(columns, given["lag_columns"])])]
         names = [
             find_column(columns, name) for name in arguments.exposure_names(given["exposures"])
         ]
@@ -82,6 +86,7 @@ class Plan:
         ]
         read = {
             "model": model,
+            "cov_type": Request(model, given["cov_type"]).cov_type,
             **{name: copy.copy(given[name]) for name in ("per", "at", "reference")},
             "responses": {name: _as_term(name, columns) for name in counts},
             "lags": _distinct("lags", lags),
@@ -98,6 +103,11 @@ class Plan:
             raise OptionError("adjusted=True (--adjusted) needs two or more pollutants.")
         if self.model.error_correlation and not self.adjusted:
             raise OptionError("error_correlation is for the rows of adjusted=True (--adjusted).")
+        if self.same_days and self.model.series:
+            raise OptionError(
+                "same_days holds a table to whole days, but many series lack different ones. Blank "
+                "the counts in the rows that any of the models drops, and compare again."
+            )
         if self.subgroup is not None and self.subgroup == self.by:
             raise OptionError(f"{self.by!r} cannot hold both the cities and the subgroups.")
         for cell in self.cells:  # what no error could mend
@@ -213,7 +223,9 @@ def _outcomes(formula: str, counts: Any, columns: Sequence[str]) -> tuple[str, l
 
 def calibrates_by_default(model: Settings, *, adjusted: bool) -> bool:
     """Return whether any of a table's models is other than the paper's, and so is calibrated."""
-    return bool(adjusted or model.modifier) or not all(p.shape._straight for p in model.pollutants)
+    return bool(adjusted or model.modifier or model.series) or not all(
+        p.shape._straight for p in model.pollutants
+    )
 
 
 def _errors(given: Any, model: Settings, *, adjusted: bool) -> list[dict[str, MonitorError]]:

@@ -191,6 +191,7 @@ def facts(comparison: Comparison) -> dict[str, str]:
         "Formula": model.formula,
         "Shape": "; ".join(f"{words} for {name}" for name, words in comparison._account.shapes),
         "Modifier": model.modifier,
+        "Series": ", ".join(model.series),
         "Strata": model.strata,
         "Offset": model.offset,
         "Monitor error": assumed + ("; calibrated" if plan.calibrated else ""),
@@ -214,7 +215,7 @@ def readable(comparison: Comparison) -> list[Block]:
         shown["Change"] = [percent_text(each, like) + "%" for each in table["ratio"]]
         shown["Change"] = shown["Change"].where(fitted, "")
         shown = shown.assign(**ratio_columns(table, like, "no fit"))
-    shown = shown.assign(**size_columns(rows, comparison._account.period, pooled=bool(plan.by)))
+    shown = shown.assign(**size_columns(rows, comparison._account.row, pooled=bool(plan.by)))
     blocks: list[Block] = [shown]
     if notes := [note for note in dict.fromkeys(table["note"]) if note]:
         marks = {note: f"[{number}]" for number, note in enumerate(notes, 1)}

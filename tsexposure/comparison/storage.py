@@ -1,7 +1,8 @@
 """The stored format of a comparison: its arguments, rows and notes, and the columns that it reads.
 
 Format 2 added shapes, modifiers and personal exposure, and the account of what was fitted. Format
-3 has the daily format 6's errors, and says which effects are ``binary``.
+3 has the daily format 6's errors, and says which effects are ``binary``. Format 4 added many
+series and the family.
 """
 
 from __future__ import annotations
@@ -25,8 +26,9 @@ from tsexposure.series.effects.account import Account
 from tsexposure.series.effects.response import Increment
 from tsexposure.series.effects.rows import EffectRow
 
-FORMAT = 3
+FORMAT = 4
 _SINCE_FORMAT_2 = dict.fromkeys(["shape", "modifier", "personal", "at", "reference"])
+_SINCE_FORMAT_4 = {"series": None, "family": "quasi-poisson", "lag_columns": None}
 
 
 def pack(comparison: Any) -> dict[str, Any]:
@@ -50,7 +52,7 @@ def unpack(state: dict[str, Any]) -> tuple[Any, ...]:
     check_format(state, FORMAT)
     values, data = state["values"], unpack_frame(state["tables"]["data"])
     data.attrs["units"] = values["units"]
-    plan = Plan.of(_SINCE_FORMAT_2 | values["arguments"], list(data.columns))
+    plan = Plan.of(_SINCE_FORMAT_2 | _SINCE_FORMAT_4 | values["arguments"], list(data.columns))
     if state["format"] == 1:
         rows, tests, account = _from_format_1(plan, values, data)
         return plan, data, values["held"], rows, tests, values["notes"], account
@@ -109,6 +111,6 @@ def _from_format_1(
         period=spacing.period if isinstance(spacing, Spacing) else "day",
         fractions=[row.error_fraction for row in rows if row.fitted and row.error_fraction],
         suppressed=not np.isnan(ranges).all(),
-        cov_lags=[(plan.cov_type, plan.cov_lags)],
+        cov_lags=[(plan.cov_type or "weave", plan.cov_lags)],
     )
     return rows, tests, account

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from typing import get_args
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.optimize import isotonic_regression
 
 from tsexposure import choices
 from tsexposure.core.arrays import Array
+from tsexposure.core.clusters import ClusterShares
 from tsexposure.core.index import RowIndex
 from tsexposure.core.lagged import lagged_gram, lagged_products, pair_counts
 from tsexposure.core.solver import Fit
@@ -18,7 +20,8 @@ from tsexposure.core.spectral import residual_autocovariance
 from tsexposure.errors import OptionError, check_choice, check_whole, plural
 
 COV_TYPES = get_args(choices.CovType)
-SANDWICHES = frozenset(COV_TYPES) - {"model", "spectral"}
+# Those that weigh pairs of days.
+SANDWICHES = frozenset(COV_TYPES) - {"model", "spectral", "month", "series"}
 # WEAVE's truncated weights stop where n times the squared autocorrelation falls to this.
 _WEAVE_THRESHOLD = 4
 # Its smooth weights have a long, faint tail; the lags that matter have at least this weight.
@@ -60,14 +63,27 @@ class Covariance:
         return self._matrix(self.fit.exposure_block)
 
 
-def check_cov_type(cov_type: choices.CovType, lags: int | None) -> None:
-    check_choice("cov_type", cov_type, COV_TYPES)
+@dataclass(frozen=True)
+class ClusterCovariance(Covariance):
+    """A covariance over clusters, which is worked out for every parameter at once."""
+
+    whole: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    shares: ClusterShares | None = None
+    warnings: tuple[str, ...] = ()
+
+    def _matrix(self, block: slice) -> Array:
+        return self.whole[block, block]
+
+
+def check_cov_type(cov_type: choices.CovType | None, lags: int | None) -> None:
+    check_choice("cov_type", "weave" if cov_type is None else cov_type, COV_TYPES)
     if lags is not None:
         check_whole("lags", lags)
         if cov_type != "newey-west":
             raise OptionError(
-                f"lags= sets the width of cov_type='newey-west' only; {cov_type!r} takes none. "
-                "For a lag of the exposure, give the model lag=."
+                "lags= sets the width of cov_type='newey-west' only; "
+                f"{repr(cov_type) if cov_type else 'the default'} takes none. For a lag of the "
+                "exposure, give the model lag=."
             )
 
 
@@ -87,22 +103,40 @@ def covariance(
 
     by_row = fit.root_weights * fit.pearson * strata_stretch(fit)
     sandwich = Covariance(cov_type, fit, clusters, np.ones(1), by_row)
+
+    @cache  # so that the matrix which was checked is not worked out again
+    def weighed(lags: int | None, *weights: float) -> Covariance:
+        return replace(sandwich, weights=np.array(weights), lags=lags)
+
+    weights, lags, notes = day_weights(
+        cov_type, lags, fit.residuals, index, lambda own, last: _is_positive(weighed(last, *own))
+    )
+    return replace(weighed(lags, *weights), notes=notes) if notes else weighed(lags, *weights)
+
+
+def day_weights(
+    cov_type: choices.CovType,
+    lags: int | None,
+    residuals: Array,
+    index: RowIndex,
+    is_positive: Callable[[Array, int], bool],
+) -> tuple[Array, int | None, tuple[str, ...]]:
+    """Return a sandwich's weights, the last lag that has one, and any notes. ``is_positive`` says
+    whether some weights, which matter up to a lag, leave every variance positive."""
     if cov_type == "sandwich":
-        return sandwich
+        return np.ones(1), None, ()
     if cov_type == "newey-west":
         weights, notes = _newey_west_weights(index, lags)
-        return replace(sandwich, weights=weights, lags=len(weights) - 1, notes=notes)
-
-    weights = weave_weights(fit.residuals, clusters, smooth=cov_type == "weave-smooth")
+        return weights, len(weights) - 1, notes
+    weights = weave_weights(residuals, index.clusters, smooth=cov_type == "weave-smooth")
     lags = int(np.flatnonzero(weights >= _REAL_WEIGHT)[-1])
-    weave = replace(sandwich, weights=weights, lags=lags)
-    if _is_positive(weave):
-        return weave
+    if is_positive(weights, lags):
+        return weights, lags, ()
     note = (
         "WEAVE's weights gave a negative variance, so Bartlett weights over the same "
         f"{plural(lags, 'lag')} were used."
     )
-    return replace(weave, weights=bartlett_weights(lags), notes=(note,))
+    return bartlett_weights(lags), lags, (note,)
 
 
 def _newey_west_weights(index: RowIndex, lags: int | None) -> tuple[Array, tuple[str, ...]]:

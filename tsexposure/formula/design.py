@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import keyword
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +26,7 @@ from tsexposure.formula.terms import Categories
 from tsexposure.io.cells.columns import IF_SUPPRESSED
 
 _MAX_CELLS = 500_000_000
+_MOST_STACKED = 2000  # columns
 _THRESHOLDS = (3, 5, 6, 10, 11, 16, 20)  # below which agencies suppress a count
 _FEW_BLANKS = 5
 
@@ -64,6 +65,12 @@ def term_factors(terms: str) -> list[tuple[str, ...]]:
     return [term for term in _parse(terms) if term]
 
 
+def formula_reach(formula: str) -> int:
+    """Return a number of days beyond which none of a formula's lags goes back."""
+    codes = {code for term in _parse(split_formula(formula)[1] or "1") for code in term}
+    return max((Expression(code).reach for code in codes), default=0)
+
+
 def term_names(terms: str) -> list[str]:
     """Return the terms' names as a design calls them; the intercept is left out."""
     return [":".join(term) for term in term_factors(terms)]
@@ -96,39 +103,60 @@ class Design:
     def __init__(self, terms: str, table: DataTable) -> None:
         try:
             parsed = _parse(terms)
-            self._factors = {code: Expression(code) for term in parsed for code in term}
-            values = self._evaluate(table)
+            self.factors = {code: Expression(code) for term in parsed for code in term}
+            # A stacked table is evaluated later, in pieces, and mostly once for each day.
+            values = {} if table.stacked else self._evaluate(table)
+            shapes = tuple(
+                (code, _shape(values[code][0] if values else factor.learn(table)))
+                for code, factor in self.factors.items()
+            )
         except (FormulaError, DataError) as problem:
             raise with_quoting_hint(problem, terms, table) from None
-        shapes = tuple((code, _shape(value)) for code, (value, _) in values.items())
+        for code, shape in shapes:
+            if table.stacked and not isinstance(shape, int) and len(shape[0]) > _MOST_STACKED:
+                raise FormulaError(
+                    f"{code} has {len(shape[0]):,} levels, and the limit is {_MOST_STACKED:,}. "
+                    "Each series has its own level already; for more, give a column as strata= "
+                    "(--strata)."
+                )
         try:
             plain = all(isinstance(shape, int) or shape[1] is None for _, shape in shapes)
-            self._info = (_cached_codings if plain else _codings)(parsed, repr(shapes), shapes)
+            info = (_cached_codings if plain else _codings)(parsed, repr(shapes), shapes)
         except patsy.PatsyError as problem:
             raise FormulaError(f"Cannot build the design for {terms!r}: {problem}") from None
-        self.names: list[str] = list(self._info.column_names)
+        self.names: list[str] = list(info.column_names)
         self.terms = [
             name
-            for name, where in self._info.term_name_slices.items()
+            for name, where in info.term_name_slices.items()
             for _ in range(where.start, where.stop)
         ]
-        for name, where in self._info.term_name_slices.items():
+        for name, where in info.term_name_slices.items():
             if where.start == where.stop:
                 table.notes.append(
                     f"Left out {name}: it has one level only, or other terms cover it."
                 )
         # The table's columns that each term reads, and that any does.
         self.sources: dict[str, set[str]] = {
-            term.name(): {name for f in term.factors for name in self._factors[f.name()].columns}
-            for term in self._info.terms
+            term.name(): {name for f in term.factors for name in self.factors[f.name()].columns}
+            for term in info.terms
         }
         self.columns = set().union(*self.sources.values())
-        if len(self.names) * len(table) > _MAX_CELLS:
+        too_many = _MOST_STACKED if table.stacked else _MAX_CELLS / len(table)
+        if len(self.names) > too_many:
             raise FormulaError(
                 f"{terms!r} has {len(self.names):,} columns, too many for {len(table):,} rows. "
                 "Is a column of text or identifiers being used as a factor?"
             )
-        self._table, self.matrix = table, self._assemble(values, len(table))
+        self.products = [
+            Product(
+                tuple(f.name() for f in subterm.factors), subterm.num_columns, _contrasts(subterm)
+            )
+            for subterms in info.term_codings.values()
+            for subterm in subterms
+        ]
+        self._table = None if table.stacked else table
+        if not table.stacked:
+            self.matrix = self._assemble(values, len(table))
 
     @property
     def has_intercept(self) -> bool:
@@ -144,15 +172,11 @@ class Design:
         return self._assemble(self._evaluate(table), len(table))
 
     def _evaluate(self, table: DataTable) -> dict[str, tuple[Factor, Array]]:
-        return {code: factor.evaluate(table) for code, factor in self._factors.items()}
+        return {code: factor.evaluate(table) for code, factor in self.factors.items()}
 
     def _assemble(self, values: dict[str, tuple[Factor, Array]], rows: int) -> Matrix:
         # patsy's own builder goes column by column, and took most of a fit's time.
-        blocks = [
-            _block(subterm, values, rows)
-            for subterms in self._info.term_codings.values()
-            for subterm in subterms
-        ]
+        blocks = [each.columns(values, rows) for each in self.products]
         columns = Columns.join(blocks or [np.empty((rows, 0))])
         missing = {code: gaps for code, (_, gaps) in values.items() if gaps.any()}
         complete = ~np.logical_or.reduce([np.zeros(rows, dtype=bool), *missing.values()])
@@ -160,15 +184,27 @@ class Design:
         return Matrix(columns, complete, missing)
 
 
-def _block(subterm: Any, values: dict[str, tuple[Factor, Array]], rows: int) -> Array | csr_array:
-    """Return the columns of one product of factors. With no factor, that is the intercept."""
-    factors = []
-    for factor in subterm.factors:
-        value = values[factor.name()][0]
-        if isinstance(value, Categories):
-            value = subterm.contrast_matrices[factor].matrix.take(value.codes, axis=0)
-        factors.append(value)
-    return functools.reduce(_interact, factors) if factors else np.ones((rows, 1))
+@dataclass(frozen=True)
+class Product:
+    """So many of a design's columns, which are one product of its factors. With no factor, that is
+    the intercept."""
+
+    factors: tuple[str, ...]
+    width: int
+    contrasts: dict[str, Array]  # of the factors that are categories
+
+    def columns(self, values: Mapping[str, tuple[Factor, Array]], rows: int) -> Array | csr_array:
+        parts = []
+        for code in self.factors:
+            value = values[code][0]
+            if isinstance(value, Categories):
+                value = self.contrasts[code].take(value.codes, axis=0)
+            parts.append(value)
+        return functools.reduce(_interact, parts) if parts else np.ones((rows, 1))
+
+
+def _contrasts(subterm: Any) -> dict[str, Array]:
+    return {factor.name(): each.matrix for factor, each in subterm.contrast_matrices.items()}
 
 
 def _interact(*factors: Array | csr_array) -> Array:
@@ -231,21 +267,25 @@ class Outcome:
 
     @property
     def middle(self) -> Array:
-        return (self.low + self.high) / 2
+        return self.low if self.low is self.high else (self.low + self.high) / 2
 
     def censoring(self, rows: Array) -> Censoring | None:
-        return Censoring.of(self.low[rows], self.high[rows])
+        return None if self.low is self.high else Censoring.of(self.low[rows], self.high[rows])
 
 
 def read_outcome(response: str, table: DataTable) -> Outcome:
+    """Return the counts, and refuse or note what is wrong with them."""
+    found = outcome_of(response, table)
+    _check_counts(found, response, table)
+    return found
+
+
+def outcome_of(response: str, table: DataTable) -> Outcome:
     name = next((each for each in table.columns if response in (each, quote(str(each)))), None)
     if name is None:
         counts, sources = evaluate_column(response, table, role="count")
-        found = Outcome(counts, counts, sources)
-    else:
-        found = Outcome(*table.bounds(name), {name})
-    _check_counts(found, response, table)
-    return found
+        return Outcome(counts, counts, sources)
+    return Outcome(*table.bounds(name), {name})
 
 
 def read_counts(response: str, table: DataTable) -> tuple[Array, set[str]]:
@@ -268,14 +308,15 @@ def _check_counts(found: Outcome, response: str, table: DataTable) -> None:
             f"{table.place(int(negative.argmax()))} "
             f"has {counts[negative][0]:g}. {IF_SUPPRESSED}"
         )
-    fractional = counts % 1 > 0
+    fractional = np.floor(counts) < counts
     if fractional.any():
         table.notes.append(
             f"{response} has {plural(int(fractional.sum()), 'fractional count')}, the first at "
             f"{table.place(int(fractional.argmax()))}. Quasi-likelihood allows that; check that "
             "they are not rates."
         )
-    blank, known = np.isnan(counts), counts[counts > 0]
+    blank = np.isnan(counts)
+    known = counts[counts > 0] if blank.any() else counts[:0]
     # Counts that stop short at 5 or 10, with blanks below, have had the small ones taken out.
     if blank.sum() >= _FEW_BLANKS and len(known) and not (found.high > counts).any():
         least = known.min()

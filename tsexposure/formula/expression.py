@@ -10,6 +10,7 @@ from __future__ import annotations
 import ast
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,7 +24,9 @@ from tsexposure.formula.table import DataTable
 from tsexposure.formula.terms import (
     Categories,
     Context,
+    OwnLags,
     SparseBasis,
+    Width,
     as_numbers,
     categorical,
 )
@@ -36,6 +39,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
     ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
+_LAGS = {"lag", "lag_mean", "crossbasis"}
 _BY_ROW = {"shift", "rolling", "diff", "roll", "ewm", "convolve", "pct_change"}
 _FILLERS = {"fillna", "isna", "notna", "isnull", "notnull", "isnan", "isfinite", "nan_to_num"}
 _METHODS = _FILLERS | {
@@ -74,17 +78,48 @@ class Expression:
     def __init__(self, code: str) -> None:
         self.code = code
         self.columns: list[str] = []
+        self._only_learning = False
         self._memory: dict[ast.AST | None, dict[str, Any]] = {}
         try:
             self._tree = ast.parse(code, mode="eval").body
         except SyntaxError:
             raise FormulaError(f"Cannot read the term {code!r}.") from None
 
+    @property
+    def lagged(self) -> bool:
+        """Whether a row's value draws on other days."""
+        calls = (node.func for node in ast.walk(self._tree) if isinstance(node, ast.Call))
+        return any(getattr(function, "id", None) in _LAGS for function in calls)
+
+    @property
+    def reach(self) -> int:
+        """A number of days beyond which none of its lags goes back."""
+        total = 0
+        for call in (node for node in ast.walk(self._tree) if isinstance(node, ast.Call)):
+            if getattr(call.func, "id", None) in _LAGS:
+                given = [
+                    *call.args[1:],
+                    *(key.value for key in call.keywords if key.arg != "knots"),
+                ]
+                values = [getattr(node, "value", None) for each in given for node in ast.walk(each)]
+                total += max((each for each in values if isinstance(each, int)), default=1)
+        return total
+
+    def learn(self, table: DataTable) -> Factor:
+        """Return a value with the right columns or levels, which need not have the table's rows."""
+        self._only_learning = True
+        try:
+            return self.evaluate(table)[0]
+        finally:
+            self._only_learning = False
+
     def evaluate(self, table: DataTable) -> tuple[Factor, Array]:
         """Return a matrix or categories, and the rows that lack a value."""
         try:
             with np.errstate(all="ignore"):  # log(0) is reported as a dropped day
                 value = self._walk(self._tree, table)
+                if isinstance(value.data, Width):
+                    return np.empty((0, value.data.columns)), np.zeros(0, dtype=bool)
                 if value.missing is None:
                     raise OptionError("it does not give one value a row")
                 if isinstance(value.data, SparseBasis):
@@ -103,6 +138,15 @@ class Expression:
             end = "" if reason.endswith("?") else "."
             raise FormulaError(f"In the term {self.code!r}: {reason}{end}") from problem
 
+    def evaluate_rows(self, table: DataTable, rows: Array, own: DataTable) -> tuple[Factor, Array]:
+        """Return the same for some of a table's rows, which are also the table ``own``."""
+        if not self.lagged or table.lag_columns:
+            return self.evaluate(own)
+        value, missing = self.evaluate(table)
+        if isinstance(value, Categories):
+            return replace(value, codes=value.codes[rows]), missing[rows]
+        return value[rows], missing[rows]
+
     def names(self, table: DataTable) -> list[str]:
         """Return the table's columns that the code mentions, but for the dates."""
         called = {node.func for node in ast.walk(self._tree) if isinstance(node, ast.Call)}
@@ -111,7 +155,8 @@ class Expression:
         return [w for w in words if isinstance(w, str) and w in table.columns and w != table.date]
 
     def _context(self, node: ast.AST | None, table: DataTable) -> Context:
-        return Context(table, self._memory.setdefault(node, {}), self.code)
+        learning = self._only_learning and node is self._tree
+        return Context(table, self._memory.setdefault(node, {}), self.code, learning)
 
     def _column(self, name: str, table: DataTable, as_labels: bool = False) -> Value:
         column = table.variable(name, as_labels=as_labels)
@@ -157,12 +202,26 @@ class Expression:
             f"{ast.unparse(node)!r} is not available in a formula. Compute the column beforehand"
         )
 
+    def _own_lags(self, node: ast.AST) -> Value:
+        match node:
+            case (
+                ast.Name(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(str(name))])
+            ):
+                self.columns += [name] * (name not in self.columns)
+                return Value(OwnLags(name))
+        raise OptionError(
+            "with lag_columns=, only a plain column has lags. Put the lag innermost, as in "
+            "ns(lag(temp, 1), 4)"
+        )
+
     def _call(self, node: ast.Call, table: DataTable) -> Value:
         name = node.func.id if isinstance(node.func, ast.Name) else None
         if name is not None and name not in TERMS and name not in CONTRASTS:
             hint = f"Write np.{name}." if hasattr(np, name) else suggestion(name, TERMS).strip()
             raise OptionError(f"there is no function {name!r}. {_FROM_R.get(name, hint)}".strip())
-        args = [self._walk(arg, table, as_labels=name == "C") for arg in node.args]
+        own = name in _LAGS and table.lag_columns and node.args
+        args = [self._own_lags(node.args[0])] if own else []
+        args += [self._walk(arg, table, as_labels=name == "C") for arg in node.args[len(args) :]]
         options = {str(key.arg): self._walk(key.value, table) for key in node.keywords}
         context = self._context(node, table)
         if name in TERMS:
@@ -222,7 +281,9 @@ def _gaps(data: Any) -> Array:
         return data.codes < 0
     if data.dtype.kind == "f" and isinstance(data.dtype, np.dtype):
         values = np.asarray(data)
-        return ~np.isfinite(values if values.ndim == 1 else values @ np.ones(values.shape[1]))
+        if values.size == len(values):
+            return ~np.isfinite(values.reshape(-1))
+        return ~np.isfinite(values @ np.ones(values.shape[1]))
     missing = np.asarray(pd.isna(data))
     return missing if missing.ndim == 1 else np.any(missing, axis=1)
 

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 from scipy.sparse import csr_array
 
-from tsexposure.core.arrays import Array
+from tsexposure.core.arrays import Array, quantiles
 from tsexposure.errors import OptionError, as_list, check_whole
 
 MAX_CELLS = 200_000_000
+_LONGEST = 400_000  # more values are those of stacked series, which are evaluated in pieces
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,10 @@ class NaturalSpline:
                 raise OptionError(f"the knots must lie between {low:g} and {high:g}")
             return cls(inner, low, high, intercept)
         df = check_whole("df", df, 1 + intercept)
-        if df > len(x) or df * len(x) > MAX_CELLS:
+        if df > len(x) or df * min(len(x), _LONGEST) > MAX_CELLS:
             raise OptionError(f"{df:,} degrees of freedom are too many for {len(x):,} values")
         probabilities = np.linspace(0, 1, df + 1 - intercept)[1:-1]
-        ordered = np.sort(x if boundary is None else x[(low <= x) & (x <= high)])
-        inner = np.interp(probabilities * (len(ordered) - 1), np.arange(len(ordered)), ordered)
+        inner = quantiles(x if boundary is None else x[(low <= x) & (x <= high)], probabilities)
         # Tied values, such as days without rain, can put knots on the boundary; they add nothing.
         inner = inner[(low < inner) & (inner < high)]
         inner = np.concatenate([inner[:3], inner[3:][inner[3:] > inner[:-3]]])
@@ -70,7 +71,7 @@ class NaturalSpline:
         known = np.isfinite(x)
         if self.low == self.high:  # a constant: the solver reports the column as aliased
             return np.where(known, 0.0, np.nan)[:, None]
-        distinct, place = np.unique(x, return_inverse=True)  # readings are rounded, and repeat
+        place, distinct = pd.factorize(x, use_na_sentinel=False)  # readings are rounded, and repeat
         basis = (self._splines(distinct) @ self._natural).take(place, axis=0)
         basis[~known] = np.nan
         return basis

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.core.arrays import Array
-from tsexposure.errors import DataError, OptionError, plural
+from tsexposure.errors import DataError, OptionError, attempt, plural
 from tsexposure.io.cells import codes
 from tsexposure.io.cells import columns as cleaning
-from tsexposure.io.cells.dates import day_label, day_numbers, day_values
+from tsexposure.io.cells.dates import Stamps, day_label, day_numbers, day_values, parse_dates
 from tsexposure.io.cells.spacing import Spacing
 from tsexposure.io.cells.suppressed import settle_zeros, split_ranges
 
@@ -45,6 +45,18 @@ def with_date_column(data: pd.DataFrame, date: str) -> pd.DataFrame:
     return data
 
 
+def hourly_words(dates: pd.Series, rows: Array) -> str | None:
+    """Return what to say of two rows on one day, if they differ in their time of day."""
+    stamps = None if cleaning.is_numeric(dates) else attempt(lambda: parse_dates(dates.iloc[rows]))
+    if not isinstance(stamps, Stamps) or not abs(np.diff(stamps.seconds)[0]) > 0:
+        return None
+    return (
+        "The rows are hourly, or at other times of day, and the model is for whole days. Sum the "
+        "counts by day, and average the readings, as tx.read_monitors (tsexposure monitors) does. "
+        "If each row is one event, use tx.count_events or tx.matched_days (--events)."
+    )
+
+
 def _require_name(name: object) -> None:
     if not isinstance(name, Hashable):
         raise OptionError(f"Give one column by its name; found a {type(name).__name__}.")
@@ -65,6 +77,9 @@ class DataTable:
     """
 
     date: str | None = None
+    stacked = False
+    in_order = True  # whether the rows are in the user's own order
+    lag_columns: str | None = None
     numbering: Array | None = None  # each row's position in a larger table that it came from
 
     def __init__(self, frame: pd.DataFrame, labels: str | None = None) -> None:
@@ -96,6 +111,9 @@ class DataTable:
     def rows_before(self, lag: int) -> Lookup:
         raise OptionError("lags need a daily series")
 
+    def lag_column(self, name: str, lag: int) -> str:
+        raise OptionError("this table has no columns of lags")
+
     def raw(self, name: str) -> pd.Series:
         _require_name(name)
         if name not in self.used:
@@ -103,7 +121,8 @@ class DataTable:
         return self.used[name]
 
     def _sorted(self, name: str) -> pd.Series:
-        return pd.Series(self.raw(name).array.take(self.order), name=name)
+        values = self.raw(name).array
+        return pd.Series(values if self.in_order else values.take(self.order), name=name)
 
     def numbers(self, name: str, role: str = "covariate") -> Array:
         """Return a numeric column. A count keeps its negative values, for the model to refuse."""
@@ -138,19 +157,22 @@ class DataTable:
         def place(at: int) -> str:
             return self.place(int(np.argmax(self.order == at)))
 
-        if advice == cleaning.IF_MISSING and not np.isnan(split_ranges(column)[0]).all():
+        text = advice == cleaning.IF_MISSING and not cleaning.is_numeric(column)
+        if text and not np.isnan(split_ranges(column)[0]).all():
             advice = "A range can be fitted only in the counts, as a column by itself."
-        return cleaning.to_numbers(column, self.notes, place, advice)[self.order]
+        values = cleaning.to_numbers(column, self.notes, place, advice)
+        return values if self.in_order else values[self.order]
 
     def bounds(self, name: str) -> tuple[Array, Array]:
         """Return the least and the greatest values of a column of counts. They differ where a count
         is suppressed."""
         raw = self.raw(name)
+        if cleaning.is_numeric(raw):
+            return (self.numbers(name, "count"),) * 2
         if name not in self._bounds:
             low, high = split_ranges(raw)
             ranged = ~np.isnan(low)
-            exact = raw if cleaning.is_numeric(raw) else raw.astype(object).mask(ranged)
-            values = self._parsed(exact, cleaning.IF_SUPPRESSED)
+            values = self._parsed(raw.astype(object).mask(ranged), cleaning.IF_SUPPRESSED)
             if not ranged.any():
                 self._bounds[name] = (self.numbers(name, "count"),) * 2
                 return self._bounds[name]
@@ -185,7 +207,7 @@ class DataTable:
                 )
         # Labels are not quantities, so none of them is far from the others.
         values = self._cleaned(name, "covariate") if as_labels else self.numbers(name)
-        return pd.Series(values, name=name)
+        return pd.Series(values, name=name, copy=False)
 
 
 class DailyTable(DataTable):
@@ -201,19 +223,24 @@ class DailyTable(DataTable):
             self.used[date] = pd.Series(index, name=date)
 
         days, self.dated = day_numbers(self.raw(date), self.notes)
-        self.order = np.argsort(days, kind="stable")
+        self.order, self.in_order = np.argsort(days, kind="stable"), False
         self.days: Array = days[self.order]
         self.positions: Array = self.days - self.days[0]
         self.span = int(self.positions[-1]) + 1
         repeats = np.flatnonzero(np.diff(self.days) == 0)
         if len(repeats):
-            first, second = self.order[repeats[0] : repeats[0] + 2] + 1
+            rows = self.order[repeats[0] : repeats[0] + 2]
+            remedy = hourly_words(self.raw(date), rows) or (
+                "One series has one row a day. For areas, age groups or matched sets that share an "
+                "effect, name their column in series= (--series). For large cities that each have "
+                "their own, give by= (--by), as in tx.fit_many; to compare age or sex groups, "
+                "tx.compare with subgroup= (--subgroup); and for one row per admission, "
+                "tx.count_events (--events)."
+            )
             raise DataError(
-                f"{self.label(repeats[0])} appears more than once in column {date!r} (rows {first} "
-                f"and {second}; {plural(len(repeats), 'repeat')} in all). The model needs one row "
-                "a day. For several cities in one table, give by= (--by), as in tx.fit_many; for "
-                "age or sex groups, tx.compare with subgroup= (--subgroup); for "
-                "one row per admission, tx.count_events (--events)."
+                f"{self.label(repeats[0])} appears more than once in column {date!r} (rows "
+                f"{rows[0] + 1} and {rows[1] + 1}; {plural(len(repeats), 'repeat')} in all). "
+                + remedy
             )
 
     @cached_property

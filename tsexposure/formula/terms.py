@@ -32,6 +32,7 @@ class Context:
     table: DataTable
     memory: dict[str, Any]
     source: str  # the call as the user wrote it
+    only_learning: bool = False  # a term that is slow to evaluate may then return its ``Width``
 
     def learnt(self, key: str, learn: Callable[[], T]) -> T:
         if key not in self.memory:
@@ -46,6 +47,20 @@ class Categories:
     codes: Array
     levels: tuple[Any, ...]
     contrast: Any = None
+
+
+@dataclass(frozen=True)
+class Width:
+    """The number of a term's columns, in place of their values."""
+
+    columns: int
+
+
+@dataclass(frozen=True)
+class OwnLags:
+    """A name whose lags are in columns of their own."""
+
+    name: str
 
 
 @dataclass(frozen=True)
@@ -93,7 +108,7 @@ def ns(
     per_year: float | None = None,
     knots: Any = None,
     boundary_knots: Any = None,
-) -> Array | SparseBasis:
+) -> Array | SparseBasis | Width:
     """A natural cubic spline, with the same columns as R's ``ns``. Beyond its ends it is straight.
 
     Give one of ``df``, whose knots are quantiles of all the table's rows; ``knots``, which for a
@@ -104,6 +119,8 @@ def ns(
     """
     values = one_column(x)
     spline = _spline(context, values, df, per_year, knots, boundary_knots)
+    if context.only_learning:
+        return Width(spline.df)
     if spline.df < SPARSE_FROM:
         return spline(values)
     return SparseBasis(spline.sparse(values), ~np.isfinite(values))
@@ -166,7 +183,10 @@ def lag(context: Context, x: Any, k: int = 1) -> Any:
 
     For example: lag(temp, 1); ns(lag(temp, 1), 4)
     """
-    before = context.table.rows_before(check_whole("the lag", k, -MAX_LAG, MAX_LAG))
+    k = check_whole("the lag", k, -MAX_LAG, MAX_LAG)
+    if isinstance(x, OwnLags):
+        return context.table.variable(context.table.lag_column(x.name, k))
+    before = context.table.rows_before(k)
     if isinstance(x, Categories):
         return Categories(np.where(before.found, x.codes[before.rows], -1), x.levels, x.contrast)
     if isinstance(x, pd.Series) and x.dtype.kind not in "iufb":
@@ -192,7 +212,8 @@ def lag_mean(context: Context, x: Any, first: int, last: int) -> pd.Series:
     For example: ns(lag_mean(temp, 1, 3), 4)
     """
     lags = _lag_range(first, last)
-    return pd.Series(sum(np.asarray(lag(context, one_column(x), k)) for k in lags) / len(lags))
+    x = x if isinstance(x, OwnLags) else one_column(x)
+    return pd.Series(sum(one_column(lag(context, x, k)) for k in lags) / len(lags))
 
 
 def crossbasis(
@@ -206,7 +227,7 @@ def crossbasis(
     lag_knots: Any = None,
     lag_degree: int | None = None,
     lag_breaks: Any = None,
-) -> Array:
+) -> Array | Width:
     """A confounder with a delayed, curved effect: Gasparrini's cross-basis.
 
     ``lag`` is the last lag, or the first and the last. The curve is a natural spline with ``df`` or
@@ -218,10 +239,16 @@ def crossbasis(
     lags = _lag_range(*(lag if isinstance(lag, tuple | list) else (0, lag)))
     if all(each is None for each in (lag_df, lag_knots, lag_degree, lag_breaks)):
         raise OptionError("give lag_df or lag_knots, or lag_degree or lag_breaks")
-    by_value = _spline(context, one_column(x), df, knots=knots)(one_column(x))
     by_lag = lag_basis(lags[0], lags[-1], lag_df, lag_knots, degree=lag_degree, breaks=lag_breaks)
-    history = np.stack([_moved(by_value, context.table.rows_before(k)) for k in lags], axis=2)
-    return (history @ by_lag).reshape(len(history), -1)
+    table, own = context.table, isinstance(x, OwnLags)
+    columns = [table.numbers(table.lag_column(x.name, k)) for k in lags] if own else [one_column(x)]
+    spline = _spline(context, np.concatenate(columns), df, knots=knots)
+    if context.only_learning:
+        return Width(spline.df * by_lag.shape[1])
+    by_value = [spline(each) for each in columns]
+    if not own:
+        by_value = [_moved(by_value[0], table.rows_before(k)) for k in lags]
+    return (np.stack(by_value, axis=2) @ by_lag).reshape(len(table), -1)
 
 
 def categorical(
@@ -306,13 +333,15 @@ def on_complete_rows(transform: Any) -> Callable[..., Any]:
             keep &= np.isfinite(values).reshape(rows, -1).all(axis=1)
         given = [data[i][keep] if i in data else a for i, a in enumerate(args)]
 
-        def learn() -> Any:
-            state = transform.__patsy_stateful_transform__()
+        state = transform.__patsy_stateful_transform__()
+
+        def learn() -> dict[str, Any]:  # which, unlike the state, can go to another process
             state.memorize_chunk(*given, **options)
             state.memorize_finish()
-            return state
+            return vars(state)
 
-        values = np.asarray(context.learnt("state", learn).transform(*given, **options))
+        vars(state).update(context.learnt("state", learn))
+        values = np.asarray(state.transform(*given, **options))
         out = np.full((rows, *values.shape[1:]), np.nan)
         out[keep] = values
         return pd.Series(out) if out.ndim == 1 else out

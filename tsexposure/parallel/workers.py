@@ -81,12 +81,13 @@ def _numbered(function: Callable[[Any], Any], task: tuple[int, Any]) -> tuple[in
     return task[0], function(task[1])
 
 
-def _single_threaded(function: Callable[[Any], Any], task: Any) -> Any:
+def single_threaded(function: Callable[[Any], Any], task: Any) -> Any:
     threadpool_limits(1)  # not undone: a Dask worker's other threads may be in mid-task
     return function(task)
 
 
-def _on_dask(function: Callable[[Any], Any], tasks: Iterator[Any], address: str) -> Iterator[Any]:
+@contextlib.contextmanager
+def dask_client(address: str) -> Iterator[Any]:
     distributed = import_extra("distributed", "cluster", "Running on a Dask scheduler")
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -100,13 +101,20 @@ def _on_dask(function: Callable[[Any], Any], tasks: Iterator[Any], address: str)
                 file=sys.stderr,
                 flush=True,
             )
+        yield client
+
+
+def _on_dask(function: Callable[[Any], Any], tasks: Iterator[Any], address: str) -> Iterator[Any]:
+    with dask_client(address) as client:
+        import distributed
+
         pending = distributed.as_completed(loop=client.loop)
 
         def fill() -> None:
             # Asked anew each time, as workers may join. The scheduler redoes a lost worker's tasks.
             room = 4 * max(sum(client.nthreads().values()), 1) - pending.count()
             for task in itertools.islice(tasks, max(room, 0)):
-                pending.add(client.submit(_single_threaded, function, _Opaque(task), pure=False))
+                pending.add(client.submit(single_threaded, function, Opaque(task), pure=False))
 
         function = _Unwrapping(function)
         fill()
@@ -119,15 +127,15 @@ def _on_dask(function: Callable[[Any], Any], tasks: Iterator[Any], address: str)
             yield result
 
 
-class _Opaque:
+class Opaque:
     """Dask looks inside tuples and lists for tasks of its own; this keeps it out."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
 
-class _Unwrapping(_Opaque):
-    def __call__(self, task: _Opaque) -> Any:
+class _Unwrapping(Opaque):
+    def __call__(self, task: Opaque) -> Any:
         return self.value(task.value)
 
 

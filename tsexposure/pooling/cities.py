@@ -116,7 +116,10 @@ def fit_many(
     strata: choices.Strata | None = None,
     personal: PersonalExposure | float | str | None = None,
     missing: choices.Missing = "drop",
-    cov_type: choices.CovType = "weave",
+    series: str | Sequence[str] | None = None,
+    family: choices.CountFamily = "quasi-poisson",
+    lag_columns: str | None = None,
+    cov_type: choices.CovType | None = None,
     lags: int | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -183,7 +186,8 @@ def with_shared_shapes(settings: Settings, tables: Mapping[Hashable, pd.DataFram
     shapes = {
         each.name: each.shape._learn(np.concatenate(readings), each.name)
         for each in settings.pollutants
-        if not each.shape._straight and (readings := readings_of(tables.values(), each.name))
+        if not each.shape._straight
+        and (readings := readings_of(tables.values(), each.name, settings.lag_columns))
     }
     return settings.with_each("shape", shapes)
 
@@ -196,7 +200,7 @@ def fit_cities(
     """Return the run of each city's request on its table. Warnings are kept, but not issued."""
     first = next(iter(requests.values()))
     if list(requests) == [""]:  # one series keeps its working arrays
-        return Run.of(first, {"": attempt(lambda: fit_request(first, tables[""]))})
+        return Run.of(first, {"": attempt(lambda: fit_request(first, tables[""], workers))})
     tasks = ((request, tables[city]) for city, request in requests.items())
     outcomes = (workers or Workers()).map(_fit_city, tasks, [1] * len(requests), "Cities")
     return Run.of(first, dict(zip(requests, outcomes, strict=True)))

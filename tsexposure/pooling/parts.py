@@ -10,8 +10,9 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError
-from tsexposure.formula.table import DataTable, require_frame
+from tsexposure.formula.table import require_frame
 from tsexposure.io.cells.columns import find_column
+from tsexposure.series.stacked.source import readings_in
 
 
 class Parts(Mapping[Hashable, pd.DataFrame]):
@@ -43,13 +44,15 @@ class Parts(Mapping[Hashable, pd.DataFrame]):
         return len(self._rows)
 
 
-def readings_of(tables: Iterable[pd.DataFrame], name: str) -> list[Array]:
+def readings_of(
+    tables: Iterable[pd.DataFrame], name: str, lag_columns: str | None = None
+) -> list[Array]:
     """Return each table's readings of a pollutant, but for tables whose own fit will say why they
     have none."""
     found = []
     for table in tables:
         with contextlib.suppress(DataError):
-            found.append(DataTable(table).numbers(name, "exposure"))
+            found.append(readings_in(table, name, lag_columns))
     return [each for each in found if not np.isnan(each).all()]
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
-from tsexposure.core.arrays import Array
+from tsexposure.core.arrays import Array, quantiles
 from tsexposure.errors import DataError, OptionError, check_number
 from tsexposure.present.notebook import one_row
 
@@ -24,7 +24,9 @@ def critical_value(level: float, df: float | None = None) -> float:
 
 
 def two_sided(statistic: Any, df: float | None = None) -> Any:
-    return 2 * (ndtr(-np.abs(statistic)) if df is None else stdtr(df, -np.abs(statistic)))
+    return 2 * (
+        ndtr(-np.abs(statistic)) if df is None or df == np.inf else stdtr(df, -np.abs(statistic))
+    )
 
 
 def increment(per: float | str, iqr: Callable[[], float] | None) -> float:
@@ -44,8 +46,7 @@ def increment(per: float | str, iqr: Callable[[], float] | None) -> float:
 
 def interquartile_range(values: Array) -> float:
     """Return the interquartile range of the values that are not missing."""
-    ordered = np.sort(values[~np.isnan(values)])
-    low, high = np.interp([0.25, 0.75], np.linspace(0, 1, len(ordered)), ordered)
+    low, high = quantiles(values[~np.isnan(values)], [0.25, 0.75])
     return float(high - low)
 
 
@@ -156,6 +157,8 @@ class WaldTest(NamedTuple):
 
     def __str__(self) -> str:
         freedom = f"{self.df} degree{'' if self.df == 1 else 's'} of freedom"
+        if np.isnan(self.statistic):
+            return f"not tested, as its covariance rests on too little for {freedom}"
         return f"chi-squared {self.statistic:.2f} on {freedom}, p = {self.pvalue:.3g}"
 
 
@@ -172,6 +175,16 @@ def wald_test(estimates: Array, cov: Array) -> WaldTest:
     sd = np.sqrt(cov.diagonal())
     statistic = float(estimates / sd @ np.linalg.solve(cov / np.outer(sd, sd), estimates / sd))
     return WaldTest(statistic, len(estimates), float(chdtrc(len(estimates), statistic)))
+
+
+def hotelling(test: WaldTest, freedom: float) -> WaldTest:
+    """Return the test for a covariance with so many degrees of freedom, as the chi-squared
+    statistic that has its p-value."""
+    left = freedom - test.df + 1
+    if left <= 0:
+        return WaldTest(np.nan, test.df, np.nan)
+    pvalue = float(fdtrc(test.df, left, test.statistic * left / (freedom * test.df)))
+    return WaldTest(min(float(chdtri(test.df, pvalue)), test.statistic), test.df, pvalue)
 
 
 def with_limits(effect: Effect, lower: float, upper: float, interval: str) -> Effect:

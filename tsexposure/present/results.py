@@ -29,22 +29,36 @@ def fit_notes(
     ``terms`` and ``names`` are those of the design's columns, and ``row`` is what a row is called.
     Terms that are ``quiet`` may be left out without a note.
     """
-    notes = []
-    dropped = Counter(terms[index] for index in fit.basis.dropped if terms[index] not in quiet)
-    for term, count in dropped.items():
-        total = terms.count(term)
-        first = next(names[index] for index in fit.basis.dropped if terms[index] == term)
-        what = term if count == total else first
-        if 1 < count < total:
-            what = f"{count} of the {total} columns of {term}"
-        others = "the strata or earlier terms" if fit.absorbed else "earlier terms"
-        notes.append(f"Left out {what}: collinear with {others} in the {row}s fitted.")
+    notes = aliased_notes(fit.basis.dropped, terms, names, row, quiet, absorbed=bool(fit.absorbed))
     vanishing = int(np.sum(fit.fitted < 1e-8 * fit.fitted.mean()))
     if vanishing:
         notes.append(
             f"On {plural(vanishing, row)} the fitted count is zero: a term singles out those "
             "without events, and its own coefficient means nothing."
         )
+    return notes
+
+
+def aliased_notes(
+    columns: Sequence[int] | Array,
+    terms: list[str],
+    names: list[str],
+    row: str,
+    quiet: Collection[str],
+    *,
+    absorbed: bool,
+) -> list[str]:
+    """Return a note on each term that has lost these columns, perhaps to ``absorbed`` strata."""
+    notes = []
+    dropped = Counter(terms[index] for index in columns if terms[index] not in quiet)
+    for term, count in dropped.items():
+        total = terms.count(term)
+        first = next(names[index] for index in columns if terms[index] == term)
+        what = term if count == total else first
+        if 1 < count < total:
+            what = f"{count} of the {total} columns of {term}"
+        others = "the strata or earlier terms" if absorbed else "earlier terms"
+        notes.append(f"Left out {what}: collinear with {others} in the {row}s fitted.")
     return notes
 
 

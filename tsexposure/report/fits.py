@@ -78,8 +78,10 @@ def city_tables(runs: Sequence[Run]) -> dict[Hashable, pd.DataFrame]:
         columns: dict[str, pd.Series] = {}
         for model in (run.results[city].model for run in runs):
             table = columns_read(model)
-            days = DailyTable(table, model.date)
-            table = table.iloc[days.order].assign(**{model.date: days.calendar_index(days.days)})
+            if not model.series:
+                days = DailyTable(table, model.date)
+                dates = days.calendar_index(days.days)
+                table = table.iloc[days.order].assign(**{model.date: dates})
             own = {name: column.reset_index(drop=True) for name, column in table.items()}
             differing = [name for name in own if not _same(columns.get(name, own[name]), own[name])]
             _refuse([f"data ({listing(differing)})"] if differing else [])
@@ -90,6 +92,8 @@ def city_tables(runs: Sequence[Run]) -> dict[Hashable, pd.DataFrame]:
 
 def _same(one: pd.Series, other: pd.Series) -> bool:
     """Return whether two columns have the same values, whatever types storage has left them."""
+    if one.equals(other):
+        return True
     first, second = (
         each.astype(object).where(each.notna(), None).tolist() for each in (one, other)
     )

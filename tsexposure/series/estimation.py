@@ -13,7 +13,7 @@ import numpy as np
 from tsexposure import choices
 from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.risk import Polynomial
-from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
+from tsexposure.core.solver import AliasedExposureError, Fit, Problem, Start, solve
 from tsexposure.errors import DataError, TsExposureError, TsExposureWarning, attempt, plural
 from tsexposure.formula.design import Outcome
 from tsexposure.series.correction.kinds import Calibrated, Conditional, Correction
@@ -60,9 +60,12 @@ class Estimate:
         assert self.exposure_fit is not None
         errors = {own.readings.name: own.additive_error for own in self.exposure_fit.pollutants}
         layout, settings = self.layout, self.settings.with_each("error", errors)
-        return attempt(
-            lambda: estimate(layout, settings, fit_exposure_model(layout, settings)).correction.beta
-        )
+
+        def refit() -> Array:
+            model = fit_exposure_model(layout, settings)
+            return estimate(layout, settings, model, start=self.fit.as_start).correction.beta
+
+        return attempt(refit)
 
     def predict(self, rows: Rows) -> Array:
         """Return expected counts in a table's date order; NaN where a day lacks what the model
@@ -85,14 +88,17 @@ class Estimate:
         return expected
 
 
-def estimate(layout: Layout, settings: Settings, exposure_fit: ExposureFit | None) -> Estimate:
+def estimate(
+    layout: Layout, settings: Settings, exposure_fit: ExposureFit | None, start: Start | None = None
+) -> Estimate:
     rows, terms = layout.rows, layout.exposure_terms
     levels = _true_levels(rows, joint_reach(terms), exposure_fit)
     selection = Selection(rows, terms, levels, layout.outcome.low)
     selection.require_days()
     groups = rows.groups[selection.kept]
     if layout.modifier:
-        layout.modifier.require_days(groups, sum(term.places[0].size for term in terms))
+        days = np.bincount(groups, minlength=len(layout.modifier.groups))
+        layout.modifier.require_days(days, sum(term.places[0].size for term in terms))
     error = settings.pollutants[0].error
     polynomial = Polynomial(error.moments, error.expansion) if error else Polynomial()
     exposure = Exposure(terms, levels, rows.personal, polynomial, selection.index, groups)
@@ -104,7 +110,7 @@ def estimate(layout: Layout, settings: Settings, exposure_fit: ExposureFit | Non
     if exposure_fit:
         told.on_exposure_model(layout, exposure_fit, exposure, calibrated=settings.calibrated)
 
-    fit = _solve(rows, layout.outcome, selection.kept, exposure)
+    fit = _solve(rows, layout.outcome, selection.kept, exposure, settings.dispersion, start)
     told.on_fit(layout, fit, exposure)
     correction = Correction(fit)
     if exposure_fit:
@@ -133,7 +139,7 @@ def fit_exposure_model(layout: Layout, settings: Settings) -> ExposureFit | None
     on_logs = any(error.scale == "log" for error in settings.corrections)
     fits = []
     for each, readings in zip(settings.pollutants, layout.rows.readings, strict=True):
-        check_variation(readings)
+        check_variation(readings.name, readings.values)
         error = each.correction
         if error is None:  # it joins the others on their scale, if it can
             scale: choices.Scale = (
@@ -150,7 +156,14 @@ def _true_levels(rows: Rows, reach: int, exposure_fit: ExposureFit | None) -> Le
     return exposure_fit.levels(rows.readings, max(reach, exposure_fit.memory))
 
 
-def _solve(rows: Rows, outcome: Outcome, kept: Array, exposure: Exposure) -> Fit:
+def _solve(
+    rows: Rows,
+    outcome: Outcome,
+    kept: Array,
+    exposure: Exposure,
+    dispersion: float | None,
+    start: Start | None,
+) -> Fit:
     problem = Problem(
         outcome.middle[kept],
         rows.confounders.values.rows(kept),
@@ -158,9 +171,10 @@ def _solve(rows: Rows, outcome: Outcome, kept: Array, exposure: Exposure) -> Fit
         rows.offset[kept],
         strata=None if exposure.index.strata is None else Strata(exposure.index.strata),
         censoring=outcome.censoring(kept),
+        dispersion=dispersion,
     )
     try:
-        return solve(problem)
+        return solve(problem, start)
     except AliasedExposureError:
         terms = exposure.terms
         what = " or ".join(f"{term.pollutant!r} ({term.lag})" for term in terms)

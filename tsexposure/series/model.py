@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -12,6 +13,8 @@ from tsexposure import choices
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, TsExposureWarning, as_list, attempt
 from tsexposure.formula.table import own_copy
+from tsexposure.io.formats.source import PathLike
+from tsexposure.parallel.workers import Workers
 from tsexposure.series.effects.rows import Increments, sensitivity_table
 from tsexposure.series.error.imputation import require_imputable
 from tsexposure.series.error.joint import ExposureFit
@@ -23,6 +26,7 @@ from tsexposure.series.setup import arguments
 from tsexposure.series.setup.layout import with_offset
 from tsexposure.series.setup.settings import ErrorChange, Pollutant, Request
 from tsexposure.series.specification import Specification
+from tsexposure.series.stacked.source import ParquetFolder
 from tsexposure.series.terms.personal import PersonalExposure
 
 
@@ -36,13 +40,14 @@ class DailyCountModel(Specification):
     formula
         The counts and the confounders, such as ``"asthma ~ ns(date, per_year=7) + weekday(date)"``.
     data
-        One row a day, in any order. Days may be absent.
+        One row a day, or a day of each series, in any order. Days may be absent. With ``series``
+        it may be a folder of Parquet files, in which no series is split between files.
     exposure
         The column of readings, or a list of several that are corrected together. It is not in the
         formula. With several, ``lag``, ``shape`` and ``error`` each take one value for all, or a
         dict by pollutant in which those left out have the default.
     date
-        The column of dates, or of whole day numbers.
+        The column of dates, or of whole day numbers. Matched sets may do without one.
     lag
         Calendar days from exposure to count: a number, ``MeanLag`` or ``DistributedLag``.
     error
@@ -57,11 +62,19 @@ class DailyCountModel(Specification):
     offset
         On the log scale: a column, an expression such as ``"np.log(population)"``, or an array.
     strata
-        ``"month-weekday"`` makes it a time-stratified case-crossover analysis.
+        ``"month-weekday"`` makes it a time-stratified case-crossover analysis. Days may also be
+        compared within each ``"month"`` or ``"year"``, or within the values of a column.
     personal
         A ``PersonalExposure``, or just the ambient fraction: a number or a column.
     missing
         ``"drop"`` days without a reading, or ``"impute"`` them from the exposure model.
+    series
+        The column, or several, that names the areas, age groups or matched sets of a stacked table.
+        They share the coefficients. Each has its own strata, or without those its own intercept.
+    family
+        ``"poisson"`` fixes the dispersion at 1, as conditional logistic regression does.
+    lag_columns
+        Where each row holds its own lags, the pattern of their names: ``"{column}_lag{lag}"``.
 
     ``tx.formula_help()`` lists the terms that a formula may use.
 
@@ -80,10 +93,10 @@ class DailyCountModel(Specification):
     def __init__(
         self,
         formula: str,
-        data: pd.DataFrame,
+        data: pd.DataFrame | PathLike,
         *,
         exposure: str | Sequence[str],
-        date: str = "date",
+        date: str | None = "date",
         lag: arguments.LagArgument = 0,
         error: arguments.ErrorArgument = None,
         shape: arguments.ShapeArgument = None,
@@ -93,12 +106,26 @@ class DailyCountModel(Specification):
         strata: choices.Strata | None = None,
         personal: PersonalExposure | float | str | None = None,
         missing: choices.Missing = "drop",
+        series: str | Sequence[str] | None = None,
+        family: choices.CountFamily = "quasi-poisson",
+        lag_columns: str | None = None,
     ) -> None:
         settings = arguments.read_settings(locals())
-        super().__init__(settings, with_offset(own_copy(data), offset))
+        if not (settings.series and isinstance(data, str | os.PathLike)):
+            super().__init__(settings, with_offset(own_copy(data), offset))
+        elif isinstance(offset, str | None):
+            super().__init__(settings, ParquetFolder(data))
+        else:
+            raise OptionError("With a folder of files, offset must be a column or an expression.")
 
     def fit(
-        self, cov_type: choices.CovType = "weave", *, lags: int | None = None
+        self,
+        cov_type: choices.CovType | None = None,
+        *,
+        lags: int | None = None,
+        jobs: int = 1,
+        scheduler: str | None = None,
+        progress: bool | None = None,
     ) -> DailyCountResults:
         """Estimate the model.
 
@@ -107,9 +134,14 @@ class DailyCountModel(Specification):
         cov_type
             How the standard errors are found. ``"weave"``, ``"weave-smooth"``, ``"newey-west"`` and
             ``"spectral"`` allow for autocorrelation. ``"sandwich"`` does not, nor does ``"model"``,
-            which gives those of R's quasi-Poisson ``glm``.
+            which gives those of R's quasi-Poisson ``glm``. ``"month"`` and ``"series"`` cluster
+            by those. The default is ``"weave"`` for one series, ``"month"`` for several, and
+            ``"series"`` for sets without dates.
         lags
             The number of lags for ``"newey-west"``.
+        jobs, scheduler, progress
+            For many series: the number of threads, or a Dask scheduler's address; and whether to
+            show progress, which by default a long fit does on a terminal.
 
         Returns
         -------
@@ -124,20 +156,25 @@ class DailyCountModel(Specification):
         >>> model.fit("spectral").nobs
         1000
         """
-        result = self._fit(cov_type, lags)
-        kinds = {str(each): type(each) for each in result._estimate.warnings}
+        if scheduler is not None and not self.series:
+            raise OptionError("scheduler= spreads many series over a cluster, so it needs series=.")
+        result = self._fit(cov_type, lags, workers=Workers(jobs, scheduler, progress))
+        kinds = {} if self.series else {str(each): type(each) for each in result._estimate.warnings}
         for text in result.warnings:
             warnings.warn(text, kinds.get(text, TsExposureWarning), stacklevel=2)
         return result
 
     def _fit(
         self,
-        cov_type: choices.CovType,
+        cov_type: choices.CovType | None,
         lags: int | None = None,
         exposure_fit: ExposureFit | None = None,
+        workers: Workers | None = None,
     ) -> DailyCountResults:
         """Return the same without warning, for workers, whose warnings nobody would see."""
         check_cov_type(cov_type, lags)
+        if self.series:
+            return DailyCountResults._of_stack(self, None, cov_type, lags, workers or Workers())
         if self.missing == "impute" and self.error is None:
             raise OptionError(
                 "missing='impute' fills days in from the exposure model, so it needs "
@@ -157,7 +194,9 @@ class DailyCountModel(Specification):
         A dict changes the ones that it names.
         """
         settings = self._settings.with_error(error)
-        alike = all(map(self._reads_alike, self._settings.pollutants, settings.pollutants))
+        alike = not settings.series and all(
+            map(self._reads_alike, self._settings.pollutants, settings.pollutants)
+        )
         return self._of(settings, self._data, self._layout if alike else None)
 
     def _reads_alike(self, before: Pollutant, after: Pollutant) -> bool:
@@ -174,7 +213,7 @@ class DailyCountModel(Specification):
         *,
         per: float | str | None = None,
         level: float = 0.95,
-        cov_type: choices.CovType = "weave",
+        cov_type: choices.CovType | None = None,
         lags: int | None = None,
         at: float | None = None,
         reference: float | None = None,
@@ -225,7 +264,7 @@ class DailyCountModel(Specification):
         *,
         per: float | str | None = None,
         level: float = 0.95,
-        cov_type: choices.CovType = "weave",
+        cov_type: choices.CovType | None = None,
         lags: int | None = None,
         at: float | None = None,
         reference: float | None = None,
@@ -246,7 +285,7 @@ class DailyCountModel(Specification):
         return f"<DailyCountModel {self.formula!r}, {exposures}>"
 
 
-def fit_request(request: Request, data: pd.DataFrame) -> DailyCountResults:
+def fit_request(request: Request, data: Any, workers: Workers | None = None) -> DailyCountResults:
     """Return the fit, with its warnings kept in the results but not issued."""
     model = DailyCountModel._of(request.settings, data, None)
-    return model._fit(request.cov_type, request.cov_lags)
+    return model._fit(request.cov_type, request.cov_lags, workers=workers)

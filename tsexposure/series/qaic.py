@@ -36,7 +36,9 @@ def qaic(
     first_name, first = next(iter(named.items()))
     bounds = {name: _bounds(result) for name, result in named.items()}
     for name, result in named.items():
-        same_days = np.array_equal(result.dates, first.dates)
+        same_days = result.nobs == first.nobs and np.array_equal(
+            result._rows.days, first._rows.days
+        )
         if not (same_days and np.array_equal(bounds[name], bounds[first_name])):
             raise DataError(
                 f"QAIC compares fits to the same counts on the same days, but fit {first_name!r} "
@@ -70,7 +72,9 @@ def qaic(
 def _bounds(result: DailyCountResults) -> Array:
     """Return the fitted days' least and greatest counts, which differ where one is suppressed."""
     counts = result.counts.to_numpy()
-    if not (counts % 1).any():
+    if not (counts % 1).any() or (result.model.series and not result._record.suppressed):
         return np.array([counts, counts])
+    if result.model.series:
+        raise OptionError("QAIC is not offered for suppressed counts in many series.")
     outcome, kept = result._estimate.layout.outcome, result._estimate.selection.kept
     return np.array([outcome.low[kept], outcome.high[kept]])

@@ -3,19 +3,34 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from tsexposure.core.arrays import Array
-from tsexposure.core.covariance import Covariance
+from tsexposure.core.arrays import Array, Strata
+from tsexposure.core.clusters import ClusterSums, information_by
+from tsexposure.core.covariance import ClusterCovariance, Covariance
+from tsexposure.core.covariance import covariance as covariance_of
+from tsexposure.errors import OptionError
 from tsexposure.io.cells.dates import day_label
 from tsexposure.series.checks.against_glm import unlike_glm_note
+from tsexposure.series.clustering import MONTH, WEEK, Calendar, Clustering, week_stretch
 from tsexposure.series.effects.fitted import Fitted
-from tsexposure.series.effects.response import Spread
+from tsexposure.series.effects.freedom import Freedom
+from tsexposure.series.effects.response import Spread, main_contrasts
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import many_columns_note
 from tsexposure.series.other_scale import completed_doubt
 from tsexposure.series.setup.settings import Request
+
+
+class ByRow(NamedTuple):
+    """The rows that were fitted, in date order within each series."""
+
+    rows: Array  # positions in the user's table
+    days: Array
+    counts: Array
+    fitted: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,30 +42,34 @@ class Record(Fitted):
     scale: float
     df_resid: int
     dated: bool
-    rows: Array  # positions in the user's table, in date order
-    days: Array
-    counts: Array
-    fitted: Array
+    by_row: ByRow | None  # which a stacked fit does not keep
 
 
 def make_record(
-    request: Request, solved: Estimate, covariance: Covariance, table_notes: list[str]
-) -> Record:
+    request: Request, solved: Estimate, table_notes: list[str]
+) -> tuple[Record, Covariance]:
+    """Return the record, and the covariance from which the rest of its matrix follows."""
+    spreads = [_spreads(solved, index) for index in range(len(solved.exposure.terms))]
+    covariance = _covariance(request, solved, spreads)
+    shares, of_clusters = None, list[str]()
+    if isinstance(covariance, ClusterCovariance) and covariance.shares:
+        shares = covariance.shares.of(np.linalg.inv(solved.correction.matrix))
+        of_clusters += covariance.warnings
     fit, layout, table, kept = solved.fit, solved.layout, solved.rows.table, solved.selection.kept
     terms, model, correction = solved.exposure.terms, solved.exposure_fit, solved.correction
     exposure_cov, added = correction.covariance(covariance, fit.exposure_block)
     fractions = [float(each.fraction) for each in model.pollutants] if model else [0.0] * len(terms)
     days, used = table.days[kept], {layout.terms[index] for index in fit.basis.kept}
-    spreads = [_spreads(solved, index) for index in range(len(terms))]
     doubt = completed_doubt(solved, spreads)
     doubts = [doubt] if doubt else []
-    return Record(
+    record = Record(
         request=request,
         terms=terms,
         spreads=spreads,
         beta=correction.beta,
         exposure_cov=exposure_cov,
-        over_sites=correction.over_sites,
+        freedom=Freedom(correction.over_sites, shares),
+        stacked=None,
         cov_lags=covariance.lags,
         correction=correction.label,
         error_fractions=dict(zip(request.settings.names, fractions, strict=True)),
@@ -65,10 +84,15 @@ def make_record(
             *solved.notes,
             *(each.text for each in doubts),
             *covariance.notes,
+            *of_clusters,
             *unlike_glm_note(solved, covariance),
             *many_columns_note(fit, covariance.kind, table.period),
         ],
-        warnings=[*map(str, solved.warnings), *(each.text for each in doubts if each.serious)],
+        warnings=[
+            *map(str, solved.warnings),
+            *(each.text for each in doubts if each.serious),
+            *of_clusters,
+        ],
         names=solved.names,
         params=np.concatenate([fit.gamma, correction.beta]),
         cov=None,
@@ -76,10 +100,36 @@ def make_record(
         scale=fit.scale,
         df_resid=fit.df_resid,
         dated=table.dated,
-        rows=table.order[kept],
-        days=days,
-        counts=fit.problem.counts,
-        fitted=fit.fitted,
+        by_row=ByRow(table.order[kept], days, fit.problem.counts, fit.fitted),
+    )
+    return record, covariance
+
+
+def _covariance(request: Request, solved: Estimate, spreads: list[list[Spread]]) -> Covariance:
+    fit, index, table = solved.fit, solved.exposure.index, solved.rows.table
+    if request.cov_type == "series":
+        raise OptionError("cov_type='series' is for a model with series= (--series).")
+    if request.cov_type != "month":
+        return covariance_of(fit, index, request.cov_type or "weave", request.cov_lags)
+    days, size = table.days[solved.selection.kept], len(fit.beta)
+    calendar, cov = Calendar(int(days[0]), table.dated), fit.unscaled_cov()
+    columns = fit.gradient @ (fit.bread(fit.exposure_block) @ np.linalg.inv(cov[-size:, -size:]))
+    to_design = np.linalg.solve(cov, fit.bread().T).T  # from the solver's working columns
+
+    def sums_by(unit: str) -> ClusterSums:
+        clusters, residuals = Strata(calendar.clusters(unit, days)), fit.residuals
+        if unit == WEEK and fit.problem.strata:
+            residuals = residuals * week_stretch(clusters.codes, fit.problem.strata.codes)
+        scores = fit.gradient.scaled(residuals).mixed(clusters.members) @ to_design
+        information = information_by(clusters.codes, clusters.count, fit.weights, columns)
+        return ClusterSums(clusters.labels, scores, information)
+
+    contrasts = main_contrasts(solved.exposure.terms, spreads)
+    clustering = Clustering(sums_by, cov, contrasts @ np.linalg.inv(solved.correction.matrix))
+    months = len(np.unique(calendar.clusters(MONTH, days)))
+    whole, shares, _, warnings = clustering.by_month(months, 1, spans_months=False)
+    return ClusterCovariance(
+        "month", fit, index.clusters, None, whole=whole, shares=shares, warnings=warnings
     )
 
 

@@ -13,16 +13,25 @@ from scipy.special import kl_div
 
 from tsexposure import choices
 from tsexposure.core.arrays import Array
-from tsexposure.core.covariance import Covariance, covariance
+from tsexposure.core.covariance import Covariance, check_cov_type
 from tsexposure.core.threads import one_thread
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
-from tsexposure.present.effects import Effect, critical_value
+from tsexposure.parallel.workers import Workers
+from tsexposure.present.effects import Effect, critical_value, two_sided
 from tsexposure.present.results import Results
 from tsexposure.present.summary import Summary
 from tsexposure.series import storage
 from tsexposure.series.checks.diagnostics import Diagnostics, diagnose
-from tsexposure.series.effects.attributable import Attributable, CasesAsked, attributable, doubts
+from tsexposure.series.effects.attributable import (
+    Attributable,
+    CasesAsked,
+    attributable,
+    check_asked,
+    doubts,
+    exposed,
+    few_cases,
+)
 from tsexposure.series.effects.bias import (
     USUAL_ATTENUATION,
     USUAL_SPREAD,
@@ -32,13 +41,18 @@ from tsexposure.series.effects.bias import (
 )
 from tsexposure.series.effects.contrasts import Effects
 from tsexposure.series.effects.fitted import Fitted
+from tsexposure.series.effects.freedom import Parts
 from tsexposure.series.error.exposure_model import describe
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import extrapolation_warning
-from tsexposure.series.record import Record, make_record
+from tsexposure.series.record import ByRow, Record, make_record
 from tsexposure.series.setup.layout import OFFSET_COLUMN, with_offset
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.specification import Specification
+from tsexposure.series.stacked import by_row
+from tsexposure.series.stacked.estimation import StackedEstimate
+from tsexposure.series.stacked.estimation import estimate as stacked_estimate
+from tsexposure.series.stacked.record import stacked_record
 from tsexposure.series.summary import listed_effects, shape_tests, summarise
 
 
@@ -53,7 +67,7 @@ class DailyCountResults(Results, Effects):
     model
         The ``DailyCountModel`` that was fitted.
     nobs, df_resid, scale
-        Days fitted, their degrees of freedom, and Pearson's dispersion.
+        Days fitted (with ``series=``, rows), their degrees of freedom, and Pearson's dispersion.
     error_fraction, error_fractions
         The fraction corrected for, which is 0 in an uncorrected fit and the largest of several;
         and each pollutant's.
@@ -78,7 +92,7 @@ class DailyCountResults(Results, Effects):
         self.model: Any = model  # its class is defined above this one
         self._specification, self._record = model, record
         self.warnings = list(record.warnings)
-        self.cov_type, self.cov_lags = record.request.cov_type, record.cov_lags
+        self.cov_type, self.cov_lags = record.cov_type, record.cov_lags
         self.error_fractions = dict(record.error_fractions)
         self.error_fraction = max(record.error_fractions.values())
         self.corrected, self.calibrated = record.corrected, record.calibrated
@@ -89,15 +103,48 @@ class DailyCountResults(Results, Effects):
         cls,
         model: Specification,
         solved: Estimate,
-        cov_type: choices.CovType,
+        cov_type: choices.CovType | None,
         lags: int | None,
     ) -> DailyCountResults:
-        weighing = covariance(solved.fit, solved.exposure.index, cov_type, lags)
         request = Request(model._settings, cov_type, lags)
-        notes = model._data.attrs.get("notes", [])
-        result = cls(model, make_record(request, solved, weighing, notes))
+        record, weighing = make_record(request, solved, model._table_notes)
+        result = cls(model, record)
         result._estimate, result._covariance = solved, weighing
         return result
+
+    @classmethod
+    @one_thread()
+    def _of_stack(
+        cls,
+        model: Specification,
+        solved: StackedEstimate | None,
+        cov_type: choices.CovType | None,
+        lags: int | None,
+        workers: Workers,
+    ) -> DailyCountResults:
+        """Return the fit of many series. If it is ``solved``, only the covariance is new."""
+        with model._stack.passes(workers) as passes:
+            solved = solved or stacked_estimate(model._stack, passes)
+            result = cls(model, stacked_record(solved, passes, cov_type, lags, model._table_notes))
+        result._stacked = solved
+        return result
+
+    @cached_property
+    @one_thread()
+    def _stacked(self) -> StackedEstimate:
+        """A stored result is fitted again, when a question first needs its rows."""
+        stack, size = self._specification._stack, len(self._record.beta)
+        with stack.passes(Workers()) as passes:
+            solved = stacked_estimate(stack, passes)
+        moved = np.abs(solved.params[-size:] - self._record.beta)
+        if solved.census.nobs != self.nobs or (moved > 1e-3 * self.bse.to_numpy()[-size:]).any():
+            raise DataError("The model's files have changed since this result was fitted.")
+        return solved
+
+    @cached_property
+    @one_thread()
+    def _rows(self) -> ByRow:
+        return self._record.by_row or by_row.fitted_rows(self._stacked)
 
     @cached_property
     @one_thread()
@@ -127,65 +174,77 @@ class DailyCountResults(Results, Effects):
         contrast = self._record.contrast(0, 0)
         return float(np.sqrt(abs(contrast @ self._record.nuisance_cov @ contrast)))
 
-    @property
-    def _site_variances(self) -> Array:
-        """The part of each coefficient's variance that is due to the choice of sites."""
-        found, over_sites = np.zeros(len(self._names)), self._record.over_sites
-        if over_sites:
-            found[-len(over_sites.cov) :] = over_sites.cov.diagonal()
-        return found
+    @cached_property
+    def _parts(self) -> Array:
+        """Each coefficient's degrees of freedom, and those of its test with its standard error."""
+        se, freedom, size = self.bse.to_numpy(), self._record.freedom, len(self._record.beta)
+        df = freedom.clusters.count - 1 if freedom.clusters else np.inf
+        own = [
+            freedom.parts(row, each**2) for row, each in zip(np.eye(size), se[-size:], strict=True)
+        ]
+        return np.array([*(Parts(df, each, df) for each in se[:-size]), *own])
 
     @property
     def tvalues(self) -> pd.Series:
         """Each coefficient over its standard error, less any part that is due to the sites."""
-        return self.params / np.sqrt(self.bse**2 - self._site_variances)
+        return self.params / self._parts[:, 1]
 
-    def _critical_values(self, level: float) -> Array | float:
-        over_sites = self._record.over_sites
-        if over_sites is None:
-            return super()._critical_values(level)
-        freedom = over_sites.freedom(self._site_variances, self.bse.to_numpy() ** 2)
-        return np.array([critical_value(level, df) for df in freedom])
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values for each coefficient being zero."""
+        return self._named(np.array(list(map(two_sided, self.tvalues, self._parts[:, 2]))))
+
+    def _critical_values(self, level: float) -> Array:
+        found = {df: critical_value(level, df) for df in set(self._parts[:, 0])}
+        return np.array([found[df] for df in self._parts[:, 0]])
+
+    def _index_at(self, rows: Array) -> pd.Index:
+        model = self._specification
+        return pd.Index(rows) if model._in_folder else model._data.index[rows]
 
     def _by_row(self, values: Array) -> pd.Series:
-        index = self._specification._data.index[self._record.rows]
-        return pd.Series(values, index=index, copy=True)
+        return pd.Series(values, index=self._index_at(self._rows.rows), copy=True)
 
     @property
     def dates(self) -> pd.Series:
         """The days fitted, in order. Like the other series, it has the data's own index."""
-        days = self._record.days
+        if not self._record.dates[0]:
+            raise OptionError("These sets were fitted without dates.")
+        days = self._rows.days
         return self._by_row(days.astype("datetime64[D]") if self._record.dated else days)
 
     @property
     def counts(self) -> pd.Series:
         """The counts on the days fitted."""
-        return self._by_row(self._record.counts)
+        return self._by_row(self._rows.counts)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The expected counts on the days fitted."""
-        return self._by_row(self._record.fitted)
+        return self._by_row(self._rows.fitted)
 
     @property
     def resid_response(self) -> pd.Series:
         """The counts less the fitted values."""
-        return self._by_row(self._record.counts - self._record.fitted)
+        return self._by_row(self._rows.counts - self._rows.fitted)
 
     @property
     def resid_pearson(self) -> pd.Series:
         """The residuals over the root of the fitted values, and not scaled by the dispersion."""
-        return self.resid_response / np.sqrt(self._record.fitted)
+        return self.resid_response / np.sqrt(self._rows.fitted)
 
     @property
     def resid_deviance(self) -> pd.Series:
         """The signed roots of the days' Poisson deviances, not scaled by the dispersion."""
-        counts, fitted = self._record.counts, self._record.fitted
+        counts, fitted = self._rows.counts, self._rows.fitted
         return self._by_row(np.sign(counts - fitted) * np.sqrt(2 * np.abs(kl_div(counts, fitted))))
 
     @property
     def dropped(self) -> pd.DataFrame:
-        """The ``date`` of each row that was not fitted, and the ``reason``."""
+        """The ``date`` of each row that was not fitted, and the ``reason``; and any ``series``."""
+        if self._record.stacked:
+            found = by_row.dropped_rows(self._stacked)
+            return found.set_axis(self._index_at(found.index.to_numpy()))
         selection = self._estimate.selection
         table, out = selection.table, ~selection.kept
         columns = {"date": table.calendar_index(table.days[out]), "reason": selection.reasons[out]}
@@ -194,13 +253,17 @@ class DailyCountResults(Results, Effects):
     @property
     def day_notes(self) -> list[str]:
         """The ``notes`` that account for absent and dropped days."""
+        if self._record.stacked:
+            return self._stacked.census.row_notes
         return self._estimate.selection.notes()
 
     @cached_property
     @one_thread()
     def exposure_model(self) -> Any:
         """The ``ExposureModel`` for the readings, or with several pollutants a dict of them. It is
-        None in an uncorrected fit."""
+        None in an uncorrected fit, and for many series, whose correction needs none."""
+        if self._record.stacked:
+            return None
         exposure_fit, names = self._estimate.exposure_fit, self._specification.exposures
         if exposure_fit is None:
             return None
@@ -266,7 +329,7 @@ class DailyCountResults(Results, Effects):
         The reference is 0 by default, or for a curve the median. ``side`` may also be ``"below"``,
         as for cold, or ``"both"``. The cases are those of all groups, unless one is named.
         """
-        index, solved = self._record.which_term(exposure), self._estimate
+        index = self._record.which_term(exposure)
         chosen = None if group is None else self._record.which_group(group)
         response = self._record.response_at(index, chosen or 0)
         if response.term.curved:
@@ -274,8 +337,18 @@ class DailyCountResults(Results, Effects):
             for each in range(len(response.term.groups)) if chosen is None else [chosen]:
                 self._record.response_at(index, each).check_range([reference])
         asked = CasesAsked(index, chosen, 0 if reference is None else reference, side)
-        found = attributable(solved, self._record, asked, level)
-        for doubt in doubts(solved, index):
+        if self._record.stacked:
+            check_asked(asked, anywhere=True)
+            rows = by_row.exposed(self._stacked, asked)
+            told = few_cases(1 - rows.dropped / (rows.dropped + rows.counts.sum()))
+        else:
+            own = self._estimate.exposure.ambient.each[index]
+            check_asked(
+                asked, anywhere=own.normal or response.term.curved or np.nanmin(own.mean) < 0
+            )
+            rows, told = exposed(self._estimate, asked), doubts(self._estimate, index)
+        found = attributable(rows, self._record, asked, level)
+        for doubt in told:
             warnings.warn(doubt, TsExposureWarning, stacklevel=3)  # past the decorator
         return found
 
@@ -291,11 +364,18 @@ class DailyCountResults(Results, Effects):
             index, 0 if group is None else self._record.which_group(group)
         )
         se = np.sqrt(max(contrast @ self._record.exposure_cov @ contrast, 0))
+        if self._record.stacked:
+            return by_row.diagnose(self._stacked, contrast / se, lags)
         return diagnose(self._estimate, self.dates, index, contrast / se, lags)
 
     @one_thread()
-    def with_cov(self, cov_type: choices.CovType, *, lags: int | None = None) -> DailyCountResults:
+    def with_cov(
+        self, cov_type: choices.CovType | None, *, lags: int | None = None
+    ) -> DailyCountResults:
         """Return the same estimates with another covariance."""
+        check_cov_type(cov_type, lags)
+        if self._record.stacked:
+            return self._of_stack(self._specification, self._stacked, cov_type, lags, Workers())
         other = self._from_estimate(self._specification, self._estimate, cov_type, lags)
         other._vintage = self._vintage
         return other
@@ -313,8 +393,7 @@ class DailyCountResults(Results, Effects):
         a column's name, a Series indexed by date, or a dict of those by pollutant. Otherwise a day
         that the error does not know takes a column called ``sites``, or else the usual number.
         """
-        model, layout = self._specification, self._estimate.layout
-        rows = layout.rows
+        model = self._specification
         has_sites = any(error.sites is not None for error in model._settings.corrections)
         if sites is not None and (new is None or not has_sites):
             raise OptionError(
@@ -326,6 +405,13 @@ class DailyCountResults(Results, Effects):
                     "predict takes offset= if, and only if, the model's offset was an array."
                 )
             new = with_offset(require_frame(new), offset)
+        if self._record.stacked:
+            if new is None and model._in_folder:
+                raise OptionError("For a folder, give predict a table, or ask for fittedvalues.")
+            new = model._data if new is None else new
+            return pd.Series(by_row.predict(self._stacked, new), index=new.index)
+        layout, rows = self._estimate.layout, self._estimate.layout.rows
+        if new is not None:
             table = DailyTable(new, model.date)
             if table.dated != self._record.dated:
                 raise DataError(
@@ -334,7 +420,7 @@ class DailyCountResults(Results, Effects):
             rows = layout.read(table, sites)
         by_date = self._estimate.predict(rows)
         days = rows.table.days[~np.isnan(by_date)]
-        if doubt := extrapolation_warning(layout, rows.table, days, self._record.days):
+        if doubt := extrapolation_warning(layout, rows.table, days, self._rows.days):
             warnings.warn(doubt, TsExposureWarning, stacklevel=3)  # past the decorator
         expected = np.empty(len(by_date))
         expected[rows.table.order] = by_date
@@ -343,8 +429,9 @@ class DailyCountResults(Results, Effects):
     def summary(self, per: float | str | None = None, *, full: bool = False) -> Summary:
         """Return the effect, the model and the notes. ``full`` lists long terms' coefficients
         too, and ``per`` is as in ``effect``."""
-        tests, rows = shape_tests(self), len(self._specification._data)
-        return summarise(self._record, rows, tests, self.tidy(), per, full)
+        stacked = self._record.stacked
+        rows = stacked.rows if stacked else len(self._specification._data)
+        return summarise(self._record, rows, shape_tests(self), self.tidy(), per, full)
 
     def __getstate__(self) -> dict[str, Any]:
         record = replace(self._record, cov=self._cov_matrix())
@@ -361,3 +448,9 @@ class DailyCountResults(Results, Effects):
 
 def fitted_of(result: DailyCountResults) -> Fitted:
     return result._record
+
+
+def dropped_by_reason(result: DailyCountResults) -> dict[str, int]:
+    if result._record.stacked:
+        return {reason: own.rows for reason, own in result._stacked.census.dropped.items()}
+    return result.dropped["reason"].value_counts(sort=False).to_dict()

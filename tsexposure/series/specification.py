@@ -8,25 +8,30 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from tsexposure.core.threads import one_thread
+from tsexposure.errors import OptionError
 from tsexposure.formula.table import DailyTable, with_date_column
 from tsexposure.series import storage
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.setup.layout import Layout
 from tsexposure.series.setup.settings import Settings
+from tsexposure.series.stacked.source import ParquetFolder
+from tsexposure.series.stacked.stack import Stack
 from tsexposure.series.terms.personal import PersonalExposure
 
 Same = TypeVar("Same", bound="Specification")
 
 
 class Specification:
-    def __init__(
-        self, settings: Settings, data: pd.DataFrame, layout: Layout | None = None
-    ) -> None:
+    """``_data`` is a DataFrame or, for many series, perhaps a ``ParquetFolder``."""
+
+    def __init__(self, settings: Settings, data: Any, layout: Layout | None = None) -> None:
         settings.check()
         self._settings, self._data = settings, data
         if layout:
             self._layout = layout
-        self._columns = list(self._layout.rows.table.used)
+        self._columns = (
+            self._stack.columns if settings.series else list(self._layout.rows.table.used)
+        )
 
     @classmethod
     def _of(cls: type[Same], settings: Settings, data: pd.DataFrame, layout: Layout | None) -> Same:
@@ -40,17 +45,33 @@ class Specification:
     def _layout(self) -> Layout:
         return Layout(self._settings, DailyTable(self._data, self._settings.date))
 
+    @cached_property
+    @one_thread()
+    def _stack(self) -> Stack:
+        return Stack(self._settings, self._data)
+
+    @property
+    def _in_folder(self) -> bool:
+        return isinstance(self._data, ParquetFolder)
+
+    @property
+    def _table_notes(self) -> list[str]:
+        return [] if self._in_folder else self._data.attrs.get("notes", [])
+
     def _trimmed(self: Same) -> Same:
         """Return the model with only the columns that it reads, and without the working arrays."""
         model = object.__new__(type(self))
         model._settings, model._columns = self._settings, self._columns
-        model._data = self._data[[name for name in self._data if name in self._columns]].copy()
+        model._data = self._data
+        if not self._in_folder:
+            model._data = self._data[[name for name in self._data if name in self._columns]].copy()
         return model
 
     @property
-    def data(self) -> pd.DataFrame:
-        """A copy of the table. A stored model has kept only the columns that it reads."""
-        return self._data.copy()
+    def data(self) -> Any:
+        """A copy of the table, or a folder's path. A stored model has kept only the columns that it
+        reads."""
+        return self._data.path if self._in_folder else self._data.copy()
 
     @property
     def formula(self) -> str:
@@ -112,8 +133,23 @@ class Specification:
 
     @property
     def strata(self) -> str | None:
-        """The kind of case-crossover strata, or None."""
+        """The kind of strata, or their column, or None."""
         return self._settings.strata
+
+    @property
+    def series(self) -> Any:
+        """The column that names the series or, with several, the list of them; or None."""
+        return self._settings.arguments["series"]
+
+    @property
+    def family(self) -> str:
+        """The counts' distribution."""
+        return self._settings.family
+
+    @property
+    def lag_columns(self) -> str | None:
+        """The pattern of the columns in which each row holds its own lags, or None."""
+        return self._settings.lag_columns
 
     @property
     def personal(self) -> PersonalExposure | None:
@@ -130,9 +166,19 @@ class Specification:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._settings, self._data = storage.unpack_model(state)
-        self._columns = list(self._data.columns)
+        self._columns = [] if self._in_folder else list(self._data.columns)
 
 
 def columns_read(model: Specification) -> pd.DataFrame:
     """Return a copy of the table with only the columns that the model reads, and its dates."""
-    return with_date_column(model._trimmed()._data, model.date)
+    if model._in_folder:
+        raise OptionError(
+            "This needs the table in memory, and the model's is a folder. Its summary(), effects "
+            "and diagnostics() do not; or read the folder with pd.read_parquet."
+        )
+    table = model._trimmed()._data
+    return with_date_column(table, model.date) if _has_dates(model) else table
+
+
+def _has_dates(model: Specification) -> bool:
+    return not model._settings.series or model._stack.layout.timed

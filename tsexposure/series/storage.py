@@ -8,7 +8,9 @@ Format 2 added a result's ``as_format_1``, and the error's ``scale`` and ``calib
 a list of pollutants where those had one, and adds shapes, a modifier and more ways to tie lags.
 Format 4 added ``as_format_3``, and format 5 what a paper's Methods says of the fit.
 Format 6 added ``as_format_5``, whether an error's scale was named, the sites that measured it and
-their variance. Errors and city series carry the format's number from then on.
+their variance. Errors and city series carry the format's number from then on. Format 7 added
+many series, the family and clusters. A stacked result has no arrays by row, and a folder is its
+path.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from tsexposure.core.clusters import ClusterShares
 from tsexposure.core.covariance import newey_west_lags
 from tsexposure.formula.calendar import calendar_terms
 from tsexposure.formula.table import DailyTable
@@ -28,17 +31,21 @@ from tsexposure.present.results import positions
 from tsexposure.present.storage import DAILY_FORMAT, check_format, pack_frame, unpack_frame
 from tsexposure.series.correction import kinds
 from tsexposure.series.correction.over_sites import SiteVariance
+from tsexposure.series.effects.fitted import Stacked
+from tsexposure.series.effects.freedom import Freedom
 from tsexposure.series.effects.response import Spread
 from tsexposure.series.error.monitor import MonitorError, stored_arguments
 from tsexposure.series.estimation import Estimate, estimate, fit_exposure_model
-from tsexposure.series.record import Record
+from tsexposure.series.record import ByRow, Record
 from tsexposure.series.setup.layout import Layout
 from tsexposure.series.setup.settings import Pollutant, Request, Settings
+from tsexposure.series.stacked.source import ParquetFolder
 from tsexposure.series.terms.lags import DistributedLag, LagRange, MeanLag
 from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import LINE, Line, Shape, Spline, Threshold
 from tsexposure.series.terms.term import ExposureTerm
 
+_SINCE_FORMAT_7 = ("series", "family", "lag_columns")
 _SHAPES: dict[Any, Any] = {"line": Line, "threshold": Threshold, "spline": Spline}
 
 
@@ -129,7 +136,9 @@ def unpack_term(packed: dict[str, Any]) -> ExposureTerm:
     )
 
 
-def pack_model(settings: Settings, data: pd.DataFrame, columns: list[str]) -> dict[str, Any]:
+def pack_model(
+    settings: Settings, data: pd.DataFrame | ParquetFolder, columns: list[str]
+) -> dict[str, Any]:
     pollutants = [
         {
             "exposure": each.name,
@@ -149,11 +158,13 @@ def pack_model(settings: Settings, data: pd.DataFrame, columns: list[str]) -> di
         "missing": settings.missing,
         "modifier": settings.modifier,
         "error_correlation": settings.error_correlation,
-    }
+    } | {name: getattr(settings, name) for name in _SINCE_FORMAT_7}
+    if isinstance(data, ParquetFolder):
+        return {"format": DAILY_FORMAT, "settings": packed, "folder": str(data.path)}
     return {"format": DAILY_FORMAT, "settings": packed, "data": pack_frame(data, columns)}
 
 
-def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame]:
+def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame | ParquetFolder]:
     check_format(state, DAILY_FORMAT)
     packed = state["settings"]
     if "pollutants" not in packed:
@@ -178,15 +189,17 @@ def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame]:
         missing=packed["missing"],
         modifier=packed["modifier"],
         error_correlation=packed["error_correlation"],
+        **{name: packed[name] for name in _SINCE_FORMAT_7 if name in packed},
     )
+    if "folder" in state:
+        return settings, ParquetFolder(state["folder"])
     return settings, unpack_frame(state["data"])
 
 
 # A record's fields that are stored as they are, under their own names.
 _PLAIN = (
     "names", "params", "cov", "cov_lags", "correction", "signal_lags", "period", "suppressed",
-    "unused_terms", "notes", "warnings", "nuisance_cov", "scale", "df_resid", "dated", "rows",
-    "days", "counts", "fitted",
+    "unused_terms", "notes", "warnings", "nuisance_cov", "scale", "df_resid", "dated",
 )  # fmt: skip
 
 
@@ -194,7 +207,12 @@ def pack_results(model: object, record: Record, vintage: Vintage) -> dict[str, A
     packed = {name: getattr(record, name) for name in _PLAIN} | {
         "cov_type": record.request.cov_type,
         "asked_lags": record.request.cov_lags,
-        "over_sites": record.over_sites and asdict(record.over_sites),
+        "over_sites": record.freedom.sites and asdict(record.freedom.sites),
+        "clusters": record.freedom.clusters and asdict(record.freedom.clusters),
+        "stacked": record.stacked and record.stacked._asdict(),
+        "nobs": record.nobs,
+        "dates": record.dates,
+        **(record.by_row._asdict() if record.by_row else {}),
         "terms": [pack_term(term) for term in record.terms],
         "error_fractions": list(record.error_fractions.values()),
         "spreads": [[each._asdict() for each in groups] for groups in record.spreads],
@@ -211,17 +229,22 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
         packed = packed | _added_in_format_5(packed, settings, model._data)
     terms = tuple(unpack_term(each) for each in packed["terms"])
     block = positions(packed["names"], [name for term in terms for name in term.names])
-    first, last = (day_label(day, packed["dated"]) for day in packed["days"][[0, -1]])
+    if state["format"] < 7:
+        dates = tuple(day_label(day, packed["dated"]) for day in packed["days"][[0, -1]])
+        packed = packed | {"nobs": len(packed["rows"]), "dates": dates}
+    sites, clusters, stacked = map(packed.get, ("over_sites", "clusters", "stacked"))
     record = Record(
         request=Request(settings, packed["cov_type"], packed["asked_lags"]),
         terms=terms,
         spreads=[[Spread(**each) for each in groups] for groups in packed["spreads"]],
         beta=packed["params"][block],
         exposure_cov=packed["cov"][np.ix_(block, block)],
-        over_sites=SiteVariance(**packed["over_sites"]) if packed.get("over_sites") else None,
+        freedom=Freedom(sites and SiteVariance(**sites), clusters and ClusterShares(**clusters)),
+        stacked=stacked and Stacked(**stacked),
+        by_row=None if stacked else ByRow(*(packed[name] for name in ByRow._fields)),
         error_fractions=dict(zip(settings.names, packed["error_fractions"], strict=True)),
-        nobs=len(packed["rows"]),
-        dates=(first, last),
+        nobs=packed["nobs"],
+        dates=packed["dates"],
         **{name: packed[name] for name in _PLAIN},
     )
     vintage = Vintage(

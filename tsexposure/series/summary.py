@@ -25,13 +25,31 @@ _COVARIANCES = {
     "spectral": "spectral, from an ARMA(1,1) fit to the residuals",
     "sandwich": "sandwich, without autocorrelation",
     "model": "quasi-Poisson, without autocorrelation",
+    "month": "clustered by month",
+    "series": "clustered by series",
 }
 
 
-def covariance_words(cov_type: str, lags: int | None) -> str:
-    if lags is None:
-        return _COVARIANCES[cov_type]
-    return f"{_COVARIANCES[cov_type]}, {plural(lags, 'lag')}"
+def covariance_words(cov_type: str | None, lags: int | None) -> str:
+    words = _COVARIANCES[cov_type] if cov_type else "clustered by month, or without dates by series"
+    return words if lags is None else f"{words}, {plural(lags, 'lag')}"
+
+
+def fitted_covariance_words(fit: Fitted) -> str:
+    if clusters := fit.freedom.clusters:
+        return f"clustered by {clusters.unit}, with {clusters.count:,} clusters"
+    words = covariance_words(fit.cov_type, fit.cov_lags)
+    return words.replace("quasi-", "") if fit.request.settings.dispersion else words
+
+
+def used_words(fit: Fitted, rows: int) -> dict[str, str]:
+    """Return how much of a table with so many rows was fitted, under its headings."""
+    dates = f", {' to '.join(fit.dates)}" if fit.dates[0] else ""
+    found = {f"{fit.row.title()}s used": f"{fit.nobs:,} of {rows:,}{dates}"}
+    if own := fit.stacked:
+        strata = f", in {own.strata:,} strata" if fit.request.settings.strata else ""
+        found["Events used"] = f"{own.events:,.0f}, from {own.series:,} series{strata}"
+    return found
 
 
 def how_often(period: str) -> str:
@@ -59,9 +77,11 @@ def exposure_words(term: ExposureTerm) -> str:
     return f"{term.pollutant}, {term.lag}{shape}"
 
 
-def _error_words(error: MonitorError | None, fraction: float) -> str:
+def _error_words(error: MonitorError | None, fraction: float, *, stacked: bool) -> str:
     if error is None:
         return "none (readings taken as true)"
+    if stacked:
+        return f"fraction {fraction:.3g}, {assumption_words(error)}"
     signal = f"AR({error.order})" if error.correlation == "ar" else f"banded to lag {error.order}"
     return f"fraction {fraction:.3g}, {assumption_words(error)}; signal {signal}"
 
@@ -97,18 +117,20 @@ def summarise(
     for number, (pollutant, term, fraction) in enumerate(each, 1):
         which = f" {number}" if len(record.terms) > 1 else ""
         facts[f"Exposure{which}"] = exposure_words(term)
-        facts[f"Monitor error{which}"] = _error_words(pollutant.correction, fraction)
+        facts[f"Monitor error{which}"] = _error_words(
+            pollutant.correction, fraction, stacked=bool(record.stacked)
+        )
     if len(settings.corrections) > 1:
         facts["Errors' correlation"] = correlation_words(settings.error_correlation)
-    dates = " to ".join(record.dates)
     facts |= {
         "Correction": "calibrated" if record.calibrated else None,
         "Modifier": settings.modifier,
+        "Series": ", ".join(settings.series) or None,
         "Strata": settings.strata,
         "Offset": settings.offset,
-        f"{record.period.title()}s used": f"{record.nobs:,} of {rows:,}, {dates}",
-        "Dispersion": f"{record.scale:.3f}",
-        "Covariance": covariance_words(record.request.cov_type, record.cov_lags),
+        **used_words(record, rows),
+        "Dispersion": "fixed at 1" if settings.dispersion else f"{record.scale:.3f}",
+        "Covariance": fitted_covariance_words(record),
     }
     exposure = [name for term in record.terms for name in term.names]
     terms = {name: name.rpartition("[")[0] or name for name in record.names if name not in exposure}

@@ -202,6 +202,7 @@ def test_a_smaller_shortfall_is_a_note():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:This estimate depends on the error's scale")
 def test_without_noise_in_the_counts_the_standard_error_is_the_estimates_spread():
     fits = [
         model(ozone(1000, seed), tx.MonitorError(variance=0.04, calibrate=True)).fit().effect()

@@ -207,7 +207,7 @@ def test_an_exposure_model_without_a_confounder_is_not_sent_to_another_scale():
 @pytest.mark.parametrize("size", ["0.1", "monitors"])
 def test_the_command_takes_the_same_scale(tmp_path, capsys, flags, expected, size):
     data, readings = ozone(300)
-    data[["date", "y"]].round().to_csv(tmp_path / "counts.csv", index=False)
+    data[["date", "y"]].round({"y": 0}).to_csv(tmp_path / "counts.csv", index=False)
     readings.assign(pollutant="o3", unit="ppb").to_csv(tmp_path / "sites.csv", index=False)
     files = [str(tmp_path / "counts.csv"), "--monitors", str(tmp_path / "sites.csv")]
     with pytest.raises(SystemExit, match="0"):

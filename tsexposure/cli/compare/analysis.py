@@ -41,7 +41,7 @@ def run_compare(options: CompareOptions) -> None:
 
     table = found.table
     hints = inputs.hints(
-        given.data, table.to_dict("records"), corrected=len(arguments["errors"]) > 1
+        options, given.data, table.to_dict("records"), corrected=len(arguments["errors"]) > 1
     )
     plan, rows, *_ = comparison.contents(found)
     alone = [plan.request(cell).settings for cell in plan.cells if len(cell.exposures) == 1]
@@ -86,7 +86,15 @@ def _check(options: CompareOptions) -> None:
         raise OptionError(
             "--at and --reference are for a --shape. A straight line's effect is --per some units."
         )
-    if options.events and (len(options.count or ()) > 1 or (options.by and options.subgroup)):
+    if options.file.is_dir():
+        raise OptionError(
+            "A folder of Parquet files is for tsexposure fit; compare needs one table."
+        )
+    if (
+        options.events
+        and not options.series
+        and (len(options.count or ()) > 1 or (options.by and options.subgroup))
+    ):
         raise OptionError(
             "--events makes one column of counts, for each group of --by or of --subgroup. For "
             "several causes, name their column with --subgroup."
@@ -99,7 +107,7 @@ def _arguments(options: CompareOptions, given: inputs.Inputs) -> dict[str, Any]:
     if options.formula:
         formula = names.formula(columns, None, options.formula, options.adjust or [])
     else:  # the usual terms, which are the same for any column on the left
-        formula = "~" + split_formula(formula_of(options, columns, given.date, given.date))[1]
+        formula = "~" + split_formula(formula_of(options, given, columns[0]))[1]
     per = {name: parse_per(t) for name, t in by_pollutant(options.per, exposures, "--per").items()}
     increments = {name: per.get(name) or usual_per(given.data, name) for name in exposures}
     shapes = {
@@ -131,7 +139,9 @@ def _levels(texts: list[str] | None, exposures: list[str], flag: str) -> Any:
 
 def _as_json(found: comparison.Comparison, given: inputs.Inputs, more: dict[str, Any]) -> str:
     arguments = found.arguments
-    shown = "formula counts exposures subgroup by modifier offset strata cov_type level"
+    shown = (
+        "formula counts exposures subgroup by modifier offset strata series family cov_type level"
+    )
     return json_text(
         {name: arguments[name] for name in shown.split()}
         | {

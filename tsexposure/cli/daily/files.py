@@ -19,7 +19,9 @@ def check_files(options: DailyOptions) -> None:
             "--vary-trend and --attributable add to a report; give --report or --out."
         )
     if options.report:
-        check_output(options.report, [options.file, *(options.monitors or ())])
+        check_output(
+            options.report, [options.file, *(options.monitors or ()), *(options.join or ())]
+        )
     if options.out:
         check_new_folder(options.out)
         if options.report and options.out.resolve() in options.report.resolve().parents:

@@ -12,7 +12,8 @@ import pandas as pd
 from tsexposure import choices
 from tsexposure.cli import names
 from tsexposure.cli.daily.options import DailyOptions
-from tsexposure.cli.daily.parsing import by_pollutant, read_days
+from tsexposure.cli.daily.parsing import by_pollutant, date_column, read_days
+from tsexposure.cli.daily.stacking import are_sets, as_sets, check_stacking, with_joined
 from tsexposure.cli.options import statistics
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import DataError, OptionError, check_choice, listing
@@ -20,13 +21,16 @@ from tsexposure.exposure.city import CitySeries, combine_monitors
 from tsexposure.exposure.joining import join_readings
 from tsexposure.exposure.units import units_of
 from tsexposure.formula.design import split_formula
+from tsexposure.formula.stacked import check_lag_columns, own_lags
 from tsexposure.io.events import count_events
+from tsexposure.io.matching import CASE, SET
 from tsexposure.io.monitors.reader import read_monitors
 from tsexposure.io.monitors.vocabulary import is_pollutant, pollutant_name
 from tsexposure.pooling.coefficients import METHODS
 from tsexposure.pooling.parts import Parts
 from tsexposure.present.effects import critical_value
 from tsexposure.series.error.scales import SCALES
+from tsexposure.series.stacked.source import ParquetFolder
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
 
 
@@ -42,6 +46,9 @@ class Inputs:
     subgroup: str | None
     monitors: dict[str, CitySeries]
     units: dict[str, str]
+    series: list[str]
+    sets: bool  # whether those are matched sets
+    folder: ParquetFolder | None  # of which ``data`` is then the first file
 
     @property
     def columns(self) -> list[str]:
@@ -68,7 +75,9 @@ def check(options: DailyOptions, *, counted: bool, exposed: bool) -> None:
         )
     if options.monitors and options.by:
         raise OptionError("--monitors makes one city's series, so it cannot go with --by.")
-    if options.df_per_year is not None and (options.formula or options.strata):
+    if options.df_per_year is not None and (
+        options.formula or options.strata not in (None, "year")
+    ):
         raise OptionError(
             "--df-per-year sets the trend that --count builds; --formula and --strata have none."
         )
@@ -86,6 +95,9 @@ def check(options: DailyOptions, *, counted: bool, exposed: bool) -> None:
             f"Options of the correction ({listing(given)}) need --error-fraction or "
             "--error-variance."
         )
+    check_stacking(options)
+    if options.lag_columns:
+        check_lag_columns(options.lag_columns)
     critical_value(options.level)
     check_cov_type(options.cov_type, options.cov_lags)
     check_choice("--pooling", options.pooling, METHODS)
@@ -100,9 +112,16 @@ def read_inputs(
 ) -> Inputs:
     """Return the table and its columns' names. With --monitors the first pollutant is the
     download's, as are any that the file lacks."""
-    data, date = read_days(
-        options.file, options.date, options.reading() | {"footer": options.footer}
-    )
+    folder = ParquetFolder(options.file) if options.file.is_dir() else None
+    optional = bool(options.series) and not options.events
+    if folder:
+        data = folder.first_file()
+        data.attrs["notes"] = []
+        date = date_column(data, options.date, optional=optional)
+    else:
+        reading = options.reading() | {"footer": options.footer}
+        data, date = read_days(options.file, options.date, reading, optional=optional)
+    series = [names.column(list(data.columns), each) for each in options.series or ()]
     by = options.by and names.column(list(data.columns), options.by)
     subgroup = subgroup and names.column(list(data.columns), subgroup)
     count = counts[0] if counts else None
@@ -110,8 +129,15 @@ def read_inputs(
         data, counts or split_formula(options.formula or "")[:1], options.suppressed
     )
     if options.events:
-        count = count or (split_formula(options.formula or "")[0] or "count")
-        data = count_events(data, date=date, count=count, by=by or subgroup)
+        count = count or split_formula(options.formula or "")[0] or (CASE if series else "count")
+    if options.events and series:
+        terms = [options.formula or "", options.modifier or "", *(options.adjust or ())]
+        terms = [each for each in terms if "lag" in each or "crossbasis(" in each]
+        data = as_sets(data, date, count or CASE, max(lag.last for lag in lags), terms)
+    elif options.events:
+        data = count_events(data, date=date, count=count or "count", by=by or subgroup)
+    data = with_joined(data, options.join or (), series, date, options.reading())
+    series = [SET] if options.events and series else series
 
     exposures, monitors = list(exposures), {}
     if options.monitors:
@@ -123,11 +149,18 @@ def read_inputs(
             exposures[index] = _free_name(data, exposures[index] or city.pollutant or "value")
             monitors[exposures[index]] = city
         lag = max(lags, key=lambda each: each.last)
-        data = _joined(data, monitors, subgroup, date, lag, options.date_marks)
-    exposures = [names.column(list(data.columns), name) for name in exposures]
+        data = _joined(
+            data, monitors, series[0] if series else subgroup, date, lag, options.date_marks
+        )
+    known = [
+        *data.columns,
+        *(own_lags(list(data.columns), options.lag_columns) if options.lag_columns else ()),
+    ]
+    exposures = [names.column(list(dict.fromkeys(known)), name) for name in exposures]
     units = units_of(data, exposures, by_pollutant(options.unit, exposures, "--unit"))
     data.attrs["units"] = units
-    return Inputs(data, date, count, exposures, by, subgroup, monitors, units)
+    sets = bool(series) and not options.strata and are_sets(data, series, date)
+    return Inputs(data, date, count, exposures, by, subgroup, monitors, units, series, sets, folder)
 
 
 def _joined(
@@ -197,14 +230,18 @@ def _free_name(data: pd.DataFrame, name: str) -> str:
     return f"{name} (monitors)"
 
 
-def hints(data: pd.DataFrame, rows: Iterable[Mapping[str, Any]], *, corrected: bool) -> list[str]:
+def hints(
+    options: DailyOptions, data: pd.DataFrame, rows: Iterable[Mapping[str, Any]], *, corrected: bool
+) -> list[str]:
     found = []
     if not corrected:
-        found.append(
-            "This estimate is not corrected for monitor error. To correct it, add "
-            "--error-fraction, such as 0.1."
-        )
+        remedy = " To correct it, add --error-fraction, such as 0.1."
+        if options.series and getattr(options, "shape", None):  # no assumed error corrects that
+            remedy = ""
+        found.append(f"This estimate is not corrected for monitor error.{remedy}")
     for name, per in {row["exposure"]: row["per"] for row in rows}.items():
+        if name not in data:  # whose lags are in columns
+            continue
         readings = pd.to_numeric(data[name], errors="coerce").astype(float)
         spread, binary = readings.max() - readings.min(), (readings.min(), readings.max()) == (0, 1)
         if per > spread and not binary:  # which has a warning of its own

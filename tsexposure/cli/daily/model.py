@@ -16,6 +16,7 @@ from tsexposure.exposure.city import CitySeries
 from tsexposure.series.error.labels import Errors
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.setup.arguments import DF_PER_YEAR, default_formula
+from tsexposure.series.setup.strata import CALENDAR_STRATA
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
 
 
@@ -29,10 +30,21 @@ def model_arguments(options: DailyOptions, given: Inputs) -> dict[str, Any]:
         "personal": personal
         and (number(personal) if is_number else names.column(columns, personal)),
         "offset": options.offset and names.terms(columns, options.offset),
-        "strata": options.strata,
+        "strata": _strata(options, columns),
+        "series": given.series or None,
+        "family": options.family
+        or ("poisson" if options.events and given.series else "quasi-poisson"),
+        "lag_columns": options.lag_columns,
         "missing": options.missing,
         "error_correlation": _error_correlation(options, given),
     }
+
+
+def _strata(options: DailyOptions, columns: list[str]) -> str | None:
+    given = options.strata
+    if given and given not in CALENDAR_STRATA and names.has(columns, given):
+        return names.column(columns, given)
+    return given
 
 
 def lag_of(text: str, options: DailyOptions) -> MeanLag | DistributedLag:
@@ -48,7 +60,8 @@ def lag_of(text: str, options: DailyOptions) -> MeanLag | DistributedLag:
     return lag
 
 
-def formula_of(options: DailyOptions, columns: list[str], count: str | None, date: str) -> str:
+def formula_of(options: DailyOptions, given: Inputs, count: str | None) -> str:
+    columns, date = given.columns, given.date
     if options.formula or not count:
         return names.formula(columns, count, options.formula, options.adjust or [])
     df = DF_PER_YEAR if options.df_per_year is None else options.df_per_year
@@ -57,7 +70,7 @@ def formula_of(options: DailyOptions, columns: list[str], count: str | None, dat
         date=date,
         df_per_year=check_number("--df-per-year", df, at_least=0),
         adjust=[names.terms(columns, each) for each in options.adjust or ()],
-        strata=options.strata,
+        strata=given.series[0] if given.sets and options.df_per_year is None else options.strata,
     )
 
 

@@ -32,11 +32,30 @@ from tsexposure.cli.options import (
 
 @dataclass(kw_only=True)
 class DailyOptions(Reading):
-    file: Annotated[Path, typer.Argument(help="A table with one row a day.", metavar="FILE")]
+    file: Annotated[
+        Path,
+        typer.Argument(help="A table with one row a day, or a day of each series.", metavar="FILE"),
+    ]
     date: Date = None
     events: Annotated[
-        bool, topics.data("FILE has one row an admission; count them by day.", "--events")
+        bool,
+        topics.data(
+            "FILE has one row an admission. Count them by day or, with --series, match their days.",
+            "--events",
+        ),
     ] = False
+    series: Annotated[
+        list[str] | None,
+        topics.data(
+            "The column that names FILE's areas, age groups or matched sets, which share one "
+            "effect. Repeatable.",
+            metavar="COLUMN",
+        ),
+    ] = None
+    join: Annotated[
+        list[Path] | None,
+        topics.data("Add this table's columns, by series and date. Repeatable.", metavar="FILE"),
+    ] = None
     suppressed: Suppressed = None
     adjust: Adjust = None
     df_per_year: DfPerYear = None
@@ -52,6 +71,10 @@ class DailyOptions(Reading):
         ),
     ] = None
     strata: Strata = None
+    family: Annotated[
+        Choice | None,
+        topics.model("quasi-poisson, or poisson to fix the dispersion at 1.", metavar="NAME"),
+    ] = None
     offset: Annotated[
         str | None, topics.model('An offset, such as "np.log(population)".', metavar="TERM")
     ] = None
@@ -70,6 +93,10 @@ class DailyOptions(Reading):
     ] = None
     lag_breaks: Annotated[
         str | None, topics.lags("Group them: 1,3 makes lags 0, 1-2 and the rest.", metavar="LIST")
+    ] = None
+    lag_columns: Annotated[
+        str | None,
+        topics.lags('Each row holds its own lags, as in "{column}_lag{lag}".', metavar="PATTERN"),
     ] = None
     error_fraction: Annotated[
         list[str] | None,
@@ -125,7 +152,7 @@ class DailyOptions(Reading):
     attenuation_spread: Annotated[
         float | None, topics.error("For that: the SD of that share's log; 0.2.", metavar="SD")
     ] = None
-    cov_type: CovType = "weave"
+    cov_type: CovType = None
     cov_lags: Annotated[int | None, topics.effects("Lags for newey-west.", metavar="N")] = None
     level: Level = 0.95
     unit: Annotated[

@@ -19,18 +19,24 @@ from tsexposure.series.terms.lags import MeanLag
 from tsexposure.series.terms.shapes import Shape, Spline, Threshold, is_curve
 
 
-def read_days(path: Path, date: str | None, reading: dict[str, Any]) -> tuple[pd.DataFrame, str]:
-    """Return the table, and the name of its column of dates."""
+def read_days(
+    path: Path, date: str | None, reading: dict[str, Any], *, optional: bool = False, like: str = ""
+) -> tuple[pd.DataFrame, str]:
+    """Return the table, and the name of its column of dates, which may be ``like`` another table's.
+    Where dates are ``optional``, that name need not be a column's."""
     parts = date.split(",") if date and date.count(",") == 2 else None
     data = read_table(path, date=parts or date, **reading)
-    return data, "date" if parts else _date_column(data, date)
+    date = like if like and names.has(data.columns, like) else date
+    return data, "date" if parts else date_column(data, date, optional=optional)
 
 
-def _date_column(data: pd.DataFrame, given: str | None) -> str:
+def date_column(data: pd.DataFrame, given: str | None, *, optional: bool) -> str:
     columns = list(data.columns)
     if given or names.has(columns, "date"):
         return names.column(columns, given or "date")
     dated = [name for name in columns if data[name].dtype.kind == "M" and not BIRTH.search(name)]
+    if optional and not dated:
+        return "date"
     if len(dated) != 1:
         raise DataError(
             "There is no column 'date'. Name the column of dates or day numbers with --date. "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pandas as pd
 
 from tsexposure.cli import names
@@ -67,7 +69,9 @@ def run_fit(options: FitOptions) -> None:
         *(note for run in pooled for note in notes_of(run, given)),
         *doubts,
         *bias.notes,
-        *inputs.hints(given.data, [row.columns for row in table.rows[0]], corrected=len(runs) > 1),
+        *inputs.hints(
+            options, given.data, [row.columns for row in table.rows[0]], corrected=len(runs) > 1
+        ),
         *written,
     ]
     tell(note for note in notes if options.json or note not in text)
@@ -81,7 +85,7 @@ def _read(options: FitOptions, per: float | str | None) -> tuple[inputs.Inputs, 
     named = [options.exposure or "", *(options.co_exposure or ())]
     given = inputs.read_inputs(options, [options.count] if options.count else [], named, [lag])
     own = {
-        "formula": formula_of(options, given.columns, given.count, given.date),
+        "formula": formula_of(options, given, given.count),
         "exposure": given.exposures,
         "shape": {given.exposures[0]: shape},
         "lag": lag,
@@ -91,7 +95,7 @@ def _read(options: FitOptions, per: float | str | None) -> tuple[inputs.Inputs, 
 
 
 def _fit(options: FitOptions, given: inputs.Inputs, settings: Settings) -> list[Run]:
-    tables = Parts(given.data, given.by)
+    tables: Any = {"": given.folder} if given.folder else Parts(given.data, given.by)
     settings = with_shared_shapes(settings, tables) if given.by else settings
     request = Request(settings, options.cov_type, options.cov_lags)
     workers = Workers(options.jobs, options.scheduler, progress=None)
@@ -131,5 +135,7 @@ def _check(options: FitOptions, shape: Shape | None, per: float | str | None) ->
         raise OptionError("--reference is the level that --at is compared with; give both.")
     if options.moderator and not options.by:
         raise OptionError("--moderator explains differences between cities, so it needs --by.")
-    if options.scheduler and not options.by:
-        raise OptionError("--scheduler spreads cities over a cluster, so it needs --by.")
+    if options.scheduler and not (options.by or options.series):
+        raise OptionError(
+            "--scheduler spreads cities or series over a cluster, so it needs --by or --series."
+        )

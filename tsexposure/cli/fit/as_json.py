@@ -10,7 +10,7 @@ from tsexposure.cli.options import json_text, plain
 from tsexposure.pooling.runs import PooledRun
 from tsexposure.present.effects import SpectralTest, WaldTest
 from tsexposure.series.effects.rows import COLUMNS, WHICH, EffectRow, sensitivity_columns
-from tsexposure.series.results import DailyCountResults, fitted_of
+from tsexposure.series.results import DailyCountResults, dropped_by_reason, fitted_of
 from tsexposure.series.runs import Run
 
 _OF_AN_EFFECT = [*WHICH, "lags", "beta", "se", "ratio", "lower", "upper", "per"]
@@ -32,7 +32,9 @@ def as_json(table: FitTable, more: dict[str, Any]) -> str:
             "error_scale": next(
                 filter(None, map(_scale, table.runs)), options.error_scale or "log"
             ),
-            "cov_type": options.cov_type,
+            "series": list(settings.series),
+            "family": settings.family,
+            "cov_type": next(fit.cov_type for run in table.runs for fit in run.fits.values()),
             "level": options.level,
             "fits": [_fit(table, *each) for each in zip(table.runs, table.rows, strict=True)],
         }
@@ -85,12 +87,19 @@ def _details(table: FitTable, run: Run, index: int) -> dict[str, Any]:
 
 
 def _about_one(result: DailyCountResults) -> dict[str, Any]:
-    about = {
-        "calibration": result.diagnostics().calibration,
+    fit = fitted_of(result)
+    about: dict[str, Any] = {
+        "calibration": result.diagnostics().calibration if result.corrected else None,
         "dispersion": result.scale,
         "cov_lags": result.cov_lags,
-        "dropped": result.dropped["reason"].value_counts(sort=False).to_dict(),
+        "dropped": dropped_by_reason(result),
     }
+    if fit.stacked:
+        about["used"] = {
+            name: getattr(fit.stacked, name) for name in ("series", "strata", "events")
+        }
+    if clusters := fit.freedom.clusters:
+        about["clusters"] = {"by": clusters.unit, "count": clusters.count}
     if fitted_of(result).responses[0].nests_line:
         about["linearity"] = _test(result.linearity(), result)
     if result.groups:

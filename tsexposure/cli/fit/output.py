@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,8 +23,9 @@ from tsexposure.series.runs import Run
 from tsexposure.series.summary import (
     assumption_words,
     correlation_words,
-    covariance_words,
+    fitted_covariance_words,
     shape_tests,
+    used_words,
 )
 
 
@@ -56,7 +58,7 @@ class FitTable:
 def as_text(table: FitTable) -> str:
     fitted = [run for run in table.runs if run.fits]
     last, rows = fitted[-1], [row for own in table.rows for row in own]
-    period = next(iter(last.fits.values())).period
+    period = next(iter(last.fits.values())).row
     whose = None if not table.stage.by else table.given.exposures[0]
     fraction = f"at error fraction {span(last.fractions(whose), '{:.3g}'.format)}"
     blocks = [_title(table, last, rows), text_table(_estimates(table, rows, period))]
@@ -64,11 +66,11 @@ def as_text(table: FitTable) -> str:
     if isinstance(last, PooledRun):
         blocks += _cities(table, last, fraction, period)
         failures = dict.fromkeys(note for run in fitted for note in failure_notes(run.failures))
-        facts = [f"Covariance: {last.request.cov_type}", *failures]
+        facts = [f"Covariance: {next(iter(last.fits.values())).cov_type}", *failures]
     else:
         if tests := [f"{name}: {test}" for name, test in shape_tests(last.example).items()]:
             blocks.append("\n".join([f"Tests, {fraction}:", *tests]))
-        covariance = covariance_words(last.request.cov_type, last.example.cov_lags)
+        covariance = fitted_covariance_words(last.fits[""])
         facts = [f"Covariance: {covariance}", *_days(fitted, len(table.given.data))]
     warnings = dict.fromkeys(
         filter(None, (row.note.removesuffix(row.beyond).strip() for row in rows))
@@ -159,6 +161,8 @@ def _cities(table: FitTable, run: PooledRun, fraction: str, period: str) -> Iter
 def _model_lines(table: FitTable, last: Run) -> list[str]:
     settings, term = last.request.settings, last.responses[0].term
     given = {name: getattr(settings, name) for name in ("formula", "modifier", "strata", "offset")}
+    given["series"] = ", ".join(settings.series)
+    given["family"] = settings.dispersion and "Poisson, with the dispersion fixed at 1"
     lines = [f"{name.title()}: {value}" for name, value in given.items() if value]
     if not term.straight:
         lines.append(f"Shape: {term.shape}")
@@ -174,15 +178,16 @@ def _model_lines(table: FitTable, last: Run) -> list[str]:
 
 def _days(runs: list[Run], rows: int) -> list[str]:
     """Return the days used and dropped: once, or twice where the correction changes them."""
-    accounts: dict[tuple[str, ...], str] = {}
+    accounts: dict[tuple[Any, ...], str] = {}
     for run in runs:
         fit = run.fits[""]
-        used = f"{fit.nobs:,} of {rows:,}, {' to '.join(fit.dates)}"
+        used = tuple(used_words(fit, fit.stacked.rows if fit.stacked else rows).items())
         accounts.setdefault(
             (used, *run.example.day_notes), "corrected" if fit.corrected else "uncorrected"
         )
     lines = []
-    for (used, *notes), kind in accounts.items():
+    for (((heading, words), *more), *notes), kind in accounts.items():
         which = f", {kind}" if len(accounts) > 1 else ""
-        lines += [f"{fit.period.title()}s used{which}: {used}", *(f"  {note}" for note in notes)]
+        lines += [f"{heading}{which}: {words}", *(f"  {note}" for note in notes)]
+        lines += map(": ".join, more)
     return lines

@@ -13,7 +13,6 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from tsexposure.errors import OptionError
-from tsexposure.formula.table import DailyTable
 from tsexposure.pooling.results import PooledResults
 from tsexposure.report.figures.style import (
     BLUE,
@@ -30,7 +29,10 @@ from tsexposure.report.fits import uncorrected as without_error
 from tsexposure.series.effects.rows import Increments
 from tsexposure.series.results import DailyCountResults, fitted_of
 from tsexposure.series.runs import run_of
+from tsexposure.series.specification import columns_read
+from tsexposure.series.stacked.source import readings_in
 
+_MOST_IN_A_RUG = 6000  # more marks would each be too faint to draw
 _SHOWN = (0.005, 0.995)  # one extreme day would squeeze the rest of a curve into a corner
 
 
@@ -40,7 +42,7 @@ def _require(given: object, kind: Any, wanted: str) -> None:
 
 
 def _readings(result: DailyCountResults, name: str) -> np.ndarray:
-    values = DailyTable(result.model.data, result.model.date).numbers(name, "exposure")
+    values = readings_in(columns_read(result.model), name, result.model.lag_columns)
     return values[~np.isnan(values)]
 
 
@@ -98,6 +100,7 @@ def plot_curve(
     _curve(ax, result.curve(**asked), BLUE, name if result.corrected else "Uncorrected")
     readings = _readings(result, response.term.pollutant)
     readings = readings[(values[0] <= readings) & (readings <= values[-1])]
+    readings = np.sort(readings)[:: 1 + len(readings) // _MOST_IN_A_RUG]
     ax.plot(
         readings, np.full(len(readings), 0.015), "|", color="black", markersize=7,
         alpha=min(0.5, 150 / max(len(readings), 1)), transform=ax.get_xaxis_transform(),

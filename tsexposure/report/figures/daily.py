@@ -58,16 +58,40 @@ def _pollutant(result: DailyCountResults, exposure: str | None) -> str:
 def _exposure_model(result: DailyCountResults, name: str) -> ExposureModel:
     model = result.exposure_model
     if model is None:
-        raise OptionError("This figure shows the exposure model, so it needs a fit with error=.")
+        raise OptionError(
+            "This figure shows the exposure model, so it needs a fit with error=, of one series."
+        )
     return model[name] if isinstance(model, dict) else model
 
 
+_NO_DATES = "This figure goes by date, and these sets were fitted without dates."
+
+
+def _by_day(result: DailyCountResults) -> pd.DataFrame:
+    """Return each day's count, fitted mean and residual, which many series sum."""
+    if not result.model.series:
+        columns = result.dates, result.counts, result.fittedvalues, result.resid_deviance
+        return pd.DataFrame(
+            dict(
+                zip(
+                    ("date", "count", "fitted", "residual"),
+                    (each.to_numpy() for each in columns),
+                    strict=True,
+                )
+            )
+        )
+    if not fitted_of(result).dates[0]:
+        raise OptionError(_NO_DATES)
+    days = result.diagnostics().influence.sort_values("date")
+    return days.rename(columns={"resid_pearson": "residual"})
+
+
 def plot_series(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
-    """Draw the daily counts and the fitted means."""
-    table = pd.DataFrame({"count": result.counts, "fitted": result.fittedvalues})
-    table.index = pd.Index(result.dates)
-    one_day = np.timedelta64(1, "D") if result.dates.dtype.kind == "M" else 1
-    sparse = result.dates.diff().median() > one_day
+    """Draw the daily counts and the fitted means, summed over any series."""
+    days = _by_day(result)
+    table = days.set_index("date")[["count", "fitted"]]
+    one_day = np.timedelta64(1, "D") if days["date"].dtype.kind == "M" else 1
+    sparse = days["date"].diff().median() > one_day
     table = table if sparse else _whole_calendar(table)
     ax = axes(ax)
     ax.plot(table.index, table["count"], ".", color=GREY, markersize=2.5, label="Observed")
@@ -181,19 +205,24 @@ def plot_residual_acf(
     result: DailyCountResults, *, lags: int = 21, partial: bool = False, ax: Axes | None = None
 ) -> Axes:
     """Draw the autocorrelations of the counts' Pearson residuals, or their ``partial`` ones."""
-    ax, table = axes(ax), result.diagnostics(lags).counts
+    table = result.diagnostics(lags).counts
+    if table is None:
+        raise OptionError(_NO_DATES)
+    ax = axes(ax)
     _bars(ax, table.assign(acf=table["pacf"]) if partial else table)
     kind = "Partial autocorrelation" if partial else "Autocorrelation"
     return label(ax, f"Lag ({fitted_of(result).period}s)", f"{kind} of counts' residuals")
 
 
 def plot_residuals(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
-    """Draw the deviance residuals over time, divided by the root of the dispersion."""
-    ax, dates = axes(ax), pd.Index(result.dates)
-    ax.plot(dates, result.resid_deviance / np.sqrt(result.scale), ".", color=BLUE, markersize=2.5)
+    """Draw the deviance residuals over time, divided by the root of the dispersion. For many
+    series they are Pearson's, of each day's total."""
+    days, kind = _by_day(result), "Pearson" if result.model.series else "deviance"
+    ax, dates = axes(ax), pd.Index(days["date"])
+    ax.plot(dates, days["residual"] / np.sqrt(result.scale), ".", color=BLUE, markersize=2.5)
     for height, dashes in ((0, "-"), (1.96, ":"), (-1.96, ":")):
         ax.axhline(height, color="black", linewidth=0.8, linestyle=dashes)
-    return label(ax, _time_axis(ax, dates), "Scaled deviance residual")
+    return label(ax, _time_axis(ax, dates), f"Scaled {kind} residual")
 
 
 def _against(table: pd.DataFrame, column: str, title: str, ax: Axes | None) -> Axes:

@@ -222,7 +222,8 @@ def code(value: Any) -> str:
 def _table(variable: str, table: pd.DataFrame, date: str) -> tuple[str, str]:
     """Return a file's text, and the lines that read every value back into the variable."""
     table = table.infer_objects()
-    if pd.api.types.infer_dtype(table[date]) != "string":  # each city reads its own text
+    # Each city reads its own text.
+    if date in table and pd.api.types.infer_dtype(table[date]) != "string":
         with contextlib.suppress(DataError):  # a city without a date fails again, as it did
             table = table.assign(**{date: day_values(*day_numbers(table[date], []))})
     options: dict[str, Any] = {}

@@ -19,6 +19,7 @@ from tsexposure.report.entries import Entry, error_headings, grouped, without_re
 from tsexposure.report.figures import daily as plots
 from tsexposure.report.sections import verdicts
 from tsexposure.report.sections.verdicts import Verdict
+from tsexposure.series.effects.account import Account
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.error.readings import predictor_terms
 from tsexposure.series.error.scales import SCALES
@@ -27,6 +28,7 @@ from tsexposure.series.runs import Run
 from tsexposure.series.summary import how_often
 
 _KINDS: dict[Any, str] = {"model": "Quasi-Poisson", "weave": "WEAVE", "spectral": "Spectral"}
+_STACKED_KINDS: dict[Any, str] = {"model": "Quasi-Poisson", None: "Clustered"}  # None: the default
 _MOST_NAMED = 6
 
 
@@ -50,7 +52,7 @@ def checks(analysis: Analysis) -> list[Part]:
     for model in [] if by else leading:
         whose = row_words(_checked(model, error).row) if plan else error
         pictures += _residual_pictures(model.run(error).example, whose)
-        if not plan:
+        if not (plan or analysis.account.series):
             pictures += _exposure_pictures(model.runs[-1].example, model.errors[-1])
     if plan:
         error = f"{plan.lag_labels()[0]}, {error}"
@@ -58,7 +60,7 @@ def checks(analysis: Analysis) -> list[Part]:
             error = f"{entry.outcome} on {entry.row.exposure}, {error}"
     return [
         _verdict_table(found, error),
-        _interval_table(intervals, error, analysis.account.period),
+        _interval_table(intervals, error, analysis.account),
         *pictures,
     ]
 
@@ -74,9 +76,10 @@ def _check(
     pooled just as the entry is."""
     row, largest = entry.row, model.run(model.errors[-1])
     run = model.run(row.error)
-    fits: dict[str, dict[Any, Fitted]] = {kind: {} for kind in _KINDS}
+    kinds = _STACKED_KINDS if run.request.settings.series else _KINDS
+    fits: dict[str, dict[Any, Fitted]] = {kind: {} for kind in kinds}
     for city, result in run.results.items():
-        by_kind = {kind: result.with_cov(kind) for kind in _KINDS}
+        by_kind = {kind: result.with_cov(kind) for kind in kinds}
         for kind, each in by_kind.items():
             fits[kind][city] = fitted_of(each).brief()
         if row.cities and city not in row.cities:  # which lacks the entry's group
@@ -104,6 +107,8 @@ def _verdicts(
     largest: DailyCountResults | None,
 ) -> dict[str, Verdict]:
     diagnostics, period = result.diagnostics(), fitted_of(result).period
+    if diagnostics.series is not None:
+        return verdicts.of_many_series(result, diagnostics, se)
     found = {
         "Dispersion": verdicts.dispersion(diagnostics),
         "Largest partial autocorrelation": verdicts.autocorrelation(result, diagnostics),
@@ -129,7 +134,7 @@ def _verdict_table(found: dict[str, dict[str, Verdict]], error: str) -> Table:
         shown = shown.drop(columns="Fits")
     whose = "the fit" if fits == 1 else f"{fits:,} fits"
     caption = f"Checks of {whose} ({error})."
-    if len(found) > 5:
+    if any("calibration" in check for check in found):
         caption += " The correction itself is checked under the largest error."
     return Table("checks", caption, without_repeats(shown, 1), pd.DataFrame(numbers))
 
@@ -159,34 +164,47 @@ def _lines(by_fit: dict[str, Verdict]) -> list[list[str]]:
 
 
 def _interval_table(
-    intervals: Sequence[tuple[Entry, dict[str, Effect]]], error: str, period: str
+    intervals: Sequence[tuple[Entry, dict[str, Effect]]], error: str, account: Account
 ) -> Table:
+    kinds, period = _STACKED_KINDS if account.series else _KINDS, account.period
     like = max((own["model"] for _, own in intervals), key=lambda effect: effect.decimals)
     lines, numbers = [], []
     for entry, own in intervals:
         line = {"Outcome": entry.outcome, "Change in exposure": entry.change}
         for kind, effect in own.items():
             limits = (percent_text(each, like) for each in (effect.lower, effect.upper))
-            line[_KINDS[kind]] = f"{100 * effect.se:.{like.decimals - 1}f} ({' to '.join(limits)})"
+            line[kinds[kind]] = f"{100 * effect.se:.{like.decimals - 1}f} ({' to '.join(limits)})"
             numbers.append(
-                {"outcome": entry.outcome, "change": entry.change, "cov_type": kind}
+                {"outcome": entry.outcome, "change": entry.change, "cov_type": kind or "default"}
                 | effect_columns(effect)
             )
         lines.append(line)
     caption = (
         f"The standard error of the log relative risk, times 100, and the {100 * like.level:g}% "
-        f"interval of the percent change, under three covariances ({error})."
+        f"interval of the percent change, under "
+        f"{'two' if account.series else 'three'} covariances ({error})."
     )
     footnote = (
         f"The quasi-Poisson one is that of R's glm, and takes the {period}s as independent. WEAVE "
         "allows for autocorrelation and for uneven variance. The spectral one allows for "
         "autocorrelation, also that which the trend has absorbed."
     )
+    if account.series:
+        footnote = (
+            "The quasi-Poisson one is that of R's gnm or, with the dispersion fixed at 1, of "
+            "clogit. It takes the rows as independent. The clustered one is the default, and with "
+            "dates allows for epidemics and weather that the series share."
+        )
     shown = without_repeats(pd.DataFrame(lines), 1)
     return Table("standard-errors", caption, shown, pd.DataFrame(numbers), footnote)
 
 
 def _residual_pictures(result: DailyCountResults, whose: str) -> list[Part]:
+    if not fitted_of(result).dates[0]:
+        return []
+    kind = "Deviance residuals"
+    if result.model.series:
+        kind, whose = "Pearson residuals", f"summed over the series; {whose}"
     return [
         Picture(
             "counts",
@@ -195,8 +213,8 @@ def _residual_pictures(result: DailyCountResults, whose: str) -> list[Part]:
         ),
         Picture(
             "residuals",
-            f"Deviance residuals, scaled by the dispersion ({whose}). They should form an even "
-            "band, with 95% of them between the dotted lines.",
+            f"{kind}, scaled by the dispersion ({whose}). They should form an even band, with 95% "
+            "of them between the dotted lines.",
             partial(plots.plot_residuals, result),
         ),
         Picture(

@@ -26,6 +26,8 @@ def error_paragraph(requests: Sequence[Request], account: Account) -> list[str]:
     models = [request.settings for request in requests if request.settings.corrections]
     if not models:
         return ["The readings were taken as the true exposure."]
+    if account.series:
+        return _of_many_series(models, account)
     errors, period = [error for model in models for error in model.corrections], account.period
     lagged = any(each.lag.last for model in models for each in model.pollutants)
     sentences = [
@@ -74,6 +76,25 @@ def error_paragraph(requests: Sequence[Request], account: Account) -> list[str]:
     fates = ["imputed from this model" if m.missing == "impute" else "left out" for m in models]
     fate = " or, where so marked, ".join(sorted(set(fates), reverse=True))
     return [*sentences, f"{period.title()}s without a {positive}reading were {fate}."]
+
+
+def _of_many_series(models: Sequence[Settings], account: Account) -> list[str]:
+    phis = sorted({error.autocorrelation for model in models for error in model.corrections})
+    days = "to be independent from day to day"
+    if any(phis):
+        days = f"to have an autocorrelation of {in_a_sentence([f'{r:.2f}' for r in phis], 'or')}"
+    sentences = [
+        "A reading differs from the true ambient level, and such classical error biases an "
+        f"estimate. The error was taken to be added to the level, and {days}.",
+        _size(models, account.fractions),
+        "The estimates were divided by the share of the exposure's variation, within strata and "
+        "given the other terms, that was not error. Series with the same readings had the same "
+        "error.",
+    ]
+    if joint := [model.error_correlation for model in models if len(model.pollutants) > 1]:
+        together = in_a_sentence([*dict.fromkeys(map(_correlation, joint))], "or")
+        sentences.append(f"Pollutants in one model were corrected together, with {together}.")
+    return sentences
 
 
 def _model(error: MonitorError, lagged: bool, date: str, opening: str, known: list[int]) -> str:

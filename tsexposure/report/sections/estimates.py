@@ -57,7 +57,7 @@ def _of_one_model(analysis: Analysis) -> list[Part]:
         for entry in entries
     ]
     rows = [entry.row for entry in entries]
-    sizes = size_columns(rows, analysis.account.period, pooled=bool(analysis.stage.by))
+    sizes = size_columns(rows, analysis.account.row, pooled=bool(analysis.stage.by))
     caption = (
         f"The change in {outcome}{'' if several else f' {entries[0].change}'}, under each error."
     )
@@ -115,7 +115,7 @@ def _by_lag(analysis: Analysis, plan: Plan) -> list[Part]:
             "in each model."
         )
         table = by_error("lags", caption, own, _keys(plan), numbers=_numbers(plan))
-        sizes = _sizes(own, analysis.account.period)
+        sizes = _sizes(own, analysis.account.row)
         parts.append(replace(table, footnote=f"{sizes} {table.footnote}".strip()))
         placing = _placing(lambda each: each.row.effect.lags)
         parts += estimates_picture("lags", caption, own, placing, outcome)

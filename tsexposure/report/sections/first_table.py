@@ -20,13 +20,14 @@ from tsexposure.comparison.describe import (
 from tsexposure.errors import attempt
 from tsexposure.formula.calendar import measured_columns
 from tsexposure.formula.design import Design, quote, split_formula
-from tsexposure.formula.table import DailyTable
+from tsexposure.formula.table import DailyTable, DataTable
 from tsexposure.formula.words import code_in_words
 from tsexposure.io.cells.dates import day_label
 from tsexposure.pooling.parts import Parts, once_a_day
 from tsexposure.present.tables import Table, joined
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.document import Part
+from tsexposure.report.sections.stacked import sizes_table
 from tsexposure.series.summary import how_often
 
 _HEADINGS = ["Missing", "Mean", "SD", "Min", "25%", "Median", "75%", "Max", "IQR"]
@@ -35,6 +36,8 @@ _HEADINGS = ["Missing", "Mean", "SD", "Min", "25%", "Median", "75%", "Max", "IQR
 def description(analysis: Analysis) -> list[Part]:
     """Return the tables that describe the data of the cities that were fitted."""
     settings, plan, period = analysis.requests[0].settings, analysis.plan, analysis.account.period
+    if settings.series:
+        return [sizes_table(analysis), _of_all_rows(analysis)]
     parts_by_city = Parts(analysis.data, analysis.stage.by)
     subgroup = plan.subgroup if plan else None
     cities = [
@@ -79,6 +82,30 @@ def description(analysis: Analysis) -> list[Part]:
         caption = f"Pearson's correlations between the {values}{where}."
         parts.append(Table("correlations", caption, _named(shown), _named(within)))
     return parts
+
+
+def _of_all_rows(analysis: Analysis) -> Table:
+    """Return the description of a stacked table, over all of its series' rows."""
+    settings, plan, data = analysis.requests[0].settings, analysis.plan, analysis.data
+    table, response = DataTable(data), split_formula(settings.formula)[0]
+    named = next((name for name in data if quote(str(name)) == response), response)
+    counts, labels = (
+        plan.counts if plan else [named],
+        [settings.date, settings.strata, *settings.series],
+    )
+    levels = [
+        name
+        for name, column in data.items()
+        if name not in (*counts, *labels)
+        and (name in analysis.exposures or (column.dtype.kind == "f" and column.nunique() > 2))
+    ]
+    values = values_of(table, [*counts, *levels], analysis.exposures)
+    values = values[values[counts].notna().any(axis=1)]  # the others serve only the lags
+    numbers = summarise(values, 0)[STATISTICS].rename(columns={"days": "rows"})
+    shown = pd.DataFrame(map(_line, numbers.to_numpy()), columns=["Rows", *_HEADINGS])
+    shown.insert(0, "Variable", [_with_unit(n, analysis.units.get(n)) for n in numbers.index])
+    caption = "The values in all the rows that have a count. Pollutants are as read."
+    return Table("descriptive", caption, shown, numbers.reset_index())
 
 
 def _subgroups(city: pd.DataFrame, subgroup: str | None, date: str) -> dict[Any, DailyTable]:

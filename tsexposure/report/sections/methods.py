@@ -14,6 +14,7 @@ from tsexposure.report.analysis import Analysis
 from tsexposure.report.entries import Entry, grouped
 from tsexposure.report.options import ReportOptions
 from tsexposure.report.sections.error_methods import error_paragraph
+from tsexposure.report.sections.stacked import regression_words
 from tsexposure.series.effects.account import Account
 from tsexposure.series.setup.layout import OFFSET_COLUMN
 from tsexposure.series.setup.settings import Settings
@@ -56,7 +57,9 @@ _COVARIANCES = {
     "newey-west": _ROBUST + " the Newey-West estimator{lags} (Zeileis 2004)",
     "spectral": f"{_ROBUST} a spectral estimator that fits an ARMA(1,1) process to the residuals",
     "sandwich": "use the sandwich estimator, which takes {period}s as independent (Zeileis 2004)",
-    "model": "are scaled by the dispersion, and take the {period}s as independent",
+    "model": "",
+    "month": "{clusters}",
+    "series": "{clusters}",
 }
 
 
@@ -104,7 +107,7 @@ def methods_text(analysis: Analysis, options: ReportOptions) -> str:
     paragraphs = [
         design,
         error_paragraph(analysis.requests, account),
-        _reporting(fitted, account, options),
+        _reporting(fitted, account, options, fixed=bool(settings.dispersion)),
     ]
     return "\n\n".join(" ".join(sentences) for sentences in paragraphs)
 
@@ -114,6 +117,9 @@ def _where(analysis: Analysis) -> str:
     if analysis.pooled:
         return f" in each of {len(account.cities):,} cities"
     city = f" in {account.cities[0]}" if analysis.stage.by else ""
+    if account.series:
+        when = f" from {' to '.join(account.dates)}" if account.dates and account.dates[0] else ""
+        return f"{city} in {span(account.series, '{:,}'.format)} series{when}"
     if not account.dates:
         return city
     rows = f"{span(account.nobs, '{:,}'.format)} {account.period}s"
@@ -122,12 +128,7 @@ def _where(analysis: Analysis) -> str:
 
 
 def _regression(opening: str, model: Settings, account: Account) -> list[str]:
-    kind = "quasi-Poisson regression"
-    if model.strata:
-        kind = (
-            "conditional quasi-Poisson regression within strata of year, month and day of the "
-            "week, which is a time-stratified case-crossover analysis (Armstrong and others 2014)"
-        )
+    kind = regression_words(model, account)
     names = term_names(split_formula(model.formula)[1] or "1")
     phrases = zip(names, terms_in_words(model.formula, model.date), strict=True)
     terms = in_a_sentence([words for name, words in phrases if name not in account.unused_terms])
@@ -158,6 +159,7 @@ def _compared(plan: Plan, fitted: Sequence[Entry], period: str) -> list[str]:
         sentences.append(f"All models were held to the {period}s that every one of them could use.")
     if plan.subgroup:
         many = len({entry.row.subgroup for entry in fitted}) - 1 > MOST_FOR_A_SANDWICH
+        many |= bool(plan.model.series)
         test = "Hotelling's" if many else "Wald's"
         sentences.append(
             f"Each group of {plan.subgroup} was analysed by itself. Their effects were compared by "
@@ -221,7 +223,9 @@ def _pooling(analysis: Analysis, fitted: Sequence[Entry]) -> list[str]:
     return sentences
 
 
-def _reporting(fitted: Sequence[Entry], account: Account, options: ReportOptions) -> list[str]:
+def _reporting(
+    fitted: Sequence[Entry], account: Account, options: ReportOptions, *, fixed: bool
+) -> list[str]:
     sentences = [
         f"Effects are given as percent changes and relative risks {_increments(fitted)}, with "
         f"{100 * fitted[0].row.effect.level:g}% Wald intervals."
@@ -229,7 +233,16 @@ def _reporting(fitted: Sequence[Entry], account: Account, options: ReportOptions
     for index, own in enumerate(grouped(account.cov_lags, lambda each: each[0])):
         lags = [each for _, each in own if each is not None]
         over = f" over {span(lags, str)} lag{'s' * (lags != [1])}" if lags else ""
-        how = _COVARIANCES[own[0][0]].format(lags=over, period=account.period)
+        how = _COVARIANCES[own[0][0]].format(
+            lags=over, period=account.period, clusters=_clusters(account)
+        )
+        if own[0][0] == "model":
+            scaled = (
+                "take the dispersion as 1, and"
+                if fixed
+                else "are scaled by the dispersion, and take"
+            )
+            how = f"{scaled} the {account.row}s as independent"
         sentences.append(f"{'In other fits, the' if index else 'The'} standard errors {how}.")
     if options.trend:
         tried = in_a_sentence([f"{df:g}" for df in options.trend])
@@ -248,6 +261,16 @@ def _reporting(fitted: Sequence[Entry], account: Account, options: ReportOptions
             "never exceeded the reference, in the backward perspective (Gasparrini and Leone 2014)."
         )
     return [*sentences, f"The analysis used tsexposure {__version__}."]
+
+
+def _clusters(account: Account) -> str:
+    units = in_a_sentence(list(dict.fromkeys(unit for unit, _ in account.clusters)), "or")
+    counts = span([count for _, count in account.clusters] or [0], "{:,}".format)
+    return (
+        f"are clustered by {units}, in {counts} clusters, with an allowance for each cluster's "
+        "leverage. Intervals are Student's, and tests of several coefficients Hotelling's, on the "
+        "clusters' effective number"
+    )
 
 
 def _increments(entries: Sequence[Entry]) -> str:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +50,7 @@ def dispersion(checks: Diagnostics) -> Verdict:
 
 
 def autocorrelation(result: DailyCountResults, checks: Diagnostics) -> Verdict:
+    assert checks.counts is not None
     table = checks.counts.assign(pacf=checks.counts["pacf"].fillna(checks.counts["acf"])).dropna()
     if table.empty:
         advice = "No two days are close enough to show any, or to make it matter."
@@ -58,7 +60,14 @@ def autocorrelation(result: DailyCountResults, checks: Diagnostics) -> Verdict:
     text = f"{value:.2f} at lag {worst['lag']:.0f}; Ljung-Box p {pvalue_text(last['pvalue'])}"
     if abs(value) < max(_LEAST_CORRELATION, _BY_CHANCE / np.sqrt(worst["pairs"])):
         return Verdict(value, text, True, "Little is left, so nothing need be done.")
-    if value < 0:
+    if result.model.series and result.cov_type == "month":
+        advice = (
+            "The series share spells of high or low counts, which the interval allows for. Try a "
+            "term for epidemics or lagged temperature, and see whether the estimate stands."
+        )
+    elif result.model.series:
+        advice = "The series share spells of high or low counts. Use the default interval."
+    elif value < 0:
         advice = (
             "The residuals alternate, as under too flexible a trend, or where cases are booked "
             f"late. Try fewer degrees of freedom, and compare with {SPECTRAL}."
@@ -96,9 +105,10 @@ def extreme_days(result: DailyCountResults) -> Verdict:
 
 
 def influence(checks: Diagnostics, period: str = "day") -> Verdict:
-    top = checks.influence.head(1)
+    by_series = checks.series if period == "series" else None
+    top = (checks.influence if by_series is None else by_series).head(1)
     value = top["dfbetas"].item()
-    text = f"{value:+.2f} on {top['date'].astype(str).item()}"
+    text = f"{value:+.2f} {'on' if by_series is None else 'in'} {top.iloc[:, 0].astype(str).item()}"
     if abs(value) < _INFLUENTIAL:
         return Verdict(
             value, text, True, f"No one {period} drives the estimate, so nothing need be done."
@@ -125,6 +135,25 @@ def standard_errors(by_kind: dict[str, DailyCountResults], se: dict[str, float])
     # The note's first sentence has the ratio, which the result gives already.
     cause = notes[0].partition("give. ")[2] if notes else "Quote the widest of the intervals."
     return Verdict(value, text, False, f"They differ widely. {cause}")
+
+
+def of_many_series(
+    result: DailyCountResults, checks: Diagnostics, se: Mapping[Any, float]
+) -> dict[str, Verdict]:
+    """Return every verdict on a stacked fit. ``se`` is by covariance, with None for the default."""
+    found, period = {"Dispersion": dispersion(checks)}, fitted_of(result).period
+    if checks.counts is not None:
+        found[f"Largest partial autocorrelation, by {period}"] = autocorrelation(result, checks)
+        found[f"Most influential {period}, in standard errors"] = influence(checks, period)
+    found["Most influential series, in standard errors"] = influence(checks, "series")
+    ratio = se[None] / se["model"] if se["model"] else np.nan
+    advice = "They are close, so nothing need be done."
+    if ratio >= FAR_FROM_GLM:
+        advice = "The rows share something that the model misses. Quote the clustered interval."
+    elif ratio <= 1 / FAR_FROM_GLM:
+        advice = "So small a one is usually chance, with few clusters. Quote the wider interval."
+    verdict = Verdict(ratio, f"{ratio:.2f}", _near(ratio) or not se["model"], advice)
+    return found | {"Clustered standard error over the quasi-Poisson one": verdict}
 
 
 def _near(ratio: float) -> bool:

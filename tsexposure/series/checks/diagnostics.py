@@ -38,13 +38,18 @@ class Diagnostics(Summarised):
         The share of the effect that the correction recovers without calibration, whether or not
         this fit was calibrated. 1 is right. Among pollutants and groups it is the furthest from 1,
         and in an uncorrected fit it is None.
+    series
+        With ``series=``, the same by series: ``series``, ``count``, ``leverage`` and ``dfbetas``.
+        The tables by day are then of all the series' rows together, and a ``leverage`` is a share
+        of the information on the effect. Sets without dates have no ``counts``.
     """
 
     dispersion: float
-    counts: pd.DataFrame
+    counts: pd.DataFrame | None
     exposure: pd.DataFrame | None
     influence: pd.DataFrame
     calibration: float | None = None
+    series: pd.DataFrame | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -66,14 +71,22 @@ class Diagnostics(Summarised):
             facts["Calibration"] = (
                 f"uncalibrated, the fit recovers {self.calibration:.1%} of an effect"
             )
-        top = self.influence.head(5)
-        shown = pd.DataFrame({"Most influential": top["date"].astype(str)})
-        for name, style in (("count", "{:g}"), ("fitted", "{:.1f}"), ("dfbetas", "{:+.2f}")):
-            shown[name] = top[name].map(style.format)
-        return summary_text("Checks", facts, [shown], [])
+        tables = [_most_influential(self.influence, "date")] if len(self.influence) else []
+        if self.series is not None:
+            tables.append(_most_influential(self.series, "series"))
+        return summary_text("Checks", facts, tables, [])
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+def _most_influential(table: pd.DataFrame, label: str) -> pd.DataFrame:
+    top = table.head(5)
+    shown = pd.DataFrame({"Most influential": top[label].astype(str)})
+    for name, style in (("count", "{:g}"), ("fitted", "{:.1f}"), ("dfbetas", "{:+.2f}")):
+        if name in top:
+            shown[name] = top[name].map(style.format)
+    return shown
 
 
 def autocorrelations(residuals: Array, days: Array, lags: int) -> pd.DataFrame:
@@ -124,7 +137,7 @@ def diagnose(
         exposure = autocorrelations(split.residuals[read.positions], read.clusters, lags)
     counts = autocorrelations(solved.fit.pearson, solved.exposure.index.clusters, lags)
     return Diagnostics(
-        solved.fit.scale,
+        solved.fit.pearson_scale,
         counts,
         exposure,
         _influence(solved, dates, contrast),

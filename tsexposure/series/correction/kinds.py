@@ -33,13 +33,17 @@ class Correction:
 
     def __init__(self, fit: Fit, sites: SitePulls | None = None) -> None:
         self.fit, self.matrix = fit, np.eye(len(fit.beta))
-        self.doubt: Doubt | None = None
         self.sites = sites
 
     @cached_property
     def beta(self) -> Array:
         """The exposure's corrected coefficients."""
         return np.linalg.solve(self.matrix, self.fit.beta)
+
+    @property
+    def doubt(self) -> Doubt | None:
+        """What the user should know of how far the correction holds."""
+        return None
 
     @property
     def recovered(self) -> float | None:
@@ -85,9 +89,15 @@ class Conditional(Correction):
 
     def __init__(self, fit: Fit, exposure: Exposure, model: ExposureFit) -> None:
         super().__init__(fit, site_pulls(fit, exposure, model))
-        self.nuisance = Nuisance(fit, exposure, model)
-        self._check = recovery.check(fit, exposure, None)
-        self.doubt = self._check.doubt(model)
+        self.nuisance, self._exposure, self._model = Nuisance(fit, exposure, model), exposure, model
+
+    @cached_property
+    def _check(self) -> recovery.Recovery:
+        return recovery.check(self.fit, self._exposure, None)
+
+    @property
+    def doubt(self) -> Doubt | None:
+        return self._check.doubt(self._model)
 
     @property
     def recovered(self) -> float:
@@ -108,7 +118,11 @@ class Calibrated(Correction):
         self._exposure, self._model, self._truth = exposure, model, OwnReadings(fit, exposure)
         self._calibration = self._truth.calibrate()
         recovery.require_strength(self._calibration, model)
-        self.matrix, self.doubt = self._calibration.matrix, recovery.doubt_of_log_scale(model)
+        self.matrix = self._calibration.matrix
+
+    @property
+    def doubt(self) -> Doubt | None:
+        return recovery.doubt_of_log_scale(self._model)
 
     @cached_property
     def recovered(self) -> float:

@@ -43,17 +43,6 @@ class SiteVariance:
     def of(self, places: Array) -> SiteVariance:
         return SiteVariance(self.cov[np.ix_(places, places)], self.count)
 
-    def freedom(self, own: Array | float, total: Array | float) -> Array:
-        """Return Satterthwaite's degrees of freedom, where ``own`` is the sites' variance."""
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            return np.where(own > 0, (self.count - 1) * np.divide(total, own) ** 2, np.inf)
-
-    def split(self, contrast: Array, total: float) -> tuple[float, float]:
-        """Return the degrees of freedom of a contrast with this variance, and its standard error
-        without the sites' part."""
-        own = float(contrast @ self.cov @ contrast)
-        return float(self.freedom(own, total)), float(np.sqrt(max(total - own, 0)))
-
 
 class SitePulls:
     """``counts`` has the number of sites, by term, for the pollutants whose sites are known."""

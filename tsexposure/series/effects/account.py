@@ -27,6 +27,14 @@ class Account:
     cov_lags: list[tuple[str, int | None]] = field(default_factory=list)  # with their covariance
     signal_lags: list[int] = field(default_factory=list)
     over_sites: bool = False  # whether any variance allows for the choice of sites
+    series: list[int] = field(default_factory=list)  # the numbers in stacked fits
+    one_event_each: bool = False  # whether every stratum is a matched set
+    clusters: list[tuple[str, int]] = field(default_factory=list)  # their units and numbers
+
+    @property
+    def row(self) -> str:
+        """What one of the ``nobs`` is called."""
+        return "row" if self.series else self.period
 
     @classmethod
     def of(cls, runs: Iterable[Mapping[Hashable, Fitted]]) -> Account:
@@ -36,6 +44,8 @@ class Account:
         corrected = [run for run in runs if any(each.corrected for each in run.values())]
         terms = [term for each in fits for term in each.terms if not term.straight]
         unused = [set(each.unused_terms) for each in fits] or [set()]
+        stacks = [each.stacked for each in fits if each.stacked]
+        clusters = [each.freedom.clusters for each in fits if each.freedom.clusters]
         return cls(
             cities=_distinct(city for run in runs for city in run),
             period=fits[0].period if len({each.period for each in fits}) == 1 else "day",
@@ -46,9 +56,12 @@ class Account:
             shapes=_distinct((term.pollutant, str(term.shape)) for term in terms),
             unused_terms=sorted(set.intersection(*unused)),
             suppressed=any(each.suppressed for each in fits),
-            cov_lags=_distinct((each.request.cov_type, each.cov_lags) for each in fits),
+            cov_lags=_distinct((each.cov_type, each.cov_lags) for each in fits),
             signal_lags=_distinct(f.signal_lags for f in fits if f.signal_lags is not None),
-            over_sites=any(each.over_sites for each in fits),
+            over_sites=any(each.freedom.sites for each in fits),
+            series=_distinct(each.series for each in stacks),
+            one_event_each=bool(stacks) and all(each.events == each.strata for each in stacks),
+            clusters=_distinct((each.unit, each.count) for each in clusters),
         )
 
 

@@ -25,6 +25,7 @@ from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.error.levels import Levels, UncertainLevel
 from tsexposure.series.error.objections import MOST_NOT_POSITIVE
 from tsexposure.series.estimation import Estimate
+from tsexposure.series.terms.term import ExposureTerm
 
 _MOST_CASES = 0.75
 _SIDES = {"above": "above", "below": "below", "both": "above or below"}
@@ -109,16 +110,36 @@ class CasesAsked(NamedTuple):
     side: str
 
 
-def attributable(solved: Estimate, fit: Fitted, asked: CasesAsked, level: float) -> Attributable:
-    term, own = solved.exposure.terms[asked.term], solved.exposure.ambient.each[asked.term]
-    check_choice("side", asked.side, _SIDES)
-    anywhere = own.normal or term.curved or np.nanmin(own.mean) < 0
-    reference = check_number("reference", asked.reference, at_least=-np.inf if anywhere else 0)
-    log_ratio, counts = _log_ratio(solved, asked), solved.fit.problem.counts
-    dropped = ~solved.selection.kept
+class Exposed(NamedTuple):
+    """The ``counts`` of the rows fitted; each one's log risk less what it would have been, and its
+    slopes, as a function of beta; and the cases in the rows that were dropped."""
+
+    counts: Array
+    log_ratio: Callable[[Array], tuple[Array, Array]]
+    dropped: float
+
+
+def exposed(solved: Estimate, asked: CasesAsked) -> Exposed:
+    counts, dropped = solved.fit.problem.counts, ~solved.selection.kept
     if asked.group is not None:
         counts = np.where(solved.exposure.groups == asked.group, counts, 0)
         dropped &= solved.rows.groups == asked.group
+    return Exposed(counts, _log_ratio(solved, asked), np.nansum(solved.layout.counts[dropped]))
+
+
+def excess_functions(term: ExposureTerm, asked: CasesAsked) -> Hinges:
+    sides = {"above": Hinges.above, "below": Hinges.below, "both": Hinges.relative_to}
+    return sides[asked.side](term.functions, asked.reference)
+
+
+def check_asked(asked: CasesAsked, *, anywhere: bool) -> None:
+    """Refuse an unknown side, or a reference below zero unless it may lie ``anywhere``."""
+    check_choice("side", asked.side, _SIDES)
+    check_number("reference", asked.reference, at_least=-np.inf if anywhere else 0)
+
+
+def attributable(rows: Exposed, fit: Fitted, asked: CasesAsked, level: float) -> Attributable:
+    term, (counts, log_ratio, dropped) = fit.terms[asked.term], rows
 
     def cases(beta: Array) -> tuple[float, Array]:
         value, slopes = log_ratio(beta)
@@ -127,20 +148,20 @@ def attributable(solved: Estimate, fit: Fitted, asked: CasesAsked, level: float)
 
     # The limits of beta along the direction that moves the total. With one coefficient this is
     # the exact image of its interval, and it needs no random draws.
-    estimate, slope = cases(solved.correction.beta)
+    estimate, slope = cases(fit.beta)
     cov = fit.exposure_cov
     spread = np.sqrt(max(slope @ cov @ slope, 0))
-    df = fit.over_sites.split(slope, spread**2)[0] if fit.over_sites else None
+    df = fit.freedom.parts(slope, spread**2).df
     shift = critical_value(level, df) * cov @ slope / (spread or 1)
-    lower = cases(solved.correction.beta - shift)[0]
-    upper = cases(solved.correction.beta + shift)[0]
+    lower = cases(fit.beta - shift)[0]
+    upper = cases(fit.beta + shift)[0]
     return Attributable(
         cases=estimate,
         cases_lower=lower,
         cases_upper=upper,
         total=float(counts.sum()),
-        table_total=float(counts.sum() + np.nansum(solved.layout.counts[dropped])),
-        reference=reference,
+        table_total=float(counts.sum() + dropped),
+        reference=float(asked.reference),
         exposure=term.pollutant,
         lags=str(term.lag),
         level=level,
@@ -160,12 +181,17 @@ def doubts(solved: Estimate, term: int) -> list[str]:
             "air. For cases above a concentration, add the series' level back and refit."
         )
     share = solved.fit.problem.counts.sum() / np.nansum(solved.layout.counts)
-    if share < _MOST_CASES:
-        found.append(
-            f"The days fitted hold {share:.0%} of the table's cases, and the attributable cases "
-            "are of those days alone. For the whole period, table_cases applies their fraction."
-        )
-    return found
+    return found + few_cases(share)
+
+
+def few_cases(share: float) -> list[str]:
+    """Return a warning, if the rows fitted have only this share of the cases."""
+    if share >= _MOST_CASES:
+        return []
+    return [
+        f"The days fitted hold {share:.0%} of the table's cases, and the attributable cases are of "
+        "those days alone. For the whole period, table_cases applies their fraction."
+    ]
 
 
 def _log_ratio(solved: Estimate, asked: CasesAsked) -> Callable[[Array], tuple[Array, Array]]:
@@ -183,8 +209,7 @@ def _log_ratio(solved: Estimate, asked: CasesAsked) -> Callable[[Array], tuple[A
 
         return of_average_risks
 
-    sides = {"above": Hinges.above, "below": Hinges.below, "both": Hinges.relative_to}
-    functions = sides[side](term.functions, reference)
+    functions = excess_functions(term, asked)
     if isinstance(level, UncertainLevel):
         excess = level.unbiased(functions).value
         excess = np.where(np.isnan(excess), level.expected(functions).value, excess)

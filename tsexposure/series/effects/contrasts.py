@@ -18,13 +18,13 @@ from tsexposure.present.effects import (
     Effect,
     SpectralTest,
     WaldTest,
+    hotelling,
     wald_test,
 )
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.response import (
     FIELDS,
     Change,
-    wald_effect,
 )
 from tsexposure.series.effects.rows import Increments, change_columns
 from tsexposure.series.terms.term import places
@@ -143,11 +143,10 @@ class Effects(ABC):
         ]
         if len(lags) > 1:
             words = [f"{each} ({part.lags})" for each, part in zip(words, parts, strict=True)]
-        joint = wald_effect(
+        joint = self._record.freedom.effect(
             contrast,
             float(contrast @ self._record.beta),
             float(contrast @ self._record.exposure_cov @ contrast),
-            self._record.over_sites,
             per=1,
             exposure=" and ".join(changes),
             lags=parts[0].lags if len(lags) == 1 else "",
@@ -191,16 +190,21 @@ class Effects(ABC):
 
     def _test(self, contrasts: Array) -> WaldTest:
         fit = self._record
-        if len(contrasts) <= MOST_FOR_A_SANDWICH or fit.request.cov_type not in SANDWICHES:
-            return wald_test(contrasts @ fit.beta, contrasts @ fit.exposure_cov @ contrasts.T)
-        cov = contrasts @ self._spectral_cov @ contrasts.T
-        return SpectralTest(*wald_test(contrasts @ fit.beta, cov))
+        estimates, clusters = contrasts @ fit.beta, fit.freedom.clusters
+        if len(contrasts) > MOST_FOR_A_SANDWICH and fit.cov_type in SANDWICHES and not fit.stacked:
+            return SpectralTest(*wald_test(estimates, contrasts @ self._spectral_cov @ contrasts.T))
+        freedom = clusters.joint_freedom(contrasts) if clusters else np.inf
+        if freedom <= len(contrasts) - 1:  # too few clusters to estimate so large a covariance
+            return WaldTest(np.nan, len(contrasts), np.nan)
+        test = wald_test(estimates, contrasts @ fit.exposure_cov @ contrasts.T)
+        return hotelling(test, freedom) if clusters else test
 
     def linearity(self, *, exposure: str | None = None, group: Any = None) -> WaldTest:
         """Return Wald's test that a spline is a straight line at every lag, in one group or in
         all.
 
         A test of over three degrees of freedom uses the spectral covariance in place of a sandwich.
+        With clusters it is Hotelling's test, given as the chi-squared statistic with its p-value.
         """
         curves = [index for index, term in enumerate(self._record.terms) if term.curved]
         index = (

@@ -4,17 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, listing
 from tsexposure.series.correction.kinds import CALIBRATED, NONE
-from tsexposure.series.correction.over_sites import SiteVariance
+from tsexposure.series.effects.freedom import Freedom
 from tsexposure.series.effects.response import Change, Response, Spread
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.terms.term import ExposureTerm, places
+
+
+class Stacked(NamedTuple):
+    """A stacked table's number of ``rows``, and how many of the rest were in the fit."""
+
+    rows: int
+    series: int
+    strata: int
+    events: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +36,8 @@ class Fitted:
     spreads: list[list[Spread]]  # by term, and within each by group
     beta: Array
     exposure_cov: Array
-    over_sites: SiteVariance | None  # the part of it that is due to the choice of sites
+    freedom: Freedom
+    stacked: Stacked | None
     cov_lags: int | None
     correction: str  # its label
     error_fractions: dict[str, float]
@@ -42,6 +53,16 @@ class Fitted:
     def brief(self, **changes: Any) -> Fitted:
         """Return these fields alone, of a record that has more."""
         return Fitted(**{each.name: getattr(self, each.name) for each in fields(Fitted)} | changes)
+
+    @property
+    def cov_type(self) -> choices.CovType:
+        assert self.request.cov_type is not None  # which a fit has settled
+        return self.request.cov_type
+
+    @property
+    def row(self) -> str:
+        """What one of the ``nobs`` is called."""
+        return "row" if self.stacked else self.period
 
     @property
     def corrected(self) -> bool:
@@ -95,7 +116,7 @@ class Fitted:
             self.terms[term].groups[group],
             self.spreads[term][group],
             lambda rows: (rows @ beta, rows @ cov @ rows.T),
-            over_sites=self.over_sites and self.over_sites.of(own),
+            freedom=self.freedom.of(own, len(self.beta)),
         )
 
     def response(self, exposure: str | None, group: Any) -> Response:

@@ -4,7 +4,7 @@ pooled."""
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from tsexposure.core.arrays import Array
+from tsexposure.core.arrays import Array, quantiles
 from tsexposure.errors import (
     OptionError,
     TsExposureWarning,
@@ -22,9 +22,9 @@ from tsexposure.errors import (
     listing,
 )
 from tsexposure.present.effects import Effect, WaldTest, increment, wald_test
-from tsexposure.series.correction.over_sites import SiteVariance
+from tsexposure.series.effects.freedom import NORMAL, Freedom
 from tsexposure.series.terms.shapes import Shape
-from tsexposure.series.terms.term import ExposureTerm
+from tsexposure.series.terms.term import ExposureTerm, places
 
 USUAL_PER = 10
 _GRID = 101
@@ -58,9 +58,8 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, readings: Array) -> Spread:
-        ordered = np.sort(readings[~np.isnan(readings)])
         shares = [0, 0.05, 0.25, 0.5, 0.75, 0.95, 1]
-        found = np.interp(shares, np.linspace(0, 1, len(ordered)), ordered).tolist()
+        found = quantiles(readings[~np.isnan(readings)], shares).tolist()
         return cls(found[4] - found[2], *found)
 
     @classmethod
@@ -111,7 +110,7 @@ class Response:
     spread: Spread
     reduce: Callable[[Array], tuple[Array, Array]]
     pooled: bool = False
-    over_sites: SiteVariance | None = None
+    freedom: Freedom = NORMAL
 
     @property
     def which(self) -> dict[str, Any]:
@@ -190,8 +189,8 @@ class Response:
     ) -> Effect:
         """Return the effect of this ``contrast`` of all of the response's coefficients."""
         label = self.term.label if change.words else self.term.slope_label
-        effect = wald_effect(
-            contrast, beta, variance, self.over_sites, per=change.per, exposure=label, level=level
+        effect = self.freedom.effect(
+            contrast, beta, variance, per=change.per, exposure=label, level=level
         )
         group, binary = self.term.group_words(self.group), self.spread.binary and self.term.straight
         return replace(effect, change=change.words, group=group, binary=binary)
@@ -287,17 +286,18 @@ class Response:
         return wald_test(bends @ beta, bends @ cov @ bends.T)
 
 
-def wald_effect(
-    contrast: Array, beta: float, variance: float, over_sites: SiteVariance | None, **words: Any
-) -> Effect:
-    """Return a contrast's effect. Where its variance has a part from the sites, its interval is
-    Student's. That part grows with the effect, so the test of no effect goes without it."""
-    se = np.sqrt(max(variance, 0))
-    if over_sites is None or not se:
-        return Effect.wald(beta, se, **words)
-    df, known_se = over_sites.split(contrast, variance)
-    pvalue = Effect.wald(beta, known_se, **words).pvalue
-    return replace(Effect.wald(beta, se, df=df, **words), pvalue=pvalue)
+def main_contrasts(terms: Sequence[ExposureTerm], spreads: list[list[Spread]]) -> Array:
+    """Return a row for each term and group: its slope, or a curve's rise between its quartiles."""
+    rows, size = [], sum(term.places.size for term in terms)
+    for term, own, (spread, *_) in zip(terms, places(terms), spreads, strict=True):
+        ends = np.array(
+            [spread.lower_quartile, spread.upper_quartile] if spread.iqr else spread.ends
+        )
+        by_value = np.diff(term.functions(ends))[:, 0] if term.curved else np.ones(1)
+        for at in own:
+            rows.append(np.zeros(size))
+            rows[-1][at] = np.outer(by_value, term.basis.sum(axis=0))
+    return np.array(rows)
 
 
 def _table(effects: list[Effect]) -> pd.DataFrame:

@@ -243,6 +243,40 @@ def changed_error(error: MonitorError | None, change: MonitorError | float) -> M
     )
 
 
+def check_for_many_series(error: MonitorError, *, straight: bool) -> None:
+    """Refuse what the correction of many series cannot use. It has no model of the readings."""
+    opening = "With series=, an error is added to the readings"
+    if error.sites is not None:
+        variance = (
+            (replace(error, **moved_to(error, "additive")).variance or 0) if error.measured else 0
+        )
+        sites = np.mean(1 / np.array(list(error.sites.values()))) if variance else 0
+        size = f"{variance * sites:.3g}" if variance else "..."
+        raise OptionError(
+            f"{opening}, and has one size on all days. In place of the sites' error, give "
+            f'MonitorError(variance={size}, scale="additive") (--error-variance), with its '
+            "autocorrelation=."
+        )
+    if error.variance is not None and isinstance(error.scale, Unnamed):
+        raise OptionError(
+            f"{opening}, but a variance= without a scale is one of logs. Give it in the readings' "
+            f"units squared, with {ADDITIVE_WORDS}; or give an error fraction."
+        )
+    if error.scale == "log" or error.calibrate is False:
+        raise OptionError(
+            f"{opening}, and the fit is calibrated. Leave out scale= (--error-scale) and "
+            "calibrate=; the additive correction holds also for error in proportion to the level."
+        )
+    if error.predictors or error.formula is not None:
+        raise OptionError(f"{opening}, which are not modelled; leave out predictors= and formula=.")
+    if not straight:
+        raise OptionError(
+            "With series=, an assumed error corrects a straight line only. Error also bends a "
+            "curve, by an amount that needs a model of each series' readings. Fit the shape "
+            "without an error, or fit large series one by one with tx.fit_many (--by)."
+        )
+
+
 def ruled_out(
     sizes: Mapping[str, tuple[MonitorError, float]], multiple: float, reason: str
 ) -> ErrorFractionError:

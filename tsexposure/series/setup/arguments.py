@@ -59,8 +59,17 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
         "error_correlation": _error_correlation(given["error_correlation"], names),
         "offset": given["offset"] if isinstance(given["offset"], str | None) else OFFSET_COLUMN,
         "personal": personal,
+        "series": _series(given["series"]),
+        "date": "" if given["date"] is None else given["date"],
     }
     return Settings(**{each.name: {**given, **read}[each.name] for each in fields(Settings)})
+
+
+def _series(given: Any) -> tuple[str, ...]:
+    names = [] if given is None else as_list(given)
+    if given is not None and not (names and all(isinstance(each, str) for each in names)):
+        raise OptionError("series must be the name of one column, or a list of such names.")
+    return tuple(dict.fromkeys(names))
 
 
 def _pollutants(names: list[str], lag: Any, shape: Any, error: Any) -> tuple[Pollutant, ...]:
@@ -120,12 +129,13 @@ def default_formula(
     """Return the formula that ``tsexposure fit --count`` builds: a trend, the weekday, and
     ``adjust``.
 
-    ``df_per_year=0`` leaves out the trend. ``strata`` stand in for both trend and weekday.
+    ``df_per_year=0`` leaves out the trend. ``strata`` stand in for both trend and weekday, but
+    those of a month for the trend alone, and those of a year for neither.
     """
     check_number("df_per_year", df_per_year, at_least=0)
     terms = []
-    if not strata:
-        if df_per_year:
-            terms.append(f"ns({quote(date)}, per_year={df_per_year:g})")
+    if strata in (None, "year") and df_per_year:
+        terms.append(f"ns({quote(date)}, per_year={df_per_year:g})")
+    if strata in (None, "year", "month"):
         terms.append(f"weekday({quote(date)})")
     return f"{quote(count)} ~ {' + '.join([*terms, *as_list(adjust)]) or 1}"

@@ -19,16 +19,18 @@ from tsexposure.formula.calendar import calendar_terms
 from tsexposure.formula.design import (
     Design,
     Matrix,
+    Outcome,
     evaluate_column,
     quote,
     read_outcome,
     split_formula,
 )
-from tsexposure.formula.table import DailyTable
+from tsexposure.formula.table import DailyTable, DataTable
 from tsexposure.io.cells.columns import find_column
 from tsexposure.series.error.predictors import LaterDays, made_from_counts
 from tsexposure.series.error.readings import Readings, ReadingsLayout
-from tsexposure.series.setup.settings import MONTH_WEEKDAY, Settings
+from tsexposure.series.setup.settings import Settings
+from tsexposure.series.setup.strata import stratum_labels
 from tsexposure.series.terms.modifier import Modifier
 from tsexposure.series.terms.personal import PersonalFactor, personal_factor
 from tsexposure.series.terms.term import ExposureTerm
@@ -62,29 +64,9 @@ class Layout:
     def __init__(self, settings: Settings, table: DailyTable, design: Design | None = None) -> None:
         self._settings = settings
         self._lags = np.unique(np.concatenate([each.lag.lags for each in settings.pollutants]))
-        for name in settings.names:
-            find_column(table.columns, name)
-        response, terms = split_formula(settings.formula)
-        if not response:
-            raise FormulaError(
-                f"The formula needs the counts on its left, as in 'admissions ~ {terms or 1}'."
-            )
-        self.outcome = read_outcome(response, table)
+        response, terms, self.modifier, self.outcome = read_formula(settings, table)
         self.counts, count_columns = self.outcome.middle, self.outcome.columns
-        for name in count_columns.intersection(settings.names):
-            raise OptionError(f"{name!r} cannot be both the counts and the exposure.")
-        self.modifier = None if settings.modifier is None else Modifier(settings.modifier, table)
-        if self.modifier:
-            terms = f"{terms or 1} + {self.modifier.term}"
         self.design = design or Design(terms, table)
-        if (
-            self.modifier
-            and "lag" not in self.modifier.term
-            and self.design.sources[self.modifier.term] & count_columns
-        ):
-            raise FormulaError(
-                "A modifier cannot be made from the day's own count, which is the outcome."
-            )
         self.count_terms = self._count_terms(table, count_columns)
         self._shared = [term for term in self.design.sources if term not in self.count_terms]
         self._readings = [
@@ -93,7 +75,7 @@ class Layout:
         ]
         for design in (self.design, *(each.own_terms for each in self._readings)):
             if design:
-                _check_terms(design, response, settings.names, self.modifier)
+                check_terms(design, response, self.outcome, settings.names, self.modifier)
         # Strata bring their own intercepts.
         self._first = 1 if settings.strata and self.design.has_intercept else 0
         self.names, self.terms = self.design.names[self._first :], self.design.terms[self._first :]
@@ -115,7 +97,7 @@ class Layout:
         """The exposure's terms. Knots come from all of the table's readings."""
         settings, found = self._settings, []
         for each, readings in zip(settings.pollutants, self.rows.readings, strict=True):
-            check_variation(readings)
+            check_variation(readings.name, readings.values)
             shape = each.shape._learn(readings.values, each.name)
             groups = self.modifier.groups if self.modifier else (None,)
             personal = settings.personal is not None
@@ -154,7 +136,7 @@ class Layout:
         own."""
         settings, matrix = self._settings, self.design.apply(table)
         columns = matrix.values.select(np.arange(self._first, matrix.values.width))
-        strata = _strata(table) if settings.strata else None
+        strata = stratum_labels(settings.strata, table) if settings.strata else None
         held = np.ones(len(table), dtype=bool)
         if SAME_DAYS_COLUMN in table.columns:
             held = ~np.isnan(table.numbers(SAME_DAYS_COLUMN))
@@ -167,7 +149,7 @@ class Layout:
                 for each in self._readings
             ),
             groups=self.modifier.codes(table) if self.modifier else np.zeros(len(table), dtype=int),
-            offset=_offset(settings.offset, table),
+            offset=offset_of(settings.offset, table),
             index=RowIndex.of_one_series(table.days, strata, table.step),
             held=held,
             personal=personal_factor(settings.personal, table) if settings.personal else None,
@@ -186,9 +168,32 @@ def with_offset(data: pd.DataFrame, offset: Any) -> pd.DataFrame:
         ) from None
 
 
-def _check_terms(
-    design: Design, response: str, names: list[str], modifier: Modifier | None
+def read_formula(settings: Settings, table: DataTable) -> tuple[str, str, Modifier | None, Outcome]:
+    """Return the formula's two sides, with any modifier's main effect on the right; the modifier;
+    and the counts."""
+    for name in settings.names:
+        if table.lag_columns is None:
+            find_column(table.columns, name)
+    response, terms = split_formula(settings.formula)
+    if not response:
+        raise FormulaError(
+            f"The formula needs the counts on its left, as in 'admissions ~ {terms or 1}'."
+        )
+    outcome = read_outcome(response, table)
+    for name in outcome.columns.intersection(settings.names):
+        raise OptionError(f"{name!r} cannot be both the counts and the exposure.")
+    modifier = None if settings.modifier is None else Modifier(settings.modifier, table)
+    return response, f"{terms or 1} + {modifier.term}" if modifier else terms, modifier, outcome
+
+
+def check_terms(
+    design: Design, response: str, outcome: Outcome, names: list[str], modifier: Modifier | None
 ) -> None:
+    of_modifier = design.sources.get(modifier.term, set()) if modifier else set()
+    if modifier and "lag" not in modifier.term and of_modifier & outcome.columns:
+        raise FormulaError(
+            "A modifier cannot be made from the day's own count, which is the outcome."
+        )
     if response in design.terms or quote(response) in design.terms:
         raise FormulaError(f"The counts, {response}, cannot be among their own terms.")
     for name in names:
@@ -222,18 +227,17 @@ def _instead_of(term: str, name: str, sources: set[str]) -> str:
     return lags if term.startswith(("lag(", "lag_mean(")) else curve
 
 
-def check_variation(readings: Readings) -> None:
-    known = readings.values[~np.isnan(readings.values)]
-    if not len(known):
-        raise DataError(f"Column {readings.name!r} has no readings.")
-    if known.min() == known.max():
+def check_variation(name: str, readings: Array) -> None:
+    low, high = np.fmin.reduce(readings), np.fmax.reduce(readings)
+    if np.isnan(low):
+        raise DataError(f"Column {name!r} has no readings.")
+    if low == high:
         raise DataError(
-            f"The exposure {readings.name!r} is constant ({known[0]:g}), so its effect cannot be "
-            "estimated."
+            f"The exposure {name!r} is constant ({low:g}), so its effect cannot be estimated."
         )
 
 
-def _offset(code: str | None, table: DailyTable) -> Array:
+def offset_of(code: str | None, table: DataTable) -> Array:
     if not code:
         return np.zeros(len(table))
     offset = evaluate_column(code, table)[0]
@@ -245,12 +249,3 @@ def _offset(code: str | None, table: DailyTable) -> Array:
             'For a population, write "np.log(population)".'
         )
     return offset
-
-
-def _strata(table: DailyTable) -> Array:
-    if not table.dated:
-        raise DataError(
-            f"strata={MONTH_WEEKDAY!r} needs calendar dates, but {table.date!r} holds day numbers."
-        )
-    months = table.days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
-    return 7 * months + table.days % 7

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -14,12 +14,17 @@ from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, check_number, listing, suggestion
 from tsexposure.formula.design import has_trend, replace_trend
-from tsexposure.series.error.monitor import MonitorError, changed_error, for_fit
+from tsexposure.formula.stacked import check_lag_columns
+from tsexposure.series.error.monitor import (
+    MonitorError,
+    changed_error,
+    check_for_many_series,
+    for_fit,
+)
 from tsexposure.series.terms.lags import LagRange
 from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import Shape
 
-MONTH_WEEKDAY = "month-weekday"
 ABOUT_ERROR = ("error", "error_correlation", "missing")  # in which one model's fits may differ
 ErrorChange = MonitorError | float | Mapping[str, MonitorError | float | None]
 
@@ -51,6 +56,9 @@ class Settings:
     missing: choices.Missing
     modifier: str | None
     error_correlation: float | dict[tuple[str, str], float]
+    series: tuple[str, ...] = ()
+    family: choices.CountFamily = "quasi-poisson"
+    lag_columns: str | None = None
 
     def __post_init__(self) -> None:
         # So every error here has the scale on which it is fitted.
@@ -64,9 +72,16 @@ class Settings:
     def check(self) -> None:
         """Refuse settings that no model can have."""
         check_choice("missing", self.missing, ("drop", "impute"))
-        if self.strata is not None:
-            check_choice("strata", self.strata, (MONTH_WEEKDAY,))
-        if not isinstance(self.date, str):
+        check_choice("family", self.family, get_args(choices.CountFamily))
+        if not isinstance(self.strata, str | None):
+            raise OptionError("strata must be 'month-weekday', 'month', 'year' or a column's name.")
+        if self.series:
+            self._check_stacked()
+        elif self.lag_columns is not None:
+            raise OptionError(
+                "lag_columns= (--lag-columns) is for sets or areas; give series= too."
+            )
+        if not isinstance(self.date, str) or not (self.date or self.series):
             raise OptionError("date must be the name of one column.")
         if self.personal and (len(self.pollutants) > 1 or not self.pollutants[0].shape._straight):
             raise OptionError(
@@ -85,6 +100,28 @@ class Settings:
                 "for one pollutant only."
             )
         self._check_error_correlation()
+
+    def _check_stacked(self) -> None:
+        if self.lag_columns is not None:
+            check_lag_columns(self.lag_columns)
+        if self.personal:
+            raise OptionError(
+                "personal= (--ambient-fraction) is for one series. For the same fraction "
+                "everywhere, multiply the exposure by it."
+            )
+        if self.missing == "impute":
+            raise OptionError(
+                "missing='impute' rests on a model of one series' readings, so it cannot go with "
+                "series=. Rows without a reading are dropped and counted."
+            )
+        for each in self.pollutants:
+            if each.correction:
+                check_for_many_series(each.correction, straight=each.shape._straight)
+
+    @property
+    def dispersion(self) -> float | None:
+        """The dispersion, if the family fixes it."""
+        return 1.0 if self.family == "poisson" else None
 
     @property
     def names(self) -> list[str]:
@@ -106,6 +143,7 @@ class Settings:
             {"exposure": self.names if len(self.pollutants) > 1 else self.names[0]}
             | {name: one_if_alike(values) for name, values in by_pollutant.items()}
             | {name: copy.copy(v) for name, v in vars(self).items() if name != "pollutants"}
+            | {"series": (self.series[0] if len(self.series) == 1 else list(self.series)) or None}
         )
 
     def with_each(self, field: str, values: Mapping[str, Any]) -> Settings:
@@ -149,10 +187,9 @@ class Settings:
 
     @property
     def one_slope(self) -> bool:
-        """Whether this is the paper's model: one pollutant, a straight line and no modifier."""
-        return (
-            len(self.pollutants) == 1 and self.pollutants[0].shape._straight and not self.modifier
-        )
+        """Whether this is the paper's model: one series and pollutant, a line and no modifier."""
+        simple = len(self.pollutants) == 1 and not (self.modifier or self.series)
+        return simple and self.pollutants[0].shape._straight
 
     @property
     def calibrated(self) -> bool:
@@ -190,8 +227,12 @@ class Request:
     """All that one fit is asked for: a whole model, and its covariance."""
 
     settings: Settings
-    cov_type: choices.CovType = "weave"
+    cov_type: choices.CovType | None = None  # which for many series is left to their fit
     cov_lags: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.cov_type is None and not self.settings.series:
+            object.__setattr__(self, "cov_type", "weave")
 
     def with_error(self, change: ErrorChange) -> Request:
         return replace(self, settings=self.settings.with_error(change))

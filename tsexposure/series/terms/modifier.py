@@ -55,11 +55,10 @@ class Modifier:
         """Return each row's group; a row without one is dropped for its main effect."""
         return self._evaluate(table).codes
 
-    def require_days(self, codes: Array, coefficients: int) -> None:
-        """Refuse a group with too few days. ``codes`` are of the days fitted, and each group has so
+    def require_days(self, days: Array, coefficients: int) -> None:
+        """Refuse a group with too few days. Each group has so many ``days`` in the fit, and so
         many ``coefficients``."""
         needed = max(_LEAST_DAYS, _DAYS_A_COEFFICIENT * coefficients)
-        days = np.bincount(codes, minlength=len(self.groups))
         few = [
             f"{self.groups[at]!r} has {plural(days[at], 'day')}"
             for at in np.flatnonzero(days < needed)
