@@ -42,9 +42,10 @@ def fits():
     np.testing.assert_allclose(peers.chicago(data)[0], beta, rtol=1e-6)
     in_glum = peers.chicago_in_glum(data)
     np.testing.assert_allclose(in_glum()[0], beta, rtol=1e-4)
-    plain, corrected, whole, peer, glum = medians(
+    plain, corrected, additive, whole, peer, glum = medians(
         lambda: ours(CHICAGO, data),
         lambda: ours(CHICAGO, data, error),
+        lambda: ours(CHICAGO, data, tx.MonitorError(0.1, scale="additive")),
         lambda: tx.DailyCountModel(CHICAGO, data, exposure="pm10", error=error).fit().bse,
         lambda: peers.chicago(data),
         in_glum,
@@ -54,7 +55,13 @@ def fits():
     against_peer("Chicago, corrected", corrected, "statsmodels GLM, HAC, uncorrected", peer)
     against_peer("Chicago, corrected", corrected, "glum, sandwich, uncorrected", glum)
     against_peer(
-        "The same, with all 112 standard errors", whole, "statsmodels GLM, HAC, uncorrected", peer
+        "Chicago, corrected on the additive scale",
+        additive,
+        "statsmodels GLM, HAC, uncorrected",
+        peer,
+    )
+    against_peer(
+        "Corrected, with all 112 standard errors", whole, "statsmodels GLM, HAC, uncorrected", peer
     )
     if not shutil.which("Rscript"):
         return print("R is not installed, so it was not timed.", file=sys.stderr)
@@ -309,6 +316,12 @@ def areas():
     growth("Convolution, 1,000 areas", tenth, "10,000 areas", own)
 
 
+def stacked():
+    """Many series, whose fits each have a process and a table of their own."""
+    subprocess.run([sys.executable, Path(__file__).with_name("stacked.py")], check=True)
+    print()
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -323,6 +336,7 @@ PARTS = {
         reading,
         cities,
         areas,
+        stacked,
     )
 }
 
