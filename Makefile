@@ -21,8 +21,8 @@ test-quick: .venv/.installed-test
 # Every package that users get, at its lower bound. Those releases need PYTHON=python3.10.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	sed '/^test = /,$$d' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' \
-		| grep -vE 'hatchling|glum' | sed 's/>=/==/' > build/oldest/bounds.txt
+	sed '/^test = /,$$d' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' \
+		| grep -vE 'hatchling|glum|pyfixest' | sed 's/>=/==/' > build/oldest/bounds.txt
 	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds.txt --editable ".[test]"
 	$(ONE_THREAD) build/oldest/bin/pytest -q -n 2 --dist loadgroup
 

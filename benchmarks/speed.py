@@ -322,6 +322,12 @@ def stacked():
     print()
 
 
+def network():
+    """Exposure from a network, and its correction."""
+    subprocess.run([sys.executable, Path(__file__).with_name("network_speed.py")], check=True)
+    print()
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -337,6 +343,7 @@ PARTS = {
         cities,
         areas,
         stacked,
+        network,
     )
 }
 

@@ -39,6 +39,39 @@ def area_days():
     return pd.DataFrame(columns)
 
 
+def region():
+    """25 square districts of a quarter degree for two years, among 14 monitors with some gaps."""
+    rng, days = np.random.default_rng(1), 730
+    dates = pd.date_range("2021", periods=days)
+    sites = rng.uniform(0, 1.25, (14, 2)).round(3)
+    points = np.vstack([sites, (np.indices((5, 5)).reshape(2, -1).T + 0.5) / 4])
+
+    def persistent(*size):
+        return lfilter([0.8], [1, -0.6], rng.normal(size=(*size, days)))
+
+    # Beside what the whole region shares, places share what is near them, and have their own.
+    near = np.linalg.cholesky(np.exp(-cdist(points, points) / 0.5)) @ persistent(39)
+    season = np.cos(2 * np.pi * np.arange(days) / 365)
+    logs = 0.15 * season + 0.2 * persistent() + 0.22 * near + 0.1 * rng.normal(size=near.shape)
+    true = np.exp(3.1 + logs + rng.normal(0, 0.08, (39, 1)))
+    temperature = 12 - 8 * season + 3 * persistent() + rng.normal(0, 0.7, (25, days))
+    log_risk = 0.005 * true[14:] - 0.01 * temperature + 0.02 * persistent()
+    names = [f"S{number:02}" for number in range(1, 15)]
+    readings = pd.DataFrame({"date": np.tile(dates, 14), "site": np.repeat(names, days)})
+    readings = readings.assign(pollutant="pm10", value=true[:14].round(1).ravel(), unit="ug/m3")
+    counts = {
+        "district": np.repeat(range(1, 26), days),
+        "date": np.tile(dates, 25),
+        "admissions": rng.poisson(rng.uniform(10, 30, (25, 1)) * np.exp(log_risk)).ravel(),
+        "temperature": temperature.round(1).ravel(),
+    }
+    return {
+        "district_days": pd.DataFrame(counts),
+        "readings": readings[rng.uniform(size=len(readings)) > 0.05].reset_index(drop=True),
+        "sites": pd.DataFrame({"site": names, "lon": sites[:, 0], "lat": sites[:, 1]}),
+    }
+
+
 def town():
     """100 square areas of 3 km, each of nine sub-areas."""
     rng = np.random.default_rng(1)
@@ -111,21 +144,21 @@ def strata(areas):
     return pd.concat(parts).sort_values("area", kind="stable").reset_index(drop=True)
 
 
-def shapes():
-    """The town's areas as GeoJSON, in degrees, at a place in the open ocean."""
+def shapes(name="area", side=10, width=0.027):
+    """The town's areas or the region's districts as GeoJSON, at a place in the open ocean."""
     features = []
-    for area in range(1, 101):
-        x, y = divmod(area - 1, 10)
+    for area in range(1, side**2 + 1):
+        x, y = divmod(area - 1, side)
         corners = [(x, y), (x + 1, y), (x + 1, y + 1), (x, y + 1), (x, y)]
-        ring = [[round(0.027 * each, 3) for each in corner] for corner in corners]
+        ring = [[round(width * each, 3) for each in corner] for corner in corners]
         geometry = {"type": "Polygon", "coordinates": [ring]}
-        features.append({"type": "Feature", "properties": {"area": area}, "geometry": geometry})
+        features.append({"type": "Feature", "properties": {name: area}, "geometry": geometry})
     lines = ",\n".join(map(json.dumps, features))
     return f'{{"type": "FeatureCollection", "name": "simulated", "features": [\n{lines}\n]}}\n'
 
 
 def tables():
-    found = {"asthma": series(), "area_days": area_days()} | town()
+    found = {"asthma": series(), "area_days": area_days()} | region() | town()
     return found | {"strata": strata(found["areas"])}
 
 
@@ -133,3 +166,4 @@ if __name__ == "__main__":
     for name, table in tables().items():
         table.to_csv(Path(__file__).with_name(f"simulated_{name}.csv"), index=False)
     Path(__file__).with_name("simulated_shapes.geojson").write_text(shapes())
+    Path(__file__).with_name("simulated_districts.geojson").write_text(shapes("district", 5, 0.25))

@@ -218,3 +218,101 @@ def by_date(data, name, lag):
     """A stacked table's column so many days earlier in the same area."""
     earlier = pd.MultiIndex.from_arrays([data["area"], data["date"] - pd.Timedelta(days=lag)])
     return data.set_index(["area", "date"])[name].reindex(earlier).to_numpy()
+
+
+def simulated_network(sites=7, areas=9, days=200, seed=0, gaps=0.1, own=0.5):
+    """A field on a square of 50 km. Gives the readings, the sites, the places, and the areas' days
+    with their true level ``x``, a second pollutant ``gas``, a confounder and counts."""
+    rng, dates = np.random.default_rng(seed), pd.date_range("2020-01-10", periods=days)
+    points = rng.uniform(0, 50, (sites + areas, 2))
+    root = np.linalg.cholesky(np.exp(-np.linalg.norm(points[:, None] - points, axis=2) / 30))
+
+    def field():
+        series = np.array([autoregression(rng, days) for _ in range(len(points) + 1)])
+        return series[0] + root @ series[1:] + own * rng.normal(size=(len(points), days))
+
+    temp = field()
+    x = 30 + 4 * field() + temp + rng.normal(0, 2, (len(points), 1))
+    gas = 0.4 * x + 3 * field()
+    names = [f"s{each}" for each in range(sites)] + [f"a{each}" for each in range(areas)]
+    table = pd.DataFrame({"date": np.tile(dates, len(names)), "site": np.repeat(names, days)})
+    table = table.assign(x=x.ravel(), gas=gas.ravel(), temp=temp.ravel())
+    readings = table[: sites * days].melt(["date", "site"], ["x", "gas"], "pollutant")
+    data = table[sites * days :].rename(columns={"site": "area"}).reset_index(drop=True)
+    data["mean"] = np.repeat(rng.uniform(1, 6, areas), days) * np.exp(
+        0.02 * (data["x"] - 30) + 0.03 * data["temp"]
+    )
+    located = pd.DataFrame({"site": names, "x": points[:, 0], "y": points[:, 1]})
+    return (
+        readings[rng.uniform(size=len(readings)) >= gaps].reset_index(drop=True),
+        located[:sites],
+        located[sites:].rename(columns={"site": "area"}).reset_index(drop=True),
+        data.assign(y=rng.poisson(data["mean"])),
+    )
+
+
+class DenseNetwork:
+    """Each rule, one day and one place at a time. ``wide`` has a column for each site."""
+
+    def __init__(self, readings, sites):
+        wide = readings.pivot(index="date", columns="site", values="value")
+        self.wide = wide = wide[wide.count(axis=1) >= 3]
+        self.points = sites.set_index("site").loc[wide.columns, ["x", "y"]].to_numpy()
+        self.apart = np.linalg.norm(self.points[:, None] - self.points, axis=2)
+        long = wide.melt(ignore_index=False).dropna()
+        dummies = pd.get_dummies(long["site"]), pd.get_dummies(long.index)
+        design = np.column_stack(dummies).astype(float)
+        levels = np.linalg.lstsq(design, long["value"], rcond=None)[0][: wide.shape[1]]
+        self.levels, months = levels - levels.mean(), wide.index.to_period("M")
+        self.monthly = pd.Series(
+            [np.nanmean(wide[months == each] - self.levels) for each in months], wide.index
+        )
+        self.r = (wide - self.levels).sub(self.monthly, axis=0)
+        self._fit_variogram()
+
+    @staticmethod
+    def _about_months(values):
+        values = values.dropna()
+        groups = values.groupby(values.index.to_period("M"))
+        freedom = len(values) - groups.ngroups
+        return ((values - groups.transform("mean")) ** 2).sum() / max(freedom, 1), freedom
+
+    def _fit_variogram(self):
+        r, size = self.r, self.r.shape[1]
+        total = np.mean([self._about_months(r[name])[0] for name in r])
+        pairs = [
+            (i, j, *self._about_months(r.iloc[:, i] - r.iloc[:, j]))
+            for i in range(size)
+            for j in range(i)
+        ]
+        i, j, twice, freedom = np.array([each for each in pairs if each[3] >= 20]).T
+        i, j, gamma = i.astype(int), j.astype(int), twice / 2
+        d = self.apart[i, j]
+        w, best = np.minimum(freedom, 100) / np.maximum(d, np.percentile(d, 5)), np.inf
+        for reach in np.median(d) * 2 ** (np.arange(-9, 28) / 3):
+            shape = np.exp(-d / reach)
+            sill = np.sum(w * shape * (total - gamma)) / np.sum(w * shape**2)
+            sill = max(min(sill, total - gamma.min() / 2), total / 100)
+            if (loss := np.sum(w * (gamma - total + sill * shape) ** 2)) < best:
+                best, self.sill, self.reach, left = loss, sill, reach, gamma - total + sill * shape
+        both = (np.eye(size)[i] + np.eye(size)[j]) * np.sqrt(w)[:, None]
+        own = np.linalg.lstsq(both, left * np.sqrt(w), rcond=None)[0]
+        self.cov = self.sill * np.exp(-self.apart / self.reach)
+        np.fill_diagonal(self.cov, total + 2 * np.maximum(own, 0))
+
+    def at(self, point, method):
+        """The daily values at a point, without any monitor that stands there."""
+        d = np.linalg.norm(self.points - point, axis=1)
+        c, others, found = self.sill * np.exp(-d / self.reach), d > 0, []
+        level = c[others] @ np.linalg.solve(self.cov[others][:, others], self.levels[others])
+        for row, r, monthly in zip(self.wide.values, self.r.values, self.monthly, strict=True):
+            use = others & ~np.isnan(row)
+            if method == "kriging":
+                found.append(
+                    monthly + level + c[use] @ np.linalg.solve(self.cov[use][:, use], r[use])
+                )
+            elif method == "nearest":
+                found.append(row[use][d[use].argmin()])
+            else:
+                found.append(np.average(row[use], weights=d[use] ** (-2 if method == "idw" else 0)))
+        return pd.Series(found, self.wide.index)

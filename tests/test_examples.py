@@ -96,6 +96,23 @@ def test_the_page_on_many_areas_prints_what_it_shows(monkeypatch, capsys, cli):
     assert cli(*shlex.split(command.replace("\\\n", " ")))[1] == shown
 
 
+@pytest.mark.usefixtures("no_pictures")
+def test_the_tutorial_for_areas_prints_what_it_shows_and_its_command_agrees(
+    monkeypatch, tmp_path, capsys, cli
+):
+    monkeypatch.chdir(ROOT)
+    page, names = (ROOT / "docs" / "tutorial-areas.md").read_text(encoding="utf-8"), {}
+    steps = re.findall(r"```python\n(.*?)```\n\n```text\n(.*?)```", page, re.S)
+    assert len(steps) == 4
+    for code, shown in steps:
+        exec(code, names)
+        assert capsys.readouterr().out.split() == shown.split()
+    command = re.search(r"```sh\ntsexposure (.*?) paper\n```", page, re.S)[1].replace("\\\n", " ")
+    assert (
+        f"{names['result'].effect().upper:.4f}" in cli(*shlex.split(command), tmp_path / "paper")[1]
+    )
+
+
 def test_the_readme_prints_what_it_shows(monkeypatch, capsys, cli):
     monkeypatch.chdir(ROOT)
     readme = (ROOT / "README.md").read_text(encoding="utf-8")

@@ -14,6 +14,7 @@ from tests.reference.freeze_objects import (
     comparison_of_curves,
     days,
     defaults,
+    network,
     objects,
     stacked,
 )
@@ -159,6 +160,18 @@ def test_many_series_open_whole():
         assert_allclose(old[name].fittedvalues, new[name].fittedvalues, rtol=1e-6)
     pd.testing.assert_frame_equal(old["comparison"].table, new["comparison"].table, rtol=1e-5)
     assert old["comparison"].arguments == new["comparison"].arguments
+
+
+@pytest.mark.filterwarnings("ignore::tsexposure.TsExposureWarning")
+def test_a_networks_exposure_and_corrections_open_whole():
+    old, new = pickle.loads((REFERENCE / "network-format-8.pickle").read_bytes()), network()
+    assert_allclose(old["assigned"].daily["value"], new["assigned"].daily["value"])
+    for name in ("network", "validation"):
+        assert old[name].summary() == new[name].summary()
+        assert_allclose(old[name].conf_int(), new[name].conf_int(), rtol=1e-6)
+        assert_allclose(old[name].model.fit().conf_int(), new[name].conf_int(), rtol=1e-6)
+        pd.testing.assert_frame_equal(old[name].recovered(), new[name].recovered())
+    pd.testing.assert_frame_equal(old["comparison"].table, new["comparison"].table, rtol=1e-5)
 
 
 def test_a_comparison_opens_whole():

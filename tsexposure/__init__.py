@@ -46,8 +46,11 @@ if TYPE_CHECKING:
     from tsexposure.comparison.compare import compare
     from tsexposure.comparison.describe import describe
     from tsexposure.comparison.results import Comparison
+    from tsexposure.exposure.assigned import AssignedExposure, assign_monitors
     from tsexposure.exposure.city import CitySeries, combine_monitors
+    from tsexposure.exposure.grids.reader import read_grid
     from tsexposure.exposure.joining import join_readings
+    from tsexposure.exposure.validation import Validation
     from tsexposure.formula.functions import formula_help
     from tsexposure.io.cells.suppressed import mark_suppressed
     from tsexposure.io.events import count_events
@@ -77,6 +80,7 @@ __all__ = [
     "AccuracyWarning",
     "AreaModel",
     "AreaResults",
+    "AssignedExposure",
     "Attributable",
     "CityResults",
     "CitySeries",
@@ -109,7 +113,9 @@ __all__ = [
     "TsExposureError",
     "TsExposureWarning",
     "Uniform",
+    "Validation",
     "WaldTest",
+    "assign_monitors",
     "combine_monitors",
     "compare",
     "compare_radii",
@@ -128,6 +134,7 @@ __all__ = [
     "pool_coefficients",
     "pooled_sensitivity",
     "qaic",
+    "read_grid",
     "read_monitors",
     "read_table",
     "report",
@@ -161,6 +168,9 @@ _HOMES = {
     "pooling.runs": ["pooled_sensitivity"],
     "series.effects.attributable": ["Attributable"],
     "series.checks.diagnostics": ["Diagnostics"],
+    "exposure.assigned": ["assign_monitors", "AssignedExposure"],
+    "exposure.grids.reader": ["read_grid"],
+    "exposure.validation": ["Validation"],
     "exposure.city": ["combine_monitors", "CitySeries"],
     "series.error.exposure_model": ["ExposureModel"],
     "series.error.monitor": ["MonitorError"],

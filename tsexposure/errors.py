@@ -17,6 +17,13 @@ Result = TypeVar("Result")
 EXTRAS = {
     "bayes": ["numpyro>=0.18", "arviz>=0.20,<1"],
     "cluster": ["distributed>=2024.8"],
+    "grids": [
+        "xarray>=2024.7",
+        "netcdf4>=1.7.1",
+        "rasterio>=1.3.10",
+        "exactextract>=0.2",
+        "geopandas>=1.0.1",
+    ],
     "parquet": ["pyarrow>=15"],
     "r": ["rdata>=0.11.2"],
     "shapes": ["geopandas>=1.0.1"],

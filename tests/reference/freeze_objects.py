@@ -5,7 +5,7 @@
 Run it once, at the release that brings format N. The file then stands for what users have stored.
 A file named comparison-format-N.pickle gets comparisons alone, which have a format of their own.
 One named defaults-format-N.pickle gets the fits whose defaults changed after format 5, and one
-named stacked-format-N.pickle those of many series.
+named stacked-format-N.pickle or network-format-N.pickle those of many series.
 """
 
 import pickle
@@ -99,6 +99,27 @@ def stacked():  # since format 7, and for the comparison since its format 4
     }  # fmt: skip
 
 
+def network():  # since format 8, and for the comparison since its format 5
+    counts, readings = (
+        pd.read_csv(DATA / f"simulated_{name}.csv", parse_dates=["date"]).query("date < '2021-07'")
+        for name in ("district_days", "readings")
+    )
+    sites, places = DATA / "simulated_sites.csv", DATA / "simulated_districts.geojson"
+    assigned = tx.assign_monitors(readings, sites, places, series="district", method="idw")
+    data = tx.join_readings(counts[counts["district"] < 4], assigned)
+    validation = tx.Validation(assigned.error().held_out, sites, places, series="district")
+    design = {"series": "district", "strata": "month-weekday"}
+    model = tx.DailyCountModel("admissions ~ 1", data, exposure="pm10", **design)
+    return {
+        "assigned": assigned,
+        "network": model.with_error(assigned.error()).fit(),
+        "validation": model.with_error(validation).fit(),
+        "comparison": tx.compare(
+            "admissions ~ 1", data, exposures="pm10", errors=[0, assigned.error()], **design
+        ),
+    }
+
+
 def objects():
     data = days()
     error = tx.MonitorError(0.1, autocorrelation=0.2)
@@ -149,5 +170,6 @@ if __name__ == "__main__":
             "comparison": lambda: [comparison(), comparison_of_curves()],
             "defaults": defaults,
             "stacked": stacked,
+            "network": network,
         }
         pickle.dump(makers.get(kind, objects)(), file, protocol=4)

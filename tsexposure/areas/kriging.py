@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tsexposure.core.arrays import Array
+from tsexposure.core.places import as_points, look_like_degrees
 from tsexposure.errors import DataError, OptionError, as_list, check_number, listing, plural
 from tsexposure.formula.table import DataTable, require_frame
 from tsexposure.present.storage import Stored, stored_as
@@ -24,7 +25,6 @@ _GRID = 40
 _NUGGETS = (0.02, 0.2, 0.5, 0.8)  # from which the search starts
 _MOST_OUTSIDE = 0.2
 _PARAMETER_DRAWS = 8
-_KM_PER_DEGREE = 111.2
 
 
 class Field(Stored):
@@ -105,7 +105,7 @@ class Field(Stored):
             self._decays[np.abs(np.log(self._decays / decay)).argmin()] = decay
         best = self._choose_decay(distances)
         self.notes = [*monitors.attrs.get("notes", []), *table.notes]
-        if not degrees and _look_like_degrees(self._points, self.coordinates):
+        if not degrees and look_like_degrees(self._points, self.coordinates):
             self.notes.append(
                 f"{listing(self.coordinates)} look like longitude and latitude, but were taken for "
                 "lengths. If they are degrees, give degrees=True (--degrees)."
@@ -197,12 +197,7 @@ class Field(Stored):
         bad = np.isnan(points).any(axis=1) | (self.degrees & (np.abs(points[:, 1]) > 90))
         if bad.any():
             raise DataError(f"There are no valid coordinates in {table.place(int(bad.argmax()))}.")
-        if not self.degrees:
-            return points
-        # On a sphere, chords are as good as arcs within a region, and keep the covariance valid.
-        east, north = np.radians(points).T
-        unit = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-        return np.degrees(_KM_PER_DEGREE) * np.transpose(unit)
+        return as_points(points, self.degrees)
 
     def _factor(self, decay: float, distances: Array) -> Array:
         own = (self.nugget + 1e-10) * np.eye(len(distances))
@@ -277,13 +272,3 @@ def check_joint(places: int) -> None:
             f"Drawing the field takes at most {MAX_JOINT:,} sub-areas; found {places:,}. Merge "
             "neighbouring ones."
         )
-
-
-def _look_like_degrees(points: Array, names: Sequence[str]) -> bool:
-    """Return whether the coordinates may be degrees. A region's latitudes are close together and
-    far from zero, as few local grids are."""
-    possible = (np.abs(points) <= [360, 90]).all()
-    named = all(name.lower().startswith(("lon", "lng", "lat")) for name in names)
-    nearest_equator = np.abs(points[:, 1]).min()
-    regional = nearest_equator > 20 and np.ptp(points[:, 1]) < nearest_equator / 3
-    return bool(possible and (named or regional))

@@ -9,15 +9,19 @@ import typer
 
 from tsexposure.cli import topics
 from tsexposure.cli.options import (
+    Assign,
     ErrorScale,
+    PlacesFile,
     Pollutant,
+    Population,
     Reading,
+    SiteFile,
     Sites,
     Statistic,
     statistics,
     tell,
 )
-from tsexposure.errors import OptionError, plural
+from tsexposure.errors import OptionError, collected_warnings, plural
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +49,13 @@ class MonitorOptions(Reading):
         bool, topics.output("Write one city series, not a row for each site.", "--combine")
     ] = False
     error_scale: ErrorScale = None
+    places: PlacesFile = None
+    series: Annotated[
+        str, topics.places("The column of --places that names them.", metavar="COLUMN")
+    ] = "area"
+    site_file: SiteFile = None
+    assign: Assign = None
+    population: Population = None
     timezone: Annotated[
         str | None,
         topics.downloads("Count days in this zone, such as Europe/Lisbon.", metavar="ZONE"),
@@ -75,12 +86,15 @@ class MonitorOptions(Reading):
 
 
 def run(options: MonitorOptions) -> None:
-    """Turn monitor downloads into a table with one row for each site, day and pollutant."""
+    """Turn monitor downloads into a table with one row for each site or place, day and
+    pollutant."""
     from tsexposure.io.monitors.reader import read_monitors
     from tsexposure.io.output import check_output, csv_text, write_text
 
     if options.output:
-        check_output(options.output, options.files)
+        check_output(
+            options.output, [*options.files, *filter(None, [options.places, options.site_file])]
+        )
         if options.output.suffix.lower() in (
             ".xlsx",
             ".xls",
@@ -93,6 +107,10 @@ def run(options: MonitorOptions) -> None:
             raise OptionError(f"The output is plain CSV, so do not call it {options.output.name}.")
     if options.error_scale not in (None, "log") and not options.combine:
         raise OptionError("--error-scale says how sites are combined, so it needs --combine.")
+    if not options.places and (options.site_file or options.assign or options.population):
+        raise OptionError("--site-file, --assign and --population are for --places; give that too.")
+    if options.places and options.combine:
+        raise OptionError("--combine makes one city's series and --places each place's; give one.")
     table = read_monitors(
         options.files,
         pollutant=options.pollutant,
@@ -117,6 +135,8 @@ def run(options: MonitorOptions) -> None:
         )
     if options.combine:
         table = _combined(table, options, notes)
+    elif options.places:
+        table = _assigned(table, options, notes)
     if options.output:
         write_text(options.output, csv_text(table))
         notes.append(f"Wrote {plural(len(table), 'row')} to {options.output}.")
@@ -160,3 +180,26 @@ def _combined(table: "pd.DataFrame", options: MonitorOptions, notes: list[str]) 
             notes.append(power_words(pollutant, city.error_power))
         parts.append(city.daily.assign(pollutant=city.pollutant, unit=city.unit))
     return pd.concat(parts)
+
+
+def _assigned(table: "pd.DataFrame", options: MonitorOptions, notes: list[str]) -> "pd.DataFrame":
+    """Return each place's daily values, with a column for each pollutant."""
+    import pandas as pd
+
+    from tsexposure.exposure.assigned import METHODS, assign_monitors
+
+    columns = {}
+    for pollutant in table["pollutant"].unique():
+        with collected_warnings():  # which are among its notes
+            assigned = assign_monitors(
+                table,
+                options.site_file,
+                options.places,
+                series=options.series,
+                method=options.assign or "kriging",
+                pollutant=pollutant,
+                population=options.population,
+            )
+        notes += [*assigned.notes, f"Assigned {pollutant} by {METHODS[assigned.method]}."]
+        columns[pollutant] = assigned.daily.set_index(["date", options.series])["value"]
+    return pd.concat(columns, axis=1).reset_index()

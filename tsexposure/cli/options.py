@@ -232,3 +232,26 @@ def json_text(content: dict[str, Any]) -> str:
     """Return strict JSON, in which a value that is not a number becomes null."""
     plain = json.loads(json.dumps({"schema": SCHEMA} | content), parse_constant=lambda _: None)
     return json.dumps(plain, indent=2)
+
+
+PlacesFile = Annotated[
+    Path | None,
+    topics.places(
+        "Shapes, or a table with lon and lat, of the places that --series names.", metavar="FILE"
+    ),
+]
+SiteFile = Annotated[
+    Path | None,
+    topics.places("Each site's lon and lat, if the download lacks them.", metavar="FILE"),
+]
+Assign = Annotated[
+    Choice | None,
+    topics.places("kriging, nearest, idw or mean. If not given, kriging.", metavar="METHOD"),
+]
+Population = Annotated[
+    str | None,
+    topics.places(
+        "The column of people in each sub-area of --places; for --grid, also a grid of people.",
+        metavar="COLUMN",
+    ),
+]

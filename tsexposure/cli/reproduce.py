@@ -19,6 +19,7 @@ from tsexposure.cli.options import (
     Reading,
     Scheduler,
     Shape,
+    SiteFile,
     Sites,
     Statistic,
     Strata,
@@ -259,7 +260,19 @@ class RealErrorOptions(StudyOptions, Reading):
     shape: Shape = None
     effect: Effect = 0.02
     baseline: Baseline = 100
-    cov_type: CovType = "weave"
+    cov_type: CovType = None
+    assign: Annotated[
+        list[str] | None,
+        topics.scenario(
+            "Take the other sites as areas, and try this rule: kriging, nearest, idw, mean or "
+            "all. Repeatable.",
+            metavar="METHOD",
+        ),
+    ] = None
+    site_file: SiteFile = None
+    events: Annotated[
+        float, topics.scenario("With --assign, the events in all the areas.", metavar="N")
+    ] = 250_000
 
 
 def real_error(options: RealErrorOptions) -> None:
@@ -271,10 +284,18 @@ def real_error(options: RealErrorOptions) -> None:
 
     if options.confounders and not options.adjust:
         raise OptionError("--confounders is the table for --adjust; name its terms there.")
-    spent = {"files", "site", "statistic", "method", *(field.name for field in fields(Reading))}
+    spent = {
+        "files",
+        "site",
+        "statistic",
+        "method",
+        "site_file",
+        *(field.name for field in fields(Reading)),
+    }
     settings = {name: value for name, value in options.given().items() if name not in spent}
     settings |= {
         "methods": options.method,
+        "site_table": options.site_file,
         "lag": parse_lag(options.lag),
         "shape": parse_shape(options.shape),
     }

@@ -111,7 +111,7 @@ def _without_sites(fit: Fitted, contrast: Array) -> float:
     """Return the share of a standard error that is left without the sites' part. Subgroups have
     the same sites, so equal effects are distorted alike."""
     total = contrast @ fit.exposure_cov @ contrast
-    return fit.freedom.parts(contrast, total).se / total**0.5 if total else 1
+    return (fit.freedom.of_counts(contrast, total) / total) ** 0.5 if total else 1
 
 
 def difference_test(

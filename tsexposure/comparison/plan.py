@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import combinations, product
@@ -24,7 +24,7 @@ from tsexposure.pooling.cities import with_shared_shapes
 from tsexposure.pooling.coefficients import METHODS
 from tsexposure.series.effects.rows import EffectRow
 from tsexposure.series.error.labels import distinguished, error_labels
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.monitor import AnyError, MonitorError
 from tsexposure.series.setup import arguments
 from tsexposure.series.setup.layout import SAME_DAYS_COLUMN
 from tsexposure.series.setup.settings import Request, Settings, one_if_alike
@@ -48,7 +48,7 @@ class Plan:
     model: Settings
     responses: dict[str, str]  # each of the counts, as a formula writes it
     lags: list[dict[str, LagRange]]
-    errors: list[dict[str, MonitorError]]
+    errors: list[dict[str, AnyError]]
     adjusted: bool
     subgroup: str | None
     by: str | None
@@ -168,7 +168,7 @@ class Plan:
     @property
     def calibrated(self) -> bool:
         """Whether the corrected rows are calibrated."""
-        return any(each.calibrate for errors in self.errors for each in errors.values())
+        return any(each.calibrate for each in assumed_errors(self.errors))
 
     @cached_property
     def error_labels(self) -> list[str]:
@@ -228,27 +228,31 @@ def calibrates_by_default(model: Settings, *, adjusted: bool) -> bool:
     )
 
 
-def _errors(given: Any, model: Settings, *, adjusted: bool) -> list[dict[str, MonitorError]]:
+def assumed_errors(tried: Iterable[Mapping[str, AnyError]]) -> list[MonitorError]:
+    return [each for own in tried for each in own.values() if isinstance(each, MonitorError)]
+
+
+def _errors(given: Any, model: Settings, *, adjusted: bool) -> list[dict[str, AnyError]]:
     """Return each choice's error for each pollutant. All calibrate, or none: otherwise a change of
     estimator would pass for the effect of adjusting for another pollutant."""
     listed = [
         {name: error or MonitorError(0) for name, error in model.with_error(change).errors.items()}
         for change in _listed("errors", given)
     ]
-    chosen = {each.calibrate for own in listed for each in own.values() if each.corrects} - {None}
+    chosen = {each.calibrate for each in assumed_errors(listed) if each.corrects} - {None}
     if len(chosen) > 1:
         raise OptionError(
             "All corrected rows of a table use one estimator, so its errors cannot disagree about "
             "calibrate=."
         )
     calibrate = bool(chosen.pop()) if chosen else calibrates_by_default(model, adjusted=adjusted)
-    alike = [
-        {
-            name: replace(each, calibrate=calibrate) if each.corrects else MonitorError(0)
-            for name, each in own.items()
-        }
-        for own in listed
-    ]
+
+    def in_table(error: AnyError) -> AnyError:
+        if not isinstance(error, MonitorError):
+            return error
+        return replace(error, calibrate=calibrate) if error.corrects else MonitorError(0)
+
+    alike = [{name: in_table(each) for name, each in own.items()} for own in listed]
     return _distinct("errors", alike)
 
 

@@ -82,7 +82,9 @@ class Comparison(Summarised):
     def _more_columns(self) -> list[str]:
         """The columns that only some tables need to tell their rows apart."""
         plan, model = self._plan, self._plan.model
-        fractions = [{each.fraction for each in own.values()} for own in plan.errors]
+        fractions = [
+            {getattr(each, "fraction", None) for each in own.values()} for own in plan.errors
+        ]
         plain = all(len(each) == 1 and None not in each for each in fractions)
         more = [] if plain and len(set().union(*fractions)) == len(fractions) else ["error"]
         if model.modifier or model.personal or model.arguments["shape"]:

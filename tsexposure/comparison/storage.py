@@ -2,7 +2,7 @@
 
 Format 2 added shapes, modifiers and personal exposure, and the account of what was fitted. Format
 3 has the daily format 6's errors, and says which effects are ``binary``. Format 4 added many
-series and the family.
+series and the family, and format 5 errors from held-out monitors.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from tsexposure.series.effects.account import Account
 from tsexposure.series.effects.response import Increment
 from tsexposure.series.effects.rows import EffectRow
 
-FORMAT = 4
+FORMAT = 5
 _SINCE_FORMAT_2 = dict.fromkeys(["shape", "modifier", "personal", "at", "reference"])
 _SINCE_FORMAT_4 = {"series": None, "family": "quasi-poisson", "lag_columns": None}
 

@@ -80,6 +80,7 @@ class Block:
     row_at: Array
     offset: Array | None = None
     censoring: Censoring | None = None
+    centres: tuple[Array, Array] | None = None  # that were taken from each kind of column
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -102,15 +103,24 @@ class Block:
     def spread(self, by_stratum: Array) -> Array:
         return np.repeat(by_stratum, self.sizes, axis=0)
 
-    def centred(self) -> Block:
+    def centred(self, *, reversibly: bool = False) -> Block:
         """Return the same model with columns near zero, so that its sums lose few digits."""
         means = self._strata_matrix(self.spread(1 / self.sizes)) @ self.by_row
         by_row = self.by_row - self.spread(means)
         # Rounding leaves noise in a column that is constant within strata; it must read as aliased.
         left, before = np.einsum("ij,ij->j", by_row, by_row), self.sizes @ means**2
         by_row[:, left <= 1e-20 * before] = 0
-        by_day = self.by_day - self.by_day[self.days[0]]
-        return replace(self, by_row=by_row, by_day=by_day)
+        first = self.by_day[self.days[0]].copy()
+        centres = (means, first) if reversibly else None
+        return replace(self, by_row=by_row, by_day=self.by_day - first, centres=centres)
+
+    def design(self, rows: Array) -> Array:
+        """Return these rows of the design, as they were before it was reversibly centred."""
+        assert self.centres is not None
+        (means, first), strata = self.centres, np.searchsorted(self.starts, rows, "right") - 1
+        return self._in_order(
+            self.by_row[rows] + means[strata], self.by_day[self.days[rows]] + first
+        )
 
     def times(self, coefficients: Array) -> Array:
         """Return the design times a vector, or times each column of a matrix."""

@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tsexposure import choices
-from tsexposure.errors import DataError, OptionError, check_choice, listing, plural
+from tsexposure.errors import DataError, OptionError, check_choice, plural
+from tsexposure.exposure.readings import of_pollutant, only, site_days
 from tsexposure.formula.table import require_frame
-from tsexposure.io.cells.codes import mask_sentinels, suspected_codes, suspicion
-from tsexposure.io.cells.columns import find_column, to_numbers
-from tsexposure.io.cells.dates import day_label, day_numbers, day_values
-from tsexposure.io.monitors.vocabulary import pollutant_name
+from tsexposure.io.cells.dates import day_numbers, day_values
 from tsexposure.present.storage import DAILY_FORMAT, check_format, pack_frame, unpack_frame
 from tsexposure.series.error.monitor import MonitorError, measured_error
 from tsexposure.series.error.scales import SCALES, UNNAMED, pack_scale, unpack_scale
@@ -40,28 +38,8 @@ class CitySeries:
         self.scale = scale = UNNAMED if scale is None else scale
         check_choice("scale", scale, SCALES)
         self.notes: list[str] = list(require_frame(readings).attrs.get("notes", []))
-        self.pollutant, self.unit = _only(readings, "pollutant"), _only(readings, "unit")
-        date, site, value = (
-            readings[find_column(readings.columns, n)] for n in ("date", "site", "value")
-        )
-        days, dated = day_numbers(date, self.notes)
-        values = mask_sentinels(to_numbers(value, self.notes), "value", self.notes)
-        told = any("far from all its other values" in note for note in self.notes)
-        if not told and (suspects := suspected_codes(values)):
-            self.notes.append(suspicion(suspects, "Column 'value'", "make it NaN"))
-        if site.isna().any():
-            raise DataError(
-                f"In column 'site', row {site.isna().to_numpy().argmax() + 1} is blank."
-            )
-        known = ~np.isnan(values)
-        days, site, values = days[known], site[known], values[known]
-        repeated = pd.DataFrame({"day": days, "site": site.to_numpy()}).duplicated().to_numpy()
-        if repeated.any():
-            at = int(repeated.argmax())
-            raise DataError(
-                f"Site {site.iloc[at]!r} has more than one value on {day_label(days[at], dated)}. "
-                "tx.read_monitors averages hours and instruments first."
-            )
+        self.pollutant, self.unit = only(readings, "pollutant"), only(readings, "unit")
+        days, dated, site, values = site_days(readings, self.notes)
         unusable = int(np.isnan(SCALES[scale].transform(values)).sum())
         if unusable == len(values):
             raise DataError(f"There are no {'positive ' if unusable else ''}readings to combine.")
@@ -215,28 +193,7 @@ def combine_monitors(
     0     1   20.0      2
     1     2   40.0      1
     """
-    if pollutant is not None:
-        names = require_frame(readings)[find_column(readings.columns, "pollutant")]
-        same = [
-            each
-            for each in names.unique()
-            if pollutant_name(str(each)) == pollutant_name(pollutant)
-        ]
-        if not same:
-            raise DataError(
-                f"There are no readings of {pollutant!r}. The pollutants are: "
-                f"{listing(names.unique(), 40)}."
-            )
-        readings = readings[names.isin(same)]
-    return CitySeries(readings, scale=scale)
-
-
-def _only(readings: pd.DataFrame, column: str) -> str | None:
-    found = readings[column].dropna().unique() if column in readings else []
-    if len(found) > 1:
-        remedy = " Choose one with pollutant=." if column == "pollutant" else ""
-        raise DataError(f"Only one {column} can be combined; found {listing(found)}.{remedy}")
-    return str(found[0]) if len(found) else None
+    return CitySeries(of_pollutant(readings, pollutant), scale=scale)
 
 
 def _before_format_6(state: dict[str, Any]) -> dict[str, Any]:

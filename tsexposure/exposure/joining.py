@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,14 @@ from tsexposure.core.arrays import Array
 from tsexposure.errors import (
     DataError,
     OptionError,
+    TsExposureWarning,
     as_list,
     check_choice,
     listing,
     plural,
 )
+from tsexposure.exposure.assigned import AssignedExposure
+from tsexposure.exposure.by_place import ByPlace, join_by_place
 from tsexposure.exposure.city import CitySeries
 from tsexposure.formula.table import require_frame
 from tsexposure.io.cells.columns import find_column
@@ -25,33 +29,42 @@ from tsexposure.io.cells.dates import day_label, day_numbers, day_values
 from tsexposure.io.cells.spacing import Spacing
 from tsexposure.series.terms.lags import DistributedLag, LagRange, MeanLag, as_lag_range
 
+Source: TypeAlias = CitySeries | AssignedExposure | pd.DataFrame
 _ENOUGH_DAYS = 0.75
 
 
 def join_readings(
     counts: pd.DataFrame,
-    city: CitySeries | Sequence[CitySeries],
+    city: Source | Sequence[Source],
     *,
     date: str = "date",
     name: str | Sequence[str] | None = None,
     lag: int | MeanLag | DistributedLag = 0,
     date_marks: choices.DateMarks | None = None,
+    series: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """Return the table of ``counts`` with a column of readings from ``combine_monitors``, by date.
 
-    The column has the pollutant's name, unless ``name`` gives another. A list of series gives a
-    column for each. Readings that the model's ``lag`` needs from days without a count are kept
-    too, in rows of their own.
+    What ``assign_monitors`` or ``read_grid`` returns is joined by place and date instead.
 
-    Weekly or monthly counts get the mean of their days' readings. ``date_marks`` must then say
-    whether a date is the ``"start"`` or the ``"end"`` of its period, or is one ``"day"`` only.
+    The column has the pollutant's name, unless ``name`` gives another. A list gives a column for
+    each. Readings that the model's ``lag`` needs from days without a count are kept too, in rows of
+    their own. Where a place has several ``series``, such as age groups, name their columns so that
+    each gets those rows; the sets of ``matched_days`` need no naming.
+
+    A city's weekly or monthly counts get the mean of their days' readings. ``date_marks`` must then
+    say whether a date is the ``"start"`` or the ``"end"`` of its period, or is one ``"day"`` only.
     """
-    cities: list[Any] = list(city) if isinstance(city, list | tuple) else [city]
-    for each in cities or [city]:
-        if not isinstance(each, CitySeries):
+    given: list[Any] = list(city) if isinstance(city, list | tuple) else [city]
+    for each in given or [city]:
+        if not isinstance(each, Source):
             raise OptionError(
-                f"city must be what tx.combine_monitors returns; found a {type(each).__name__}."
+                "city must be what tx.combine_monitors, tx.assign_monitors or tx.read_grid "
+                f"returns; found a {type(each).__name__}."
             )
+    cities: list[Any] = [
+        each if isinstance(each, CitySeries) else ByPlace.of(each) for each in given
+    ]
     names = as_list(name) if name else [each.pollutant or "value" for each in cities]
     if len(names) != len(cities):
         raise OptionError(f"name= needs one name for each of the {len(cities)} series.")
@@ -60,11 +73,33 @@ def join_readings(
     for number, own in enumerate(names):
         if own in require_frame(counts).columns or own in names[:number]:
             raise DataError(f"The counts' table has a column {own!r} already. Give another name=.")
+    if all(isinstance(each, CitySeries) for each in cities) and not series:
+        return _by_date(counts, cities, names, date, as_lag_range(lag), date_marks)
+    if not all(isinstance(each, ByPlace) for each in cities):
+        raise OptionError(
+            "A city's series is joined by date alone, so join it by itself, and without series=."
+        )
+    sources = dict(zip(names, cities, strict=True))
+    joined, doubts = join_by_place(
+        counts, sources, date, as_list(series), as_lag_range(lag).last, date_marks
+    )
+    for doubt in doubts:
+        warnings.warn(doubt, TsExposureWarning, stacklevel=2)
+    return joined
+
+
+def _by_date(
+    counts: pd.DataFrame,
+    cities: list[CitySeries],
+    names: list[str],
+    date: str,
+    lags: LagRange,
+    date_marks: choices.DateMarks | None,
+) -> pd.DataFrame:
     days, dated = day_numbers(counts[find_column(counts.columns, date)], [])
     if not dated:
         raise DataError(f"Readings are joined by date, but column {date!r} holds day numbers.")
     spacing = _spacing(days, cities, date_marks)
-    lags = as_lag_range(lag)
     shifts = np.arange(1, lags.last + 1)
     if spacing:
         _check_lags(lags, spacing)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, plural
 from tsexposure.formula.table import DataTable, Lookup, hourly_words, with_date_column
 from tsexposure.io.cells.columns import find_column, row_number
-from tsexposure.io.cells.dates import day_label, day_numbers, day_values
+from tsexposure.io.cells.dates import day_label, day_values, repeated_day_numbers
 from tsexposure.io.cells.spacing import Spacing
 
 MOST_ROWS = 50_000_000
@@ -45,13 +45,14 @@ class StackedTable(DataTable):
         super().__init__(with_date_column(frame, date) if self.timed else frame)
         self.index, self.date = frame.index, date if self.timed else None
         self._whole: tuple[StackedTable, Array | slice] | None = None
-        self._series_columns, self.lag_columns = list(series), lag_columns
+        self._coded: dict[tuple[str, Hashable], Array] = {}
+        self.series_columns, self.lag_columns = list(series), lag_columns
         self._own_lags = own_lags(self.columns, lag_columns) if lag_columns else {}
         self.columns += [name for name in self._own_lags if name not in self.columns]
 
         codes = self._series_codes()
         if self.timed:
-            days, self.dated = _days(self.raw(date), self.notes)
+            days, self.dated = repeated_day_numbers(self.raw(date), self.notes)
         else:
             days, self.dated = pd.Series(codes).groupby(codes).cumcount().to_numpy(), False
         self.first_day, self.span = int(days.min()), int(np.ptp(days)) + 1
@@ -66,7 +67,7 @@ class StackedTable(DataTable):
 
     def _series_codes(self) -> Array:
         codes = np.zeros(len(self), dtype=np.int64)
-        for name in self._series_columns:
+        for name in self.series_columns:
             own, labels = pd.factorize(self.raw(name))
             if labels.dtype.kind == "O" or isinstance(labels, pd.CategoricalIndex):
                 text = pd.Series(np.asarray(labels, dtype=object)).astype(str)
@@ -77,7 +78,7 @@ class StackedTable(DataTable):
                     f"In column {name!r}, {row_number(int(own.argmin()))} is blank, so it belongs "
                     "to no series. Name its series, or remove the row."
                 )
-            first = name == self._series_columns[0]
+            first = name == self.series_columns[0]
             codes = own.astype(np.int64) if first else pd.factorize(codes * len(labels) + own)[0]
         return codes
 
@@ -118,6 +119,16 @@ class StackedTable(DataTable):
             return super().numbers(name, role)
         return self._whole[0].numbers(name, role)[self._whole[1]]
 
+    def _suspects(self, values: Array) -> dict[float, int]:
+        # One extreme reading recurs in every series that shares its monitor, and is no code for it.
+        suspects = super()._suspects(values)
+        if not (suspects and self.timed):
+            return suspects
+        once = ~pd.Index(self.days + 1j * np.nan_to_num(values, nan=0.5)).duplicated()
+        return {
+            each: suspects[each] for each in super()._suspects(values[once]) if each in suspects
+        }
+
     def _parsed(self, column: pd.Series, advice: str) -> Array:
         # A long table's columns are not copied where there is nothing in them to change.
         if self.in_order and column.dtype == float and np.isfinite(column.to_numpy().sum()):
@@ -139,6 +150,20 @@ class StackedTable(DataTable):
         whole = self._whole[0].variable(name, as_labels=as_labels)
         values = whole.to_numpy() if whole.dtype == float else whole.array  # which is quicker
         return pd.Series(values[self._whole[1]], name=name, copy=False)
+
+    def coded(self, name: str, key: Hashable, code: Callable[[pd.Index], Array]) -> Array:
+        """Return a number for each row, from the column's distinct labels. The ``key`` stands for
+        the way of numbering, so that a table's pieces share the work."""
+        if self._whole:
+            return self._whole[0].coded(name, key, code)[self._whole[1]]
+        if (name, key) not in self._coded:
+            if [name] == self.series_columns:
+                firsts = np.flatnonzero(np.diff(self.series, prepend=-1))
+                own, labels = self.series, pd.Index(self.series_names(firsts))
+            else:
+                own, labels = pd.factorize(self._sorted(name), use_na_sentinel=False)
+            self._coded[name, key] = code(labels)[own]
+        return self._coded[name, key]
 
     def lag_column(self, name: str, lag: int) -> str:
         """Return the column that holds this one's values at a lag."""
@@ -173,7 +198,7 @@ class StackedTable(DataTable):
 
     def series_names(self, rows: Array) -> Array:
         """Return the series of these rows, as a user knows them: several columns are joined."""
-        columns = [self.raw(name).take(self.order[rows]) for name in self._series_columns]
+        columns = [self.raw(name).take(self.order[rows]) for name in self.series_columns]
         if len(columns) == 1:
             return columns[0].to_numpy()
         return (
@@ -184,7 +209,7 @@ class StackedTable(DataTable):
         )
 
     def label(self, row: int) -> str:
-        name = f"{' and '.join(self._series_columns)} {self.series_names(np.array([row]))[0]}"
+        name = f"{' and '.join(self.series_columns)} {self.series_names(np.array([row]))[0]}"
         return f"{day_label(self.days[row], self.dated)} in {name}" if self.timed else name
 
     @cached_property
@@ -192,16 +217,6 @@ class StackedTable(DataTable):
         """How far apart the dates are, if they come by the week, the month or the like."""
         days = np.flatnonzero(np.bincount(self.days - self.first_day))
         return Spacing.of(days) if self.dated and len(days) < self.span else None
-
-
-def _days(column: pd.Series, notes: list[str]) -> tuple[Array, bool]:
-    """Return the day numbers. Series share their dates, so each is read once."""
-    codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    try:
-        days, dated = day_numbers(pd.Series(distinct, name=column.name), notes)
-    except DataError:
-        return day_numbers(column, notes)  # whose refusal names the table's own row
-    return days[codes], dated
 
 
 def check_lag_columns(template: Any) -> None:

@@ -130,10 +130,13 @@ class DataTable:
         values = self._cleaned(name, role)
         if name not in self._examined:
             self._examined.add(name)
-            if suspects := codes.suspected_codes(values):
+            if suspects := self._suspects(values):
                 remedy = "make it NaN, or name it in read_table's na_values= (--na-value)"
                 self.doubt(name, codes.suspicion(suspects, f"Column {name!r}", remedy))
         return values
+
+    def _suspects(self, values: Array) -> dict[float, int]:
+        return codes.suspected_codes(values)
 
     def doubt(self, name: str, text: str) -> None:
         if name not in self.doubts:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from tsexposure.errors import DataError, listing
 from tsexposure.io.cells.dates import day_label, day_numbers
@@ -65,6 +66,15 @@ def merged(
     whole = pd.concat([table, added], axis=1)
     whole.attrs = {**other.attrs, **table.attrs, "notes": [*notes, note]}
     return whole
+
+
+def label_positions(wanted: Any, known: Any) -> NDArray:
+    """Return each label's position among the ``known`` ones, which are distinct, or else -1."""
+    known, wanted = pd.Index(known), pd.Index(wanted)
+    found = known.get_indexer(wanted)
+    if (found < 0).any() and (spelt := _labels(pd.Series(known))).is_unique:
+        found[found < 0] = spelt.get_indexer(_labels(pd.Series(wanted[found < 0])))
+    return found
 
 
 def _labels(column: pd.Series) -> pd.Index:

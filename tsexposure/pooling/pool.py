@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tsexposure import choices
-from tsexposure.errors import DataError, OptionError, check_choice, listing
+from tsexposure.errors import DataError, OptionError, TsExposureWarning, check_choice, listing
 from tsexposure.pooling.cities import CityResults
 from tsexposure.pooling.coefficients import METHODS, few_cities_notes
 from tsexposure.pooling.moderators import read_moderators
@@ -23,6 +24,11 @@ from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.rows import Increments
 from tsexposure.series.results import DailyCountResults
 
+SHARED_NETWORK = (
+    "These fits' errors were measured by the same monitors, so their corrections err together, and "
+    "the pooled interval is too narrow. Fit all the places as one table instead, with modifier= "
+    "(--modifier) for each region's own effect."
+)
 _ASPECTS = {"exposure": "exposures", "lags": "lags", "change": "levels", "group": "groups"}
 
 
@@ -68,6 +74,8 @@ def pool(
     named = _named(fits)
     again = partial(pool_fitted, method=method, moderators=moderators, by=by, notes=notes)
     pooled = again(_records(named), exposure=exposure, group=group)
+    if SHARED_NETWORK in pooled.notes:
+        warnings.warn(SHARED_NETWORK, TsExposureWarning, stacklevel=2)
 
     def uncorrected() -> tuple[PooledResults, Departures]:
         results = {city: each for city, each in named.items() if not isinstance(each, Effect)}
@@ -128,6 +136,13 @@ def pool_fitted(
     notes = (
         notes + _mixed_corrections(list(results.values())) + few_cities_notes(len(named), method)
     )
+    networks = [
+        each._monitors.sites
+        for fit in results.values()
+        for each in fit.request.settings.held_out[:1]
+    ]
+    if len({own.coordinates.tobytes() for own in networks}) < len(networks):
+        notes.append(SHARED_NETWORK)
     first, columns = next(iter(effects.values())), read_moderators(moderators, list(named), by)
     return PooledResults(
         list(named), beta, se, first.exposure, first.lags, method, notes,

@@ -15,7 +15,7 @@ from tsexposure.errors import DataError, check_choice, listing
 from tsexposure.parallel.workers import Workers
 from tsexposure.pooling.cities import failure_notes, fit_cities, fit_many, read_cities, warn_of
 from tsexposure.pooling.coefficients import METHODS
-from tsexposure.pooling.pool import pool_fitted
+from tsexposure.pooling.pool import SHARED_NETWORK, pool_fitted
 from tsexposure.pooling.results import PooledResults
 from tsexposure.present.effects import increment
 from tsexposure.series.effects.response import Response
@@ -92,6 +92,7 @@ class SecondStage:
             for name in run.request.settings.names
             for group in groups or [None]
         ]
+        warnings += [SHARED_NETWORK] * (SHARED_NETWORK in pools[0].notes)
         if warned := [city for city, each in fits.items() if each.warnings]:
             warnings.append(f"There is a warning on the fit of {listing(warned)}.")
         results = {city: each for city, each in run.results.items() if city in fits}

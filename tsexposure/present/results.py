@@ -104,11 +104,8 @@ class Results(Summarised):
         """Return the coefficients' covariance matrix."""
         return pd.DataFrame(self._cov_matrix(), index=self._names, columns=self._names, copy=True)
 
-    def _critical_values(self, level: float) -> Array | float:
-        return critical_value(level, self._df)
-
     def _limits(self, level: float) -> tuple[pd.Series, pd.Series]:
-        margin = self._critical_values(level) * self.bse
+        margin = critical_value(level, self._df) * self.bse
         return self.params - margin, self.params + margin
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

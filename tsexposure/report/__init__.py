@@ -28,6 +28,7 @@ from tsexposure.report.figures.daily import (
     plot_series,
     plot_trend_sensitivity,
 )
+from tsexposure.report.figures.network import plot_held_out, plot_network
 from tsexposure.report.figures.side_by_side import plot_comparison
 from tsexposure.report.write import estimates_table, methods_paragraph, write_folder, write_report
 
@@ -43,9 +44,11 @@ __all__ = [
     "plot_exposure",
     "plot_exposure_acf",
     "plot_forest",
+    "plot_held_out",
     "plot_information_loss",
     "plot_lags",
     "plot_map",
+    "plot_network",
     "plot_pooled_curve",
     "plot_predictor",
     "plot_radii",

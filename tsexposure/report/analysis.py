@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
+import numpy as np
 import pandas as pd
 
 from tsexposure.comparison.notes import named_notes
@@ -49,7 +50,8 @@ class MainModel:
     def errors(self) -> list[str]:
         """The errors under which it has estimates, from the smallest."""
         fitted = sorted(
-            (each for each in self.entries if each.row.fitted), key=lambda e: e.fraction
+            (each for each in self.entries if each.row.fitted),
+            key=lambda e: np.nan_to_num(e.fraction, nan=1),
         )
         return list(dict.fromkeys(entry.row.error for entry in fitted))
 

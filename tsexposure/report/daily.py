@@ -15,6 +15,7 @@ from tsexposure.report.sections.checks import checks
 from tsexposure.report.sections.first_table import description
 from tsexposure.report.sections.lead import lead
 from tsexposure.report.sections.methods import methods_text, references
+from tsexposure.report.sections.network import network_parts
 from tsexposure.series.summary import how_often
 
 
@@ -25,6 +26,7 @@ def daily_document(analysis: Analysis, options: ReportOptions, notes: Iterable[s
     sections: dict[str, list[Part]] = {"Main results": main_table, "Data": description(analysis)}
     with collected_warnings():  # a row that is asked for again has its warnings in its note
         sections |= estimates.estimate_sections(analysis)
+        sections["Exposure and its error"] = network_parts(analysis)
         for heading, parts in details.detail_sections(analysis).items():
             sections[heading] = sections.get(heading, []) + parts
         if options.trend:

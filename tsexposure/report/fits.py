@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from tsexposure.errors import DataError, OptionError, listing
@@ -43,7 +44,7 @@ def uncorrected(run: Run) -> Run:
 
 def ordered_runs(fits: Sequence[DailyCountResults | CityResults]) -> list[Run]:
     """Return the runs from the uncorrected one, which is made if need be, to the largest error."""
-    runs = sorted(map(as_run, fits), key=lambda run: max(run.fractions()))
+    runs = sorted(map(as_run, fits), key=lambda run: np.nan_to_num(run.fractions(), nan=1).max())
     first = runs[0].request.settings.arguments
     for run in runs[1:]:
         own = run.request.settings.arguments
@@ -59,7 +60,7 @@ def _labels(runs: Sequence[Run]) -> list[str]:
     for index, run in enumerate(runs):
         request = run.request
         errors = [fit.request.settings.errors for fit in run.fits.values()]
-        if run.corrected and any(each != errors[0] for each in errors):
+        if request.settings.corrections and any(each != errors[0] for each in errors):
             labels[index] = (
                 f"error fraction {span(run.fractions(), '{:.3g}'.format)} (differs by city)"
             )

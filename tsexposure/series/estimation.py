@@ -99,7 +99,7 @@ def estimate(
     if layout.modifier:
         days = np.bincount(groups, minlength=len(layout.modifier.groups))
         layout.modifier.require_days(days, sum(term.places[0].size for term in terms))
-    error = settings.pollutants[0].error
+    error = settings.pollutants[0].assumed
     polynomial = Polynomial(error.moments, error.expansion) if error else Polynomial()
     exposure = Exposure(terms, levels, rows.personal, polynomial, selection.index, groups)
     told = FitNotes([*rows.table.notes, *selection.notes()])
@@ -145,7 +145,7 @@ def fit_exposure_model(layout: Layout, settings: Settings) -> ExposureFit | None
             scale: choices.Scale = (
                 "log" if on_logs and np.nanmin(readings.values) > 0 else "additive"
             )
-            error = replace(each.error or MonitorError(0), scale=scale, autocorrelation=0)
+            error = replace(each.assumed or MonitorError(0), scale=scale, autocorrelation=0)
         fits.append(PollutantFit(readings, error, settings.missing == "impute", layout.later_days))
     return ExposureFit(fits, settings.error_correlations())
 

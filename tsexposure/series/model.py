@@ -203,7 +203,7 @@ class DailyCountModel(Specification):
         # Without an error, a model without an intercept has made none for the exposure model.
         if before.error is None and not self._layout.design.has_intercept:
             return False
-        old, new = (each.error or MonitorError(0) for each in (before, after))
+        old, new = (each.assumed or MonitorError(0) for each in (before, after))
         names = ("predictors", "formula", "sites", "scale")
         return all(getattr(old, name) == getattr(new, name) for name in names)
 

@@ -69,6 +69,7 @@ def make_record(
         beta=correction.beta,
         exposure_cov=exposure_cov,
         freedom=Freedom(correction.over_sites, shares),
+        recovered=[],
         stacked=None,
         cov_lags=covariance.lags,
         correction=correction.label,

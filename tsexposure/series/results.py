@@ -18,7 +18,7 @@ from tsexposure.core.threads import one_thread
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
 from tsexposure.parallel.workers import Workers
-from tsexposure.present.effects import Effect, critical_value, two_sided
+from tsexposure.present.effects import Effect, critical_value
 from tsexposure.present.results import Results
 from tsexposure.present.summary import Summary
 from tsexposure.series import storage
@@ -41,7 +41,6 @@ from tsexposure.series.effects.bias import (
 )
 from tsexposure.series.effects.contrasts import Effects
 from tsexposure.series.effects.fitted import Fitted
-from tsexposure.series.effects.freedom import Parts
 from tsexposure.series.error.exposure_model import describe
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import extrapolation_warning
@@ -70,7 +69,7 @@ class DailyCountResults(Results, Effects):
         Days fitted (with ``series=``, rows), their degrees of freedom, and Pearson's dispersion.
     error_fraction, error_fractions
         The fraction corrected for, which is 0 in an uncorrected fit and the largest of several;
-        and each pollutant's.
+        and each pollutant's. It is NaN where held-out monitors measured the error.
     corrected, calibrated
         Whether the fit is corrected for error in any pollutant, and whether that was calibrated.
     cov_type, cov_lags
@@ -94,7 +93,7 @@ class DailyCountResults(Results, Effects):
         self.warnings = list(record.warnings)
         self.cov_type, self.cov_lags = record.cov_type, record.cov_lags
         self.error_fractions = dict(record.error_fractions)
-        self.error_fraction = max(record.error_fractions.values())
+        self.error_fraction = record.error_fraction
         self.corrected, self.calibrated = record.corrected, record.calibrated
         self.nobs, self.df_resid, self.scale = record.nobs, record.df_resid, record.scale
 
@@ -174,29 +173,59 @@ class DailyCountResults(Results, Effects):
         contrast = self._record.contrast(0, 0)
         return float(np.sqrt(abs(contrast @ self._record.nuisance_cov @ contrast)))
 
-    @cached_property
-    def _parts(self) -> Array:
-        """Each coefficient's degrees of freedom, and those of its test with its standard error."""
-        se, freedom, size = self.bse.to_numpy(), self._record.freedom, len(self._record.beta)
-        df = freedom.clusters.count - 1 if freedom.clusters else np.inf
-        own = [
-            freedom.parts(row, each**2) for row, each in zip(np.eye(size), se[-size:], strict=True)
-        ]
-        return np.array([*(Parts(df, each, df) for each in se[:-size]), *own])
+    def _of_exposure(self) -> list[tuple[Array, float, float]]:
+        """Return each of the exposure's coefficients as a contrast, an estimate and a variance."""
+        beta, cov = self._record.beta, self._record.exposure_cov
+        return list(zip(np.eye(len(beta)), beta, cov.diagonal(), strict=True))
+
+    @property
+    def _df(self) -> float | None:  # type: ignore[override]
+        clusters = self._record.freedom.clusters
+        return clusters.count - 1 if clusters else None
 
     @property
     def tvalues(self) -> pd.Series:
         """Each coefficient over its standard error, less any part that is due to the sites."""
-        return self.params / self._parts[:, 1]
+        se, freedom = self.bse, self._record.freedom
+        own = [freedom.test_se(row, variance) for row, _, variance in self._of_exposure()]
+        se.iloc[-len(own) :] = own
+        return self.params / se
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values for each coefficient being zero."""
-        return self._named(np.array(list(map(two_sided, self.tvalues, self._parts[:, 2]))))
+        found, own = (
+            super().pvalues,
+            [self._record.freedom.pvalue(*each) for each in self._of_exposure()],
+        )
+        found.iloc[-len(own) :] = own
+        return found
 
-    def _critical_values(self, level: float) -> Array:
-        found = {df: critical_value(level, df) for df in set(self._parts[:, 0])}
-        return np.array([found[df] for df in self._parts[:, 0]])
+    def _limits(self, level: float) -> tuple[pd.Series, pd.Series]:
+        lower, upper = super()._limits(level)
+        own = [self._record.freedom.limits(*each, level) for each in self._of_exposure()]
+        lower.iloc[-len(own) :], upper.iloc[-len(own) :] = np.transpose(own)
+        return lower, upper
+
+    def recovered(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the ``share`` of the effect that the uncorrected fit finds, as held-out monitors
+        measure it, with its ``lower`` and ``upper`` limits.
+
+        Each pollutant and group has a row, with the number of ``monitors`` and their median
+        ``correlation`` with their predictions. The effect is that of an equal slope at every lag.
+        """
+        if not self._record.recovered:
+            raise OptionError(
+                "Only held-out monitors measure this. Give the model the error() of "
+                "tx.assign_monitors, or a tx.Validation."
+            )
+        rows = []
+        for own in self._record.recovered:
+            margin = critical_value(level, own.df) * own.se
+            limits = {"share": own.share, "lower": own.share - margin, "upper": own.share + margin}
+            sites = {"monitors": own.monitors, "correlation": own.correlation}
+            rows.append(self._record.response_at(own.term, own.group).which | limits | sites)
+        return pd.DataFrame(rows)
 
     def _index_at(self, rows: Array) -> pd.Index:
         model = self._specification
@@ -443,7 +472,7 @@ class DailyCountResults(Results, Effects):
 
     def __repr__(self) -> str:
         effects = "; ".join(map(str, listed_effects(self._record, None)))
-        return f"<DailyCountResults: {effects}; error fraction {self.error_fraction:.3g}>"
+        return f"<DailyCountResults: {effects}; {self._record.error_words}>"
 
 
 def fitted_of(result: DailyCountResults) -> Fitted:

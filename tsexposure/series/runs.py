@@ -17,6 +17,7 @@ from tsexposure.present.effects import Effect
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.response import Increment, Response
 from tsexposure.series.effects.rows import EffectRow, Increments
+from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.terms.term import ExposureTerm
@@ -62,8 +63,8 @@ class Run:
 
     def fractions(self, exposure: str | None = None) -> list[float]:
         """Return each city's fraction for this pollutant or, if it has none, its largest."""
-        by_city = (each.error_fractions for each in self.fits.values())
-        return [own.get(exposure or "") or max(own.values()) for own in by_city]
+        fits = self.fits.values()
+        return [each.error_fractions.get(exposure or "") or each.error_fraction for each in fits]
 
     @cached_property
     def responses(self) -> list[Response]:
@@ -83,7 +84,7 @@ class Run:
         beyond = response.extrapolation([increment.at, increment.reference])
         beyond = beyond or response.impossible(increment.per)
         own = [each.error_fractions[name] for each in fits]
-        largest = [max(each.error_fractions.values()) for each in fits]
+        largest = [each.error_fraction for each in fits]
         return EffectRow(
             effect=increments.effect(response),
             increment=increment,
@@ -115,8 +116,8 @@ class Run:
             increment = increments.fixed.get(each.name, Increment())
             effects.append((each.name, None, _unknown_effect(term, increment), increment))
         asked = {
-            name: np.nan if error and error.variance else (error and error.fraction) or 0.0
-            for name, error in settings.errors.items()
+            each.name: np.nan if each.held_out else _fraction(each.assumed)
+            for each in settings.pollutants
         }
         numbers: Any = dict.fromkeys(("estimate", "se", "lower", "upper", "pvalue"), np.nan)
         return [
@@ -128,13 +129,17 @@ class Run:
                 group=group,
                 error=self.error,
                 error_fraction=float(asked[name]),
-                model_fraction=float(asked[name] or max(asked.values())),
-                corrected=bool(settings.corrections),
+                model_fraction=float(asked[name] or np.max(list(asked.values()))),
+                corrected=settings.corrected,
                 calibrated=settings.calibrated,
                 note=str(self.problem),
             )
             for name, group, effect, increment in effects
         ]
+
+
+def _fraction(error: MonitorError | None) -> float:
+    return np.nan if error and error.variance else (error and error.fraction) or 0.0
 
 
 def _unknown_effect(term: ExposureTerm, increment: Increment) -> Effect:

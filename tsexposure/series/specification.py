@@ -11,7 +11,6 @@ from tsexposure.core.threads import one_thread
 from tsexposure.errors import OptionError
 from tsexposure.formula.table import DailyTable, with_date_column
 from tsexposure.series import storage
-from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.setup.layout import Layout
 from tsexposure.series.setup.settings import Settings
 from tsexposure.series.stacked.source import ParquetFolder
@@ -108,11 +107,11 @@ class Specification:
 
     @property
     def error(self) -> Any:
-        """The ``MonitorError``, or None."""
+        """The ``MonitorError`` or a measured error, or None."""
         return self._settings.arguments["error"]
 
     @property
-    def errors(self) -> dict[str, MonitorError | None]:
+    def errors(self) -> dict[str, Any]:
         """The errors, always by pollutant."""
         return self._settings.errors
 

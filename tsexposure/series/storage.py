@@ -10,7 +10,7 @@ Format 4 added ``as_format_3``, and format 5 what a paper's Methods says of the 
 Format 6 added ``as_format_5``, whether an error's scale was named, the sites that measured it and
 their variance. Errors and city series carry the format's number from then on. Format 7 added
 many series, the family and clusters. A stacked result has no arrays by row, and a folder is its
-path.
+path. Format 8 added errors from held-out monitors, which store their own readings and places.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from tsexposure.present.storage import DAILY_FORMAT, check_format, pack_frame, u
 from tsexposure.series.correction import kinds
 from tsexposure.series.correction.over_sites import SiteVariance
 from tsexposure.series.effects.fitted import Stacked
-from tsexposure.series.effects.freedom import Freedom
+from tsexposure.series.effects.freedom import Freedom, NetworkVariance, Recovered
 from tsexposure.series.effects.response import Spread
 from tsexposure.series.error.monitor import MonitorError, stored_arguments
 from tsexposure.series.estimation import Estimate, estimate, fit_exposure_model
@@ -144,7 +144,8 @@ def pack_model(
             "exposure": each.name,
             "lag": asdict(each.lag),
             "shape": _pack_shape(each.shape),
-            "error": each.error.__getstate__() if each.error else None,
+            "error": each.assumed.__getstate__() if each.assumed else None,
+            "held_out": each.held_out,
         }
         for each in settings.pollutants
     ]
@@ -175,7 +176,9 @@ def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame | Parque
             name=each["exposure"],
             lag=_unpack_lag(each["lag"]),
             shape=_unpack_shape(each["shape"]),
-            error=MonitorError(**stored_arguments(each["error"])) if each["error"] else None,
+            error=MonitorError(**stored_arguments(each["error"]))
+            if each["error"]
+            else each.get("held_out"),
         )
         for each in packed["pollutants"]
     )
@@ -209,6 +212,8 @@ def pack_results(model: object, record: Record, vintage: Vintage) -> dict[str, A
         "asked_lags": record.request.cov_lags,
         "over_sites": record.freedom.sites and asdict(record.freedom.sites),
         "clusters": record.freedom.clusters and asdict(record.freedom.clusters),
+        "network": record.freedom.network and asdict(record.freedom.network),
+        "recovered": [each._asdict() for each in record.recovered],
         "stacked": record.stacked and record.stacked._asdict(),
         "nobs": record.nobs,
         "dates": record.dates,
@@ -232,14 +237,21 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
     if state["format"] < 7:
         dates = tuple(day_label(day, packed["dated"]) for day in packed["days"][[0, -1]])
         packed = packed | {"nobs": len(packed["rows"]), "dates": dates}
-    sites, clusters, stacked = map(packed.get, ("over_sites", "clusters", "stacked"))
+    sites, clusters, network, stacked = map(
+        packed.get, ("over_sites", "clusters", "network", "stacked")
+    )
     record = Record(
         request=Request(settings, packed["cov_type"], packed["asked_lags"]),
         terms=terms,
         spreads=[[Spread(**each) for each in groups] for groups in packed["spreads"]],
         beta=packed["params"][block],
         exposure_cov=packed["cov"][np.ix_(block, block)],
-        freedom=Freedom(sites and SiteVariance(**sites), clusters and ClusterShares(**clusters)),
+        freedom=Freedom(
+            sites and SiteVariance(**sites),
+            clusters and ClusterShares(**clusters),
+            network and NetworkVariance(**network),
+        ),
+        recovered=[Recovered(**each) for each in packed.get("recovered", ())],
         stacked=stacked and Stacked(**stacked),
         by_row=None if stacked else ByRow(*(packed[name] for name in ByRow._fields)),
         error_fractions=dict(zip(settings.names, packed["error_fractions"], strict=True)),

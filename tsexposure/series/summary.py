@@ -7,13 +7,14 @@ from collections import Counter
 import pandas as pd
 
 from tsexposure.errors import plural
-from tsexposure.present.effects import Effect, WaldTest
+from tsexposure.present.effects import Effect, WaldTest, critical_value
 from tsexposure.present.summary import Block, Summary, summary_text
 from tsexposure.present.tables import coefficient_table
 from tsexposure.series.effects.contrasts import Effects
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.rows import Increments
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.held_out import HeldOutError
+from tsexposure.series.error.monitor import AnyError
 from tsexposure.series.record import Record
 from tsexposure.series.terms.term import ExposureTerm
 
@@ -57,8 +58,10 @@ def how_often(period: str) -> str:
     return {"day": "Daily", "week": "Weekly", "month": "Monthly"}.get(period, "Periodic")
 
 
-def assumption_words(error: MonitorError) -> str:
+def assumption_words(error: AnyError) -> str:
     """Return all that is assumed of one error but its size."""
+    if isinstance(error, HeldOutError):
+        return f"{error.label.removeprefix('error ')}, whose monitors stand for the places"
     if error.autocorrelation:
         return f"{error.scale} scale, autocorrelation {error.autocorrelation:.2f}"
     return f"{error.scale} scale, assumed independent from day to day (autocorrelation 0)"
@@ -77,9 +80,26 @@ def exposure_words(term: ExposureTerm) -> str:
     return f"{term.pollutant}, {term.lag}{shape}"
 
 
-def _error_words(error: MonitorError | None, fraction: float, *, stacked: bool) -> str:
+def recovered_words(fit: Fitted) -> dict[str, str]:
+    """Return the share of each effect that held-out monitors find recovered, under a heading."""
+    found = {}
+    for own in fit.recovered:
+        margin, title = (
+            critical_value(0.95, own.df) * own.se,
+            fit.response_at(own.term, own.group).title,
+        )
+        found[f"Recovered without correction, {title}"] = (
+            f"{own.share:.1%} of the effect (95% CI {own.share - margin:.1%} to "
+            f"{own.share + margin:.1%}), from {own.monitors} monitors"
+        )
+    return found
+
+
+def _error_words(error: AnyError | None, fraction: float, *, stacked: bool) -> str:
     if error is None:
         return "none (readings taken as true)"
+    if isinstance(error, HeldOutError):
+        return assumption_words(error)
     if stacked:
         return f"fraction {fraction:.3g}, {assumption_words(error)}"
     signal = f"AR({error.order})" if error.correlation == "ar" else f"banded to lag {error.order}"
@@ -118,12 +138,13 @@ def summarise(
         which = f" {number}" if len(record.terms) > 1 else ""
         facts[f"Exposure{which}"] = exposure_words(term)
         facts[f"Monitor error{which}"] = _error_words(
-            pollutant.correction, fraction, stacked=bool(record.stacked)
+            pollutant.correction or pollutant.held_out, fraction, stacked=bool(record.stacked)
         )
     if len(settings.corrections) > 1:
         facts["Errors' correlation"] = correlation_words(settings.error_correlation)
     facts |= {
         "Correction": "calibrated" if record.calibrated else None,
+        **recovered_words(record),
         "Modifier": settings.modifier,
         "Series": ", ".join(settings.series) or None,
         "Strata": settings.strata,

@@ -6,6 +6,7 @@ Only the counts are simulated, so this shows what each correction does under a n
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import (
+    DataError,
     OptionError,
     as_list,
     check_choice,
@@ -25,18 +27,22 @@ from tsexposure.errors import (
     collected_warnings,
     plural,
 )
+from tsexposure.exposure.assigned import METHODS as RULES
 from tsexposure.exposure.city import CitySeries, combine_monitors
 from tsexposure.io.formats.source import PathLike
 from tsexposure.parallel.replicates import Records
 from tsexposure.present.effects import Effect
+from tsexposure.series.error.held_out import FEWEST_MONITORS
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.sites import power_words
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.setup.arguments import default_formula
+from tsexposure.series.setup.strata import MONTH_WEEKDAY
 from tsexposure.series.terms.lags import DistributedLag, LagRange, MeanLag, as_lag_range
 from tsexposure.series.terms.shapes import Shape
-from tsexposure.studies import summaries
-from tsexposure.studies.network import Network, read_network
+from tsexposure.studies import area_design, summaries
+from tsexposure.studies.area_design import AreaCell, AreaDesign
+from tsexposure.studies.network import Network, outcome, read_located, read_network
 from tsexposure.studies.study import Study, StudyPlan, attempt, run_study
 from tsexposure.studies.truth import COUNT, lagged_mean
 
@@ -50,7 +56,15 @@ CORRECTIONS: dict[str, dict[str, Any]] = {
 }
 METHODS = ("uncorrected", BIAS_ANALYSIS, *CORRECTIONS)
 _USUAL_SITES = (1, 2, 4)
-_FOR_THE_TRUTH = 4  # sites
+_FOR_THE_TRUTH, _FEWEST_AREAS = 4, 3  # sites
+_ABOUT_THE_TABLE = (
+    "Bias is a share of the effect, from counts without Poisson noise, with its Monte Carlo "
+    "error in brackets. Scatter is its SD from one choice of sites to another. The rest is "
+    "from Poisson counts: Width is the median interval's, as a share of the effect, and Warned "
+    "is the share of fits that warned.",
+    "Error that all the sites share is not seen, nor is the difference between the ambient "
+    "level and what people breathe.",
+)
 
 
 class _Cell(NamedTuple):
@@ -97,7 +111,10 @@ def real_error(
     shape: Shape | None = None,
     effect: float = 0.02,
     baseline: float = 100,
-    cov_type: choices.CovType = "weave",
+    cov_type: choices.CovType | None = None,
+    assign: str | Sequence[str] = (),
+    site_table: Any = None,
+    events: float = 250_000,
     seed: int = 1,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -106,7 +123,8 @@ def real_error(
 ) -> Study:
     """Return how well each correction does with these sites as the monitors.
 
-    Each replicate sets some sites aside at random, and draws counts from the mean of the rest.
+    Each replicate sets some sites aside at random, and draws counts from the mean of the rest. With
+    ``assign``, each of the rest is instead an area with counts of its own.
 
     Parameters
     ----------
@@ -128,6 +146,11 @@ def real_error(
         and a shape's effect is that between the truth's quartiles.
     effect, baseline
         The log relative risk for one standard deviation of the truth, and the mean daily count.
+    assign, site_table, events
+        Any methods of ``assign_monitors`` or ``"all"``; its ``sites``; and the events in all the
+        areas. Half of the sites are then the monitors by default, the ``methods`` are
+        ``"uncorrected"`` and ``"corrected"``, and the standard deviation is that within strata,
+        which are by default of month and weekday.
     seed, jobs, scheduler, out, progress
         As in ``seattle``.
     """
@@ -139,34 +162,75 @@ def real_error(
     asked = sorted(
         {check_whole("sites", each, 1) for each in as_list(() if sites is None else sites)}
     )
-    needed = max(asked, default=2) + _FOR_THE_TRUTH
-    network = read_network(readings, pollutant, confounders, needed)
-    sizes = asked or [each for each in _USUAL_SITES if each + _FOR_THE_TRUTH <= network.size]
+    if site_table is not None and not assign:
+        raise OptionError(
+            "The sites' coordinates are for a study of areas; give assign= (--assign)."
+        )
+    strata = strata or (MONTH_WEEKDAY if assign else None)
     formula = default_formula(COUNT, df_per_year=df_per_year, adjust=adjust, strata=strata)
-    design = _Design(
-        network, _cells(sizes, methods, shape), formula, as_lag_range(lag), strata, shape,
-        error_fraction, effect, baseline, cov_type,
-    )  # fmt: skip
-    # A model that cannot be made is refused now, not counted as failed replicates.
-    everywhere = np.arange(network.size)
-    design.model(network.mean_of(everywhere), np.ones(len(network.days)), None)
+    model = formula, as_lag_range(lag), strata, shape
     settings = {
-        "data": network.fingerprint, "formula": formula, "cells": design.cells,
-        "lag": repr(design.lag), "strata": strata, "shape": shape and repr(shape),
-        "error_fraction": float(error_fraction), "effect": float(effect),
-        "baseline": float(baseline), "cov_type": cov_type,
+        "formula": formula, "lag": repr(model[1]), "strata": strata, "shape": shape and repr(shape),
+        "effect": float(effect),
     }  # fmt: skip
+    cells: Sequence[Any]
+    # A model that cannot be made is refused now, not counted as failed replicates.
+    if assign:
+        network = read_located(readings, pollutant, confounders, site_table)
+        cells = _area_cells(network, asked, assign, methods)
+        areas = AreaDesign(
+            network, cells, *model, effect, check_number("events", events, above=0), cov_type
+        )
+        areas.model(network.values.T, np.ones(network.values.T.shape), None)
+        settings |= {"events": float(events), "cov_type": cov_type}
+        replicate, notes = functools.partial(area_design.replicate, areas), areas.notes
+        columns = {"Sites": "{sites}", "Rule": "{rule}"} | _COLUMNS
+    else:
+        network = read_network(
+            readings, pollutant, confounders, max(asked, default=2) + _FOR_THE_TRUTH
+        )
+        sizes = asked or [each for each in _USUAL_SITES if each + _FOR_THE_TRUTH <= network.size]
+        cells = _cells(sizes, methods, shape)
+        design = _Design(
+            network, cells, *model, error_fraction, effect, baseline, cov_type or "weave"
+        )
+        design.model(network.mean_of(np.arange(network.size)), np.ones(len(network.days)), None)
+        settings |= {
+            "error_fraction": float(error_fraction),
+            "baseline": float(baseline),
+            "cov_type": design.cov_type,
+        }
+        replicate, notes, columns = functools.partial(_replicate, design), _notes(design), _COLUMNS
     plan = StudyPlan(
         "real-error",
         f"Real sites of {network.pollutant} as the monitors",
-        settings,
-        functools.partial(_replicate, design),
-        functools.partial(_tabulate, design.cells),
-        functools.partial(summaries.shown, columns=_COLUMNS),
-        _notes(design),
+        {"data": network.fingerprint, "cells": cells} | settings,
+        replicate,
+        functools.partial(_tabulate, cells),
+        functools.partial(summaries.shown, columns=columns),
+        [*notes, *_ABOUT_THE_TABLE, *network.notes],
         batch=2,
     )
     return run_study(plan, replicates, seed, jobs, scheduler, out, progress)
+
+
+def _area_cells(network: Network, sizes: list[int], assign: Any, methods: Any) -> list[AreaCell]:
+    rules = list(RULES) if as_list(assign) == ["all"] else list(dict.fromkeys(as_list(assign)))
+    for rule in rules:
+        check_choice("assign", rule, RULES)
+    for method in (methods := list(dict.fromkeys(as_list(methods or area_design.METHODS)))):
+        check_choice("With assign=, methods", method, area_design.METHODS)
+    sizes = sizes or [max(network.size // 2, FEWEST_MONITORS)]
+    if sizes[0] < FEWEST_MONITORS:
+        raise OptionError(
+            f"A network needs {FEWEST_MONITORS} sites or more; found sites={sizes[0]}."
+        )
+    if network.size < (needed := sizes[-1] + _FEWEST_AREAS):
+        raise DataError(
+            f"This study needs {needed} sites of {network.pollutant} at different places, as "
+            f"{sizes[-1]} are the monitors and the rest are the areas. There are {network.size}."
+        )
+    return [AreaCell(*each) for each in itertools.product(sizes, rules, methods)]
 
 
 def _cells(sizes: list[int], methods: Any, shape: Shape | None) -> list[_Cell]:
@@ -198,14 +262,7 @@ def _notes(design: _Design) -> list[str]:
         f"with a log relative risk of {design.effect:g} for one SD of the truth, {design.lag}.",
         f"One site is assumed to have an error fraction of {design.fraction:g}, and several "
         "measure their own error.",
-        "Bias is a share of the effect, from counts without Poisson noise, with its Monte Carlo "
-        "error in brackets. Scatter is its SD from one choice of sites to another. The rest is "
-        "from Poisson counts: Width is the median interval's, as a share of the effect, and Warned "
-        "is the share of fits that warned.",
-        "Error that all the sites share is not seen, nor is the difference between the ambient "
-        "level and what people breathe.",
         *([] if np.isnan(power) else [power_words(network.pollutant, power)]),
-        *network.notes,
     ]
 
 
@@ -240,19 +297,12 @@ def _replicate(design: _Design, seed: np.random.SeedSequence) -> Records:
         return found, bool(result.warnings)
 
     def row(cell: _Cell) -> dict[str, Any]:
-        (exact, _), (noisy, warned) = fit(cell, means), fit(cell, drawn)
-        return {
-            "bias": float(exact.estimate / wanted - 1),
-            "estimate": float(noisy.estimate / wanted),
-            "width": float(np.log(noisy.upper / noisy.lower) / abs(wanted)),
-            "covered": bool(noisy.lower <= np.exp(wanted) <= noisy.upper),
-            "warned": warned,
-        }
+        return outcome(fit(cell, means)[0], *fit(cell, drawn), wanted)
 
     return [attempt(cell._asdict(), functools.partial(row, cell)) for cell in design.cells]
 
 
-def _tabulate(cells: list[_Cell], estimates: pd.DataFrame, replicates: int) -> pd.DataFrame:
+def _tabulate(cells: Sequence[Any], estimates: pd.DataFrame, replicates: int) -> pd.DataFrame:
     rows = []
     for cell in cells:
         own = summaries.fits_with(estimates, cell._asdict())

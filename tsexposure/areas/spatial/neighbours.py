@@ -32,16 +32,22 @@ def is_shapes(given: Any) -> bool:
     return path.endswith(_SHAPE_FILES)
 
 
+def open_shapes(shapes: Any) -> Any:
+    """Return a file of shapes as a GeoDataFrame, and anything else as it is."""
+    if not isinstance(shapes, str | os.PathLike):
+        return shapes
+    geopandas = import_extra("geopandas", "shapes", "Reading a file of shapes")
+    if not os.path.exists(shapes):  # the library would take it for a web address
+        raise DataError(f"Cannot open {os.fspath(shapes)}: there is no such file.")
+    try:
+        return geopandas.read_file(os.path.abspath(shapes))
+    except Exception as problem:  # each driver has errors of its own
+        raise DataError(f"Cannot read {os.fspath(shapes)} as shapes: {problem}") from None
+
+
 def read_shapes(shapes: Any, area: str) -> Any:
     """Return a GeoDataFrame of the areas' names, in the column ``area``, and their shapes."""
-    if isinstance(shapes, str | os.PathLike):
-        geopandas = import_extra("geopandas", "shapes", "Reading a file of shapes")
-        if not os.path.exists(shapes):  # the library would take it for a web address
-            raise DataError(f"Cannot open {os.fspath(shapes)}: there is no such file.")
-        try:
-            shapes = geopandas.read_file(os.path.abspath(shapes))
-        except Exception as problem:  # each driver has errors of its own
-            raise DataError(f"Cannot read {os.fspath(shapes)} as shapes: {problem}") from None
+    shapes = open_shapes(shapes)
     if not is_shapes(shapes):
         raise OptionError(
             "shapes must be a shapefile, a GeoPackage, a GeoJSON file or a geopandas GeoDataFrame."

@@ -19,8 +19,10 @@ def check_files(options: DailyOptions) -> None:
             "--vary-trend and --attributable add to a report; give --report or --out."
         )
     if options.report:
+        lists = options.monitors, options.join, options.grid
+        single = options.file, options.places, options.site_file, options.validation
         check_output(
-            options.report, [options.file, *(options.monitors or ()), *(options.join or ())]
+            options.report, [*filter(None, single), *(p for own in lists for p in own or ())]
         )
     if options.out:
         check_new_folder(options.out)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,24 +10,24 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.cli import names
+from tsexposure.cli.daily.downloads import free_name, read_download
 from tsexposure.cli.daily.options import DailyOptions
 from tsexposure.cli.daily.parsing import by_pollutant, date_column, read_days
+from tsexposure.cli.daily.places import Joining, by_place, check_places
 from tsexposure.cli.daily.stacking import are_sets, as_sets, check_stacking, with_joined
-from tsexposure.cli.options import statistics
 from tsexposure.core.covariance import check_cov_type
-from tsexposure.errors import DataError, OptionError, check_choice, listing
+from tsexposure.errors import OptionError, check_choice, listing
 from tsexposure.exposure.city import CitySeries, combine_monitors
 from tsexposure.exposure.joining import join_readings
 from tsexposure.exposure.units import units_of
-from tsexposure.formula.design import split_formula
+from tsexposure.formula.design import formula_reach, split_formula
 from tsexposure.formula.stacked import check_lag_columns, own_lags
 from tsexposure.io.events import count_events
 from tsexposure.io.matching import CASE, SET
-from tsexposure.io.monitors.reader import read_monitors
-from tsexposure.io.monitors.vocabulary import is_pollutant, pollutant_name
 from tsexposure.pooling.coefficients import METHODS
 from tsexposure.pooling.parts import Parts
 from tsexposure.present.effects import critical_value
+from tsexposure.series.error.held_out import HeldOutError
 from tsexposure.series.error.scales import SCALES
 from tsexposure.series.stacked.source import ParquetFolder
 from tsexposure.series.terms.lags import DistributedLag, MeanLag
@@ -45,6 +44,7 @@ class Inputs:
     by: str | None
     subgroup: str | None
     monitors: dict[str, CitySeries]
+    held_out: dict[str, HeldOutError]
     units: dict[str, str]
     series: list[str]
     sets: bool  # whether those are matched sets
@@ -59,13 +59,13 @@ def check(options: DailyOptions, *, counted: bool, exposed: bool) -> None:
     """Refuse options that are incomplete, or that would be ignored."""
     if not (counted or options.formula or options.events):
         raise OptionError("Name the column of counts with --count, or give --formula.")
-    if not (exposed or options.monitors):
+    if not (exposed or options.monitors or options.grid):
         raise OptionError(
             "Name the column of readings with --exposure, or give a download with --monitors."
         )
     if (options.pollutant or options.site) and not options.monitors:
         raise OptionError("--pollutant and --site choose from a download; give it with --monitors.")
-    if (options.statistic or options.date_marks) and not options.monitors:
+    if (options.statistic or (options.date_marks and not options.grid)) and not options.monitors:
         raise OptionError("--statistic and --date-marks are for the readings of --monitors.")
     measured = "monitors" in (text.lower() for text in options.error_fraction or ())
     if measured and options.date_marks in ("start", "end"):
@@ -73,6 +73,7 @@ def check(options: DailyOptions, *, counted: bool, exposed: bool) -> None:
             "--error-fraction monitors measures one day's error, and a mean of several days has "
             "less. Give a fraction instead."
         )
+    check_places(options)
     if options.monitors and options.by:
         raise OptionError("--monitors makes one city's series, so it cannot go with --by.")
     if options.df_per_year is not None and (
@@ -130,25 +131,34 @@ def read_inputs(
     )
     if options.events:
         count = count or split_formula(options.formula or "")[0] or (CASE if series else "count")
+    terms = [options.formula or "", options.modifier or "", *(options.adjust or ())]
+    terms = [each for each in terms if "lag" in each or "crossbasis(" in each]
     if options.events and series:
-        terms = [options.formula or "", options.modifier or "", *(options.adjust or ())]
-        terms = [each for each in terms if "lag" in each or "crossbasis(" in each]
         data = as_sets(data, date, count or CASE, max(lag.last for lag in lags), terms)
     elif options.events:
         data = count_events(data, date=date, count=count or "count", by=by or subgroup)
     data = with_joined(data, options.join or (), series, date, options.reading())
-    series = [SET] if options.events and series else series
+    places, series = series, [SET] if options.events and series else series
 
-    exposures, monitors = list(exposures), {}
-    if options.monitors:
+    exposures, monitors, lag = list(exposures), {}, max(lags, key=lambda each: each.last)
+    held_out: dict[str, HeldOutError] = {}
+    if options.places or options.validation:
+        joining = Joining(
+            date,
+            places,
+            [*series, *filter(None, [subgroup])],
+            max([lag.last, *map(formula_reach, terms)]),
+        )
+        data, exposures, held_out = by_place(options, data, exposures, joining)
+    elif options.monitors:
         wanted = [
             i for i, name in enumerate(exposures) if not (i and names.has(data.columns, name))
         ]
-        cities = _combined(options, [exposures[index] for index in wanted])
-        for index, city in zip(wanted, cities, strict=True):
-            exposures[index] = _free_name(data, exposures[index] or city.pollutant or "value")
+        readings, pollutants = read_download(options, [exposures[index] for index in wanted])
+        for index, pollutant in zip(wanted, pollutants, strict=True):
+            city = combine_monitors(readings, pollutant=pollutant, scale=options.error_scale)
+            exposures[index] = free_name(data, exposures[index] or city.pollutant or "value")
             monitors[exposures[index]] = city
-        lag = max(lags, key=lambda each: each.last)
         data = _joined(
             data, monitors, series[0] if series else subgroup, date, lag, options.date_marks
         )
@@ -160,7 +170,9 @@ def read_inputs(
     units = units_of(data, exposures, by_pollutant(options.unit, exposures, "--unit"))
     data.attrs["units"] = units
     sets = bool(series) and not options.strata and are_sets(data, series, date)
-    return Inputs(data, date, count, exposures, by, subgroup, monitors, units, series, sets, folder)
+    return Inputs(
+        data, date, count, exposures, by, subgroup, monitors, held_out, units, series, sets, folder
+    )
 
 
 def _joined(
@@ -189,55 +201,16 @@ def _joined(
     return whole
 
 
-def _combined(options: DailyOptions, exposures: list[str]) -> list[CitySeries]:
-    """Return each pollutant's city series. The first may have a name of the user's choosing, or
-    none."""
-    first, *others = exposures
-    pollutant = options.pollutant
-    if first and (is_pollutant(first) or (others and not pollutant)):
-        if pollutant and pollutant_name(pollutant) != pollutant_name(first):
-            raise OptionError(f"--exposure says {first}, but --pollutant says {pollutant}.")
-        pollutant = first
-    if others and not pollutant:
-        raise OptionError("Name the first of the download's pollutants with --exposure.")
-    pollutants = [pollutant, *others] if pollutant else []
-    try:
-        readings = read_monitors(
-            options.monitors or [],
-            pollutant=pollutants,
-            sites=options.site or (),
-            statistic=statistics(options.statistic),
-        )
-    except (DataError, OptionError) as problem:
-        if set(re.findall(r"--[a-z-]+", str(problem))) <= {"--pollutant", "--site", "--statistic"}:
-            raise
-        raise type(problem)(
-            f"{problem} For readings, give those options to 'tsexposure monitors FILE -o "
-            "daily.csv', and then give daily.csv to --monitors."
-        ) from None
-    scale = options.error_scale
-    if not others:
-        return [combine_monitors(readings, scale=scale)]
-    return [combine_monitors(readings, pollutant=each, scale=scale) for each in pollutants]
-
-
-def _free_name(data: pd.DataFrame, name: str) -> str:
-    if not names.has(data.columns, name):
-        return name
-    data.attrs["notes"].append(
-        f"The file's own column {name!r} is not the exposure; the monitors' series is."
-    )
-    return f"{name} (monitors)"
-
-
 def hints(
     options: DailyOptions, data: pd.DataFrame, rows: Iterable[Mapping[str, Any]], *, corrected: bool
 ) -> list[str]:
     found = []
     if not corrected:
         remedy = " To correct it, add --error-fraction, such as 0.1."
-        if options.series and getattr(options, "shape", None):  # no assumed error corrects that
-            remedy = ""
+        if options.grid:
+            remedy = " To correct a grid, add --monitors or --validation."
+        elif options.places or (options.series and getattr(options, "shape", None)):
+            remedy = ""  # no assumed error corrects those
         found.append(f"This estimate is not corrected for monitor error.{remedy}")
     for name, per in {row["exposure"]: row["per"] for row in rows}.items():
         if name not in data:  # whose lags are in columns

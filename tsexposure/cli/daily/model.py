@@ -106,6 +106,11 @@ def errors_to_try(options: DailyOptions, given: Inputs) -> list[Errors]:
     if options.error_autocorrelation is not None:
         shared["autocorrelation"] = options.error_autocorrelation
     errors: list[Errors] = [dict.fromkeys(exposures, MonitorError(0, **shared))]
+    if options.places or options.validation:
+        wanted = given.held_out and "0" not in (options.error_fraction or ())
+        return (
+            [*errors, {name: given.held_out.get(name) for name in exposures}] if wanted else errors
+        )
     for text in options.error_fraction or ():
         if text.lower() == "monitors":
             _measured("--error-fraction", exposures, cities)

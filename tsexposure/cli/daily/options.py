@@ -9,6 +9,7 @@ import typer
 from tsexposure.cli import topics
 from tsexposure.cli.options import (
     Adjust,
+    Assign,
     Choice,
     CovType,
     Date,
@@ -19,10 +20,13 @@ from tsexposure.cli.options import (
     Json,
     Level,
     Modifier,
+    PlacesFile,
     Pollutant,
+    Population,
     Reading,
     Report,
     Scheduler,
+    SiteFile,
     Sites,
     Statistic,
     Strata,
@@ -177,6 +181,38 @@ class DailyOptions(Reading):
         topics.downloads(
             "For weekly counts: whether a date is its week's start or end, or one day.",
             metavar="WHAT",
+        ),
+    ] = None
+    places: PlacesFile = None
+    site_file: SiteFile = None
+    assign: Assign = None
+    population: Population = None
+    validate_on: Annotated[
+        list[str] | None,
+        topics.places("Measure the error only at this site. Repeatable.", metavar="SITE"),
+    ] = None
+    grid: Annotated[
+        list[Path] | None,
+        topics.places(
+            "Give the places values from this NetCDF or GeoTIFF file, or folder. Repeatable.",
+            metavar="FILE",
+        ),
+    ] = None
+    variable: Annotated[
+        list[str] | None,
+        topics.places("A variable of --grid, which becomes a column. Repeatable.", metavar="NAME"),
+    ] = None
+    timezone: Annotated[
+        str | None,
+        topics.places(
+            "Make a grid's hours into this zone's days, such as Europe/Lisbon.", metavar="ZONE"
+        ),
+    ] = None
+    validation: Annotated[
+        Path | None,
+        topics.places(
+            "Correct a modelled exposure by this table's date, site, reading and prediction.",
+            metavar="FILE",
         ),
     ] = None
     out: Annotated[

@@ -22,24 +22,35 @@ _MOST_OF_A_SET = 12  # rows
 def check_stacking(options: DailyOptions) -> None:
     if options.lag_columns and not options.series:
         raise OptionError("--lag-columns is for sets or areas; name their column with --series.")
-    if options.events and options.series and not (options.join or options.monitors):
+    if options.events and options.series and not (options.join or options.monitors or options.grid):
         raise OptionError(
             "With --series, --events gives each event its control days, which need exposures of "
-            "their own. Give a table of exposures by series and date with --join."
+            "their own. Give a table of exposures by series and date with --join, or give "
+            "--places with --monitors or --grid."
         )
     if options.events and options.series and (options.strata or options.lag_columns):
         raise OptionError(
             "--events makes its own sets and lags; leave out --strata and --lag-columns."
         )
     apart = options.events or getattr(options, "subgroup", None) or len(options.series or ()) > 1
-    if options.series and options.monitors and apart:
+    if options.series and options.monitors and apart and not options.places:
         raise OptionError(
             "Write the city's series with 'tsexposure monitors FILE --combine -o city.csv', and "
             "give that to --join in place of --monitors."
         )
     if not options.file.is_dir():
         return
-    flags = ("by", "events", "join", "monitors", "suppressed", "report", "out")
+    flags = (
+        "by",
+        "events",
+        "join",
+        "monitors",
+        "places",
+        "validation",
+        "suppressed",
+        "report",
+        "out",
+    )
     if given := [f"--{flag}" for flag in flags if getattr(options, flag)]:
         raise OptionError(
             f"A folder of Parquet files is only fitted, so leave out {listing(given)}."

@@ -59,7 +59,7 @@ def _fit(table: FitTable, run: Run, rows: list[EffectRow]) -> dict[str, Any]:
     if isinstance(run, PooledRun):
         entry["failures"] = {str(city): str(reason) for city, reason in run.failures.items()}
     elif run.fits:
-        entry |= _about_one(run.example)
+        entry |= _about_one(run.example, table.increments.level)
     return entry | {"notes": notes_of(run, table.given)}
 
 
@@ -86,7 +86,7 @@ def _details(table: FitTable, run: Run, index: int) -> dict[str, Any]:
     }
 
 
-def _about_one(result: DailyCountResults) -> dict[str, Any]:
+def _about_one(result: DailyCountResults, level: float) -> dict[str, Any]:
     fit = fitted_of(result)
     about: dict[str, Any] = {
         "calibration": result.diagnostics().calibration if result.corrected else None,
@@ -98,6 +98,8 @@ def _about_one(result: DailyCountResults) -> dict[str, Any]:
         about["used"] = {
             name: getattr(fit.stacked, name) for name in ("series", "strata", "events")
         }
+    if fit.recovered:
+        about["recovered"] = result.recovered(level=level).to_dict("records")
     if clusters := fit.freedom.clusters:
         about["clusters"] = {"by": clusters.unit, "count": clusters.count}
     if fitted_of(result).responses[0].nests_line:

@@ -24,6 +24,7 @@ from tsexposure.series.summary import (
     assumption_words,
     correlation_words,
     fitted_covariance_words,
+    recovered_words,
     shape_tests,
     used_words,
 )
@@ -61,6 +62,8 @@ def as_text(table: FitTable) -> str:
     period = next(iter(last.fits.values())).row
     whose = None if not table.stage.by else table.given.exposures[0]
     fraction = f"at error fraction {span(last.fractions(whose), '{:.3g}'.format)}"
+    if last.request.settings.held_out:
+        fraction = "corrected"
     blocks = [_title(table, last, rows), text_table(_estimates(table, rows, period))]
     blocks += [f"{name}, {fraction}:\n{text_table(each)}" for name, each in _details(table, last)]
     if isinstance(last, PooledRun):
@@ -104,7 +107,11 @@ def _estimates(table: FitTable, rows: list[EffectRow], period: str) -> pd.DataFr
     runs = zip(table.runs, table.rows, strict=True)
     like = finest(next(own for own in reversed(table.rows) if own[0].fitted))
     shown = pd.DataFrame(
-        {"Error fraction": [_fraction_words(run, row) for run, own in runs for row in own]}
+        {
+            "Error" if table.given.held_out else "Error fraction": [
+                _fraction_words(run, row) for run, own in runs for row in own
+            ]
+        }
         | ratio_columns(numbers, like)
         | {
             heading: numbers[name].map("{:.3g}".format).where(numbers["nobs"] > 0, "")
@@ -121,7 +128,9 @@ def _estimates(table: FitTable, rows: list[EffectRow], period: str) -> pd.DataFr
 
 def _fraction_words(run: Run, row: EffectRow) -> str:
     settings, fractions = run.request.settings, run.fractions(row.exposure)
-    error = settings.errors[row.exposure]
+    if settings.held_out:
+        return "measured" if settings.errors[row.exposure] else "0 (beside a measured one)"
+    error = next(each.assumed for each in settings.pollutants if each.name == row.exposure)
     if error is None or not error.corrects:
         return "0 (ambient fraction only)" if settings.personal else "0 (uncorrected)"
     if len(set(fractions)) > 1:
@@ -171,6 +180,9 @@ def _model_lines(table: FitTable, last: Run) -> list[str]:
     lines += dict.fromkeys(
         f"Monitor error: {assumption_words(each)}{calibrated}" for each in errors
     )
+    lines += dict.fromkeys(f"Error: {assumption_words(each)}" for each in settings.held_out)
+    if not table.stage.by:
+        lines += map(": ".join, recovered_words(last.fits[""]).items())
     if errors and len(settings.pollutants) > 1:
         lines.append(f"Errors' correlation: {correlation_words(settings.error_correlation)}")
     return lines

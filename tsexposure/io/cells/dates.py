@@ -295,6 +295,16 @@ def day_numbers(column: pd.Series, notes: list[str]) -> tuple[NDArray, bool]:
     return days, dated
 
 
+def repeated_day_numbers(column: pd.Series, notes: list[str]) -> tuple[NDArray, bool]:
+    """Return the same for a table whose series share their dates, each of which is read once."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    try:
+        days, dated = day_numbers(pd.Series(distinct, name=column.name), notes)
+    except DataError:
+        return day_numbers(column, notes)  # whose refusal names the table's own row
+    return days[codes], dated
+
+
 def day_values(days: NDArray, dated: bool) -> NDArray:
     """Return day numbers as a table holds them."""
     return days.astype("datetime64[D]").astype("datetime64[s]") if dated else days

@@ -36,6 +36,10 @@ class Collector:
         self._seen: dict[str, dict[str, None]] = {"pollutant": {}, "site": {}}
         self._rejected: dict[str, int] = {}
         self._matched: set[str] = set()
+        self._located: list[
+            tuple[NDArray, NDArray]
+        ] = []  # rows of the readings, and where they are
+        self.coordinates: dict[str, tuple[float, float]] = {}  # by site, once those are named
 
     @property
     def _undecided(self) -> bool:
@@ -95,6 +99,11 @@ class Collector:
             "running": running,
             "summary": np.full(size, block.summary),
         }
+        if sheet.coordinate_columns:
+            places = group_numbers(*(labels[name].cat.codes[rows] for name in ("site", "place")))
+            last = len(places) - 1 - pd.Series(places[::-1]).drop_duplicates().index.to_numpy()
+            before = sum(len(part["value"]) for part in self._parts)
+            self._located.append((before + last, sheet.coordinates(np.flatnonzero(rows)[last])))
         self._parts.append(
             {name: compact(label[rows]).array for name, label in labels.items()}
             | {name: column[rows] for name, column in columns.items()}
@@ -176,6 +185,9 @@ class Collector:
         place = readings.pop("place")
         if any(place.cat.categories):
             readings["site"] = _by_place(readings["site"], place, self.notes)
+        for rows, found in self._located:
+            known = zip(readings["site"].iloc[rows], found.tolist(), strict=True)
+            self.coordinates |= {site: tuple(own) for site, own in known if np.isfinite(own).all()}
         return readings
 
 

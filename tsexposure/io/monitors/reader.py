@@ -62,7 +62,8 @@ def read_monitors(
 ) -> pd.DataFrame:
     """Read downloads as daily values: ``date``, ``site``, ``pollutant``, ``value``, ``unit``.
 
-    What was left out, and why, is listed in ``result.attrs["notes"]``.
+    What was left out, and why, is listed in ``result.attrs["notes"]``. Where the files have each
+    site's longitude and latitude, ``attrs["coordinates"]`` keeps them for ``assign_monitors``.
 
     Parameters
     ----------
@@ -170,6 +171,8 @@ def read_monitors(
     asked = [statistics(name, american=layouts <= {aqs, airdata}) for name in present]
     daily, doubts = daily_values(readings, asked, collector.notes)
     daily.attrs["notes"] = list(dict.fromkeys([*collector.notes, *doubts]))
+    if collector.coordinates:
+        daily.attrs["coordinates"] = collector.coordinates
     for doubt in doubts:
         warnings.warn(doubt, TsExposureWarning, stacklevel=2)
     return daily

@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 
 from tsexposure.errors import DataError
 from tsexposure.io.cells.calendars import DateOptions, read_stamps, stamps_from_parts
-from tsexposure.io.cells.columns import Place, distinct, row_number, to_numbers, without
+from tsexposure.io.cells.columns import (
+    PLAIN_NUMBER,
+    Place,
+    distinct,
+    row_number,
+    to_numbers,
+    without,
+)
 from tsexposure.io.cells.dates import Stamps, split_time
 from tsexposure.io.cells.grid import Grid
 from tsexposure.io.cells.numbers import NumberStyle
@@ -21,6 +28,7 @@ from tsexposure.io.cells.structure import column_names, data_cells
 from tsexposure.io.table import line_place
 
 HOUR, DAY = 3600, 86_400
+_COORDINATES = ("longitude", "lon", "sitelongitude"), ("latitude", "lat", "sitelatitude")
 
 
 def key(name: str) -> str:
@@ -94,6 +102,7 @@ class Sheet:
 
     def load(self, wanted: Sequence[int | None]) -> None:
         indices = [index for index in wanted if index is not None]
+        indices += [index for index in self.coordinate_columns if index not in indices]
         content, options = self._content, self._options
         if isinstance(content, pd.DataFrame):
             self._columns = {i: content.iloc[:, i].reset_index(drop=True) for i in indices}
@@ -107,6 +116,22 @@ class Sheet:
             options.na_values,
             self.notes,
         )
+
+    @property
+    def coordinate_columns(self) -> list[int]:
+        """The columns of longitude and latitude, if it has both. ``load`` always takes them."""
+        found = [self.find(*names) for names in _COORDINATES]
+        return [] if None in found else [index for index in found if index is not None]
+
+    def coordinates(self, rows: NDArray) -> NDArray:
+        """Return these rows' longitude and latitude, with NaN for what is no number."""
+        found = np.full((len(rows), 2), np.nan)
+        for at, index in enumerate(self.coordinate_columns):
+            texts = (str(each).strip().replace(",", ".") for each in self.raw(index).iloc[rows])
+            found[:, at] = [
+                float(each) if PLAIN_NUMBER.fullmatch(each) else np.nan for each in texts
+            ]
+        return found
 
     def raw(self, index: int | None) -> pd.Series:
         assert index is not None, "a layout asks only for columns that it has recognised"

@@ -96,7 +96,7 @@ def plot_curve(
         _curve(
             ax, without_error(run_of(result)).example.curve(**asked), ORANGE, "Uncorrected", "--"
         )
-    name = f"Corrected for an error fraction of {result.error_fraction:.3g}"
+    name = f"Corrected for an {fitted_of(result).error_words}".replace("fraction", "fraction of")
     _curve(ax, result.curve(**asked), BLUE, name if result.corrected else "Uncorrected")
     readings = _readings(result, response.term.pollutant)
     readings = readings[(values[0] <= readings) & (readings <= values[-1])]
@@ -175,7 +175,7 @@ def plot_effects(
     for index, (fit, effects) in enumerate(zip(fits, by_fit, strict=True)):
         ratio, lower, upper = np.array([(each.ratio, each.lower, each.upper) for each in effects]).T
         corrected = sum(each.corrected for each in fits[:index])
-        name = f"Error fraction {fit.error_fraction:.3g}"
+        name = fitted_of(fit).error_words.capitalize()
         ax.errorbar(
             ratio, rows + 0.5 * (index - (len(fits) - 1) / 2) / len(fits),
             xerr=[ratio - lower, upper - ratio], fmt="o" if fit.corrected else "s", capsize=3,

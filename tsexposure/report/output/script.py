@@ -20,12 +20,14 @@ import pandas as pd
 from tsexposure.comparison.compare import compare
 from tsexposure.comparison.plan import Plan, calibrates_by_default
 from tsexposure.errors import DataError
+from tsexposure.exposure.described import recipe
 from tsexposure.io.cells.dates import day_numbers, day_values
 from tsexposure.io.output import csv_text, inert
 from tsexposure.pooling.cities import fit_many
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.options import ABOUT_EFFECTS, ReportOptions
-from tsexposure.series.error.monitor import MonitorError, measured_error
+from tsexposure.series.error.held_out import HeldOutError
+from tsexposure.series.error.monitor import AnyError, MonitorError, measured_error
 from tsexposure.series.error.scales import Unnamed
 from tsexposure.series.error.sites import SiteReadings
 from tsexposure.series.setup.settings import ABOUT_ERROR, one_if_alike
@@ -33,6 +35,7 @@ from tsexposure.series.terms.lags import MeanLag
 from tsexposure.series.terms.shapes import LINE
 from tsexposure.version import __version__
 
+Measured = SiteReadings | HeldOutError  # which a script reads from files of their own
 _SPELT_OUT = ("lag", "error", "errors", "per", "cov_type")
 _SCRIPT = '''\
 """Repeats this folder's analysis, which was made with tsexposure {version}.
@@ -61,9 +64,12 @@ def script_and_data(analysis: Analysis, options: ReportOptions) -> dict[str, str
     """Return the text of the script and of the files that it reads, by their names."""
     plan, given = analysis.plan, options.given()
     text, reading = _table("data", analysis.data, analysis.requests[0].settings.date)
-    files, sites = {"data.csv": text}, list[SiteReadings]()
+    files, sites = {"data.csv": text}, list[Measured]()
     fitting = _comparison(plan, sites) if plan else _fits(analysis, options, sites)
     for number, own in enumerate(sites, 1):
+        if isinstance(own, HeldOutError):
+            reading += _held_out(own, number, files)
+            continue
         files[f"sites{number}.csv"], lines = _table(f"sites{number}", own.table, "date")
         reading += f"\n{lines}\ncity{number} = tx.combine_monitors(sites{number}"
         reading += ")" if own.scale == "log" else f", scale={own.scale!r})"
@@ -85,7 +91,20 @@ def script_and_data(analysis: Analysis, options: ReportOptions) -> dict[str, str
     return files | {"analysis.py": script}
 
 
-def _comparison(plan: Plan, sites: list[SiteReadings]) -> str:
+def _held_out(error: HeldOutError, number: int, files: dict[str, str]) -> str:
+    """Add the error's tables to the files, and return the lines that make it from them."""
+    (tables, options), lines = recipe(error), [""]
+    for name, table in tables.items():
+        files[f"{name}{number}.csv"], reading = _table(f"{name}{number}", table, "date")
+        lines.append(reading)
+    function, then = (
+        ("tx.Validation", "") if "pairs" in tables else ("tx.assign_monitors", ".error()")
+    )
+    call = _call(function, [f"{name}{number}" for name in tables], options)
+    return "\n".join([*lines, f"error{number} = {call}{then}"])
+
+
+def _comparison(plan: Plan, sites: list[Measured]) -> str:
     arguments, usual = plan.arguments, calibrates_by_default(plan.model, adjusted=plan.adjusted)
     arguments["errors"] = [
         one_if_alike({name: _short(error, usual) for name, error in own.items()})
@@ -97,7 +116,7 @@ def _comparison(plan: Plan, sites: list[SiteReadings]) -> str:
     return f"results = {call}\ntable = results.table"
 
 
-def _fits(analysis: Analysis, options: ReportOptions, sites: list[SiteReadings]) -> str:
+def _fits(analysis: Analysis, options: ReportOptions, sites: list[Measured]) -> str:
     (model,), by = analysis.models, analysis.stage.by
     shared = analysis.requests[0].settings.arguments | ({"by": by} if by else {})
     lines = [f"formula = {code(shared.pop('formula'))}"]
@@ -125,8 +144,10 @@ def _fits(analysis: Analysis, options: ReportOptions, sites: list[SiteReadings])
     return "\n".join([*lines, f"table = {table}"])
 
 
-def _short(error: MonitorError, calibrated_by_default: bool) -> MonitorError | float:
+def _short(error: AnyError, calibrated_by_default: bool) -> AnyError | float:
     """Return the error as a user would give it to ``compare``."""
+    if isinstance(error, HeldOutError):
+        return error
     if error.calibrate == calibrated_by_default:
         error = dataclasses.replace(error, calibrate=None)
     fraction = error.fraction or 0
@@ -140,12 +161,15 @@ class _Code(str):
     __slots__ = ()
 
 
-def _spelt(value: Any, sites: list[SiteReadings]) -> Any:
+def _spelt(value: Any, sites: list[Measured]) -> Any:
     """Return the value with each error in it as code. Those errors' sites join the list."""
     if isinstance(value, Mapping):
         return {key: _spelt(each, sites) for key, each in value.items()}
     if isinstance(value, list):
         return [_spelt(each, sites) for each in value]
+    if isinstance(value, HeldOutError):
+        sites += [value] * (value not in sites)
+        return _Code(f"error{sites.index(value) + 1}")
     if not isinstance(value, MonitorError):
         return value
     function, given = "tx.MonitorError", vars(value).copy()

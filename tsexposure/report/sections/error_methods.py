@@ -8,8 +8,9 @@ from dataclasses import replace
 from tsexposure.errors import listing
 from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
 from tsexposure.present.tables import span
+from tsexposure.report.sections.network import network_methods
 from tsexposure.series.effects.account import Account
-from tsexposure.series.error.monitor import MonitorError, changed_error
+from tsexposure.series.error.monitor import MonitorError, with_fraction
 from tsexposure.series.error.readings import predictor_terms
 from tsexposure.series.error.scales import SCALES
 from tsexposure.series.setup.settings import Request, Settings
@@ -24,6 +25,11 @@ _CALIBRATED = (
 def error_paragraph(requests: Sequence[Request], account: Account) -> list[str]:
     """Return the sentences on how the fits with these requests were corrected."""
     models = [request.settings for request in requests if request.settings.corrections]
+    if measured := network_methods([request.settings for request in requests]):
+        others = (
+            ["Other fits assumed an error.", *_of_many_series(models, account)] if models else []
+        )
+        return [*measured, *others]
     if not models:
         return ["The readings were taken as the true exposure."]
     if account.series:
@@ -34,7 +40,7 @@ def error_paragraph(requests: Sequence[Request], account: Account) -> list[str]:
         "A monitor's reading differs from the true ambient level, and such classical error biases "
         "an estimate. It was corrected for with a model of the readings (Sheppard and Damian 2000)."
     ]
-    kinds = {(each.scale, replace(changed_error(each, 0), calibrate=None)): each for each in errors}
+    kinds = {(each.scale, replace(with_fraction(each, 0), calibrate=None)): each for each in errors}
     for index, kind in enumerate(kinds.values()):
         opening = "In other fits, the" if index else "The"
         sentences.append(_model(kind, lagged, models[0].date, opening, account.signal_lags))
@@ -136,9 +142,9 @@ def _size(models: Sequence[Settings], fractions: Sequence[float]) -> str:
     subject = "The error's share of the residual variance, the error fraction,"
     if all(each.variance is None for each in errors):
         own: dict[str, set[float]] = {}
-        for name, error in (each for model in models for each in model.errors.items()):
-            if error and error.fraction:
-                own.setdefault(name, set()).add(error.fraction)
+        for each in (each for model in models for each in model.pollutants):
+            if each.assumed and each.assumed.fraction:
+                own.setdefault(each.name, set()).add(each.assumed.fraction)
         if len(set(map(frozenset, own.values()))) > 1:
             shares = in_a_sentence([f"{_shares(each)} for {name}" for name, each in own.items()])
         return f"{subject} was assumed to be {shares}."

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from tsexposure.errors import listing
@@ -15,6 +16,7 @@ from tsexposure.report import entries as printed
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.document import Part
 from tsexposure.report.entries import Entry, alike
+from tsexposure.report.sections.network import STAND_FOR
 
 _MOST_SENTENCES = 2  # more effects go into a table
 _FRACTION = (
@@ -36,7 +38,9 @@ def lead(analysis: Analysis) -> tuple[list[str], list[Part]]:
             f"The main results are at the first of the lags asked for ({plan.lag_labels()[0]})."
         )
         paragraphs[0] = f"{opening} {paragraphs[0]}"
-    if _split(entries)[1]:
+    if any(np.isnan(entry.fraction) for entry in _split(entries)[1]):
+        paragraphs[-1] += f" {STAND_FOR}"
+    if any(not np.isnan(entry.fraction) for entry in _split(entries)[1]):
         paragraphs[-1] = " ".join([paragraphs[-1], _FRACTION, *_whose_fractions(analysis, entries)])
     if warned := [entry for entry in entries if entry.row.fitted and entry.row.note]:
         last = warned[-1]
@@ -92,8 +96,17 @@ def _split(entries: Sequence[Entry]) -> tuple[list[Entry], list[Entry]]:
 
 
 def _fractions(corrected: Sequence[Entry]) -> str:
-    values = span([entry.fraction for entry in corrected], "{:.3g}".format)
-    return f"error fractions from {values}" if " " in values else f"an error fraction of {values}"
+    """Return how these were corrected, as in "at an error fraction of 0.1"."""
+    known = [entry.fraction for entry in corrected if not np.isnan(entry.fraction)]
+    ways = ["as held-out monitors measure it"] * (len(known) < len(corrected))
+    if known:
+        values = span(known, "{:.3g}".format)
+        ways.append(
+            f"at error fractions from {values}"
+            if " " in values
+            else f"at an error fraction of {values}"
+        )
+    return ", and ".join(ways)
 
 
 def _several(corrected: Sequence[Entry]) -> bool:
@@ -127,7 +140,7 @@ def _in_words(entries: Sequence[Entry], pooled: str) -> str:
         name = plain[0].row.exposure
         return f"{sentences[0]} No estimate was corrected for monitor error in {name}."
     opening = (
-        f"Corrected for monitor error, at {_fractions(corrected)}, {'it' if plain else subject} was"
+        f"Corrected for monitor error, {_fractions(corrected)}, {'it' if plain else subject} was"
     )
     if len(corrected) == 1:
         return " ".join([*sentences, opening, one(corrected[0])])
@@ -147,7 +160,7 @@ def _about_table(entries: Sequence[Entry], pooled: str) -> str:
     parts = [f"each {pooled}effect without correction"] if plain else []
     if corrected:
         which = "the range of the estimates" if _several(corrected) else "the estimate"
-        parts.append(f"{which} corrected for monitor error, at {_fractions(corrected)}")
+        parts.append(f"{which} corrected for monitor error, {_fractions(corrected)}")
     lacking = "" if corrected else " No estimate was corrected for monitor error."
     return f"Table 1 gives {', and '.join(parts) or 'no estimate'}.{lacking}"
 
@@ -176,7 +189,7 @@ def _table(effects: Sequence[Sequence[Entry]]) -> Table:
     if any_corrected:
         which = "the lowest and highest estimates " if _several(any_corrected) else ""
         caption += (
-            f" The corrected ones are {which}at {_fractions(any_corrected)}; the tables below have "
+            f" The corrected ones are {which}{_fractions(any_corrected)}; the tables below have "
             "their intervals."
         )
     shown = printed.without_repeats(pd.DataFrame(lines).fillna(printed.FAILED), 1)

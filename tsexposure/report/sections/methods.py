@@ -228,7 +228,7 @@ def _reporting(
 ) -> list[str]:
     sentences = [
         f"Effects are given as percent changes and relative risks {_increments(fitted)}, with "
-        f"{100 * fitted[0].row.effect.level:g}% Wald intervals."
+        f"{100 * fitted[0].row.effect.level:g}% {'Wald ' * (not account.clusters)}intervals."
     ]
     for index, own in enumerate(grouped(account.cov_lags, lambda each: each[0])):
         lags = [each for _, each in own if each is not None]

@@ -49,7 +49,7 @@ class Account:
         return cls(
             cities=_distinct(city for run in runs for city in run),
             period=fits[0].period if len({each.period for each in fits}) == 1 else "day",
-            fractions=_distinct(f for each in fits for f in each.error_fractions.values() if f),
+            fractions=_distinct(f for each in fits for f in each.error_fractions.values() if f > 0),
             nobs=_distinct(each.nobs for each in fits),
             dates=max(fits, key=lambda each: each.nobs).dates if fits else None,
             uncorrected=_distinct(c for run in corrected for c in run if not run[c].corrected),

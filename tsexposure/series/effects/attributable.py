@@ -18,7 +18,6 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.core.hinges import Hinges
 from tsexposure.errors import check_choice, check_number
-from tsexposure.present.effects import critical_value
 from tsexposure.present.notebook import one_row
 from tsexposure.series.correction.kinds import CALIBRATED
 from tsexposure.series.effects.fitted import Fitted
@@ -150,11 +149,13 @@ def attributable(rows: Exposed, fit: Fitted, asked: CasesAsked, level: float) ->
     # the exact image of its interval, and it needs no random draws.
     estimate, slope = cases(fit.beta)
     cov = fit.exposure_cov
-    spread = np.sqrt(max(slope @ cov @ slope, 0))
-    df = fit.freedom.parts(slope, spread**2).df
-    shift = critical_value(level, df) * cov @ slope / (spread or 1)
-    lower = cases(fit.beta - shift)[0]
-    upper = cases(fit.beta + shift)[0]
+    centre, variance = float(slope @ fit.beta), float(slope @ cov @ slope)
+    lower, upper = (
+        cases(fit.beta + (limit - centre) * cov @ slope / (variance or 1))[0]
+        if np.isfinite(limit)
+        else limit
+        for limit in fit.freedom.limits(slope, centre, variance, level)
+    )
     return Attributable(
         cases=estimate,
         cases_lower=lower,

@@ -41,7 +41,8 @@ class Departures(NamedTuple):
     def of(cls, models: Sequence[Settings]) -> Departures:
         return cls(
             any(len(model.pollutants) > 1 for model in models),
-            any(error.sites is not None for model in models for error in model.corrections),
+            any(error.sites is not None for model in models for error in model.corrections)
+            or any(model.held_out for model in models),
         )
 
 

@@ -12,7 +12,7 @@ from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, listing
 from tsexposure.series.correction.kinds import CALIBRATED, NONE
-from tsexposure.series.effects.freedom import Freedom
+from tsexposure.series.effects.freedom import Freedom, Recovered
 from tsexposure.series.effects.response import Change, Response, Spread
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.terms.term import ExposureTerm, places
@@ -37,10 +37,11 @@ class Fitted:
     beta: Array
     exposure_cov: Array
     freedom: Freedom
+    recovered: list[Recovered]  # if held-out monitors measured that
     stacked: Stacked | None
     cov_lags: int | None
     correction: str  # its label
-    error_fractions: dict[str, float]
+    error_fractions: dict[str, float]  # NaN for an error that is no share of the readings
     signal_lags: int | None  # the true level's autocorrelations that were estimated, if known
     nobs: int
     period: str  # what a row is called
@@ -67,6 +68,16 @@ class Fitted:
     @property
     def corrected(self) -> bool:
         return self.correction != NONE
+
+    @property
+    def error_fraction(self) -> float:
+        """The largest of the pollutants'."""
+        return float(np.max(list(self.error_fractions.values())))
+
+    @property
+    def error_words(self) -> str:
+        held_out = self.request.settings.held_out
+        return held_out[0].label if held_out else f"error fraction {self.error_fraction:.3g}"
 
     @property
     def calibrated(self) -> bool:

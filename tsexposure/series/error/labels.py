@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.monitor import AnyError, MonitorError
 
 UNCORRECTED = "uncorrected"
-Errors = Mapping[str, MonitorError | None]  # by pollutant
+Errors = Mapping[str, AnyError | None]  # by pollutant
 _SIZE = ("fraction", "variance", "sites", "measured")
 
 
 def error_labels(tried: Sequence[Errors]) -> list[str]:
     """Return a name for each: its size, and then any settings in which they are not all alike."""
-    corrections = [[each for each in own.values() if each and each.corrects] for own in tried]
+    corrections = [
+        [each for each in own.values() if isinstance(each, MonitorError) and each.corrects]
+        for own in tried
+    ]
     differing = [
         field.name
         for field in sorted(fields(MonitorError), key=lambda each: each.name != "scale")
@@ -40,9 +43,11 @@ def distinguished(labels: Sequence[str]) -> list[str]:
     ]
 
 
-def _size(error: MonitorError | None) -> str:
+def _size(error: AnyError | None) -> str:
     if error is None or not error.corrects:
         return UNCORRECTED
+    if not isinstance(error, MonitorError):
+        return error.label
     if error.sites is not None:
         return "error measured from monitors"
     if error.variance:

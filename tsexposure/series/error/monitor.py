@@ -20,6 +20,7 @@ from tsexposure.errors import (
 )
 from tsexposure.io.cells.dates import day_label, day_numbers, day_values
 from tsexposure.present.storage import DAILY_FORMAT, check_format
+from tsexposure.series.error.held_out import HeldOutError
 from tsexposure.series.error.scales import SCALES, UNNAMED, Unnamed, pack_scale, unpack_scale
 from tsexposure.series.error.sites import SiteReadings
 
@@ -165,6 +166,9 @@ class MonitorError:
         vars(self).update(stored_arguments(state))
 
 
+AnyError = MonitorError | HeldOutError
+
+
 def stored_arguments(state: dict[str, Any]) -> dict[str, Any]:
     """Return a stored error's arguments. Before format 6, every scale was as good as named."""
     if "format" not in state:
@@ -234,13 +238,14 @@ def for_fit(error: MonitorError, *, calibrated: bool) -> MonitorError:
     return replace(error, **changes) if changes else error
 
 
-def changed_error(error: MonitorError | None, change: MonitorError | float) -> MonitorError:
+def changed_error(error: AnyError | None, change: AnyError | float) -> AnyError:
     """Return another error. A number changes the fraction, and keeps the other settings."""
-    if isinstance(change, MonitorError):
-        return change
-    return replace(
-        error or MonitorError(0), fraction=change, variance=None, sites=None, measured=None
-    )
+    return change if isinstance(change, AnyError) else with_fraction(error, change)
+
+
+def with_fraction(error: AnyError | None, fraction: float) -> MonitorError:
+    own = error if isinstance(error, MonitorError) else MonitorError(0)
+    return replace(own, fraction=fraction, variance=None, sites=None, measured=None)
 
 
 def check_for_many_series(error: MonitorError, *, straight: bool) -> None:

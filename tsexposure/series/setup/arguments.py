@@ -9,7 +9,7 @@ from typing import Any
 from tsexposure import choices
 from tsexposure.errors import OptionError, as_list, check_number, listing
 from tsexposure.formula.design import quote
-from tsexposure.series.error.monitor import MonitorError
+from tsexposure.series.error.monitor import AnyError
 from tsexposure.series.setup.layout import OFFSET_COLUMN
 from tsexposure.series.setup.settings import Pollutant, Settings, check_names
 from tsexposure.series.terms.lags import DistributedLag, MeanLag, as_lag_range
@@ -22,7 +22,7 @@ _MOST_POLLUTANTS = 12
 Lag = int | MeanLag | DistributedLag
 LagArgument = Lag | Mapping[str, Lag]
 ShapeArgument = Shape | Mapping[str, Shape | None] | None
-ErrorArgument = MonitorError | Mapping[str, MonitorError | None] | None
+ErrorArgument = AnyError | Mapping[str, AnyError | None] | None
 CorrelationArgument = float | Mapping[tuple[str, str], float]
 
 
@@ -81,8 +81,9 @@ def _pollutants(names: list[str], lag: Any, shape: Any, error: Any) -> tuple[Pol
                 f"shape must be like tx.Spline(3) or tx.Threshold(40); found {each!r}."
             )
     for each in errors:
-        if not isinstance(each, MonitorError | None):
-            raise OptionError(f"error must be like tx.MonitorError(0.1); found {each!r}.")
+        if not isinstance(each, AnyError | None):
+            hint = " Give its error()." if callable(getattr(each, "error", None)) else ""
+            raise OptionError(f"error must be like tx.MonitorError(0.1); found {each!r}.{hint}")
     return tuple(
         Pollutant(name, as_lag_range(lag), shape or LINE, error)
         for name, lag, shape, error in zip(names, lags, shapes, errors, strict=True)

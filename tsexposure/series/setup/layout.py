@@ -70,7 +70,7 @@ class Layout:
         self.count_terms = self._count_terms(table, count_columns)
         self._shared = [term for term in self.design.sources if term not in self.count_terms]
         self._readings = [
-            ReadingsLayout(each.name, each.error, self.design, self._shared, table)
+            ReadingsLayout(each.name, each.assumed, self.design, self._shared, table)
             for each in settings.pollutants
         ]
         for design in (self.design, *(each.own_terms for each in self._readings)):

@@ -15,7 +15,9 @@ from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, check_number, listing, suggestion
 from tsexposure.formula.design import has_trend, replace_trend
 from tsexposure.formula.stacked import check_lag_columns
+from tsexposure.series.error.held_out import HeldOutError
 from tsexposure.series.error.monitor import (
+    AnyError,
     MonitorError,
     changed_error,
     check_for_many_series,
@@ -26,7 +28,7 @@ from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import Shape
 
 ABOUT_ERROR = ("error", "error_correlation", "missing")  # in which one model's fits may differ
-ErrorChange = MonitorError | float | Mapping[str, MonitorError | float | None]
+ErrorChange = AnyError | float | Mapping[str, AnyError | float | None]
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,22 @@ class Pollutant:
     name: str
     lag: LagRange
     shape: Shape
-    error: MonitorError | None
+    error: AnyError | None
+
+    @property
+    def assumed(self) -> MonitorError | None:
+        """The error, if it is one of a monitor's own readings."""
+        return self.error if isinstance(self.error, MonitorError) else None
 
     @property
     def correction(self) -> MonitorError | None:
-        """The error, unless it is zero."""
-        return self.error if self.error and self.error.corrects else None
+        """The same, unless it is zero."""
+        return self.assumed if self.assumed and self.assumed.corrects else None
+
+    @property
+    def held_out(self) -> HeldOutError | None:
+        """The error, if it is one that held-out monitors measure."""
+        return self.error if isinstance(self.error, HeldOutError) else None
 
 
 @dataclass(frozen=True)
@@ -64,7 +76,9 @@ class Settings:
         # So every error here has the scale on which it is fitted.
         calibrated = self.calibrated if self.corrections else not self.one_slope
         pollutants = tuple(
-            replace(each, error=for_fit(each.error, calibrated=calibrated)) if each.error else each
+            replace(each, error=for_fit(each.assumed, calibrated=calibrated))
+            if each.assumed
+            else each
             for each in self.pollutants
         )
         object.__setattr__(self, "pollutants", pollutants)
@@ -75,6 +89,8 @@ class Settings:
         check_choice("family", self.family, get_args(choices.CountFamily))
         if not isinstance(self.strata, str | None):
             raise OptionError("strata must be 'month-weekday', 'month', 'year' or a column's name.")
+        if self.held_out:
+            self._check_held_out()
         if self.series:
             self._check_stacked()
         elif self.lag_columns is not None:
@@ -100,6 +116,21 @@ class Settings:
                 "for one pollutant only."
             )
         self._check_error_correlation()
+
+    def _check_held_out(self) -> None:
+        first, *others = self.held_out
+        if not self.series:
+            raise OptionError(
+                f"An {first.label} is for the places of a stacked table, so give series= "
+                f"(--series), as in series={first.series!r}."
+            )
+        if self.corrections or self.error_correlation:
+            raise OptionError(
+                f"Beside an {first.label}, no error or error_correlation= can be assumed. Give the "
+                "other pollutants their own networks' errors, or none."
+            )
+        if any(each.series != first.series for each in others):
+            raise OptionError("The pollutants' exposures must be assigned by one column of places.")
 
     def _check_stacked(self) -> None:
         if self.lag_columns is not None:
@@ -128,7 +159,7 @@ class Settings:
         return [each.name for each in self.pollutants]
 
     @property
-    def errors(self) -> dict[str, MonitorError | None]:
+    def errors(self) -> dict[str, AnyError | None]:
         return {each.name: each.error for each in self.pollutants}
 
     @property
@@ -159,7 +190,7 @@ class Settings:
         that have an error, or for all if none has."""
         errors = self.errors
         if not isinstance(change, Mapping):
-            some = not isinstance(change, MonitorError) and any(errors.values())
+            some = not isinstance(change, AnyError) and any(errors.values())
             change = {name: change for name, error in errors.items() if error or not some}
         check_names("error", change, self.names)
         return self.with_each(
@@ -176,7 +207,9 @@ class Settings:
         errors = {
             name: replace(error, formula=replace_trend(error.formula, self.date, per_year))
             for name, error in self.errors.items()
-            if error and error.formula and has_trend(error.formula, self.date)
+            if isinstance(error, MonitorError)
+            and error.formula
+            and has_trend(error.formula, self.date)
         }
         formula = replace_trend(self.formula, self.date, per_year)
         return replace(self.with_each("error", errors), formula=formula)
@@ -184,6 +217,19 @@ class Settings:
     @property
     def corrections(self) -> list[MonitorError]:
         return [each.correction for each in self.pollutants if each.correction]
+
+    @property
+    def held_out(self) -> list[HeldOutError]:
+        return [each.held_out for each in self.pollutants if each.held_out]
+
+    @property
+    def places_error(self) -> HeldOutError | None:
+        """The one of those that best knows where the table's places are."""
+        return min(self.held_out, key=lambda each: each._places is None, default=None)
+
+    @property
+    def corrected(self) -> bool:
+        return bool(self.corrections or self.held_out)
 
     @property
     def one_slope(self) -> bool:
@@ -194,7 +240,7 @@ class Settings:
     @property
     def calibrated(self) -> bool:
         chosen = {error.calibrate for error in self.corrections} - {None}
-        return bool(self.corrections) and (bool(chosen.pop()) if chosen else not self.one_slope)
+        return self.corrected and (bool(chosen.pop()) if chosen else not self.one_slope)
 
     def error_correlations(self) -> Array:
         """Return the correlations between the pollutants' errors on one day."""

@@ -18,6 +18,7 @@ from tsexposure.series.effects.attributable import CasesAsked, Exposed, excess_f
 from tsexposure.series.error.levels import UncertainLevel
 from tsexposure.series.error.scales import ADDITIVE
 from tsexposure.series.record import ByRow
+from tsexposure.series.stacked.assumed import AssumedError
 from tsexposure.series.stacked.estimation import StackedEstimate
 from tsexposure.series.stacked.layout import by_group, over_lags
 from tsexposure.series.stacked.pieces import PIECE_ROWS, Rows
@@ -95,7 +96,11 @@ def exposed(solved: StackedEstimate, asked: CasesAsked) -> Exposed:
     """Return the rows with events, and how far each one's exposure exceeds the reference."""
     layout, term = solved.layout, solved.layout.exposure_terms[asked.term]
     functions = excess_functions(term, asked)
-    noise = solved.correction.variances[asked.term] if solved.correction else 0
+    noise, shortfall = 0.0, np.zeros(1)
+    if isinstance(solved.correction, AssumedError):
+        noise = solved.correction.variances[asked.term]
+    elif solved.correction and layout.settings.pollutants[asked.term].held_out:
+        shortfall = solved.correction.shortfall(asked.term, functions)
 
     def excess(readings: Array) -> Array:
         if not noise:
@@ -115,8 +120,9 @@ def exposed(solved: StackedEstimate, asked: CasesAsked) -> Exposed:
                 means = rows.block().means(solved.fit.params, solved.fit.dispersion)
                 own = means.fitted + means.residuals
             events = np.flatnonzero(own * (asked.group is None or rows.groups == asked.group))
-            by_lag = rows.lagged[asked.term].rows(events).of(excess)
-            columns.append(by_group(over_lags(by_lag, term), term, rows.groups[events]))
+            levels = rows.kriged.get(asked.term, rows.lagged[asked.term]).rows(events)
+            above = over_lags(levels.of(excess), term) + shortfall
+            columns.append(by_group(above, term, rows.groups[events]))
             counts.append(own[events])
     design = np.zeros((sum(map(len, counts)), layout.exposure_size))
     design[:, layout.places(asked.term).ravel()] = np.concatenate(columns)

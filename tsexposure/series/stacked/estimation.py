@@ -21,6 +21,7 @@ from tsexposure.parallel.resident import Passes
 from tsexposure.series.setup.strata import strata_words
 from tsexposure.series.stacked.assumed import AssumedError, error_pass
 from tsexposure.series.stacked.layout import StackedLayout
+from tsexposure.series.stacked.network import NetworkCorrection
 from tsexposure.series.stacked.pieces import Made, Piece, Tally
 from tsexposure.series.stacked.stack import Census, Stack
 
@@ -34,7 +35,7 @@ class StackedEstimate:
     stack: Stack
     census: Census
     fit: BlockFit
-    correction: AssumedError | None
+    correction: AssumedError | NetworkCorrection | None
 
     @property
     def layout(self) -> StackedLayout:
@@ -99,14 +100,18 @@ def estimate(stack: Stack, passes: Passes[Made]) -> StackedEstimate:
     first = conditional.added(first_pass())
     census = Census.of(tallies)
     _require_rows(layout, census)
-    fit = conditional.start(first, len(layout.names) + layout.exposure_size)
-    _require_variation(layout, census, fit)
-    fit = conditional.climb(run, fit, layout.exposure_at)
+    at_zero = conditional.start(first, len(layout.names) + layout.exposure_size)
+    _require_variation(layout, census, at_zero)
+    fit = conditional.climb(run, at_zero, layout.exposure_at)
     if census.suppressed and layout.settings.family != "poisson":
         df_resid = census.nobs - census.strata - len(fit.kept)
         fit = conditional.settle_dispersion(run, fit, layout.exposure_at, df_resid)
-    correction = None
-    if layout.settings.corrections:
+    correction: AssumedError | NetworkCorrection | None = None
+    if layout.settings.held_out:
+        correction = NetworkCorrection(
+            layout, census, at_zero, functools.partial(on_pieces, passes)
+        )
+    elif layout.settings.corrections:
         weighing = error_pass(layout, fit)
         correction = AssumedError(layout, fit, weighing.total(on_pieces(passes, weighing, "Error")))
     return StackedEstimate(stack, census, fit, correction)

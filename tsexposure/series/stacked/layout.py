@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +18,7 @@ from tsexposure.formula.table import Lookup
 from tsexposure.series.setup.layout import check_terms, check_variation, offset_of, read_formula
 from tsexposure.series.setup.settings import Settings
 from tsexposure.series.setup.strata import CALENDAR_STRATA, stratum_labels
+from tsexposure.series.stacked.places import check_assigned, places_of
 from tsexposure.series.terms.term import ExposureTerm, places
 
 _FIRST_LOOK = 200  # rows, which usually show that a column varies between series
@@ -106,8 +107,12 @@ class StackedLayout:
             stratum_labels(strata, table.take(slice(1)) if strata in CALENDAR_STRATA else table)
         if self.settings.offset:
             offset_of(self.settings.offset, table)
-        for term in self.exposure_terms:
+        for term, each in zip(self.exposure_terms, self.settings.pollutants, strict=True):
             self.lagged(table.take(slice(1)), np.zeros(1, dtype=int), term)
+            if each.held_out:
+                first = term.lag.first if table.lag_columns else 0
+                (values,) = self._reading_columns(table, each.name, np.array([first]))
+                check_assigned(each.held_out, table, each.name, values, first)
 
     def check(self, table: StackedTable) -> None:
         """Refuse, or note, what is wrong with the counts of another table than the one learnt
@@ -132,6 +137,23 @@ class StackedLayout:
         each = enumerate(self.settings.pollutants)
         return [index for index, own in each if own.correction]
 
+    @property
+    def kriged_terms(self) -> list[int]:
+        """The terms whose kriged values are not their exposure. The design ends with their columns
+        from those values, which are not fitted either."""
+        each = enumerate(self.settings.pollutants)
+        return [index for index, own in each if own.held_out and not own.held_out._is_kriged]
+
+    def kriged(self, table: StackedTable, rows: Array, term: int) -> Lagged:
+        """Return one of those terms' kriged values, at each lag of these rows."""
+        error, lags = self.settings.pollutants[term].held_out, self.exposure_terms[term].lag.lags
+        assert error is not None
+        places, days = places_of(error, table)[rows], table.days[rows] - lags[:, None]
+        values = error._values(np.tile(places, len(lags)), days.ravel(), kriged=True)
+        assert values is not None
+        own = Lookup(np.arange(len(rows)), np.ones(len(rows), dtype=bool))
+        return Lagged(list(values.reshape(days.shape)), [own] * len(lags))
+
     def groups(self, table: StackedTable, rows: Array) -> Array:
         """Return these rows' groups of the modifier, or -1 where one has none."""
         return self.modifier.codes(table)[rows] if self.modifier else np.zeros(len(rows), np.int8)
@@ -143,13 +165,14 @@ class StackedLayout:
             return Lagged(columns, [own] * len(lags))
         return Lagged(columns * len(lags), [table.rows_before(k, rows) if k else own for k in lags])
 
-    def exposure_columns(self, lagged: Sequence[Lagged], groups: Array) -> list[Array]:
-        """Return the exposure's columns, and then those of the ``corrected_terms``."""
+    def exposure_columns(
+        self, lagged: Sequence[Lagged], kriged: Mapping[int, Lagged], groups: Array
+    ) -> list[Array]:
+        """Return the exposure's columns, and then those of the ``kriged_terms`` or the
+        ``corrected_terms``."""
         blocks = [
-            by_group(
-                over_lags(own.of(None if term.straight else term.functions), term), term, groups
-            )
-            for term, own in zip(self.exposure_terms, lagged, strict=True)
+            term_columns(self.exposure_terms[index], own, groups)
+            for index, own in (*enumerate(lagged), *kriged.items())
         ]
         return blocks + [next(lagged[index].of())[:, None] for index in self.corrected_terms]
 
@@ -194,6 +217,11 @@ class StackedLayout:
             row_at=np.flatnonzero(~kinds),
             missing={code: missing[code] for code in factors if code in missing},
         )
+
+
+def term_columns(term: ExposureTerm, lagged: Lagged, groups: Array) -> Array:
+    by_lag = lagged.of(None if term.straight else term.functions)
+    return by_group(over_lags(by_lag, term), term, groups)
 
 
 def over_lags(by_lag: Iterator[Array], term: ExposureTerm) -> Array:

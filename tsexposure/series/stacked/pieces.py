@@ -16,6 +16,7 @@ from tsexposure.formula.stacked import StackedTable
 from tsexposure.series.setup.layout import offset_of
 from tsexposure.series.setup.strata import CALENDAR_STRATA, MONTH_WEEKDAY, months_of, stratum_labels
 from tsexposure.series.stacked.layout import Confounders, Lagged, StackedLayout
+from tsexposure.series.stacked.places import places_of
 from tsexposure.series.stacked.source import File, stacked_table
 from tsexposure.series.terms.lags import MeanLag
 
@@ -98,17 +99,27 @@ class Rows:
             for lookup, values in zip(own.lookups, own.of(), strict=True):
                 kept &= self._drop(~lookup.found, f"the lag of {name} falls on an absent day")
                 kept &= self._drop(np.isnan(values), f"no reading of {name}{when}")
+        self.kriged = {  # a prediction has no use for their columns, and so takes any
+            p: layout.kriged(table, rows, p) if to_fit else self.lagged[p]
+            for p in layout.kriged_terms
+        }
+        for index, own in self.kriged.items():
+            for values in own.of():
+                kept &= self._drop(
+                    np.isnan(values), f"no reading of {layout.settings.names[index]}"
+                )
         self._chosen: Array | slice = slice(None)
         if not kept.all():
             self._chosen = kept = np.flatnonzero(self._drop_empty(kept) if to_fit else kept)
             self.rows, self.lagged = rows[kept], [each.rows(kept) for each in self.lagged]
+            self.kriged = {index: each.rows(kept) for index, each in self.kriged.items()}
             self.offset = None if self.offset is None else self.offset[kept]
         self.groups = layout.groups(table, self.rows)
 
     def block(self) -> Block:
         """Return the rows' design, with the counts if they are to be fitted."""
         confounders, chosen, first = self.confounders, self._chosen, len(self.layout.names)
-        own = self.layout.exposure_columns(self.lagged, self.groups)
+        own = self.layout.exposure_columns(self.lagged, self.kriged, self.groups)
         by_row = np.hstack([*(each[chosen] for each in confounders.by_row), *own])
         own_at = first + np.arange(by_row.shape[1] - len(confounders.row_at))
         strata, outcome = self._strata[self.rows], getattr(self, "outcome", None)
@@ -160,13 +171,15 @@ class Tally:
 class Piece:
     """A block, with what its sums are grouped by. ``series`` and ``sources`` have a value for each
     stratum, and ``dates`` for each of the block's days. Series with the same readings have one
-    source, which is negative unless a series of another piece may have it."""
+    source, which is negative unless a series of another piece may have it. Rows have ``places``
+    if held-out monitors measure the error."""
 
     block: Block
     series: Array
     sources: Array
     dates: Array
     groups: Array
+    places: Array | None
 
     @property
     def row_dates(self) -> Array:
@@ -203,7 +216,8 @@ def make_piece(rows: Rows, first_series: int, sources: Array | None, thinning: i
     tally = Tally(dropped, len(table), int(table.series[-1] - table.series[0]) + 1)
     if not len(rows.rows):
         return Made(None, tally)
-    block, dates = rows.block().centred(), rows.confounders.dates
+    error = rows.layout.settings.places_error
+    block, dates = rows.block().centred(reversibly=bool(error)), rows.confounders.dates
     series = table.series[rows.rows[block.starts[:-1]]]
     months = months_of(dates) if table.dated else dates // 30
     first, last = (months[block.days[each]] for each in (block.starts[:-1], block.starts[1:] - 1))
@@ -230,7 +244,8 @@ def make_piece(rows: Rows, first_series: int, sources: Array | None, thinning: i
         ),
     )
     own = -1 - series if sources is None else sources[series]
-    return Made(Piece(block, first_series + series, own, dates, rows.groups), tally)
+    places = places_of(error, table)[rows.rows] if error else None
+    return Made(Piece(block, first_series + series, own, dates, rows.groups, places), tally)
 
 
 def reading_sources(layout: StackedLayout, table: StackedTable) -> Array | None:

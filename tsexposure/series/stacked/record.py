@@ -19,6 +19,7 @@ from tsexposure.series.setup.settings import Request
 from tsexposure.series.setup.strata import MONTH_WEEKDAY
 from tsexposure.series.stacked.covariance import StackedCovariance, covariance, usual_cov_type
 from tsexposure.series.stacked.estimation import StackedEstimate
+from tsexposure.series.stacked.network import NetworkCorrection
 from tsexposure.series.stacked.pieces import Made
 
 _MOST_HIDDEN = 0.05  # of the information, as for one series
@@ -38,11 +39,22 @@ def stacked_record(
     contrasts = main_contrasts(terms, census.spreads) @ solved.dividing[-size:, -size:]
     found = covariance(solved, passes, cov_type or usual_cov_type(solved), lags, scale, contrasts)
     cov, params = solved.dividing @ found.matrix @ solved.dividing.T, solved.params
+    network, recovered, told = None, [], (list[str](), list[str]())
+    fractions = [np.nan if each.held_out else 0.0 for each in settings.pollutants]
+    if isinstance(solved.correction, NetworkCorrection):
+        network, recovered = (
+            solved.correction.variance(params[-size:]),
+            solved.correction.recovered(),
+        )
+        cov[-size:, -size:] += network.cov
+        told = solved.correction.notes()
+    elif solved.correction:
+        fractions = solved.correction.fractions.tolist()
     kept = fit.kept[:-size].tolist()
     dropped = [index for index in range(len(layout.names)) if index not in set(kept)]
     quiet = [layout.modifier.term] if layout.modifier else []
     doubts = [*stack.doubts.values(), *census.doubts]
-    warnings = [*doubts, *found.warnings, *_warnings(solved)]
+    warnings = [*doubts, *found.warnings, *told[1], *_warnings(solved)]
     notes = [
         *table_notes,
         *(note for note in (*stack.notes, *census.notes) if note not in doubts),
@@ -51,10 +63,10 @@ def stacked_record(
         *found.notes,
         *_against_glm(solved, found, scale, contrasts[0]),
         *_thin_ends(solved, found),
+        *told[0],
     ]
     if settings.error_correlation and len(settings.corrections) == 1:
         notes.append("error_correlation was not used, as only one pollutant has an error.")
-    fractions = solved.correction.fractions.tolist() if solved.correction else [0.0] * len(terms)
     used = {layout.terms[index] for index in kept}
     return Record(
         request=Request(settings, found.kind, lags),
@@ -62,7 +74,10 @@ def stacked_record(
         spreads=census.spreads,
         beta=params[-size:],
         exposure_cov=cov[-size:, -size:],
-        freedom=Freedom(None, found.shares and found.shares.of(solved.dividing[-size:, -size:])),
+        freedom=Freedom(
+            None, found.shares and found.shares.of(solved.dividing[-size:, -size:]), network
+        ),
+        recovered=recovered,
         stacked=Stacked(census.rows, census.series_used, census.strata, census.events),
         cov_lags=found.lags,
         correction=CALIBRATED if solved.correction else NONE,
@@ -98,7 +113,7 @@ def _warnings(solved: StackedEstimate) -> list[str]:
             "few days that can bias the estimate by as large a share. Use longer strata, such as "
             "strata='year' (--strata year), with a trend and the weekday among the terms."
         )
-    if census.spans_months and settings.corrections and census.nobs > 100 * census.strata:
+    if census.spans_months and settings.corrected and census.nobs > 100 * census.strata:
         found.append(
             "In strata this long, the series' slow differences pass for signal, and the correction "
             f"may be far off. Use strata={MONTH_WEEKDAY!r} or 'month' (--strata)."

@@ -100,6 +100,7 @@ class ParquetFolder:
     def files(self, settings: Settings) -> list[File]:
         """Return the files, each with the columns that this model may read."""
         named = [settings.date, settings.strata, *settings.series, *settings.names]
+        named += [each.series for each in settings.held_out]
         text = " ".join(
             filter(None, [settings.formula, settings.offset, settings.modifier, *named])
         )

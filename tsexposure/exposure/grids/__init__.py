@@ -1,0 +1,1 @@
+"""Gridded exposures and weather, from NetCDF and GeoTIFF files."""
