@@ -238,3 +238,53 @@ def test_the_study_tries_each_rule(cli, files):
     assert len(table) == 8
     status, _, err = cli("reproduce", "real-error", *flags[:-1], "7", "--assign", "idw")
     assert (status, "needs 10 sites" in err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--variable", "t2m", "--exposure", "pm10"], "Nothing uses t2m"),
+        (["--variable", "t2m", "--exposure", "pm10", *NETWORK[:4]], "Nothing uses t2m"),
+        (["--variable", "pm10", "--error-fraction", "monitors"], "needs --monitors"),
+    ],
+)
+def test_a_grid_is_never_taken_for_something_else(cli, grid, flags, words):
+    status, _, err = cli("fit", *COUNTS, *grid[:2], *NETWORK[4:], *flags)
+    assert status == 2
+    assert words in " ".join(err.split())
+
+
+def test_a_grid_is_found_under_another_spelling_and_in_other_units(cli, files, grid):
+    wanted = fits(cli, "fit", *COUNTS, *NETWORK, *grid[:2], "--variable", "PM10")[1]["ratio"]
+    with xr.open_dataset("grid.nc") as data:
+        data[["PM10"]].rename(PM10="pm2p5").assign(
+            pm2p5=lambda d: d["pm2p5"].assign_attrs(units="ug m-3")
+        ).to_netcdf("fine.nc")
+    own = files[0].query("pollutant == 'pm10'")
+    own.assign(pollutant="PM2.5", value=own["value"] / 1000, unit="mg/m3").to_csv(
+        "readings.csv", index=False
+    )
+    found = fits(cli, "fit", *COUNTS, *NETWORK, "--grid", "fine.nc", "--exposure", "pm25")[1]
+    assert found["ratio"] == pytest.approx(wanted)
+
+
+def test_a_validation_must_say_which_of_several_exposures_it_is_of(cli, files):
+    readings, sites, places, counts = files
+    each = [tx.assign_monitors(readings, sites, places, pollutant=name) for name in ("no2", "pm10")]
+    tx.join_readings(counts, each).to_csv("counts.csv", index=False)
+    pairs = each[1].error().held_out.merge(sites)
+    flags = [
+        "compare",
+        *COUNTS,
+        "--exposure",
+        "no2",
+        "--exposure",
+        "pm10",
+        "--validation",
+        "pairs.csv",
+    ]
+    pairs.to_csv("pairs.csv", index=False)
+    assert "does not say which of no2, pm10" in cli(*flags)[2]
+    pairs.assign(pollutant="PM10").to_csv("pairs.csv", index=False)
+    corrected = [row["exposure"] for row in fits(cli, *flags) if row["error_fraction"] is None]
+    assert corrected == ["pm10"]

@@ -248,3 +248,39 @@ def test_real_downloads_place_every_site(name, lon, lat):
     readings = tx.read_monitors(shared(f"monitors/{name}"), pollutant="all")
     found = [readings.attrs["coordinates"][site] for site in readings["site"].unique()]
     assert np.abs(np.subtract(found, [lon, lat])).max() < 1
+
+
+def test_the_rows_for_a_lag_keep_what_describes_their_series_and_need_no_stratum(network):
+    readings, sites, places, data = network
+    counts = data[data["date"] >= "2020-02"].assign(
+        north=lambda d: d["area"] < "a4", m=lambda d: d["date"].dt.month
+    )
+    joined = tx.join_readings(
+        counts.set_index("date"), tx.assign_monitors(readings, sites, places), lag=1
+    )
+    assert joined[len(counts) :].count().to_dict() == {
+        "date": 9,
+        "area": 9,
+        "y": 0,
+        "north": 9,
+        "m": 0,
+        "x": 9,
+    }
+    by_column, by_calendar = (
+        tx.DailyCountModel("y ~ 1", joined, exposure="x", series="area", strata=each, lag=1).fit()
+        for each in ("m", "month")
+    )
+    assert by_column.effect().se == pytest.approx(by_calendar.effect().se)
+
+
+def test_a_site_that_moves_in_its_download_loses_its_coordinates(network, tmp_path):
+    readings, sites, places, _ = network
+    rows = readings.merge(in_degrees(sites))
+    rows["lon"] += 0.3 * ((rows["site"] == "s2") & (rows["date"] > "2020-05"))
+    rows.to_csv(tmp_path / "sites.csv", index=False)
+    with pytest.raises(tx.DataError, match="no coordinates: s2"):
+        tx.assign_monitors(tx.read_monitors(tmp_path / "sites.csv"), None, in_degrees(places))
+
+
+def test_a_star_names_sites_to_validate_on(network):
+    assert tx.assign_monitors(*network[:3], validate_on="s*").sites["validated"].all()

@@ -150,6 +150,8 @@ def test_packed_values_are_scaled_and_missing_ones_count_for_nothing(read, packe
         ("K", VALUES + 273.15, "°C"),
         ("kg m**-3", VALUES / 1e9, "ug/m3"),
         ("µg m-3", VALUES, "ug/m3"),
+        ("ug/m^3", VALUES, "ug/m3"),
+        ("micrograms per cubic meter", VALUES, "ug/m3"),
         ("mol mol-1", VALUES / 1e9, "ppb"),
         ("%", VALUES, "%"),
     ],
@@ -170,6 +172,7 @@ def hourly(start="2020-06-01", hours=72):
     [
         (None, [11.5, 35.5, 59.5]),
         ("America/Chicago", [16.5, 40.5, 62]),
+        ("UTC-5", [16.5, 40.5, 62]),
         ("Asia/Tokyo", [26.5, 50.5]),
     ],
 )
@@ -251,7 +254,8 @@ def test_places_beyond_the_grid_or_over_water_are_named(read):
     with pytest.warns(tx.TsExposureWarning, match="always missing.*: p"):
         read(dataset(np.where(FIRST == 1, np.nan, VALUES)))
     with pytest.warns(tx.TsExposureWarning, match="-9999.*code for no data"):
-        read(dataset(np.where(FIRST == 1, -9999, VALUES)))
+        coded = read(dataset(np.where(FIRST == 3, -9999, 10.0 + 0 * VALUES)), SHAPE)
+    assert_allclose(coded["value"], 10)
 
 
 @pytest.mark.parametrize(
@@ -286,6 +290,22 @@ def test_places_beyond_the_grid_or_over_water_are_named(read):
             "usual calendar",
         ),
         (hourly(hours=5), {}, "whole day"),
+        (hourly(), {"timezone": -5}, "no time zone"),
+        (dataset(times=("time", [0, 1], {"units": "hours"})), {}, "no dates, which need units"),
+        (
+            dataset(),
+            {
+                "places": pd.concat(
+                    [SHAPE, SHAPE.set_geometry([shapely.Point(0, 60)], crs=4326).assign(area="dot")]
+                )
+            },
+            "no area: dot",
+        ),
+        (
+            curvilinear(dataset()),
+            {"places": POINTS.assign(lon=POINTS["lon"] + 180, lat=-POINTS["lat"])},
+            "outside the grid",
+        ),
         (hourly(), {"timezone": "Nowhere"}, "no time zone"),
     ],
 )
@@ -299,3 +319,40 @@ def test_a_file_that_is_no_grid_is_refused(tmp_path):
     for name, words in (("text.nc", "Cannot read text.nc"), ("absent.nc", "no such file")):
         with pytest.raises(tx.DataError, match=words):
             tx.read_grid(tmp_path / name, POINTS)
+
+
+def test_a_forecast_is_dated_by_when_it_is_for(read):
+    data = dataset(times=DAYS - pd.Timedelta(days=1)).expand_dims(lead=[24])
+    found = read(data.assign_coords(valid_time=(("time", "lead"), DAYS.to_numpy()[:, None])))
+    assert found["date"][:2].tolist() == list(DAYS)
+
+
+def test_steps_that_are_not_days_or_not_alike_are_told(read, tmp_path):
+    with pytest.warns(tx.TsExposureWarning, match="8 days or more apart"):
+        read(dataset(times=pd.date_range("2020", periods=2, freq="8D")))
+    dataset().isel(time=0, drop=True).to_netcdf(tmp_path / "pm.201901-201912.nc")
+    with pytest.raises(tx.DataError, match="no dates"):
+        tx.read_grid(tmp_path / "pm.201901-201912.nc", POINTS)
+    (folder := tmp_path / "years" / "2021").mkdir(parents=True)
+    hourly().to_netcdf(folder.parent / "a.nc")
+    hourly("2021-06-01").isel(time=slice(None, None, 3)).to_netcdf(folder / "b.nc")
+    with pytest.raises(tx.DataError, match="different steps: 3 h in b.nc, 1 h in a.nc"):
+        tx.read_grid(folder.parent, POINTS)
+
+
+def test_a_mended_shape_and_one_across_180_degrees_have_their_means(read):
+    stray = shapely.GeometryCollection([SHAPE.geometry[0], shapely.LineString([(1, 59), (2, 61)])])
+    assert read(dataset(), SHAPE.set_geometry([stray], crs=4326))["value"][0] == pytest.approx(MEAN)
+    halves = shapely.MultiPolygon(
+        [shapely.box(179.5, 59, 180, 60.5), shapely.box(-180, 59, -179, 60.5)]
+    )
+    far = dataset().assign_coords(lon=LON + 180)
+    assert read(far, SHAPE.set_geometry([halves], crs=4326))["value"][0] == pytest.approx(MEAN)
+
+
+def test_a_grid_of_people_must_cover_the_shape_and_have_one_layer(read, tmp_path):
+    part = geotiff(tmp_path / "part.tif", np.ones((1, 4, 4)), north=61, size=0.5, dates=[])
+    with pytest.warns(tx.TsExposureWarning, match="partly outside the grid or that of the people"):
+        read(dataset(), SHAPE, population=part)
+    with pytest.raises(tx.DataError, match="2 layers"):
+        read(dataset(), SHAPE, population=geotiff(tmp_path / "two.tif"))

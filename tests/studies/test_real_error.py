@@ -119,3 +119,36 @@ def test_madrids_ozone_is_overcorrected_only_on_a_named_log_scale():
     assert table.loc[methods[:2], "bias"].abs().max() < 0.08
     assert table.loc["log, calibrated", "bias"].min() > 0.12
     assert table.loc["log, calibrated", "warned"].min() > 0.9
+
+
+@pytest.mark.slow
+def test_every_rule_is_corrected_on_madrids_no2():
+    readings, sites = (
+        pd.read_csv(shared("networks/madrid.csv.gz")),
+        shared("networks/madrid_sites.csv"),
+    )
+    study = tx.studies.real_error(
+        readings,
+        24,
+        pollutant="no2",
+        assign="all",
+        site_table=sites,
+        lag=tx.MeanLag(0, 1),
+        progress=False,
+    )
+    table = study.table.set_index(["method", "rule"])
+    assert table["bias"]["uncorrected", "nearest"] < -0.07
+    assert table["bias"]["corrected"].abs().max() < 0.04
+
+
+def test_the_fused_surface_has_seen_its_monitors_and_cmaq_has_not():
+    def validation(name, column):
+        wide = pd.read_csv(shared(f"networks/{name}.csv.gz")).pivot_table(
+            "value", ["site", "date"], "pollutant"
+        )
+        pairs = wide[["pm25", column]].set_axis(["reading", "prediction"], axis=1).reset_index()
+        return tx.Validation(pairs, shared(f"networks/{name}_sites.csv"))
+
+    assert validation("southeast", "cmaq").own_share < 0.25
+    with pytest.warns(tx.TsExposureWarning, match="look in-sample"):
+        validation("uscities", "faqsd")

@@ -22,9 +22,11 @@ from tsexposure.errors import collected_warnings
 from tsexposure.present.effects import MOST_FOR_A_SANDWICH, Effect, WaldTest, hotelling, wald_test
 from tsexposure.series.clustering import MONTH, WEEK, Calendar
 from tsexposure.series.effects.fitted import Fitted
+from tsexposure.series.effects.freedom import mixed_df
 from tsexposure.series.effects.rows import EffectRow, Increments
 from tsexposure.series.results import DailyCountResults
 from tsexposure.series.stacked.by_row import pulls_by_day
+from tsexposure.series.stacked.network import NetworkCorrection
 
 
 class Difference(NamedTuple):
@@ -68,7 +70,8 @@ def subgroup_correlations(
             kept = [
                 _without_sites(r._record, c) for r, c in zip(results, contrasts, strict=True)
             ] / sd
-            found[name, group] = Correlations(products * np.outer(kept, kept), freedom, stacked)
+            own = Correlations(products * np.outer(kept, kept), freedom, stacked)
+            found[name, group] = _with_locations(own, results, contrasts, group)
     return found
 
 
@@ -105,6 +108,28 @@ def _over_clusters(
     calendar = Calendar(int(days.min()), results[0]._record.dated)
     summed = pulls.groupby(calendar.clusters(unit, days)).sum().to_numpy()
     return summed.T @ summed, freedom
+
+
+def _with_locations(
+    own: Correlations, results: Sequence[DailyCountResults], contrasts: list[Array], group: Hashable
+) -> Correlations:
+    """Return the same with the part of a network's variance that subgroups do not share, as they
+    are at different places."""
+    sd, shares, df = [], [], np.inf
+    for result, contrast in zip(results, contrasts, strict=True):
+        fit = result._record
+        if not fit.freedom.network:
+            return own
+        correction, df = result._stacked.correction, min(df, fit.freedom.network.df)
+        assert isinstance(correction, NetworkCorrection)
+        total = contrast @ fit.exposure_cov @ contrast
+        sd.append(np.sqrt(correction.areas_variance(fit.beta, contrast) / (total or 1)))
+        shares.append(correction.locations.iloc[:, fit.which_group(group)])
+    unit = pd.concat(shares, axis=1).fillna(0).to_numpy()
+    unit = unit / np.linalg.norm(unit, axis=0)
+    added, steps = unit.T @ unit * np.outer(sd, sd), np.diff(np.eye(len(sd)), axis=0)
+    share = np.trace(steps @ added @ steps.T) / np.trace(steps @ (own.matrix + added) @ steps.T)
+    return own._replace(matrix=own.matrix + added, freedom=mixed_df(own.freedom, df, share))
 
 
 def _without_sites(fit: Fitted, contrast: Array) -> float:

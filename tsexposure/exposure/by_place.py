@@ -11,6 +11,7 @@ import pandas as pd
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, listing, plural
 from tsexposure.exposure.assigned import METHODS, AssignedExposure
+from tsexposure.formula.table import with_date_column
 from tsexposure.io.cells.columns import find_column, row_number, to_numbers
 from tsexposure.io.cells.dates import day_label, day_values, repeated_day_numbers
 from tsexposure.io.cells.spacing import Spacing
@@ -88,7 +89,8 @@ def join_by_place(
 
     Each of the ``series`` gets rows for those of the ``lags`` days before its own that it lacks.
     """
-    days = _dates(counts[find_column(counts.columns, date)])
+    counts = with_date_column(counts, date)
+    days = _dates(counts[date])
     _require_days(days, date_marks)
     keys = [find_column(counts.columns, each.series) for each in sources.values()]
     keys += [
@@ -99,7 +101,12 @@ def join_by_place(
         if codes.min() < 0:
             raise DataError(f"In column {key!r}, {row_number(int(codes.argmin()))} is blank.")
     joined, rows = counts.assign(**{date: day_values(days, True)}), np.arange(len(counts))
-    copied, earlier = _earlier_days(counts, factors, days, lags) if lags else (rows[:0], days[:0])
+    (codes_of_series, _), *others = factors.values()
+    for codes, labels in others:
+        codes_of_series = pd.factorize(codes_of_series * len(labels) + codes)[0]
+    copied, earlier = rows[:0], days[:0]
+    if lags:
+        copied, earlier = _earlier_days(counts, list(factors), codes_of_series, days, lags)
     rows, wanted = np.concatenate([rows, copied]), np.concatenate([days, earlier])
     notes, doubts, columns = list(counts.attrs.get("notes", [])), list[str](), {}
     for name, source in sources.items():
@@ -110,7 +117,7 @@ def join_by_place(
         notes, doubts = notes + told, doubts + warned
     known = ~np.isnan([own[len(days) :] for own in columns.values()]).all(axis=0)
     if known.any():
-        extra = counts[list(factors)].take(copied[known])
+        extra = counts[_of_series(counts, codes_of_series, list(factors))].take(copied[known])
         extra[date] = day_values(earlier[known], True)
         joined = pd.concat([joined, extra], ignore_index=True)
     kept = np.append(np.ones(len(days), dtype=bool), known)
@@ -124,6 +131,21 @@ def join_by_place(
     return joined, list(dict.fromkeys(doubts))
 
 
+def _of_series(counts: pd.DataFrame, series: Array, keys: list[str]) -> list[str]:
+    """Return the columns that describe a whole series, such as its region, and so any of its
+    days."""
+    first = np.empty(series.max() + 1, dtype=int)
+    first[series] = np.arange(len(series))
+
+    def constant(column: pd.Series, rows: slice) -> bool:
+        return bool(column.array[rows].equals(column.array.take(first[series[rows]])))
+
+    # Where each series has one row, even its count would seem to be such a column.
+    others = [name for name in counts.columns if name not in keys and len(first) < len(series) / 2]
+    few, every = slice(1000), slice(None)
+    return keys + [n for n in others if constant(counts[n], few) and constant(counts[n], every)]
+
+
 def _require_days(days: Array, date_marks: str | None) -> None:
     spacing = Spacing.of(days.min() + np.flatnonzero(np.bincount(days - days.min())))
     if date_marks in ("start", "end") or (spacing and not date_marks):
@@ -135,25 +157,22 @@ def _require_days(days: Array, date_marks: str | None) -> None:
 
 
 def _earlier_days(
-    counts: pd.DataFrame, factors: dict[str, tuple[Array, pd.Index]], days: Array, lags: int
+    counts: pd.DataFrame, names: list[str], series: Array, days: Array, lags: int
 ) -> tuple[Array, Array]:
     """Return a row of its own series for each day that the lags need and the table lacks, and those
     days."""
-    (series, _), *others = factors.values()
-    for codes, labels in others:
-        series = pd.factorize(series * len(labels) + codes)[0]
     keys = series * (np.ptp(days) + 1 + lags) + days
     order = np.argsort(keys, kind="stable")
     gaps = np.diff(keys[order], prepend=keys.min() - lags - 1) - 1
     if (gaps < 0).any():
         row = order[gaps.argmin()]
-        whose = " and ".join(f"{key} {counts[key].iloc[row]}" for key in factors)
+        whose = " and ".join(f"{key} {counts[key].iloc[row]}" for key in names)
         raise DataError(
             f"{day_label(days[row], True)} appears more than once in {whose}. If another column "
             "tells such rows apart, as an age group does, name it in series= (--series)."
         )
     lacking = np.minimum(gaps, lags)
-    if SET in factors and CASE in counts:  # a row without a case is there for a lag already
+    if SET in names and CASE in counts:  # a row without a case is there for a lag already
         lacking[counts[CASE].isna().to_numpy()[order]] = 0
     rows = np.repeat(order, lacking)
     return rows, days[rows] - (np.repeat(np.cumsum(lacking), lacking) - np.arange(len(rows)))

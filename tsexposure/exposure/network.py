@@ -57,10 +57,18 @@ class Network(NamedTuple):
             means = np.bincount(cells, read.values[used], size) / np.bincount(cells, minlength=size)
         return means.reshape(span, -1)
 
+    def _matching(self, name: Any) -> list[Any]:
+        """Return the labels that a closing * stands for; or else the name itself."""
+        start = name[:-1] if isinstance(name, str) and name.endswith("*") else None
+        return [
+            each for each in self.labels if start is not None and str(each).startswith(start)
+        ] or [name]
+
     def chosen(self, names: Sequence[Any] | None) -> Array:
         """Return the positions of the sites that ``validate_on`` names, or else of all."""
         if names is None:
             return np.arange(len(self.sites))
+        names = [own for name in names for own in self._matching(name)]
         found = label_positions(names, self.labels)
         merged = label_positions(names, self.sites.names)
         if strangers := [
@@ -139,7 +147,8 @@ def _coordinates(readings: pd.DataFrame, sites: Any, labels: pd.Index) -> tuple[
     else:
         raise DataError(
             "The readings have no coordinates. Give a table of the sites (--site-file), with the "
-            "columns site, lon and lat."
+            "columns site, lon and lat. A download's own are kept if all its files go to one call "
+            "of tx.read_monitors."
         )
     coordinates, degrees = locate(table, "sites")
     named = pd.DataFrame(coordinates, labels_of(table, "site", "sites").to_numpy())

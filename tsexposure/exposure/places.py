@@ -111,7 +111,11 @@ def outlined(shapes: Any, degrees: bool) -> tuple[Array, bool]:
         own = own.scale(kilometres, kilometres, origin=(0, 0))
     else:
         own, degrees = own.to_crs(4326), True
-    return np.where(own.isna(), shapely.Polygon(), own.to_numpy()), degrees
+    found = np.where(own.isna(), shapely.Polygon(), own.to_numpy())
+    if degrees:  # a shape on both sides of 180 degrees is put in one piece
+        split = np.ptp(shapely.bounds(found)[:, ::2], axis=1) > 300
+        found[split] = shapely.transform(found[split], lambda own: own + (own < 0) * [360, 0])
+    return found, degrees
 
 
 def _centroids(shapes: Any, degrees: bool) -> Located:
@@ -170,7 +174,8 @@ def read_places(table: pd.DataFrame, series: str, population: str | None, degree
         moved = (coordinates != first[codes]).any(axis=1)
         raise DataError(
             f"These places have rows at different coordinates: {listing(labels[moved].unique())}. "
-            "If those are sub-areas, name their people's column in population= (--population)."
+            "If those are sub-areas, name their people's column in population= (--population). If "
+            "a patient has moved, give each home a name of its own."
         )
     return Places(np.asarray(names), coordinates[order], degrees, starts, shares[order])
 
@@ -210,7 +215,7 @@ def check_against(places: Places, sites: Places) -> list[str]:
     if places.degrees != sites.degrees:
         kinds = {True: "longitude and latitude", False: "x and y in kilometres"}
         lengths = sites if places.degrees else places
-        remedy = "Give both in the same way."
+        remedy = "Give both in the same way, and give any shapes their reference system."
         if look_like_degrees(lengths.coordinates, "xy"):
             remedy = "If x and y are degrees, call them lon and lat."
         raise DataError(

@@ -28,7 +28,7 @@ from tsexposure.io.cells.columns import IF_SUPPRESSED
 _MAX_CELLS = 500_000_000
 _MOST_STACKED = 2000  # columns
 _THRESHOLDS = (3, 5, 6, 10, 11, 16, 20)  # below which agencies suppress a count
-_FEW_BLANKS = 5
+_FEW_BLANKS, _MISSING_ZEROS = 5, 10
 
 
 def quote(name: str) -> str:
@@ -315,6 +315,16 @@ def _check_counts(found: Outcome, response: str, table: DataTable) -> None:
             f"{table.place(int(fractional.argmax()))}. Quasi-likelihood allows that; check that "
             "they are not rates."
         )
+    # Ones and twos imply zeros, by Chao's estimate. A count by group has no rows for those.
+    if table.stacked and not (counts == 0).any():
+        ones, twos = np.sum(found.high == 1), np.sum(found.high == 2)
+        if min(ones, ones**2 / (2 * twos + 2)) > _MISSING_ZEROS:
+            table.doubt(
+                min(found.columns),
+                f"{response} is 1 in {plural(int(ones), 'row')}, and never 0. If the days without "
+                "an event have no row, the estimate is far too small. Give each series a row for "
+                "every day, with 0 on those days.",
+            )
     blank = np.isnan(counts)
     known = counts[counts > 0] if blank.any() else counts[:0]
     # Counts that stop short at 5 or 10, with blanks below, have had the small ones taken out.

@@ -61,7 +61,8 @@ def how_often(period: str) -> str:
 def assumption_words(error: AnyError) -> str:
     """Return all that is assumed of one error but its size."""
     if isinstance(error, HeldOutError):
-        return f"{error.label.removeprefix('error ')}, whose monitors stand for the places"
+        how = error.label.removeprefix("error ")
+        return f"{how}; the monitors are assumed to stand for the places"
     if error.autocorrelation:
         return f"{error.scale} scale, autocorrelation {error.autocorrelation:.2f}"
     return f"{error.scale} scale, assumed independent from day to day (autocorrelation 0)"

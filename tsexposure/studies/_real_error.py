@@ -203,7 +203,7 @@ def real_error(
         replicate, notes, columns = functools.partial(_replicate, design), _notes(design), _COLUMNS
     plan = StudyPlan(
         "real-error",
-        f"Real sites of {network.pollutant} as the monitors",
+        f"Real sites of {network.pollutant} as the monitors" + " and the areas" * bool(assign),
         {"data": network.fingerprint, "cells": cells} | settings,
         replicate,
         functools.partial(_tabulate, cells),

@@ -233,3 +233,35 @@ def test_two_dask_workers_give_the_same_numbers_though_one_is_killed(
 def test_progress_is_shown_on_request(capsys):
     model(stacked_areas(4, 240)).fit(progress=True)
     assert "Fitting" in capsys.readouterr().err
+
+
+def test_a_table_without_its_zeros_warns():
+    data = stacked_areas(mean=0.7)
+    with pytest.warns(tx.TsExposureWarning, match="and never 0"):
+        tx.DailyCountModel(
+            "y ~ 1", data[data["y"] > 0], exposure="x", series="area", strata="month"
+        ).fit()
+
+
+def test_one_extreme_reading_that_many_areas_share_is_no_code():
+    data = stacked_areas(12).round({"x": 1})
+    data.loc[data["date"] == "2020-03-03", "x"] = 150.0
+    options = {"exposure": "x", "series": "area", "strata": "month"}
+    assert not tx.DailyCountModel("y ~ 1", data, **options)._fit("model").warnings
+    data.loc[::97, "x"] = 150.0
+    assert "far from all" in tx.DailyCountModel("y ~ 1", data, **options)._fit("model").warnings[0]
+
+
+def test_a_day_alone_in_its_strata_does_not_hide_the_autocorrelation():
+    data = stacked_areas(days=200)
+    data = data.assign(y=data["y"] + 3 * (data["date"].dt.day % 10 < 5))
+    options = {"exposure": "x", "series": "area", "strata": "month-weekday"}
+    found = [
+        tx.DailyCountModel("y ~ 1", data[data["date"].between("2020-02", last)], **options)
+        .fit("model")
+        .diagnostics()
+        .counts
+        for last in ("2020-06-30", "2020-07-01")
+    ]
+    assert found[0]["pvalue"].max() < 1e-6
+    pd.testing.assert_frame_equal(*found, rtol=1e-5)

@@ -240,7 +240,7 @@ def test_attributable_cases_are_those_of_the_true_levels(large, method):
         true = data["y"] @ -np.expm1(-0.02 * np.maximum(data["x"] - reference, 0))
         found = model(large, method).fit().attributable(reference)
         assert found.cases == pytest.approx(true, rel=0.15 if reference else 0.04)
-        assert found.cases_lower < found.cases < found.cases_upper
+        assert found.cases_lower < true < found.cases_upper
 
 
 @pytest.mark.parametrize("own_places", [False, True])
@@ -449,3 +449,70 @@ def test_predictions_that_have_seen_their_monitor_or_are_in_other_units_warn(lar
     honest = modelled(large)[0]
     with pytest.warns(tx.TsExposureWarning, match="2 times the readings. Are both in the same"):
         tx.Validation(honest.assign(prediction=2 * honest["prediction"]))
+
+
+@pytest.mark.usefixtures("few_pieces")
+def test_each_group_gets_its_own_shortfall_of_attributable_cases(large):
+    readings, sites, places, data = large
+    readings = readings.assign(value=readings["value"] + 14 * (readings["date"].dt.month < 7))
+    data = data.assign(high=data["date"].dt.month < 7)
+    data["x"] += 14 * data["high"]
+    result = model((readings, sites, places, data), "kriging", modifier="high").fit()
+    for group, own in data.groupby("high"):
+        true = own["y"] @ -np.expm1(-0.02 * np.maximum(own["x"] - 42, 0))
+        found = result.attributable(42, group=group)
+        assert found.cases_lower < true < found.cases_upper
+
+
+@pytest.mark.parametrize("groups", ["places", "ages"])
+def test_groups_share_the_areas_variance_only_if_they_share_their_places(network, groups):
+    readings, sites, places, data = network
+    data = data.assign(y=1e5 * data["mean"], group=data["area"] < "a3", unit=data["area"])
+    if groups == "ages":
+        data = pd.concat(
+            data.assign(group=each, unit=data["area"] + str(each)) for each in (False, True)
+        )
+    options = {"formula": "y ~ 1", "series": "unit", "family": "poisson"}
+    data["y"] /= np.exp(0.03 * data["temp"])
+    both = model((readings, sites, places, data), "kriging", modifier="group", **options)
+    result = both.fit("model")
+    for group, own in data.groupby("group"):
+        alone = model((readings, sites, places, own), "kriging", **options).fit("model")
+        assert result.effect(group=group).se == pytest.approx(alone.effect().se, rel=0.1)
+    cov = result.cov_params().to_numpy()
+    correlation = cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1])
+    assert correlation > 0.99 if groups == "ages" else 0.2 < correlation < 0.6
+    table = tx.compare(
+        "y ~ 1",
+        both.data,
+        exposures="x",
+        subgroup="group",
+        errors=both.error,
+        series="unit",
+        strata="month-weekday",
+        family="poisson",
+        cov_type="model",
+    )
+    assert table.differences["pvalue"].item() == pytest.approx(
+        result.modification().pvalue, abs=0.05
+    )
+
+
+def test_the_units_of_coordinates_and_of_confounders_change_nothing(network):
+    readings, sites, places, data = network
+    data = data.assign(big=1000 * data["gas"])
+    small = [each.assign(x=each["x"] / 1000, y=each["y"] / 1000) for each in (sites, places)]
+    ours = model(
+        (readings, *small, data.assign(temp=1e-9 * data["temp"])), formula="y ~ temp + big"
+    ).fit()
+    theirs = model((readings, sites, places, data), formula="y ~ temp + big").fit()
+    assert_allclose(ours.conf_int().iloc[-1], theirs.conf_int().iloc[-1], rtol=1e-6)
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_plot_of_the_sensitivity_has_the_measured_error_too(network):
+    own = model(network)
+    table = own.sensitivity([0, own.error])
+    ax = tx.report.plot_sensitivity(table)
+    assert [each.get_text() for each in ax.get_xticklabels()] == ["0", "Measured"]
+    assert_allclose(ax.containers[0][0].get_ydata().astype(float), table["ratio"])

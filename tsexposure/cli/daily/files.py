@@ -60,4 +60,10 @@ def write_files(options: DailyOptions, fits: Any, **asked: Any) -> list[str]:
     if not options.out:
         return []
     write_folder(options.out, fits, **asked)
-    return [f"Wrote the report, its tables and figures, the data and a script to {options.out}."]
+    notes = [f"Wrote the report, its tables and figures, the data and a script to {options.out}."]
+    if options.events and options.places:
+        notes.append(
+            "That folder has each event's days and its place's coordinates. Check that you may "
+            "share those."
+        )
+    return notes

@@ -152,7 +152,11 @@ class Curvilinear(Cells):
         points = as_points(coordinates, True)
         nearest = self._tree.query(points)[1]
         away = np.linalg.pinv(self._steps[nearest]) @ (points - self._points[nearest])[:, :, None]
-        return np.transpose(np.divmod(nearest, self.shape[1])[::-1]) + 0.5 + away[:, :, 0]
+        found = np.transpose(np.divmod(nearest, self.shape[1])[::-1]) + 0.5 + away[:, :, 0]
+        # Seen from above a cell, the far side of the globe would seem to lie in it.
+        return np.where(
+            np.einsum("ij,ij->i", points, self._points[nearest])[:, None] > 0, found, -1
+        )
 
     def centres(self, rows: Array, columns: Array, degrees: bool) -> Array:
         return self.coordinates[rows, columns]

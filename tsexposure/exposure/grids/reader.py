@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-import os
 import re
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import joblib
 import numpy as np
 import pandas as pd
 
 from tsexposure.core.arrays import Array
-from tsexposure.errors import DataError, OptionError, TsExposureWarning, as_list, listing, plural
+from tsexposure.errors import DataError, TsExposureWarning, listing, plural
 from tsexposure.exposure.grids.cells import Cells
-from tsexposure.exposure.grids.files import GEOTIFF, NETCDF, GridFile, open_grid
+from tsexposure.exposure.grids.days import read_clock
+from tsexposure.exposure.grids.files import SUFFIXES, grid_files, open_grid
+from tsexposure.exposure.grids.steps import GridFile
 from tsexposure.exposure.grids.weights import Weights, place_weights
 from tsexposure.exposure.places import check_series, open_places
 from tsexposure.formula.stacked import MOST_ROWS
-from tsexposure.io.cells.codes import suspected_codes
 from tsexposure.io.cells.dates import day_values
 from tsexposure.io.formats.source import PathLike
-from tsexposure.io.monitors.sheet import DAY, HOUR
-from tsexposure.io.monitors.vocabulary import split_unit
+from tsexposure.io.monitors.vocabulary import UNITS, split_unit
 
 _PIECE = 4_000_000  # values that are read at a time
-_ENOUGH = 0.75  # of a day's steps
-_FAR_FROM_UTC = 2.5  # hours
+_CODES = (-32768, -32767, -99999, -9999, -999, 9999, 99999)
 # Units that no study reports, by their spelling without spaces or signs of a power.
 _CONVERTED = {
     r"k|kelvins?|deg(rees?)?_?k": ("°C", 1, -273.15),
@@ -40,13 +39,14 @@ _CONVERTED = {
 }
 
 
-class _Clock(NamedTuple):
-    """The day of each file's steps, and how many steps a day needs."""
+@dataclass
+class _Seen:
+    """The ``most`` weight that each place has had in cells with a value; how often one had under
+    half of that; and the codes for no data that were met."""
 
-    days: list[Array]
-    needed: float
-    notes: list[str]
-    doubts: list[str]
+    most: Array
+    thin: int = 0
+    codes: set[float] = field(default_factory=set)
 
 
 def read_grid(
@@ -80,7 +80,8 @@ def read_grid(
     -------
     DataFrame
         ``date``, the place under the name in ``series``, and its ``value``, for ``join_readings``.
-        Kelvin are given as °C, and kg/m³ as µg/m³. ``attrs`` has the ``unit`` and the ``notes``.
+        Kelvin are given as °C, and kg/m³ as µg/m³. ``attrs`` has the ``unit``, the ``hours`` of a
+        step, and the ``notes``.
     """
     check_series(series)
     table, files = open_places(places, "places"), grid_files(path)
@@ -100,7 +101,7 @@ def read_grid(
             raise DataError(f"The files have different {what}: {listing(dict.fromkeys(own))}.")
     by_cells = {_key(grids[0].cells): place_weights(grids[0].cells, table, series, people)}
     (weights,) = by_cells.values()
-    clock = _clock(files, grids, timezone, _longitude(grids[0].cells, weights))
+    clock = read_clock(files, grids, timezone, _longitude(grids[0].cells, weights))
     days = np.unique(np.concatenate(clock.days))
     if len(days) * len(weights.names) > MOST_ROWS:
         raise DataError(
@@ -109,11 +110,12 @@ def read_grid(
         )
 
     totals, steps = np.zeros((2, len(days), len(weights.names)))
+    seen = _Seen(np.zeros(len(weights.names)))
     for file, own_days, (_, factor, shift) in zip(files, clock.days, units, strict=True):
         with open_grid(file, variable) as grid:
             if (key := _key(grid.cells)) not in by_cells:
                 by_cells[key] = place_weights(grid.cells, table, series, people)
-            for piece, means in _means(grid, by_cells[key]):
+            for piece, means in _means(grid, by_cells[key], seen):
                 rows, known = np.searchsorted(days, own_days[piece]), ~np.isnan(means)
                 np.add.at(totals, rows, np.where(known, factor * means + shift, 0))
                 np.add.at(steps, rows, known)
@@ -127,7 +129,7 @@ def read_grid(
     )
     name, (unit, factor, shift) = grids[0].name or "the grid", units[0]
     notes = [f"Converted {name} from {grids[0].unit} to {unit}."] * ((factor, shift) != (1, 0))
-    told, doubts = _account(name, found["value"].to_numpy(), weights, steps >= clock.needed)
+    told, doubts = _account(name, weights, steps >= clock.needed, seen)
     doubts = [
         *dict.fromkeys(d for each in by_cells.values() for d in each.doubts),
         *clock.doubts,
@@ -137,34 +139,17 @@ def read_grid(
         "notes": [*notes, *clock.notes, *told, *doubts],
         "pollutant": grids[0].name,
         "unit": unit or None,
+        "hours": clock.hours,
     }
     for doubt in doubts:
         warnings.warn(doubt, TsExposureWarning, stacklevel=2)
     return found
 
 
-def grid_files(given: Any) -> list[Path]:
-    files = []
-    for each in as_list(given):
-        if not isinstance(each, str | os.PathLike):
-            raise OptionError(
-                f"A grid is read from its files' paths; found a {type(each).__name__}."
-            )
-        inside = sorted(Path(each).iterdir()) if Path(each).is_dir() else None
-        files += (
-            [Path(each)]
-            if inside is None
-            else [f for f in inside if f.suffix.lower() in NETCDF + GEOTIFF]
-        )
-    if not files:
-        raise DataError(f"There is no NetCDF or GeoTIFF file in {given}.")
-    return files
-
-
 def _population(given: PathLike | None, table: pd.DataFrame) -> str | Path | None:
     if given is None or (isinstance(given, str) and given in table.columns):
         return given
-    return Path(given) if Path(given).suffix.lower() in NETCDF + GEOTIFF else str(given)
+    return Path(given) if Path(given).suffix.lower() in SUFFIXES else str(given)
 
 
 def _key(cells: Any) -> str:
@@ -179,8 +164,11 @@ def _unit(stated: str) -> tuple[str, float, float]:
     for pattern, converted in _CONVERTED.items():
         if re.fullmatch(pattern, bare):
             return converted
-    standard, rest = split_unit(bare.replace("m-3", "/m3"))
-    return (standard if standard != bare and not rest else stated), 1, 0
+    for spelling in (stated, bare.replace("m-3", "/m3")):
+        standard, rest = split_unit(spelling)
+        if standard in UNITS and not rest:
+            return standard, 1, 0
+    return stated, 1, 0
 
 
 def _longitude(cells: Cells, weights: Weights) -> float:
@@ -191,84 +179,46 @@ def _longitude(cells: Cells, weights: Weights) -> float:
     return float(np.degrees(np.angle(np.exp(1j * np.radians(east)).mean())))
 
 
-def _clock(
-    files: list[Path], grids: list[GridFile], timezone: str | None, longitude: float
-) -> _Clock:
-    each: list[Array] = [np.asarray(grid.times).astype(np.int64) for grid in grids]
-    times, ends = np.concatenate(each), np.cumsum([len(own) for own in each])
-    if (repeated := pd.Index(times).duplicated()).any():
-        both = np.flatnonzero(times == times[repeated.argmax()])[:2]
-        where = listing(
-            dict.fromkeys(files[at].name for at in np.searchsorted(ends, both, "right"))
-        )
-        raise DataError(
-            f"The time {times[both[0]].astype('datetime64[s]')} comes twice, in {where}."
-        )
-    gaps = np.diff(np.sort(times))
-    if len(gaps) > 1 and gaps.min() >= 28 * DAY:
-        raise DataError("The grid's steps are a month or more apart, and the model is for days.")
-    step = min(float(pd.Series(gaps).median()), DAY) if len(gaps) else DAY
-    offset, notes, doubts = grids[0].offset or 0, [], []
-    local = times + offset
-    if step > DAY * _ENOUGH:
-        step = DAY
-        if timezone:
-            notes.append("The grid is daily, so its days are its own, whatever the time zone.")
-    elif timezone:
-        try:
-            moved = pd.to_datetime(times, unit="s", utc=True).tz_convert(timezone).tz_localize(None)
-        except (KeyError, ValueError, OSError):
-            raise OptionError(f"There is no time zone {timezone!r}. Try 'Europe/Paris'.") from None
-        local = moved.to_numpy("datetime64[s]").astype(np.int64)
-    elif abs(apart := longitude / 15 - offset / HOUR) > _FAR_FROM_UTC:
-        doubts.append(
-            "The grid's hours were made into days by its own clock, which is about "
-            f"{abs(apart):.0f} hours from the places'. Give their timezone= (--timezone), such as "
-            "'America/Chicago'."
-        )
-    if step < DAY:
-        zone = timezone or f"UTC{offset / HOUR:+g}".removesuffix("+0")
-        notes.append(
-            f"A day's value is the mean of its steps of {step / HOUR:g} h in {zone}, if it has "
-            f"{_ENOUGH:.0%} of them."
-        )
-    return _Clock(np.split(local // DAY, ends[:-1]), _ENOUGH * DAY / step, notes, doubts)
-
-
-def _means(grid: GridFile, weights: Weights) -> Iterator[tuple[slice, Array]]:
+def _means(grid: GridFile, weights: Weights, seen: _Seen) -> Iterator[tuple[slice, Array]]:
     """Yield some steps, and each place's mean (columns) at each. It is over the cells that have a
     value then."""
     rows, columns = np.divmod(weights.cells, grid.cells.shape[1])
     window = slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1)
     size = max(1, _PIECE // max((np.ptp(rows) + 1) * (np.ptp(columns) + 1), len(weights.names)))
-    for start in range(0, len(np.asarray(grid.times)), size):
+    for start in range(0, grid.steps, size):
         piece = slice(start, start + size)
         values = grid.read(piece, *window)[:, rows - rows.min(), columns - columns.min()].T
-        known = np.isfinite(values)
+        coded = np.isin(values, _CODES) | (np.abs(values) > 1e20)
+        seen.codes.update(np.unique(values[coded])[:3].tolist())
+        known = ~(np.isnan(values) | coded)
         present = weights.matrix @ known.astype(float)
+        seen.most = np.maximum(seen.most, present.max(axis=1))
+        seen.thin += int(np.sum((present > 0) & (present < seen.most[:, None] / 2)))
         means = weights.matrix @ np.where(known, values, 0) / np.where(present, present, np.nan)
         yield piece, means.T
 
 
-def _account(
-    name: str, values: Array, weights: Weights, known: Array
-) -> tuple[list[str], list[str]]:
+def _account(name: str, weights: Weights, known: Array, seen: _Seen) -> tuple[list[str], list[str]]:
     """Return the notes and the warnings on what was read. ``known`` is by day and place."""
-    if not len(values):
+    if not known.any():
         raise DataError(f"No place has a whole day's values of {name}.")
-    in_grid, notes, doubts = weights.matrix.sum(axis=1) > 0, [], []
-    if (never := in_grid & ~known.any(axis=0)).any():
+    notes, doubts = [f"Each place has {name} {weights.how}."], []
+    if (never := (weights.matrix.sum(axis=1) > 0) & ~known.any(axis=0)).any():
         doubts.append(
             f"These places lie in cells where {name} is always missing, as it may be over water: "
             f"{listing(weights.names[never])}."
         )
     if lacking := int((~known[:, known.any(axis=0)]).sum()):
         notes.append(f"Left out {plural(lacking, 'place-day')} with too few values of {name}.")
-    far = {value: count for value, count in suspected_codes(values).items() if abs(value) >= 999}
-    if far or np.abs(values).max() > 1e20:
+    if seen.thin:
+        notes.append(
+            f"In {plural(seen.thin, 'case')}, under half of a place has {name} at some step, as "
+            "under cloud. The mean is then of the rest."
+        )
+    if seen.codes:
+        codes = listing(f"{each:g}" for each in sorted(seen.codes))
         doubts.append(
-            f"Some values of {name} are {next(iter(far), np.abs(values).max()):g}, which looks "
-            "like a code for no data that the file does not declare. Give it a _FillValue or a "
-            "nodata tag."
+            f"Some cells of {name} have {codes}. That was taken as a code for no data, although "
+            "the file does not declare it."
         )
     return notes, doubts

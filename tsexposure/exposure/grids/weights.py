@@ -26,6 +26,7 @@ class Weights(NamedTuple):
     names: Array
     cells: Array
     matrix: csr_array
+    how: str
     doubts: list[str]
 
 
@@ -37,64 +38,99 @@ class _Parts(NamedTuple):
     weights: Array
 
 
-def place_weights(
-    cells: Cells, table: pd.DataFrame, series: str, population: str | Path | None
-) -> Weights:
+class _Pieces(NamedTuple):
+    """The places' points or shapes: each one's place, its ``size`` within that, its coordinates,
+    and the share of it that is ``inside`` the grid."""
+
+    names: Array
+    places: Array
+    sizes: Array
+    coordinates: Array
+    degrees: bool
+    inside: Array
+    parts: _Parts
+    how: str
+
+
+def place_weights(cells: Cells, table: Any, series: str, population: str | Path | None) -> Weights:
     """Return the places' weights. ``population`` is a column of the table, or a grid's file."""
-    column = population if isinstance(population, str) else None
-    polygons = is_shapes(table) and table.geom_type.str.contains("Polygon|Collection").all()  # type: ignore[union-attr]
-    if polygons:
-        labels = labels_of(table, series, "places")
-        (codes, names), (shapes, degrees) = pd.factorize(labels), outlined(table, cells.on_earth)
-        coordinates = np.array(
-            [[each.centroid.x, each.centroid.y] if each.area else [np.nan] * 2 for each in shapes]
-        )
-        _require_kind(cells, degrees)
-        parts, inside = _covered(cells, shapes, degrees)
-        if isinstance(population, Path):
-            parts = _peopled(cells, parts, shapes, degrees, population)
-        if column:
-            totals = np.bincount(parts.owners, parts.weights, len(shapes))
-            shares = populations_of(table, labels, column) / np.where(totals, totals, 1)
-            parts = parts._replace(weights=parts.weights * shares[parts.owners])
-        sizes = (
-            populations_of(table, labels, column)
-            if column
-            else np.array([each.area for each in shapes])
-        )
-    elif isinstance(population, Path):
-        raise OptionError(
-            "A grid of population weighs the cells within shapes, and these are points."
-        )
-    else:
-        places = read_places(table, series, column, cells.on_earth)
-        names, codes, sizes = places.names, places.owners, places.shares
-        coordinates, degrees = places.coordinates, places.degrees
-        _require_kind(cells, degrees)
-        held = cells.holding(coordinates, degrees)
-        inside = held >= 0
-        parts = _Parts(np.flatnonzero(inside), held[inside], sizes[inside])
-    names = np.asarray(names)
-    covered = np.bincount(codes, sizes * inside) / np.maximum(np.bincount(codes, sizes), 1e-300)
+    polygons = is_shapes(table) and table.geom_type.str.contains("Polygon|Collection").any()
+    own = (_of_shapes if polygons else _of_points)(cells, table, series, population)
+    names, parts = own.names, own.parts
+    covered = np.bincount(own.places, own.sizes * own.inside) / np.bincount(own.places, own.sizes)
     if not covered.any():
-        swapped = cells.holding(np.nan_to_num(coordinates[:, ::-1]), degrees) >= 0
         cause = "Are both in the same units and projection?"
-        if swapped.mean() > 0.5:
+        if np.mean(cells.holding(own.coordinates[:, ::-1], own.degrees) >= 0) > 0.5:
             cause = "They lie in it once their two coordinates are swapped."
         raise DataError(f"Every place lies outside the grid: {listing(names)}. {cause}")
     used, columns = np.unique(parts.cells, return_inverse=True)
-    matrix = csr_array((parts.weights, (codes[parts.owners], columns)), (len(names), len(used)))
+    matrix = csr_array(
+        (parts.weights, (own.places[parts.owners], columns)), (len(names), len(used))
+    )
+    grid, some = "the grid" + " or that of the people" * isinstance(population, Path), covered > 0
     kinds = {
-        "lie outside the grid, and get no values": covered == 0,
-        "lie partly outside the grid, and get the mean of the rest": (covered > 0)
-        & (covered < _MOSTLY),
-        "have no people in the grid of population, and get no values": (covered > 0)
-        & (matrix.sum(axis=1) == 0),
+        f"lie outside {grid}, and get no values": ~some,
+        f"lie partly outside {grid}, and get the mean of the rest": some & (covered < _MOSTLY),
+        "have no people, and get no values": some & (matrix.sum(axis=1) == 0),
     }
     doubts = [
-        f"These places {words}: {listing(names[own])}." for words, own in kinds.items() if own.any()
+        f"These places {words}: {listing(names[at])}." for words, at in kinds.items() if at.any()
     ]
-    return Weights(names, used, matrix, doubts)
+    return Weights(names, used, matrix, own.how, doubts)
+
+
+def _of_points(cells: Cells, table: Any, series: str, population: str | Path | None) -> _Pieces:
+    if isinstance(population, Path):
+        raise OptionError(
+            "A grid of population weighs the cells within shapes, and these are points."
+        )
+    own = read_places(table, series, population, cells.on_earth)
+    _require_kind(cells, own.degrees)
+    held = cells.holding(own.coordinates, own.degrees)
+    inside = held >= 0
+    parts = _Parts(np.flatnonzero(inside), held[inside], own.shares[inside])
+    how = f"from its sub-areas' cells, weighted by {population}" if population else "from its cell"
+    return _Pieces(
+        own.names, own.owners, own.shares, own.coordinates, own.degrees, inside, parts, how
+    )
+
+
+def _of_shapes(cells: Cells, table: Any, series: str, population: str | Path | None) -> _Pieces:
+    import shapely
+
+    labels = labels_of(table, series, "places")
+    (codes, names), (shapes, degrees) = pd.factorize(labels), outlined(table, cells.on_earth)
+    if not (sizes := shapely.area(shapes)).all():
+        raise DataError(
+            f"Among shapes, these places have no area: {listing(labels[sizes == 0])}. Give all as "
+            "polygons, or all as points."
+        )
+    for at in np.flatnonzero(
+        shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
+    ):
+        pieces = shapely.get_parts(
+            shapely.get_parts(shapes[at])
+        )  # mending a shape leaves stray lines
+        shapes[at] = shapely.MultiPolygon([each for each in pieces if each.area])
+    _require_kind(cells, degrees)
+    (parts, inside), how = _covered(cells, shapes, degrees), "as the mean over its area"
+    if isinstance(population, Path) and inside.any():
+        parts, peopled = _peopled(cells, parts, shapes, degrees, population)
+        inside, how = (
+            np.minimum(inside, peopled),
+            f"as the mean over its people in {population.name}",
+        )
+    elif isinstance(population, str):
+        sizes, totals = (
+            populations_of(table, labels, population),
+            np.bincount(parts.owners, parts.weights, len(shapes)),
+        )
+        parts = parts._replace(
+            weights=parts.weights * (sizes / np.where(totals, totals, 1))[parts.owners]
+        )
+        how = f"as the mean over its sub-areas, weighted by {population}"
+    centres = shapely.get_coordinates(shapely.centroid(shapes))
+    return _Pieces(np.asarray(names), codes, sizes, centres, degrees, inside, parts, how)
 
 
 def _require_kind(cells: Cells, degrees: bool) -> None:
@@ -143,13 +179,17 @@ def _covered(cells: Cells, shapes: Array, degrees: bool) -> tuple[_Parts, Array]
     return _Parts(*map(np.concatenate, zip(empty, *parts, strict=True))), inside
 
 
-def _peopled(cells: Cells, parts: _Parts, shapes: Array, degrees: bool, path: Path) -> _Parts:
-    """Return the shapes' parts, weighted by their people. Each cell of the finer grid counts in the
-    other's cell that holds its centre."""
+def _peopled(
+    cells: Cells, parts: _Parts, shapes: Array, degrees: bool, path: Path
+) -> tuple[_Parts, Array]:
+    """Return the shapes' parts, weighted by their people; and how much of each is in that grid.
+    Each cell of the finer grid counts in the other's cell that holds its centre."""
     with open_grid(path, None) as people:
         own: Any = people.cells
         _require_kind(own, degrees)
-        theirs = _covered(own, shapes, degrees)[0]
+        if people.steps > 1:
+            raise DataError(f"It has {people.steps} layers, and a grid of people must have one.")
+        theirs, inside = _covered(own, shapes, degrees)
         finer, fine, coarse = (
             (theirs, own, cells) if len(theirs.cells) >= len(parts.cells) else (parts, cells, own)
         )
@@ -169,4 +209,4 @@ def _peopled(cells: Cells, parts: _Parts, shapes: Array, degrees: bool, path: Pa
             f"{path.name} has a population of {np.nanmin(counts):g}. Is that its code for no data?"
         )
     density = np.nan_to_num(counts) / np.maximum(own.areas(rows, columns), 1e-300)
-    return _Parts(finer.owners, wanted, finer.weights * density)
+    return _Parts(finer.owners, wanted, finer.weights * density), inside

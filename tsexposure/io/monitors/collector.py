@@ -20,6 +20,7 @@ from tsexposure.io.monitors.sheet import DAY, HOUR, Block, Sheet, compact, from_
 from tsexposure.io.monitors.vocabulary import pollutant_name
 
 _COORDINATES = re.compile(r"[-\d.]+, [-\d.]+")
+_MOVED = 0.02  # degrees
 _LABELS = ("site", "place", "pollutant", "unit", "instrument")
 
 
@@ -101,7 +102,10 @@ class Collector:
         }
         if sheet.coordinate_columns:
             places = group_numbers(*(labels[name].cat.codes[rows] for name in ("site", "place")))
-            last = len(places) - 1 - pd.Series(places[::-1]).drop_duplicates().index.to_numpy()
+            ends = [
+                pd.Series(places).drop_duplicates(keep=each).index for each in ("first", "last")
+            ]
+            last = np.union1d(*ends)
             before = sum(len(part["value"]) for part in self._parts)
             self._located.append((before + last, sheet.coordinates(np.flatnonzero(rows)[last])))
         self._parts.append(
@@ -185,10 +189,23 @@ class Collector:
         place = readings.pop("place")
         if any(place.cat.categories):
             readings["site"] = _by_place(readings["site"], place, self.notes)
-        for rows, found in self._located:
-            known = zip(readings["site"].iloc[rows], found.tolist(), strict=True)
-            self.coordinates |= {site: tuple(own) for site, own in known if np.isfinite(own).all()}
+        self._locate(readings["site"])
         return readings
+
+    def _locate(self, sites: pd.Series) -> None:
+        """Keep each site's coordinates, unless it has moved."""
+        moved: dict[str, None] = {}
+        for rows, found in self._located:
+            for site, own in zip(sites.iloc[rows], found, strict=True):
+                if np.isfinite(own).all():
+                    first = self.coordinates.setdefault(site, tuple(own.tolist()))
+                    moved |= {site: None} if np.abs(own - first).max() > _MOVED else {}
+        if moved:
+            self.coordinates = {s: own for s, own in self.coordinates.items() if s not in moved}
+            self.notes.append(
+                "These sites move by over 2 km, so their coordinates were not kept: "
+                f"{listing(moved)}."
+            )
 
 
 def _near_namesakes(sites: Iterable[str]) -> list[str]:

@@ -248,7 +248,17 @@ def _against(table: pd.DataFrame, column: str, title: str, ax: Axes | None) -> A
 
 def plot_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the effect against the error fraction, from ``model.sensitivity()``."""
-    return _against(table, "error_fraction", "Error fraction (0 is uncorrected)", ax)
+    title, fractions = "Error fraction (0 is uncorrected)", table["error_fraction"]
+    measured = fractions.isna() & table["ratio"].notna()
+    if not measured.any():
+        return _against(table, "error_fraction", title, ax)
+    known = sorted(fractions.dropna().unique())
+    beyond = 1.3 * max(known, default=0) or 0.1  # an error that monitors measured has no fraction
+    ax = _against(
+        table.assign(error_fraction=fractions.fillna(beyond)), "error_fraction", title, ax
+    )
+    ax.set_xticks([*known, beyond], [*(f"{each:.3g}" for each in known), "Measured"])
+    return ax
 
 
 def plot_trend_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:

@@ -219,7 +219,9 @@ def _residual_pictures(result: DailyCountResults, whose: str) -> list[Part]:
         ),
         Picture(
             "partial-autocorrelation",
-            f"The residuals' partial autocorrelations ({whose}). The dotted lines bound noise.",
+            f"The residuals' partial autocorrelations ({whose}). The dotted lines bound noise."
+            + " Strata by weekday make those at whole weeks negative."
+            * fitted_of(result).by_weekday,
             partial(plots.plot_residual_acf, result, partial=True),
         ),
     ]

@@ -12,7 +12,6 @@ from tsexposure.present.tables import pvalue_text
 from tsexposure.series.checks.against_glm import FAR_FROM_GLM
 from tsexposure.series.checks.diagnostics import Diagnostics
 from tsexposure.series.results import DailyCountResults, fitted_of
-from tsexposure.series.setup.strata import MONTH_WEEKDAY
 
 _OVERDISPERSED, _UNDERDISPERSED = 2, 0.8
 _LEAST_CORRELATION = 0.1  # a long series makes smaller ones significant, and they do no harm
@@ -53,8 +52,7 @@ def dispersion(checks: Diagnostics) -> Verdict:
 def autocorrelation(result: DailyCountResults, checks: Diagnostics) -> Verdict:
     assert checks.counts is not None
     table = checks.counts.assign(pacf=checks.counts["pacf"].fillna(checks.counts["acf"])).dropna()
-    stacked = fitted_of(result).stacked
-    if result.model.strata == MONTH_WEEKDAY or (stacked and result.nobs < 6 * stacked.strata):
+    if fitted_of(result).by_weekday:
         table = table[table["lag"] < 7]  # a stratum's own level sets its weeks against each other
     if table.empty:
         advice = "No two days are close enough to show any, or to make it matter."

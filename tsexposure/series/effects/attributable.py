@@ -18,6 +18,7 @@ import numpy as np
 from tsexposure.core.arrays import Array
 from tsexposure.core.hinges import Hinges
 from tsexposure.errors import check_choice, check_number
+from tsexposure.present.effects import critical_value
 from tsexposure.present.notebook import one_row
 from tsexposure.series.correction.kinds import CALIBRATED
 from tsexposure.series.effects.fitted import Fitted
@@ -111,11 +112,15 @@ class CasesAsked(NamedTuple):
 
 class Exposed(NamedTuple):
     """The ``counts`` of the rows fitted; each one's log risk less what it would have been, and its
-    slopes, as a function of beta; and the cases in the rows that were dropped."""
+    slopes, as a function of beta; and the cases in the rows that were dropped. Where monitors
+    estimate how far the true levels exceed the reference, that adds a standard error to the
+    cases."""
 
     counts: Array
     log_ratio: Callable[[Array], tuple[Array, Array]]
     dropped: float
+    levels_se: float = 0
+    levels_df: float = np.inf
 
 
 def exposed(solved: Estimate, asked: CasesAsked) -> Exposed:
@@ -138,7 +143,7 @@ def check_asked(asked: CasesAsked, *, anywhere: bool) -> None:
 
 
 def attributable(rows: Exposed, fit: Fitted, asked: CasesAsked, level: float) -> Attributable:
-    term, (counts, log_ratio, dropped) = fit.terms[asked.term], rows
+    term, (counts, log_ratio, dropped, levels_se, levels_df) = fit.terms[asked.term], rows
 
     def cases(beta: Array) -> tuple[float, Array]:
         value, slopes = log_ratio(beta)
@@ -156,6 +161,9 @@ def attributable(rows: Exposed, fit: Fitted, asked: CasesAsked, level: float) ->
         else limit
         for limit in fit.freedom.limits(slope, centre, variance, level)
     )
+    if margin := critical_value(level, levels_df) * levels_se:
+        lower = estimate - float(np.hypot(estimate - lower, margin))
+        upper = estimate + float(np.hypot(upper - estimate, margin))
     return Attributable(
         cases=estimate,
         cases_lower=lower,

@@ -190,14 +190,15 @@ class Effects(ABC):
 
     def _test(self, contrasts: Array) -> WaldTest:
         fit = self._record
-        estimates, clusters = contrasts @ fit.beta, fit.freedom.clusters
+        estimates = contrasts @ fit.beta
         if len(contrasts) > MOST_FOR_A_SANDWICH and fit.cov_type in SANDWICHES and not fit.stacked:
             return SpectralTest(*wald_test(estimates, contrasts @ self._spectral_cov @ contrasts.T))
-        freedom = clusters.joint_freedom(contrasts) if clusters else np.inf
-        if freedom <= len(contrasts) - 1:  # too few clusters to estimate so large a covariance
+        cov = contrasts @ fit.exposure_cov @ contrasts.T
+        freedom = fit.freedom.joint_df(contrasts, cov)
+        if freedom <= len(contrasts) - 1:  # too little to estimate so large a covariance from
             return WaldTest(np.nan, len(contrasts), np.nan)
-        test = wald_test(estimates, contrasts @ fit.exposure_cov @ contrasts.T)
-        return hotelling(test, freedom) if clusters else test
+        test = wald_test(estimates, cov)
+        return hotelling(test, freedom) if freedom < np.inf else test
 
     def linearity(self, *, exposure: str | None = None, group: Any = None) -> WaldTest:
         """Return Wald's test that a spline is a straight line at every lag, in one group or in

@@ -15,6 +15,7 @@ from tsexposure.series.correction.kinds import CALIBRATED, NONE
 from tsexposure.series.effects.freedom import Freedom, Recovered
 from tsexposure.series.effects.response import Change, Response, Spread
 from tsexposure.series.setup.settings import Request
+from tsexposure.series.setup.strata import MONTH_WEEKDAY
 from tsexposure.series.terms.term import ExposureTerm, places
 
 
@@ -64,6 +65,12 @@ class Fitted:
     def row(self) -> str:
         """What one of the ``nobs`` is called."""
         return "row" if self.stacked else self.period
+
+    @property
+    def by_weekday(self) -> bool:
+        """Whether its strata are of one weekday, or as short as such matched sets are."""
+        short = self.stacked is not None and self.nobs < 6 * self.stacked.strata
+        return short or self.request.settings.strata == MONTH_WEEKDAY
 
     @property
     def corrected(self) -> bool:

@@ -67,6 +67,14 @@ class Freedom:
     def _counts_df(self, contrast: Array) -> float:
         return self.clusters.freedom(contrast) if self.clusters else np.inf
 
+    def joint_df(self, contrasts: Array, cov: Array) -> float:
+        """Return the degrees of freedom of these contrasts' covariance."""
+        df = self.clusters.joint_freedom(contrasts) if self.clusters else np.inf
+        if not self.network:
+            return df
+        added = contrasts @ self.network.cov @ contrasts.T
+        return mixed_df(df, self.network.df, np.trace(np.linalg.solve(cov, added)) / len(cov))
+
     def limits(
         self, contrast: Array, beta: float, variance: float, level: float
     ) -> tuple[float, float]:
@@ -83,11 +91,8 @@ class Freedom:
                 return _fieller(beta, counts, factor * self.network.relative)
             margin = np.sqrt(counts + factor * (variance - own))
             return beta - margin, beta + margin
-        if self.sites and variance:  # by Satterthwaite's rule
-            inverse = (1 - own / variance) ** 2 / (self.sites.count - 1) + (
-                own / variance
-            ) ** 2 / df
-            df = 1 / inverse if inverse else np.inf
+        if self.sites and variance:
+            df = mixed_df(df, self.sites.count - 1, 1 - own / variance)
         margin = critical_value(level, df) * np.sqrt(variance)
         return beta - margin, beta + margin
 
@@ -123,6 +128,13 @@ class Freedom:
             return effect
         effect = with_limits(effect, *self.limits(contrast, beta, variance, level), effect.interval)
         return replace(effect, pvalue=self.pvalue(contrast, beta, variance))
+
+
+def mixed_df(first: float, second: float, share: float) -> float:
+    """Return Satterthwaite's degrees of freedom for a variance of two parts, of which the second
+    has this share."""
+    inverse = (1 - share) ** 2 / max(first, 1e-9) + share**2 / second
+    return 1 / inverse if inverse else np.inf
 
 
 def _fieller(beta: float, counts: float, relative: float) -> tuple[float, float]:

@@ -131,6 +131,11 @@ class Settings:
             )
         if any(each.series != first.series for each in others):
             raise OptionError("The pollutants' exposures must be assigned by one column of places.")
+        if any(each._monitors.sites.degrees != first._monitors.sites.degrees for each in others):
+            raise OptionError(
+                "One pollutant's sites have lon and lat, and another's x and y. Give all in the "
+                "same way."
+            )
 
     def _check_stacked(self) -> None:
         if self.lag_columns is not None:

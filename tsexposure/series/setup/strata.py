@@ -29,9 +29,11 @@ def months_of(days: Array) -> Array:
     return calendar.astype("datetime64[M]").astype(np.int64)[days - first]
 
 
-def stratum_labels(strata: str, table: DailyTable | StackedTable) -> Array:
-    """Return a label for each row that means the same in any table; NaN or None where it has
-    none."""
+def stratum_labels(
+    strata: str, table: DailyTable | StackedTable, needed: Array | bool = True
+) -> Array:
+    """Return a label for each row that means the same in any table. A row may lack one, unless it
+    is ``needed``."""
     if strata not in CALENDAR_STRATA:
         if strata not in table.columns:
             known = [*CALENDAR_STRATA, *map(str, table.columns)]
@@ -40,7 +42,7 @@ def stratum_labels(strata: str, table: DailyTable | StackedTable) -> Array:
                 f"{strata!r}.{suggestion(strata, known)}"
             )
         labels = table.variable(strata, as_labels=True)
-        if (blank := labels.isna().to_numpy()).any():
+        if (blank := labels.isna().to_numpy() & needed).any():
             raise DataError(
                 f"In column {strata!r}, {table.place(int(blank.argmax()))} is blank, so it belongs "
                 "to no stratum. Name its stratum, or remove the row."

@@ -96,7 +96,7 @@ def exposed(solved: StackedEstimate, asked: CasesAsked) -> Exposed:
     """Return the rows with events, and how far each one's exposure exceeds the reference."""
     layout, term = solved.layout, solved.layout.exposure_terms[asked.term]
     functions = excess_functions(term, asked)
-    noise, shortfall = 0.0, np.zeros(1)
+    noise, shortfall = 0.0, None
     if isinstance(solved.correction, AssumedError):
         noise = solved.correction.variances[asked.term]
     elif solved.correction and layout.settings.pollutants[asked.term].held_out:
@@ -109,7 +109,7 @@ def exposed(solved: StackedEstimate, asked: CasesAsked) -> Exposed:
         level = UncertainLevel(ADDITIVE, readings, known, readings, known[0] + noise)
         return level.unbiased(functions).value
 
-    counts, columns, in_table = [], [], 0.0
+    counts, columns, groups, in_table = [], [], [], 0.0
     for rows in solved.stack.each():
         all_rows = np.arange(len(rows.table))
         wanted = asked.group is None or layout.groups(rows.table, all_rows) == asked.group
@@ -121,12 +121,23 @@ def exposed(solved: StackedEstimate, asked: CasesAsked) -> Exposed:
                 own = means.fitted + means.residuals
             events = np.flatnonzero(own * (asked.group is None or rows.groups == asked.group))
             levels = rows.kriged.get(asked.term, rows.lagged[asked.term]).rows(events)
-            above = over_lags(levels.of(excess), term) + shortfall
+            above = over_lags(levels.of(excess), term)
+            above += shortfall.mean[rows.groups[events]] if shortfall else 0
+            groups.append(rows.groups[events])
             columns.append(by_group(above, term, rows.groups[events]))
             counts.append(own[events])
     design = np.zeros((sum(map(len, counts)), layout.exposure_size))
     design[:, layout.places(asked.term).ravel()] = np.concatenate(columns)
-    return Exposed(np.concatenate(counts), lambda beta: (design @ beta, design), in_table)
+    found = Exposed(np.concatenate(counts), lambda beta: (design @ beta, design), in_table)
+    if shortfall is None:
+        return found
+    beta = solved.params[-layout.exposure_size :]
+    left = np.bincount(
+        np.concatenate(groups), found.counts * np.exp(-design @ beta), len(term.groups)
+    )
+    slopes = left[:, None] * beta[layout.places(asked.term)].reshape(len(left), -1)
+    se = np.linalg.norm(np.tensordot(shortfall.pulls, slopes))
+    return found._replace(levels_se=float(se), levels_df=shortfall.df)
 
 
 def _per_case(solved: StackedEstimate, contrast: Array, block: Block, means: Means) -> Array:
@@ -174,13 +185,14 @@ def diagnose(solved: StackedEstimate, contrast: Array, lags: int) -> Diagnostics
         own[["leverage", "dfbetas"]] /= np.maximum(left, 1e-8)[:, None]
         by_day.append(own.groupby(rows.table.days[rows.rows]).sum())
     days, series = pd.concat(by_day).groupby(level=0).sum(), pd.concat(by_series)
-    days["resid_pearson"] = (days["count"] - days["fitted"]) / np.sqrt(days["variance"])
+    varies = days["variance"] > 1e-9 * days["fitted"]  # which a day alone in its strata does not
+    days["resid_pearson"] = (days["count"] - days["fitted"]) / np.sqrt(days["variance"][varies])
     if not layout.timed:
         days = days[:0]
-    index = RowIndex.of_one_series(days.index.to_numpy(), step=layout.step) if len(days) else None
-    acf = index and autocorrelations(
-        days["resid_pearson"].to_numpy(), index.clusters, check_whole("lags", lags, 1)
-    )
+    acf, residuals = None, days["resid_pearson"].dropna()
+    if len(residuals):
+        index = RowIndex.of_one_series(residuals.index.to_numpy(), step=layout.step)
+        acf = autocorrelations(residuals.to_numpy(), index.clusters, check_whole("lags", lags, 1))
     recovered = None
     if solved.correction:
         kept = solved.correction.matrix

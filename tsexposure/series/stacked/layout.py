@@ -12,7 +12,7 @@ from scipy.sparse import issparse
 
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError
-from tsexposure.formula.design import Design, Product, read_outcome
+from tsexposure.formula.design import Design, Outcome, Product, read_outcome
 from tsexposure.formula.stacked import StackedTable
 from tsexposure.formula.table import Lookup
 from tsexposure.series.setup.layout import check_terms, check_variation, offset_of, read_formula
@@ -84,7 +84,7 @@ class StackedLayout:
         self._first = int(self.design.has_intercept)
         self.names, self.terms = self.design.names[self._first :], self.design.terms[self._first :]
         self.exposure_terms = tuple(self._learn_terms(table))
-        self._refuse_faults(table)
+        self._refuse_faults(table, outcome)
 
     def _learn_terms(self, table: StackedTable) -> Iterator[ExposureTerm]:
         groups = self.modifier.groups if self.modifier else (None,)
@@ -101,10 +101,11 @@ class StackedLayout:
             return [table.numbers(table.lag_column(name, lag), "exposure") for lag in lags.tolist()]
         return [table.numbers(name, "exposure")]
 
-    def _refuse_faults(self, table: StackedTable) -> None:
+    def _refuse_faults(self, table: StackedTable, outcome: Outcome) -> None:
         """Read what the design does not, so that a fault is refused before any piece is made."""
-        if strata := self.settings.strata:
-            stratum_labels(strata, table.take(slice(1)) if strata in CALENDAR_STRATA else table)
+        if self.settings.strata in CALENDAR_STRATA:
+            stratum_labels(self.settings.strata, table.take(slice(1)))
+        self._require_strata(table, outcome)
         if self.settings.offset:
             offset_of(self.settings.offset, table)
         for term, each in zip(self.exposure_terms, self.settings.pollutants, strict=True):
@@ -119,7 +120,11 @@ class StackedLayout:
         from."""
         if (table.timed, table.dated) != (self.timed, self.dated):
             raise DataError("The dates must be of one kind throughout: all dates, or all numbers.")
-        read_outcome(self.response, table)
+        self._require_strata(table, read_outcome(self.response, table))
+
+    def _require_strata(self, table: StackedTable, outcome: Outcome) -> None:
+        if self.settings.strata and self.settings.strata not in CALENDAR_STRATA:
+            stratum_labels(self.settings.strata, table, needed=~np.isnan(outcome.low))
 
     @cached_property
     def exposure_size(self) -> int:

@@ -15,24 +15,26 @@ columns of Held come from its own monitors. Lambda_j leaves monitor j out of Hel
 
 is what n monitors add to the corrected coefficients' covariance. The effective numbers of monitors
 and of the areas' locations are m and a, each (sum S)^2 / sum S^2 for their shares S of sum w g h'.
+Groups of a modifier have the part with m / a in common only as far as they share their locations.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from tsexposure.core.arrays import Array, Strata
+from tsexposure.core.arrays import Array
 from tsexposure.core.conditional import BlockFit
 from tsexposure.errors import ErrorFractionError, listing, plural
-from tsexposure.formula.table import Lookup
 from tsexposure.present.effects import critical_value
 from tsexposure.series.effects.freedom import NetworkVariance, Recovered
 from tsexposure.series.effects.response import Spread, main_contrasts
-from tsexposure.series.error.held_out import FEWEST_MONITORS
-from tsexposure.series.stacked.layout import Lagged, StackedLayout, over_lags, term_columns
+from tsexposure.series.stacked.layout import StackedLayout
+from tsexposure.series.stacked.monitors import AtMonitors, MonitorSums
 from tsexposure.series.stacked.stack import Census
 from tsexposure.series.stacked.stand_ins import OnPieces, StandIns
 
@@ -41,64 +43,53 @@ _LEAST_CORRELATION = 0.7
 _FEW_MONITORS = 8
 
 
-class _SiteRows(NamedTuple):
-    """The cells in which one monitor has every lag. ``h`` and ``k`` are by term."""
-
-    site: int
-    cells: Array
-    h: dict[int, Lagged]
-    k: dict[int, Lagged]
-    y: Lagged
+def _pulls(without: Array) -> Array:
+    """Return values whose squares sum to the jackknife's variance."""
+    return np.sqrt(1 - 1 / len(without)) * (without - without.mean(axis=0))
 
 
-class _Sums(NamedTuple):
-    """Each monitor's sums of w g h', w g k' and w g y', and its correlation of k with y."""
+class Shortfall(NamedTuple):
+    """What kriging misses of an exposure's excess, by group and column; and the monitors' ``pulls``
+    on that, whose squares sum to its variance, with ``df`` degrees of freedom."""
 
-    sites: Array
-    gh: Array
-    gk: Array
-    gy: Array
-    correlations: Array
-
-
-def _effective(shares: Array) -> float:
-    return float(shares.sum() ** 2 / (shares @ shares))
+    mean: Array
+    pulls: Array
+    df: float
 
 
 class NetworkCorrection:
-    """``matrix`` is Lambda. ``at_zero`` is the fit's start, whose weights are w."""
+    """``matrix`` is Lambda. ``at_zero`` is the fit's start, whose weights are w.
+
+    ``locations`` has each location's share (rows) of each group's information (columns).
+    """
 
     def __init__(
         self, layout: StackedLayout, census: Census, at_zero: BlockFit, on_pieces: OnPieces
     ) -> None:
         self._layout, size = layout, layout.exposure_size
-        self._errors = {
-            p: own.held_out for p, own in enumerate(layout.settings.pollutants) if own.held_out
-        }
-        self._confounders, self._lines = at_zero.kept[:-size], _lines(layout, census.spreads)
+        self._lines = _lines(layout, census.spreads)
         self._contrasts = main_contrasts(layout.exposure_terms, census.spreads)
         directions = np.zeros((len(at_zero.params), 2 * size))
         directions[at_zero.kept, :size] = at_zero.bread[:, -size:]
         directions[layout.exposure_at, size:] = np.eye(size)
         self._areas = StandIns(layout, census.dates, on_pieces, directions)
-        self._carry = directions[:, :size].T @ at_zero.sums.information[:, self._kriged_at()]
-        self._sums = {term: self._at_monitors(term) for term in self._errors}
+        self.locations = self._locations()
+        self._monitors = AtMonitors(layout, self._areas, at_zero.kept[:-size])
+        self._errors = self._monitors.errors
+        self._sums = {p: self._monitors.sums(p, self._lines[p].sum(axis=0)) for p in self._errors}
 
         held, self._counts = np.eye(size), dict[int, float]()
         by_site: dict[bytes, Array] = {}  # so that pollutants at one site are left out together
         for term, sums in self._sums.items():
             own = self._at(term)
-            held[:, own], changes, self._counts[term] = self._held(term, sums)
-            for point, change in zip(
-                self._errors[term]._monitors.sites.points[sums.sites], changes, strict=True
-            ):
-                by_site.setdefault(point.round(1).tobytes(), np.zeros((size, size)))[:, own] += (
-                    change
-                )
-        self.matrix, self._changes = (
-            self._carry @ held,
-            self._carry @ np.array(list(by_site.values())),
-        )
+            held[:, own], changes, self._counts[term] = self._held(sums)
+            for point, change in zip(sums.points, changes, strict=True):
+                both = by_site.setdefault(point.tobytes(), np.zeros((2, size, size)))
+                both[:, :, own] += change, np.sqrt(self._counts[term]) * change
+        carry = directions[:, :size].T @ at_zero.sums.information[:, self._kriged_at()]
+        self.matrix = carry @ held
+        # Each monitor's change to Lambda, and the same times the root of m.
+        self._changes = carry @ np.stack(list(by_site.values()), axis=1)
         self._df = max(min(self._counts.values()) - 1, 1)
         self._require_signal(held)
 
@@ -114,120 +105,50 @@ class NetworkCorrection:
             following += len(self._at(term))
         return at
 
-    def _site_rows(self, term: int) -> Iterator[_SiteRows]:
-        sites, first, readings = self._errors[term]._monitors
-        predicted = {p: error._predictions(sites) for p, error in self._errors.items()}
-
-        def lagged(p: int, values: Array, start: int) -> Lagged:
-            days = self._areas.dates - start - self._layout.exposure_terms[p].lag.lags[:, None]
-            lookups = [Lookup(own, own >= 0) for own in np.clip(days, -1, len(values))]
-            return Lagged([np.append(values, np.nan)] * len(lookups), lookups)
-
-        for site in range(len(sites)):
-            h, k = (
-                {
-                    p: lagged(p, own[kind][:, site], self._errors[p]._monitors.first)
-                    for p, own in predicted.items()
-                }
-                for kind in (0, 1)
-            )
-            y = lagged(term, readings[:, site], first)
-            total = sum(values for each in (*h.values(), *k.values(), y) for values in each.of())
-            if len(cells := np.flatnonzero(~np.isnan(total))):
-                h, k = ({p: each.rows(cells) for p, each in own.items()} for own in (h, k))
-                yield _SiteRows(site, cells, h, k, y.rows(cells))
-
-    def _at_monitors(self, term: int) -> _Sums:
-        layout, areas, size = self._layout, self._areas, self._layout.exposure_size
-        terms, sites, grams = layout.exposure_terms, [], []
-        for site, cells, h, k, y in self._site_rows(term):
-            weights, groups, strata = (
-                areas.weights[cells],
-                areas.groups[cells],
-                Strata(areas.strata[cells]),
-            )
-            if strata.count == len(cells):  # no two of its days can be compared
-                continue
-            # A pollutant that is taken as exact has the nearest place's own columns.
-            design = areas.design(term, site, cells)
-            parts = [design[:, self._confounders]]
-            for own in (h, k):
-                parts.append(design[:, layout.exposure_at])
-                for p, lagged in own.items():
-                    parts[-1][:, self._at(p)] = term_columns(terms[p], lagged, groups)
-            columns = np.hstack([*parts, term_columns(terms[term], y, groups)])
-            columns -= (strata.averaging(weights) @ columns)[strata.codes]
-            columns *= np.sqrt(weights)[:, None]
-            sites.append(site)
-            grams.append(columns.T @ columns)
-        self._require_monitors(term, len(sites))
-        first, gram = len(self._confounders), np.array(grams)
-        z, h_at = slice(first), slice(first, first + size)
-        total = gram.sum(axis=0)
-        sd = np.sqrt(total.diagonal()[z]) + 1e-300
-        sd[sd < 1e-9 * sd.max(initial=0)] = np.inf  # which is only rounding
-        slopes = np.linalg.lstsq(
-            total[z, z] / sd / sd[:, None], total[z, h_at] / sd[:, None], 1e-10
-        )[0]
-        with_g = gram[:, h_at] - (slopes / sd[:, None]).T @ gram[:, z]
-        line, ky = self._lines[term].sum(axis=0), np.zeros((2, gram.shape[1]))
-        ky[0, first + size : first + 2 * size], ky[1, first + 2 * size :] = (
-            line,
-            line[self._at(term)],
-        )
-        products = ky @ gram @ ky.T
-        correlations = products[:, 0, 1] / np.sqrt(
-            np.maximum(products[:, 0, 0] * products[:, 1, 1], 1e-300)
-        )
-        gh, gk, gy = np.split(with_g[:, :, first:], [size, 2 * size], axis=2)
-        return _Sums(np.array(sites), gh, gk, gy, correlations)
-
-    def _held(self, term: int, sums: _Sums) -> tuple[Array, Array, float]:
-        """Return a term's columns of Held; how each monitor changes them, on the scale that V_L
-        needs; and m."""
-        gk, gy, count = sums.gk.sum(axis=0), sums.gy.sum(axis=0), len(sums.sites)
+    def _held(self, sums: MonitorSums) -> tuple[Array, Array, float]:
+        """Return a term's columns of Held; each monitor's pull on them; and m."""
+        gk, gy = sums.gk.sum(axis=0), sums.gy.sum(axis=0)
         try:
             held, without = np.linalg.solve(gk, gy), np.linalg.solve(gk - sums.gk, gy - sums.gy)
             shares = np.trace(np.linalg.solve(sums.gh.sum(axis=0)[None], sums.gh), axis1=1, axis2=2)
         except np.linalg.LinAlgError:
-            raise self._refusal(
-                "too few of them have readings for every one of the model's columns"
-            ) from None
-        monitors = _effective(shares)
-        factor = (1 + monitors / self._locations) * (count - 1) / count
-        return held, np.sqrt(factor) * (without - without.mean(axis=0)), monitors
+            reason = "too few of them have readings for every one of the model's columns"
+            raise self._refusal(reason) from None
+        return held, _pulls(without), float(shares.sum() ** 2 / (shares @ shares))
 
-    @property
-    def _locations(self) -> float:
-        """The areas' effective number, a."""
+    def _locations(self) -> pd.DataFrame:
         error, shares = self._layout.settings.places_error, self._areas.shares
-        if error is None or error._places is None:
-            return _effective(shares.to_numpy())
-        by_place = shares.reindex(range(len(error._places)), fill_value=0).to_numpy()
-        return _effective(error._places.by_location(by_place))
+        if error is not None and (places := error._places) is not None:
+            by_place = shares.reindex(range(len(places)), fill_value=0).to_numpy()
+            shares = pd.DataFrame(np.transpose([places.by_location(each) for each in by_place.T]))
+        return shares / shares.sum()
+
+    @cached_property
+    def _overlaps(self) -> Array:
+        """For each pair of coefficients, 1 / a as far as their groups are at the same locations."""
+        shares, groups = self.locations.to_numpy(), np.zeros(len(self.matrix), dtype=int)
+        for term in range(len(self._layout.exposure_terms)):
+            for group, at in enumerate(self._layout.places(term)):
+                groups[at] = group
+        return (shares.T @ shares)[np.ix_(groups, groups)]
+
+    def _parts(self, beta: Array, dividing: Array) -> tuple[Array, Array]:
+        """Return the variance of dividing @ Lambda @ beta, as the monitors' part and the areas'."""
+        monitors, areas = self._changes @ beta @ dividing.T
+        return monitors.T @ monitors, areas.T @ areas * self._overlaps
 
     def _refusal(self, reason: str) -> ErrorFractionError:
         remedy = "A pollutant this local needs closer monitors."
-        if self._layout.exposure_size > len(self._layout.exposure_terms):
+        if any(term.curved for term in self._layout.exposure_terms):
             remedy = (
-                "Try fewer coefficients for the exposure, such as the mean of its lags on a line."
+                "Monitors predict a curve's finer bends least well, so try fewer knots or lags."
             )
+        elif self._layout.exposure_size > len(self._layout.exposure_terms):
+            remedy = "Try fewer coefficients for the exposure, such as the mean of its lags."
         elif len(self._layout.exposure_terms) > 1:
             remedy = "Try one pollutant at a time."
         names = " and ".join(self._layout.settings.names[term] for term in self._errors)
         return ErrorFractionError(f"The monitors cannot correct {names}: {reason}. {remedy}")
-
-    def _require_monitors(self, term: int, count: int) -> None:
-        if count < FEWEST_MONITORS:
-            own = self._layout.exposure_terms[term]
-            remedy = " Sites that sample every few days serve only a single lag." * (
-                len(own.lag.lags) > 1
-            )
-            raise ErrorFractionError(
-                f"Measuring the error of {own.pollutant} needs {FEWEST_MONITORS} monitors with "
-                f"readings at every lag ({own.lag}) on the days fitted, and there "
-                f"{'is' if count == 1 else 'are'} {count}.{remedy}"
-            )
 
     def _require_signal(self, held: Array) -> None:
         (low, high), found = _HELD_RANGE, np.linalg.eigvals(held).real
@@ -250,12 +171,17 @@ class NetworkCorrection:
         """V_L at a coefficient of 1, if there is only one; else NaN."""
         if len(self.matrix) > 1:
             return np.nan
-        return float(np.sum(self._changes**2) / self.matrix.item() ** 2)
+        return float(np.sum(self._parts(np.ones(1), 1 / self.matrix)))
 
     def variance(self, beta: Array) -> NetworkVariance:
         """Return V_L at these corrected coefficients."""
-        pulls = np.linalg.solve(self.matrix, (self._changes @ beta).T)
-        return NetworkVariance(pulls @ pulls.T, self._df, self._relative_variance)
+        cov = np.add(*self._parts(beta, np.linalg.inv(self.matrix)))
+        return NetworkVariance(cov, self._df, self._relative_variance)
+
+    def areas_variance(self, beta: Array, contrast: Array) -> float:
+        """Return the part of a contrast's V_L that comes from having these locations and not
+        others."""
+        return float(contrast @ self._parts(beta, np.linalg.inv(self.matrix))[1] @ contrast)
 
     def recovered(self) -> list[Recovered]:
         """Return the share that an uncorrected fit finds of an equal slope at every lag, for each
@@ -265,14 +191,15 @@ class NetworkCorrection:
             for group, line in enumerate(self._lines[term]):
                 contrast = self._contrasts[term * groups + group]
                 contrast = contrast / (contrast @ line or np.nan)
+                cov = np.add(*self._parts(line, np.eye(len(line))))
                 found.append(
                     Recovered(
                         term=term,
                         group=group,
                         share=float(contrast @ self.matrix @ line),
-                        se=float(np.linalg.norm(self._changes @ line @ contrast)),
+                        se=float(np.sqrt(contrast @ cov @ contrast)),
                         df=max(self._counts[term] - 1, 1),
-                        monitors=len(sums.sites),
+                        monitors=len(sums.points),
                         correlation=float(np.median(sums.correlations)),
                     )
                 )
@@ -283,7 +210,7 @@ class NetworkCorrection:
         notes, warnings = [], []
         for term, sums in self._sums.items():
             error, name = self._errors[term], self._layout.settings.names[term]
-            count, correlation = len(sums.sites), np.median(sums.correlations)
+            count, correlation = len(sums.points), np.median(sums.correlations)
             notes.append(
                 f"The error of {name} was measured at {plural(count, 'monitor')}, which are "
                 "assumed to stand for the places. If they do not, as when all are in town and the "
@@ -313,15 +240,12 @@ class NetworkCorrection:
             )
         return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
 
-    def shortfall(self, term: int, functions: Callable[[Array], Array]) -> Array:
-        """Return the mean by which these functions of a reading exceed those of its kriged value,
-        summed over the lags. Kriging is smooth, and so finds too little above a threshold."""
-        own, total, weight = self._layout.exposure_terms[term], np.zeros(1), 0.0
-        for rows in self._site_rows(term):
-            read, kriged = (over_lags(each.of(functions), own) for each in (rows.y, rows.k[term]))
-            weights = self._areas.weights[rows.cells]
-            total, weight = total + weights @ (read - kriged), weight + weights.sum()
-        return total / weight
+    def shortfall(self, term: int, functions: Callable[[Array], Array]) -> Shortfall:
+        """Return what kriging misses of these functions of the level. It is smooth, and so finds
+        too little above a threshold."""
+        (mean, without), count = self._monitors.shortfalls(term, functions), self._counts[term]
+        factors = np.sqrt(1 + count * (self.locations.to_numpy() ** 2).sum(axis=0))
+        return Shortfall(mean, _pulls(without) * factors[:, None], max(count - 1, 1))
 
 
 def _lines(layout: StackedLayout, spreads: Sequence[list[Spread]]) -> list[Array]:

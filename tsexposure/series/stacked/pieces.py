@@ -39,7 +39,7 @@ class Rows:
         self._first_row = first_row
         self.layout, self.table, settings = layout, table, layout.settings
         self.reasons, self.reason_names = np.zeros(len(table), np.int16), list[str]()
-        self.labels = stratum_labels(settings.strata, table) if settings.strata else None
+        self.labels = stratum_labels(settings.strata, table, False) if settings.strata else None
         self.rows, self._strata = np.arange(len(table)), self._stratum_codes()
         if to_fit:
             self.outcome = outcome_of(layout.response, table)

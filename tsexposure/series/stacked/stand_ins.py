@@ -73,12 +73,17 @@ def _coverage(grid: _Grid, piece: Piece) -> _Coverage:
 
 def _lend(
     grid: _Grid, wanted: Mapping[int, Array] | None, directions: Array, piece: Piece
-) -> tuple[Array, pd.Series]:
+) -> tuple[Array, pd.DataFrame]:
     """Return the rows of the design that are ``wanted``, or else their weighted sums by cell; and
-    each place's share of the information."""
+    each place's share of the information, by group."""
     block, weights = piece.block, _weights(piece)
     scaled, columns = np.hsplit(block.within(block.times(directions), weights), 2)
-    shares = pd.Series(weights * np.einsum("ij,ij->i", scaled, columns)).groupby(piece.places).sum()
+    own, (codes, places) = (
+        weights * np.einsum("ij,ij->i", scaled, columns),
+        pd.factorize(piece.places),
+    )
+    by_group = np.bincount(codes * grid.groups + piece.groups, own, len(places) * grid.groups)
+    shares = pd.DataFrame(by_group.reshape(-1, grid.groups), places)
     if wanted is not None:
         return block.design(wanted[int(piece.series[0])]), shares
     rows = np.arange(len(block))
@@ -89,8 +94,8 @@ def _lend(
 class StandIns:
     """``dates``, ``groups``, ``weights`` and ``strata`` are those of the cells that have any row.
 
-    ``shares`` has each place's part of the exposure's information, which sum to its number of
-    columns. The design times ``directions`` is g inv(P) and h, side by side.
+    ``shares`` has each place's part (rows) of the exposure's information, by group (columns).
+    The design times ``directions`` is g inv(P) and h, side by side.
     """
 
     def __init__(
@@ -107,7 +112,7 @@ class StandIns:
         wanted = self._choose_rows(layout, parts, cells)
         design, shares = list[Array](), []
         for own, share in on_pieces(functools.partial(_lend, grid, wanted, directions), "Network"):
-            design = [*design, own] if wanted else [own + sum(design)]
+            design = [*design, own] if wanted else [own + sum(design)]  # rows, or sums by cell
             shares.append(share)
         self._design = (
             np.concatenate(design) if wanted else design[0][cells] / self.weights[:, None]
