@@ -60,7 +60,11 @@ def _labels(runs: Sequence[Run]) -> list[str]:
     for index, run in enumerate(runs):
         request = run.request
         errors = [fit.request.settings.errors for fit in run.fits.values()]
-        if request.settings.corrections and any(each != errors[0] for each in errors):
+        if (
+            run.corrected
+            and not request.settings.held_out
+            and any(each != errors[0] for each in errors)
+        ):
             labels[index] = (
                 f"error fraction {span(run.fractions(), '{:.3g}'.format)} (differs by city)"
             )

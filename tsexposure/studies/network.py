@@ -83,8 +83,7 @@ def read_network(
         raise DataError(
             f"This study needs {needed} sites of {name}, as some are the monitors and the mean of "
             f"the rest is the truth. There are {wide.shape[1]}"
-            + f", beside {sparse} with few readings"
-            * bool(sparse)
+            + (f", beside {len(sparse)} with few readings" if len(sparse) else "")
             + ". With fewer sites, tx.studies.real_series (reproduce real-series) adds simulated "
             "error to one series."
         )
