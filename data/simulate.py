@@ -157,8 +157,33 @@ def shapes(name="area", side=10, width=0.027):
     return f'{{"type": "FeatureCollection", "name": "simulated", "features": [\n{lines}\n]}}\n'
 
 
+def countries():
+    """Sixty cities' estimates, and two years in twelve cities, each set within its countries."""
+    rng = np.random.default_rng(12)
+    country, se = np.arange(60) // 5, rng.uniform(0.0002, 0.0006, 60)
+    beta = 0.0008 + rng.normal(0, 0.0004, 12)[country] + rng.normal(0, 0.0002, 60)
+    cities = pd.DataFrame({"city": [f"city {at + 1}" for at in range(60)]}).assign(
+        country=np.array(list("ABCDEFGHIJKL"))[country],
+        latitude=(rng.uniform(25, 55, 12)[country] + rng.normal(0, 2, 60)).round(1),
+        beta=rng.normal(beta, se).round(6),
+        se=se.round(6),
+    )
+    dates, days, of_country = pd.date_range("2021-01-01", "2022-12-31"), [], rng.normal(size=4)
+    for at in range(12):
+        weather = np.convolve(rng.normal(size=len(dates) + 3), np.ones(4) / 2, "valid")
+        z = (weather - 1.5 * np.cos(2 * np.pi * dates.day_of_year / 365)) / 1.45
+        risk = (0.05 + 0.012 * of_country[at // 3] + rng.normal(0, 0.008)) * (z - 0.6) ** 2
+        lagged = pd.Series(risk).rolling(4, min_periods=1).mean()
+        own = {"city": f"city {at + 1}", "country": "ABCD"[at // 3], "date": dates}
+        own["temperature"] = np.round(rng.uniform(8, 20) + rng.uniform(5, 9) * z, 1)
+        days.append(
+            pd.DataFrame(own).assign(deaths=rng.poisson(rng.uniform(60, 200) * np.exp(lagged)))
+        )
+    return {"cities": cities, "city_days": pd.concat(days, ignore_index=True)}
+
+
 def tables():
-    found = {"asthma": series(), "area_days": area_days()} | region() | town()
+    found = {"asthma": series(), "area_days": area_days()} | region() | town() | countries()
     return found | {"strata": strata(found["areas"])}
 
 

@@ -52,7 +52,7 @@ print(weather.attributable(reference=21, side="below"))
 # These data are of one city. To show pooling, its seven pairs of years stand in for cities.
 periods = tx.fit_many(
     f"{TIME} + ns(temp, 4)", data.assign(start=data["year"] - (data["year"] + 1) % 2), by="start",
-    exposure="pm10", lag=tx.MeanLag(0, 1), shape=tx.Spline(2), error=ERROR,
+    exposure="pm10", lag=tx.MeanLag(0, 1), shape=tx.Spline(2), error=ERROR, cov_type="spectral",
 )  # fmt: skip
 pooled = tx.pool(periods)
 print(pooled.effect(at=80, reference=20))

@@ -99,16 +99,25 @@ def printed(*arguments):
 def json_keys():
     with tempfile.TemporaryDirectory() as folder:
         days = pd.read_csv(DATA / "simulated_asthma.csv")
-        days.assign(city=days.index // 1461).to_csv(path := Path(folder, "a.csv"), index=False)
+        days.assign(city=days.index // 1461, part=days.index // 730.5).to_csv(
+            path := Path(folder, "a.csv"), index=False
+        )
         runs = {
             "fit": printed("fit", path, *ASTHMA, "--lag", "0-2", "--distributed"),
             "fit --by": printed("fit", path, *ASTHMA, "--by", "city"),
             "fit --shape": printed(
                 "fit", path, *ASTHMA, "--shape", "spline:2", "--modifier", "city"
             ),
+            "fit --within": printed(
+                "fit", path, *ASTHMA, "--by", "part", "--within", "city", "--shape", "spline:50%"
+            ),
+            "pool": printed(
+                "pool", DATA / "simulated_cities.csv", "--estimate", "beta", "--se", "se",
+                "--within", "country", "--moderator", "latitude",
+            ),
             "compare": printed("compare", path, *ASTHMA, "--subgroup", "city"),
             "compare --by": printed("compare", path, *ASTHMA, "--by", "city"),
-        }
+        }  # fmt: skip
     runs["areas"] = printed(
         "areas", DATA / "simulated_areas.csv", "--count", "deaths", "--population", "people",
         "--exposure", "no2",

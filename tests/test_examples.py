@@ -113,6 +113,21 @@ def test_the_tutorial_for_areas_prints_what_it_shows_and_its_command_agrees(
     )
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures")
+def test_the_page_on_pooling_prints_what_it_shows(monkeypatch, tmp_path, capsys, cli):
+    monkeypatch.chdir(ROOT)
+    page, names = (ROOT / "docs" / "pooling.md").read_text(encoding="utf-8"), {}
+    steps = re.findall(r"```python\n(.*?)```\n\n```text\n(.*?)```", page, re.S)
+    assert len(steps) == 3
+    for code, shown in steps:
+        exec(code, names)
+        assert capsys.readouterr().out.split() == shown.split()
+    for command in re.search(r"```sh\n(.*?)```", page, re.S)[1].replace("\\\n", " ").splitlines():
+        _, *flags, folder = shlex.split(command)
+        assert cli(*flags, tmp_path / folder)[0] == 0
+
+
 def test_the_readme_prints_what_it_shows(monkeypatch, capsys, cli):
     monkeypatch.chdir(ROOT)
     readme = (ROOT / "README.md").read_text(encoding="utf-8")

@@ -14,6 +14,7 @@ from tests.reference.freeze_objects import (
     comparison_of_curves,
     days,
     defaults,
+    nested,
     network,
     objects,
     stacked,
@@ -25,6 +26,23 @@ from tsexposure.core.covariance import Covariance
 def before_format_4():
     """Calibrated fits then added their two variances under every covariance."""
     return mock.patch.object(Covariance, "is_sandwich", False)
+
+
+def assert_same_but_for_later_notes(old, new):
+    """Format 9 added notes on a pooling's variances and on its shared error."""
+    later = ("at its boundary", "share one assumption")
+    was, now = ([n for n in each.notes if not any(w in n for w in later)] for each in (old, new))
+    assert was == now
+    assert (
+        old.summary().partition("Notes:")[0].strip() == new.summary().partition("Notes:")[0].strip()
+    )
+
+
+@pytest.fixture(scope="module", autouse=True)
+def without_the_later_warning():
+    """Before format 9, a pooling of these short series did not warn that they are spiky."""
+    with mock.patch("tsexposure.pooling.pool.spiky_warnings", return_value=[]):
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +87,7 @@ def test_estimates_open_whole(opened, fresh):
     assert_allclose(opened["result"].cov_params(), fresh["result"].cov_params(), rtol=1e-5)
     assert_allclose(opened["result"].predict(days()), fresh["result"].fittedvalues)
     assert_allclose(opened["cities"].tidy()["se"], fresh["cities"].tidy()["se"], rtol=1e-6)
-    assert opened["pooled"].summary() == fresh["pooled"].summary()
+    assert_same_but_for_later_notes(opened["pooled"], fresh["pooled"])
 
 
 @pytest.mark.parametrize(
@@ -95,7 +113,7 @@ def test_several_terms_and_their_pooling_open_whole(opened, fresh, made):
     for name in ("joint effect", "test"):
         assert str(opened[name]) == str(fresh[name])
     for name in ("several terms", "pooled curve", "pooled coefficients"):
-        assert opened[name].summary() == fresh[name].summary()
+        assert_same_but_for_later_notes(opened[name], fresh[name])
     old = opened["several terms"]
     assert_allclose(old.with_cov("weave").bse, old.bse, rtol=1e-6)
     assert_allclose(old.model.fit().bse, made["today"]["several terms"].bse, rtol=1e-6)
@@ -174,6 +192,31 @@ def test_a_networks_exposure_and_corrections_open_whole():
     pd.testing.assert_frame_equal(old["comparison"].table, new["comparison"].table, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::tsexposure.TsExposureWarning")
+def test_nested_poolings_over_percentiles_open_whole():
+    old, new = pickle.loads((REFERENCE / "nested-format-9.pickle").read_bytes()), nested()
+    for name in ("pooled", "coefficients"):
+        assert old[name].within == new[name].within != {}
+        assert_allclose(old[name].conf_int(), new[name].conf_int(), atol=1e-5)
+    assert_allclose(old["pooled"].curve(), new["pooled"].curve(), atol=1e-5)
+    assert list(old["pooled"].minimum()["value"]) == list(new["pooled"].minimum()["value"])
+    pd.testing.assert_frame_equal(old["result"].minimum(), new["result"].minimum())
+    assert_allclose(old["cases"].groups, new["cases"].groups, rtol=1e-3)
+    assert old["cases"].asked == "minimum"
+    pd.testing.assert_frame_equal(old["comparison"].table, new["comparison"].table, rtol=1e-4)
+    assert old["comparison"].arguments == new["comparison"].arguments
+    with pytest.raises(tx.OptionError, match="Call tx.pool on its cities' results again"):
+        old["pooled"].attributable()
+
+
+def test_an_earlier_curve_gets_its_percentiles_from_its_stored_readings(made):
+    old = pickle.loads((REFERENCE / "objects-format-6.pickle").read_bytes())["several terms"]
+    which = {"exposure": "pm10", "group": old.groups[0]}
+    pd.testing.assert_frame_equal(
+        old.minimum(**which), made["today"]["several terms"].minimum(**which)
+    )
+
+
 def test_a_comparison_opens_whole():
     old = pickle.loads((REFERENCE / "comparison-format-1.pickle").read_bytes())
     with before_format_4():
@@ -198,7 +241,9 @@ def test_later_comparisons_open_whole(number):
         # The stored notes are from before there was one on the quartiles.
         if number == 2:
             new.notes = [note for note in new.notes if "take their increment from all" not in note]
-        assert (old.summary(), old.arguments) == (new.summary(), new.arguments)
+        assert_same_but_for_later_notes(old, new)
+        new.notes = old.notes
+        assert old.arguments == new.arguments
         assert tx.report.methods_paragraph(old) == tx.report.methods_paragraph(new)
 
 

@@ -57,11 +57,13 @@ if TYPE_CHECKING:
     from tsexposure.io.matching import matched_days
     from tsexposure.io.monitors.reader import read_monitors
     from tsexposure.io.table import read_table
+    from tsexposure.pooling.attributable import PooledAttributable
     from tsexposure.pooling.cities import CityResults, fit_many
-    from tsexposure.pooling.coefficients import PooledCoefficients, pool_coefficients
+    from tsexposure.pooling.coefficients import PooledCoefficients
     from tsexposure.pooling.pool import pool
     from tsexposure.pooling.results import PooledResults
     from tsexposure.pooling.runs import pooled_sensitivity
+    from tsexposure.pooling.supplied import pool_coefficients
     from tsexposure.present.effects import Effect, WaldTest
     from tsexposure.series.checks.diagnostics import Diagnostics
     from tsexposure.series.effects.attributable import Attributable
@@ -104,6 +106,7 @@ __all__ = [
     "Normal",
     "OptionError",
     "PersonalExposure",
+    "PooledAttributable",
     "PooledCoefficients",
     "PooledResults",
     "Sample",
@@ -159,7 +162,9 @@ _HOMES = {
     "io.cells.suppressed": ["mark_suppressed"],
     "io.table": ["read_table"],
     "pooling.cities": ["fit_many", "CityResults"],
-    "pooling.coefficients": ["pool_coefficients", "PooledCoefficients"],
+    "pooling.coefficients": ["PooledCoefficients"],
+    "pooling.supplied": ["pool_coefficients"],
+    "pooling.attributable": ["PooledAttributable"],
     "comparison.compare": ["compare"],
     "comparison.results": ["Comparison"],
     "comparison.describe": ["describe"],

@@ -12,7 +12,7 @@ Scale = Literal["log", "additive"]
 Correlation = Literal["ar", "banded"]
 Expansion = Literal["centred", "raw"]
 Side = Literal["above", "below", "both"]
-Pooling = Literal["reml", "fixed"]
+Pooling = Literal["reml", "ml", "fixed"]
 TrueCurve = Literal["linear", "concave", "threshold"]
 
 Link = Literal["log", "logit"]

@@ -14,7 +14,9 @@ def between(estimates, cov, freedom):
     effects = [
         tx.Effect.wald(b, s, per=1, exposure="x") for b, s in zip(estimates, se, strict=True)
     ]
-    return difference_test([effects], [Correlations(cov / np.outer(se, se), freedom)], "fixed")
+    return difference_test(
+        [effects], [Correlations(cov / np.outer(se, se), freedom)], "fixed", None
+    )
 
 
 def test_it_keeps_its_size_where_the_covariance_is_wisharts():

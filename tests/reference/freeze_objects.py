@@ -120,6 +120,22 @@ def network():  # since format 8, and for the comparison since its format 5
     }
 
 
+def nested():  # since format 9, and for the comparison since its format 6
+    data = days().assign(city=np.repeat(list("abcd"), 60), country=np.repeat(["x", "y"], 120))
+    model = {"shape": tx.Spline(percentiles=[50], degree=2), "cov_type": "model", "by": "city"}
+    fits = tx.fit_many("asthma ~ 1", data, exposure="pm10", **model)
+    pooled = tx.pool(fits, within=list("xxyy"), method="ml")
+    return {
+        "result": fits["a"],
+        "pooled": pooled,
+        "cases": pooled.attributable(),
+        "coefficients": tx.pool_coefficients([1, 2, 6, 9], [0.1] * 4, within=list("xxyy")),
+        "comparison": tx.compare(
+            "asthma ~ 1", data, exposures="pm10", within="country", at="90%", **model
+        ),
+    }
+
+
 def objects():
     data = days()
     error = tx.MonitorError(0.1, autocorrelation=0.2)
@@ -171,5 +187,6 @@ if __name__ == "__main__":
             "defaults": defaults,
             "stacked": stacked,
             "network": network,
+            "nested": nested,
         }
         pickle.dump(makers.get(kind, objects)(), file, protocol=4)

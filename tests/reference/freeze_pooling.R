@@ -33,6 +33,33 @@ one <- rma(
 )
 at_40 <- predict(one, newmods = 40)
 
+# The same cities within six groups, each of which has an effect of its own.
+group <- c(1, 1, 1, 1, 1, 1, 2, 2, 2, 2, 3, 3, 3, 4, 4, 4, 5, 5, 5, 6)[sample(cities)]
+nested <- round(coefficients + matrix(rnorm(6 * k, sd = 0.5), 6)[group, ], 4)
+long$nested <- c(t(nested))
+long$group <- rep(group, each = k)
+in_groups <- function(method) {
+  control <- list(rel.tol = 1e-10)
+  fit <- rma.mv(
+    nested, bldiag(covariances), mods = ~ 0 + part + part:latitude, data = long, method = method,
+    random = list(~ part | city, ~ part | group), struct = c("UN", "UN"), control = control
+  )
+  first <- data.frame(y = nested[, 1], v = sapply(covariances, `[`, 1), latitude, group, city = 1:cities)
+  with_mods <- function(mods) {
+    rma.mv(y, v, mods = mods, random = ~ 1 | group / city, data = first, method = method, control = control)
+  }
+  one <- with_mods(~latitude)
+  list(
+    params = c(fit$beta), bse = fit$se, between = unname(fit$G), between_groups = unname(fit$H),
+    llf = c(logLik(fit)), aic = AIC(fit),
+    first = list(
+      params = c(one$beta), bse = one$se, variances = one$sigma2, llf = c(logLik(one)), wald = one$QM,
+      lr = if (method == "ML") anova(one, with_mods(~1))$LRT else NA,
+      deviation = ranef(one)$group$intrcpt, deviation_se = ranef(one)$group$se
+    )
+  )
+}
+
 write_json(
   list(
     metafor = format(packageVersion("metafor")),
@@ -42,7 +69,8 @@ write_json(
       params = c(one$beta), bse = one$se, tau2 = one$tau2, i2 = one$I2 / 100, q = one$QE,
       moderation = one$QM, at_40 = c(at_40$pred, at_40$se), prediction = c(at_40$pi.lb, at_40$pi.ub),
       shrunken = blup(one)$pred, shrunken_se = blup(one)$se
-    )
+    ),
+    group = group, nested = nested, reml = in_groups("REML"), ml = in_groups("ML")
   ),
   "tests/reference/pooling.json", digits = 12, auto_unbox = TRUE
 )

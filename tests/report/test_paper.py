@@ -150,9 +150,18 @@ def test_cities_add_their_cases_and_have_their_correlations_within_them(tmp_path
         part[["pm10", "temperature"]].apply(lambda x: x - x.mean()) for part in parts
     )
     assert f"temperature {centred.corr().iloc[0, 1]:.2f} 1.00" in text
-    a, b = (fits([0], part)[0].attributable(20) for part in parts)
+    cases = tx.pool([fits([0], part)[0] for part in parts]).attributable(20)
+    assert f"{cases.cases:,.0f} ({cases.cases_lower:,.0f} to " in text
+    assert "shrunken effect, in the forward perspective" in text
+
+
+def test_cities_with_a_modifier_add_their_own_cases(tmp_path):
+    data = pd.concat(simulate(seed).assign(city=seed) for seed in (1, 2))
+    options = {"by": "city", "exposure": "pm10", "modifier": "temperature > 10"}
+    cities = tx.fit_many(f"asthma {TERMS}", data, **options)
+    a, b = (each.attributable(20) for each in cities.values())
     lower = a.cases + b.cases - np.hypot(a.cases - a.cases_lower, b.cases - b.cases_lower)
-    assert f"{a.cases + b.cases:,.0f} ({lower:,.0f} to " in text
+    assert f"{a.cases + b.cases:,.0f} ({lower:,.0f} to " in words(tmp_path, cities, attributable=20)
 
 
 def test_the_comparisons_figure_draws_its_rows():

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from tsexposure.cli import areas, compare, demo, fit, monitors, reproduce
+from tsexposure.cli import areas, compare, demo, fit, monitors, pool, reproduce
 from tsexposure.cli.options import register
 from tsexposure.errors import TsExposureError, TsExposureWarning
 from tsexposure.version import __version__
@@ -20,6 +20,7 @@ app = typer.Typer(
 )
 register(app, "fit", fit.FitOptions, fit.run, fit.EXAMPLE)
 register(app, "compare", compare.CompareOptions, compare.run, compare.EXAMPLE)
+register(app, "pool", pool.PoolOptions, pool.run, pool.EXAMPLE)
 register(app, "monitors", monitors.MonitorOptions, monitors.run, monitors.EXAMPLE)
 register(app, "areas", areas.AreaOptions, areas.run, areas.EXAMPLE)
 app.add_typer(reproduce.app, name="reproduce")

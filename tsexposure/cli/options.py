@@ -28,6 +28,9 @@ _FOR_SEVERAL: dict[tuple[str | None, str], str] = {
     ("fit", "--lag"): _COMPARE,
     ("fit", "--exposure"): f"{_COMPARE} For two in one model, use --co-exposure.",
 }
+_TAKE_LISTS: dict[str | None, tuple[str, ...]] = {
+    "pool": ("--estimate", "--variance", "--moderator")
+}
 
 
 Jobs = Annotated[int, topics.running("Local workers; -1 is one for each core.", metavar="N")]
@@ -69,7 +72,12 @@ Lag = Annotated[
     str, topics.lags("A lag in days, or a range to average, such as 0-1.", metavar="DAYS")
 ]
 Shape = Annotated[
-    str | None, topics.model("For --exposure: spline:DF or threshold:LEVEL.", metavar="KIND")
+    str | None,
+    topics.model(
+        "For --exposure: spline:DF, threshold:LEVEL, or knots at percentiles, as in "
+        "spline:10%,75%,90%. bspline2 in place of spline is a quadratic B-spline.",
+        metavar="KIND",
+    ),
 ]
 Modifier = Annotated[
     str | None, topics.model("Give each group of this factor its own effect.", metavar="COLUMN")
@@ -88,6 +96,11 @@ ErrorScale = Annotated[
         metavar="SCALE",
     ),
 ]
+Within = Annotated[
+    str | None,
+    topics.cities("The column of the cities' groups, such as countries.", metavar="COLUMN"),
+]
+Pooling = Annotated[Choice, topics.cities("reml, ml or fixed.", metavar="METHOD")]
 Json = Annotated[bool, topics.output("Print JSON instead of a table.", "--json")]
 Level = Annotated[float, topics.effects("The intervals' level.", metavar="P")]
 Report = Annotated[Path | None, topics.output("Also write an HTML report.", metavar="FILE")]
@@ -138,10 +151,23 @@ class Reading:
         return given
 
 
+def _with_lists_repeated(args: list[str], flags: tuple[str, ...]) -> list[str]:
+    """Return the arguments with "--flag a b" as "--flag a --flag b". A file's name ends a list."""
+    spelt, flag = [], ""
+    for before, text in zip(["", *args], args, strict=False):
+        if text.startswith("-") or (flag and before != flag and Path(text).is_file()):
+            flag = text if text in flags else ""
+        elif flag and before != flag:
+            spelt.append(flag)
+        spelt.append(text)
+    return spelt
+
+
 class _Command(TyperCommand):
     """Groups its help by topic, and warns of an option that was repeated in vain."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        args = _with_lists_repeated(args, _TAKE_LISTS.get(self.name, ()))
         values, _, order = self.make_parser(ctx).parse_args(args=list(args))
         for parameter, times in Counter(order).items():
             value, flag = values.get(parameter.name), parameter.opts[-1]

@@ -33,11 +33,14 @@ from tsexposure.present.effects import increment
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.response import USUAL_PER, Increment, Spread
 from tsexposure.series.effects.rows import Increments
+from tsexposure.series.model import fit_request
+from tsexposure.series.results import DailyCountResults
 from tsexposure.series.setup import arguments
 from tsexposure.series.setup.layout import with_offset
-from tsexposure.series.setup.settings import ErrorChange, one_if_alike
+from tsexposure.series.setup.settings import ErrorChange, Request, one_if_alike
 from tsexposure.series.stacked.source import readings_in
 from tsexposure.series.terms.personal import PersonalExposure
+from tsexposure.series.terms.term import Point
 
 _BATCH = 20  # fits, which share one design
 
@@ -53,10 +56,11 @@ def compare(
     adjusted: bool = False,
     subgroup: str | None = None,
     by: str | None = None,
+    within: str | None = None,
     same_days: bool = False,
     per: float | str | Mapping[str, float | str] | None = None,
-    at: float | Mapping[str, float] | None = None,
-    reference: float | Mapping[str, float] | None = None,
+    at: Point | Mapping[str, Point] | None = None,
+    reference: Point | Mapping[str, Point] | None = None,
     level: float = 0.95,
     date: str = "date",
     shape: arguments.ShapeArgument = None,
@@ -100,8 +104,9 @@ def compare(
     subgroup
         A column of groups of people, such as ages. Each is fitted by itself, and the result's
         ``differences`` tests whether their effects differ.
-    by, pooling
-        A column of cities. Each row is then the cities' pooled effect.
+    by, within, pooling
+        A column of cities, and one of their groups, such as countries. Each row is then the cities'
+        pooled effect.
     same_days
         Whether to hold all rows to the days, and the cities, that every one of them can use.
     per, level
@@ -152,7 +157,7 @@ def compare(
         usual = {name: usual_per(data, name) for name in arguments.exposure_names(exposures)}
         given["per"] = one_if_alike(usual)
     plan = Plan.of(given, list(data.columns))
-    increments, cities = _increments(plan, data), Parts(data, by)
+    increments, cities, stage = _increments(plan, data), Parts(data, by), plan.stage(data)
     plans = {name: plan.for_cities(Parts(part, by)) for name, part in Parts(data, subgroup).items()}
     fit = functools.partial(_fit_all, plans, increments, cities, Workers(jobs, scheduler, progress))
     held: dict[Hashable, Array] = {}
@@ -162,13 +167,17 @@ def compare(
         held = common
         fits = fit(held)
 
-    runs = TableRuns(plans, fits, increments)
+    def refit(request: Request, name: Hashable, city: Hashable) -> DailyCountResults:
+        table = held_to(cities[city], plan.model.date, held.get(city))
+        return fit_request(request, Parts(table, subgroup)[name])
+
+    runs = TableRuns(plans, fits, increments, stage, refit)
     with collected_warnings():  # each is in its row's note
         rows = runs.rows()
         differences = runs.differences(rows)
     if not any(row.fitted for row in rows):  # a fault of the formula or the table, not of a row
         runs.require_sound()
-    used = {date, by, subgroup, *plan.counts, *plan.exposures}
+    used = {date, by, within, subgroup, *plan.counts, *plan.exposures}
     used = used.union(*(each.columns for each in fits.values()))
     kept = data[[name for name in data.columns if name in used]].copy()
     found = Comparison(plan, kept, held, rows, differences, runs.notes(), runs.account())
@@ -199,6 +208,9 @@ def _increments(plan: Plan, data: pd.DataFrame) -> Increments:
         Increments(per, plan.level, at, reference).require_shapes(shapes)
         if plan.by and not each.shape._curved:
             increment(per, None)  # which refuses "iqr"
+        if plan.by and each.by_percentiles:
+            increments.fixed[each.name] = Increment.of_percentiles(at, reference)
+            continue
         spread = Spread(np.nan)
         if isinstance(per, str) or not each.shape._straight:
             spread = _spread(plan, data, each.name)

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from tsexposure.core.arrays import Array
+from tsexposure import choices
+from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.covariance import bartlett_weights, newey_west_lags
 from tsexposure.core.index import RowIndex
 from tsexposure.core.lagged import lagged_gram
@@ -140,7 +141,10 @@ def _without_sites(fit: Fitted, contrast: Array) -> float:
 
 
 def difference_test(
-    effects: Sequence[Sequence[Effect]], correlations: Sequence[Correlations], pooling: str
+    effects: Sequence[Sequence[Effect]],
+    correlations: Sequence[Correlations],
+    pooling: choices.Pooling,
+    groups: Strata | None,
 ) -> WaldTest:
     """Return the test from each city's effects by subgroup. Each effect keeps its own standard
     error, and the differences within each city are pooled."""
@@ -153,7 +157,8 @@ def difference_test(
         estimates @ contrasts.T,
         contrasts @ covariances @ contrasts.T,
         np.ones((len(estimates), 1)),
-        random=pooling == "reml",
+        pooling,
+        groups if groups and groups.count > 1 else None,
     )
     test = wald_test(pooled.params, pooled.cov)
     freedom = sum(each.freedom for each in correlations)

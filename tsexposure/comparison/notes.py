@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 
 _MOST_NAMED = 12
 NOT_FITTED = "Not fitted. "
+_MOST_ALIKE = 20
+
 Name = tuple[str, ...]  # a fit's city, outcome, pollutant, lag and so on, each in words
 
 
@@ -49,6 +52,21 @@ def _which(own: list[Name], names: set[Name]) -> str:
 def _some(items: list[str], between: str) -> str:
     more = f"{between}{len(items) - _MOST_NAMED:,} more" if len(items) > _MOST_NAMED else ""
     return between.join(items[:_MOST_NAMED]) + more
+
+
+def once_a_kind(notes: Iterable[str]) -> list[str]:
+    """Return named notes, with one example for many that differ only in their names and numbers."""
+    kinds: dict[str, list[str]] = {}
+    for note in dict.fromkeys(notes):
+        kinds.setdefault(re.sub(r"\d[\d.,]*|s\b", "", note.partition(": ")[2] or note), []).append(
+            note
+        )
+    more = " There are {:,} more notes of this kind; --json has them all."
+    return [
+        note
+        for own in kinds.values()
+        for note in (own if len(own) <= _MOST_ALIKE else [own[0] + more.format(len(own) - 1)])
+    ]
 
 
 def is_among(note: str, texts: str) -> bool:

@@ -22,6 +22,8 @@ from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.dates import day_numbers
 from tsexposure.pooling.cities import with_shared_shapes
 from tsexposure.pooling.coefficients import METHODS
+from tsexposure.pooling.groups import groups_in, read_groups
+from tsexposure.pooling.pool import SecondStage
 from tsexposure.series.effects.rows import EffectRow
 from tsexposure.series.error.labels import distinguished, error_labels
 from tsexposure.series.error.monitor import AnyError, MonitorError
@@ -29,6 +31,7 @@ from tsexposure.series.setup import arguments
 from tsexposure.series.setup.layout import SAME_DAYS_COLUMN
 from tsexposure.series.setup.settings import Request, Settings, one_if_alike
 from tsexposure.series.terms.lags import LagRange, as_lag_range
+from tsexposure.series.terms.term import Point
 
 
 class Cell(NamedTuple):
@@ -54,12 +57,13 @@ class Plan:
     by: str | None
     same_days: bool
     per: float | str | Mapping[str, float | str]
-    at: float | Mapping[str, float] | None
-    reference: float | Mapping[str, float] | None
+    at: Point | Mapping[str, Point] | None
+    reference: Point | Mapping[str, Point] | None
     level: float
     cov_type: choices.CovType | None
     cov_lags: int | None
     pooling: choices.Pooling
+    within: str | None
 
     @classmethod
     def of(cls, given: Mapping[str, Any], columns: Sequence[str]) -> Plan:
@@ -108,6 +112,8 @@ class Plan:
                 "same_days holds a table to whole days, but many series lack different ones. Blank "
                 "the counts in the rows that any of the models drops, and compare again."
             )
+        if self.within is not None and not (self.by and isinstance(self.within, str)):
+            raise OptionError("within= names the column of the cities' groups, and needs by=.")
         if self.subgroup is not None and self.subgroup == self.by:
             raise OptionError(f"{self.by!r} cannot hold both the cities and the subgroups.")
         for cell in self.cells:  # what no error could mend
@@ -164,6 +170,14 @@ class Plan:
     def for_cities(self, tables: Mapping[Hashable, pd.DataFrame]) -> Plan:
         """Return the plan for one subgroup's tables. Cities share their knots, so as to pool."""
         return replace(self, model=with_shared_shapes(self.model, tables)) if self.by else self
+
+    def stage(self, data: pd.DataFrame) -> SecondStage:
+        """Return how this table's cities are pooled."""
+        if not (self.by and self.within):
+            return SecondStage(self.by, self.pooling)
+        groups = groups_in(data, self.by, self.within)
+        read_groups(groups, list(groups.index), {}, self.pooling)
+        return SecondStage(self.by, self.pooling, None, groups)
 
     @property
     def calibrated(self) -> bool:

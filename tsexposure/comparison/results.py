@@ -107,7 +107,8 @@ class Comparison(Summarised):
         """
         columns = [*COLUMNS, *(["cities", "i2"] if self._plan.by else []), *self._more_columns]
         table = pd.DataFrame([row.columns for row in self._rows], columns=columns)
-        return table.astype({name: float for name in ("per", "at", "reference") if name in table})
+        levels = table.filter(["per", "at", "reference"]).items()  # a percentile stays text
+        return table.astype({n: float for n, own in levels if str not in map(type, own.tolist())})
 
     @property
     def differences(self) -> pd.DataFrame:
@@ -201,7 +202,8 @@ def facts(comparison: Comparison) -> dict[str, str]:
         and plan.adjusted
         and correlation_words(model.error_correlation),
         "Covariance": covariance_words(plan.cov_type, plan.cov_lags),
-        "Cities": plan.by and f"pooled by {METHODS[plan.pooling]}",
+        "Cities": plan.by
+        and f"pooled by {METHODS[plan.pooling]}" + f", within {plan.within}" * bool(plan.within),
         "Cities missing from some or all rows": listing(missing, 20),
         f"{comparison._account.period.title()}s": plan.same_days and "the same in every row",
     }

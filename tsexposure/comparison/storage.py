@@ -2,7 +2,8 @@
 
 Format 2 added shapes, modifiers and personal exposure, and the account of what was fitted. Format
 3 has the daily format 6's errors, and says which effects are ``binary``. Format 4 added many
-series and the family, and format 5 errors from held-out monitors.
+series and the family, format 5 errors from held-out monitors, and format 6 the cities' groups,
+B-splines and levels that are percentiles.
 """
 
 from __future__ import annotations
@@ -26,9 +27,11 @@ from tsexposure.series.effects.account import Account
 from tsexposure.series.effects.response import Increment
 from tsexposure.series.effects.rows import EffectRow
 
-FORMAT = 5
-_SINCE_FORMAT_2 = dict.fromkeys(["shape", "modifier", "personal", "at", "reference"])
-_SINCE_FORMAT_4 = {"series": None, "family": "quasi-poisson", "lag_columns": None}
+FORMAT = 6
+# The arguments that earlier formats lack, with what they meant.
+_LATER = {"family": "quasi-poisson"} | dict.fromkeys(
+    ["shape", "modifier", "personal", "at", "reference", "series", "lag_columns", "within"]
+)
 
 
 def pack(comparison: Any) -> dict[str, Any]:
@@ -52,7 +55,7 @@ def unpack(state: dict[str, Any]) -> tuple[Any, ...]:
     check_format(state, FORMAT)
     values, data = state["values"], unpack_frame(state["tables"]["data"])
     data.attrs["units"] = values["units"]
-    plan = Plan.of(_SINCE_FORMAT_2 | _SINCE_FORMAT_4 | values["arguments"], list(data.columns))
+    plan = Plan.of(_LATER | values["arguments"], list(data.columns))
     if state["format"] == 1:
         rows, tests, account = _from_format_1(plan, values, data)
         return plan, data, values["held"], rows, tests, values["notes"], account

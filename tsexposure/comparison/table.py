@@ -2,39 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tsexposure.comparison.batches import CityFits
 from tsexposure.comparison.differences import Difference, difference_test
 from tsexposure.comparison.notes import NOT_FITTED, named_notes
 from tsexposure.comparison.plan import Cell, Plan
+from tsexposure.core.arrays import Strata
 from tsexposure.errors import DataError, ErrorFractionError
-from tsexposure.pooling.coefficients import few_cities_notes
-from tsexposure.pooling.runs import SecondStage, common_cities
+from tsexposure.pooling.pool import SecondStage
+from tsexposure.pooling.runs import PooledRun, common_cities, pool_runs
 from tsexposure.present.effects import WaldTest
 from tsexposure.series.effects.account import Account
 from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.effects.rows import EffectRow, Increments
-from tsexposure.series.runs import Run, rows_by_run
+from tsexposure.series.results import DailyCountResults
+from tsexposure.series.runs import Run, require_sound, rows_by_run
+from tsexposure.series.setup.settings import Request
 
 _FAR = 0.05  # of the interquartile range
 
 
 class TableRuns:
-    """A run for each cell and subgroup. ``plans`` are by subgroup, and ``fits`` by city."""
+    """A run for each cell and subgroup. ``plans`` are by subgroup, and ``fits`` by city.
+    ``refit`` gives the whole results of a request in a subgroup and a city."""
 
     def __init__(
         self,
         plans: Mapping[Hashable, Plan],
         fits: Mapping[Hashable, CityFits],
         increments: Increments,
+        stage: SecondStage,
+        refit: Callable[[Request, Hashable, Hashable], DailyCountResults],
     ) -> None:
+        self._stage = stage
         self._plan = plan = next(iter(plans.values()))
+        self._lags = plan.lag_labels()
         self._subgroups, self._fits, self._increments = list(plans), fits, increments
         self._runs: dict[tuple[Cell, Hashable], Run] = {}
         for cell, subgroup in product(plan.cells, plans):
@@ -43,11 +53,11 @@ class TableRuns:
                 city: each.fits.get((cell, subgroup), lacking) for city, each in fits.items()
             }
             request, label = plans[subgroup].request(cell), plan.error_labels[cell.error]
-            self._runs[cell, subgroup] = Run.of(request, outcomes, label)
+            run = Run.of(request, outcomes, label)
+            self._runs[cell, subgroup] = replace(run, refit=partial(refit, request, subgroup))
 
         # A model's runs under each error have the same cities or, with same_days, all runs have.
         self._pooled: dict[tuple[Cell, Hashable], list[Run]] = {}
-        stage = SecondStage(plan.by, plan.pooling)
         for subgroup in plans:
             everywhere = common_cities(self._runs[cell, subgroup] for cell in plan.cells)
             for cell in (each for each in plan.cells if not each.error):
@@ -55,7 +65,7 @@ class TableRuns:
                     self._runs[cell._replace(error=at), subgroup] for at in range(len(plan.errors))
                 ]
                 cities = everywhere if plan.same_days else None
-                self._pooled[cell, subgroup] = stage.pool(runs, cities, "This row")
+                self._pooled[cell, subgroup] = pool_runs(stage, runs, cities, "This row")
 
     def rows(self) -> list[EffectRow]:
         """Return the rows by outcome, pollutant, adjustment, subgroup, group, lags and error."""
@@ -107,26 +117,39 @@ class TableRuns:
             for city in cities
         ]
         correlations = [self._fits[city].correlations[key] for city in cities]
-        return difference_test(effects, correlations, self._plan.pooling)
+        within = self._stage.within
+        groups = None if within is None else Strata(pd.factorize(within.loc[cities])[0])
+        return difference_test(effects, correlations, self._plan.pooling, groups)
 
     def require_sound(self) -> None:
         """Raise the first failure that is not the readings' ruling out an error."""
         for problem in (each for run in self._runs.values() for each in run.failures.values()):
             if not isinstance(problem, ErrorFractionError):
                 raise problem
+        require_sound(run for runs in self._pooled.values() for run in runs)
 
     def account(self) -> Account:
         return Account.of(run.fits for runs in self._pooled.values() for run in runs)
 
+    def _model_words(self, cell: Cell, subgroup: Hashable) -> tuple[str, ...]:
+        return cell.outcome, str(subgroup), " with ".join(cell.exposures), self._lags[cell.lag]
+
     def notes(self) -> list[str]:
-        plan, told, lags = self._plan, [], self._plan.lag_labels()
+        plan, told = self._plan, []
         for ((cell, subgroup), run), city in product(self._runs.items(), self._fits):
             fit = run.fits.get(city)
             own = fit.notes if isinstance(fit, Fitted) else [f"{NOT_FITTED}{run.failures[city]}"]
-            model = cell.outcome, str(subgroup), " with ".join(cell.exposures), lags[cell.lag]
+            model = self._model_words(cell, subgroup)
             of_table = self._fits[city].table_notes.get(subgroup, [])
             told.append(((str(city), *model, run.error), [*of_table, *own]))
-        notes = few_cities_notes(len(self.account().cities), plan.pooling) if plan.by else []
+        notes = named_notes(
+            [
+                ((*self._model_words(cell, subgroup), run.error), run.own_notes)
+                for (cell, subgroup), runs in self._pooled.items()
+                for run in runs
+                if isinstance(run, PooledRun)
+            ]
+        )
         straight = [each.shape._straight for each in plan.model.pollutants]
         if plan.calibrated and (plan.adjusted or len(set(straight)) > 1):
             which = "two pollutants" if plan.adjusted else "a curve"
@@ -147,7 +170,12 @@ class TableRuns:
                 continue
             alone, spread = first.usual_increment(*options), first.spread
             pairs = zip(alone, self._increments.fixed[name], strict=True)
-            if max(abs((one or 0) - (other or 0)) for one, other in pairs) > _FAR * spread.iqr:
+            gaps = [
+                a - b
+                for a, b in pairs
+                if not isinstance(a, str | None) and not isinstance(b, str | None)
+            ]
+            if max(map(abs, gaps), default=0) > _FAR * spread.iqr:
                 notes.append(
                     f"The rows of {name} take their increment from all of its readings, so that "
                     f"they compare. On the days fitted, its quartiles are "

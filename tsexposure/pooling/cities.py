@@ -134,7 +134,8 @@ def fit_many(
     error
         As in ``DailyCountModel``, or a dict of such errors by city.
     shape
-        A spline takes its knots from all the cities' readings, so that their curves can be pooled.
+        A spline takes its knots from all the cities' readings, so that their curves can be pooled,
+        or with ``percentiles`` from each city's own.
     jobs, scheduler, progress
         The number of local workers, or a Dask scheduler's address; and whether to show a progress
         bar, which by default only a terminal gets.
@@ -186,7 +187,7 @@ def with_shared_shapes(settings: Settings, tables: Mapping[Hashable, pd.DataFram
     shapes = {
         each.name: each.shape._learn(np.concatenate(readings), each.name)
         for each in settings.pollutants
-        if not each.shape._straight
+        if not (each.shape._straight or each.by_percentiles)
         and (readings := readings_of(tables.values(), each.name, settings.lag_columns))
     }
     return settings.with_each("shape", shapes)

@@ -13,6 +13,7 @@ from tsexposure.core.basis import LeastSquares
 from tsexposure.errors import DataError, OptionError, check_choice, check_number, listing, plural
 
 _AGAINST = " against "
+_MOSTLY_NUMBERS = 0.2  # the share of text below which a moderator is no factor
 
 
 def read_moderators(given: Any, cities: list[Any], by: str | None = None) -> dict[str, Array]:
@@ -24,7 +25,7 @@ def read_moderators(given: Any, cities: list[Any], by: str | None = None) -> dic
     if given is None:
         return {}
     columns: dict[str, Array] = {}
-    for name, values in _by_city(_as_table(given, cities), cities, by).items():
+    for name, values in by_city(given, cities, by, "moderators").items():
         numeric = values.dtype.kind in "iufb"
         lacking = (
             ~np.isfinite(values.to_numpy(float, na_value=np.nan)) if numeric else values.isna()
@@ -32,6 +33,12 @@ def read_moderators(given: Any, cities: list[Any], by: str | None = None) -> dic
         if lacking.any():
             raise DataError(
                 f"The moderator {name!r} has no value for {listing(values.index[lacking])}."
+            )
+        text = ~np.isfinite(pd.to_numeric(values.astype(str), errors="coerce").to_numpy(float))
+        if not numeric and values.dtype != "category" and 0 < text.mean() < _MOSTLY_NUMBERS:
+            raise DataError(
+                f"The moderator {name!r} holds numbers, but {values.index[text][0]} has "
+                f"{values[text].iloc[0]!r}."
             )
         if values.nunique() < 2:
             raise DataError(f"The moderator {name!r} is the same in every city.")
@@ -55,6 +62,10 @@ def read_moderators(given: Any, cities: list[Any], by: str | None = None) -> dic
             f"The moderator {list(columns)[dropped[0] - 1]!r} is collinear with the others."
         )
     return columns
+
+
+def moderator_names(columns: Mapping[str, Array]) -> list[str]:
+    return list(dict.fromkeys(n.partition("[")[0] if _AGAINST in n else n for n in columns))
 
 
 def design(columns: Mapping[str, Array], cities: int) -> Array:
@@ -93,8 +104,8 @@ def _level_row(name: str, level: Any, indicators: list[str]) -> dict[str, float]
     }
 
 
-def _as_table(given: Any, cities: list[Any]) -> pd.DataFrame:
-    """Return the moderators as a table. Plain values go by position, and get the cities' names
+def _as_table(given: Any, cities: list[Any], what: str) -> pd.DataFrame:
+    """Return the values as a table. Plain values go by position, and get the cities' names
     here."""
     if isinstance(given, Mapping) and any(city in given for city in cities):
         rows = list(given.values())
@@ -108,13 +119,13 @@ def _as_table(given: Any, cities: list[Any]) -> pd.DataFrame:
         table = pd.DataFrame(given)
     except (ValueError, TypeError):
         raise OptionError(
-            "moderators must be a table with a row for each city, a Series or a dict by city, or "
+            f"The {what} must be a table with a row for each city, a Series or a dict by city, or "
             "one value for each city."
         ) from None
     if isinstance(given, pd.DataFrame) or has_labels(table):
         return table
     if len(table) != len(cities):
-        raise DataError(f"The moderators have {len(table)} rows, for {len(cities)} cities.")
+        raise DataError(f"The {what} have {len(table)} rows, for {len(cities)} cities.")
     if not isinstance(given, Mapping):
         table.columns = (
             [f"moderator{at + 1}" for at in table] if table.shape[1] > 1 else ["moderator"]
@@ -127,14 +138,28 @@ def has_labels(table: pd.DataFrame | pd.Series) -> bool:
     return table.index.name is not None or not table.index.equals(pd.RangeIndex(len(table)))
 
 
-def _by_city(table: pd.DataFrame, cities: list[Any], by: str | None) -> pd.DataFrame:
+def by_city(given: Any, cities: list[Any], by: str | None, what: str) -> pd.DataFrame:
+    """Return a row for each city, in their order. ``what`` names the values in a refusal."""
+    table = _as_table(given, cities, what)
     if by in table.columns:
         table = table.drop_duplicates().set_index(by)
     if not has_labels(table) and len(table) == len(cities) and set(cities) != set(table.index):
         return table.set_axis(cities)
     if lacking := [city for city in cities if city not in table.index]:
-        raise DataError(f"The moderators have no row for {listing(lacking)}. Index them by city.")
+        raise DataError(f"The {what} have no row for {listing(lacking)}. Index them by city.")
     if table.index.has_duplicates:
         repeated = table.index[table.index.duplicated()].unique()
-        raise DataError(f"The moderators have several rows for {listing(repeated)}.")
+        raise DataError(f"The {what} have several rows for {listing(repeated)}.")
     return table.loc[cities]
+
+
+def one_for_each_city(data: pd.DataFrame, by: str, columns: list[str], what: str) -> pd.DataFrame:
+    """Return columns of a daily table that are constant within cities, with a row for each."""
+    cities = data[columns].groupby(data[by], observed=True)
+    for name, counts in cities.nunique().items():
+        if counts.max() > 1:
+            raise DataError(
+                f"{what} takes a column with one value for each city, but {name!r} varies within "
+                f"{counts.idxmax()}."
+            )
+    return cities.first()

@@ -1,35 +1,63 @@
-"""Pooling cities' effects, by fixed effects or by random effects with REML."""
+"""Pooling cities' effects, by fixed or by random effects."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tsexposure import choices
+from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, TsExposureWarning, check_choice, listing
+from tsexposure.pooling.attributable import CityDays
 from tsexposure.pooling.cities import CityResults
-from tsexposure.pooling.coefficients import METHODS, few_cities_notes
+from tsexposure.pooling.coefficients import METHODS, city_weights
+from tsexposure.pooling.few_days import (
+    MOST_BIAS,
+    NO_REMEDY,
+    REMEDIED,
+    HeldFit,
+    has_remedy,
+    one_step,
+    sparse_bias,
+    sparse_words,
+    spiky_warnings,
+)
+from tsexposure.pooling.groups import read_groups, variance_notes
 from tsexposure.pooling.moderators import read_moderators
-from tsexposure.pooling.results import PooledResults
-from tsexposure.pooling.stage import first_stage
+from tsexposure.pooling.results import PooledResults, usual_effect
+from tsexposure.pooling.stage import FirstStage, first_stage
 from tsexposure.present.effects import Effect
 from tsexposure.series.effects.bias import Departures, require_slopes
-from tsexposure.series.effects.fitted import Fitted
+from tsexposure.series.effects.fitted import Fitted, Spikes
+from tsexposure.series.effects.response import Response
 from tsexposure.series.effects.rows import Increments
 from tsexposure.series.results import DailyCountResults
 
-SHARED_NETWORK = (
+_SHARED_NETWORK = (
     "These fits' errors were measured by the same monitors, so their corrections err together, and "
     "the pooled interval is too narrow. Fit all the places as one table instead, with modifier= "
     "(--modifier) for each region's own effect."
 )
 _ASPECTS = {"exposure": "exposures", "lags": "lags", "change": "levels", "group": "groups"}
+SHARED_ASSUMPTION = (
+    "The cities' corrections share one assumption about the error. If it is wrong, all of them are "
+    "wrong in the same way, which pooling does not average out and the interval does not allow for."
+)
+
+
+@dataclass(frozen=True)
+class SecondStage:
+    """How the cities in the column ``by`` are pooled. Without that column there is one series."""
+
+    by: str | None
+    method: choices.Pooling = "reml"
+    moderators: Any = None
+    within: Any = None
 
 
 def pool(
@@ -37,6 +65,7 @@ def pool(
     *,
     method: choices.Pooling = "reml",
     moderators: Any = None,
+    within: Any = None,
     exposure: str | None = None,
     group: Any = None,
 ) -> PooledResults:
@@ -48,10 +77,13 @@ def pool(
         What ``fit_many`` returns, or a list or dict of results or effects. Results bring their lag
         effects and their curve, which must be on one basis.
     method
-        ``"reml"`` for random effects, or ``"fixed"``.
+        ``"reml"`` or ``"ml"`` for random effects, or ``"fixed"``.
     moderators
         What is known of each city, such as its latitude: a table or a Series indexed by city, or a
         dict.
+    within
+        Each city's group, such as its country, given as a moderator is. The groups then have a
+        random effect too.
     exposure, group
         A pollutant and a group of the modifier, where there is a choice.
 
@@ -72,10 +104,14 @@ def pool(
     check_choice("method", method, METHODS)
     by, notes = (fits.by, fits.notes) if isinstance(fits, CityResults) else (None, [])
     named = _named(fits)
-    again = partial(pool_fitted, method=method, moderators=moderators, by=by, notes=notes)
-    pooled = again(_records(named), exposure=exposure, group=group)
-    if SHARED_NETWORK in pooled.notes:
-        warnings.warn(SHARED_NETWORK, TsExposureWarning, stacklevel=2)
+    stage = SecondStage(by, method, moderators, within)
+
+    def again(own: Mapping[Any, Any]) -> PooledResults:
+        return pool_fitted(_records(own), stage, exposure, group, notes, own.__getitem__)
+
+    pooled = again(named)
+    for text in pooled.warnings:
+        warnings.warn(text, TsExposureWarning, stacklevel=2)
 
     def uncorrected() -> tuple[PooledResults, Departures]:
         results = {city: each for city, each in named.items() if not isinstance(each, Effect)}
@@ -83,8 +119,7 @@ def pool(
         for model in models:
             require_slopes(model, exposure)
         plain = named | {city: each._uncorrected for city, each in results.items()}
-        departures = Departures.of(models)._replace(bare_effects=len(results) < len(named))
-        return again(_records(plain), exposure=exposure, group=group), departures
+        return again(plain), Departures.of(models)._replace(bare_effects=len(results) < len(named))
 
     pooled._uncorrected = uncorrected
     return pooled
@@ -92,63 +127,110 @@ def pool(
 
 def pool_fitted(
     named: Mapping[Any, Fitted | Effect],
-    method: choices.Pooling,
-    moderators: Any,
+    second: SecondStage,
     exposure: str | None,
     group: Any,
-    by: str | None,
     notes: list[str],
+    whole: Callable[[Any], DailyCountResults],
 ) -> PooledResults:
-    """Return what ``pool`` does. ``by`` is the moderators' column of cities, if they have one."""
-    results = {city: each for city, each in named.items() if isinstance(each, Fitted)}
-    if not results and (exposure is not None or group is not None):
+    """Return what ``pool`` does. ``whole`` gives a city's results, if its days are needed."""
+    fits = {city: each for city, each in named.items() if isinstance(each, Fitted)}
+    if not fits and (exposure is not None or group is not None):
         raise OptionError(
             "exposure= and group= choose among a result's effects; these are effects already."
         )
-    lacking = [
-        city for city, each in results.items() if group is not None and not each.has_group(group)
-    ]
+    lacking = [c for c, each in fits.items() if group is not None and not each.has_group(group)]
     if 0 < len(lacking) < len(named):
         notes = [*notes, f"Left out {listing(lacking)}, which had no days in the group {group!r}."]
         named = {city: each for city, each in named.items() if city not in lacking}
-        results = {city: each for city, each in results.items() if city not in lacking}
-    responses = {city: each.response(exposure, group) for city, each in results.items()}
-    stage = first_stage(responses) if len(responses) == len(named) else None
+        fits = {city: each for city, each in fits.items() if city not in lacking}
+    where = {c: (each.which_term(exposure), each.which_group(group)) for c, each in fits.items()}
+    responses = {city: each.response_at(*where[city]) for city, each in fits.items()}
+    shapes = {each.request.settings.pollutants[where[c][0]].shape for c, each in fits.items()}
+    stage = first_stage(responses, shapes) if len(fits) == len(named) else None
+    effects = _effects(named, responses, stage)
+    cities, first = list(named), effects[0]
+    columns = read_moderators(second.moderators, cities, second.by)
+    within = read_groups(second.within, cities, columns, second.method, second.by)
 
+    def pooling(beta: Array, se: Array, stage: FirstStage | None) -> PooledResults:
+        return PooledResults(
+            cities, beta, se, first.exposure, first.lags, second.method, notes,
+            first.measure, first.change, first.group, columns, stage,
+            all(each.binary for each in effects), within,
+        )  # fmt: skip
+
+    beta, se = np.array([(each.estimate / each.per, each.se / each.per) for each in effects]).T
+    pooled, records = pooling(beta, se, stage), list(fits.values())
+    spikes = [fits[city].spikes_at(*where[city]) if city in fits else None for city in cities]
+    bias, told, remedied = _sparse_bias(pooled, spikes), _shared_network(records), []
+    if abs(bias) > MOST_BIAS and stage and all(map(has_remedy, records)):
+        held = (HeldFit(whole(city)._solved(), *where[city]) for city in cities)
+        values, unscaled = one_step(held, np.average(stage.coefficients, 0, 1 / se**2))
+        cov = unscaled * np.mean([each.scale for each in records])
+        stage = replace(stage, coefficients=values, covariances=cov)
+        beta, variance = stage.reduced(stage.summing)
+        pooled = pooling(beta.ravel(), np.sqrt(variance.ravel()), stage)
+        remedied = [f"{sparse_words(bias)} {REMEDIED}"]
+    else:
+        known = [own for city, own in zip(cities, spikes, strict=True) if city in fits]
+        told += spiky_warnings(records, known, len(pooled.between), pooled.q_df)
+        told += [f"{sparse_words(bias)} {NO_REMEDY}"] * (abs(bias) > MOST_BIAS)
+    pooled.notes += [*_correction_notes(records), *variance_notes(pooled._fit, second.method)]
+    pooled.notes += [*told, *remedied]
+    pooled.warnings += told
+    pooled._read_days = lambda city: _days(whole(city), *where[city])
+    return pooled
+
+
+def _effects(
+    named: Mapping[Any, Fitted | Effect],
+    responses: Mapping[Any, Response],
+    stage: FirstStage | None,
+) -> list[Effect]:
+    """Return each city's main effect, if all measure the same thing."""
     effects = {city: each for city, each in named.items() if isinstance(each, Effect)}
     _require_alike(effects, "per", "increments")  # a result can be restated for any increment
     for city, response in responses.items():
         if stage and stage.term.curved:
-            response = replace(response, spread=stage.spread)
+            term = replace(response.term, shape=stage.term.shape, levels=stage.term.levels)
+            response = replace(response, term=term, spread=stage.spread)
         effects[city] = Increments(1, 0.95).effect(response)
     effects = {city: effects[city] for city in named}
     _require_one_measure(effects)
     for aspect, words in _ASPECTS.items():
         _require_alike(effects, aspect, words)
-    beta = np.array([effect.estimate / effect.per for effect in effects.values()])
-    se = np.array([effect.se / effect.per for effect in effects.values()])
-    usable = np.isfinite(beta + se) & (se > 0)
-    if bad := [city for city, ok in zip(named, usable, strict=True) if not ok]:
+    if bad := [c for c, e in effects.items() if not (np.isfinite(e.estimate + e.se) and e.se > 0)]:
         raise DataError(
             f"Pooling needs an estimate and a positive standard error; see {listing(bad)}."
         )
+    return list(effects.values())
 
-    notes = (
-        notes + _mixed_corrections(list(results.values())) + few_cities_notes(len(named), method)
+
+def _sparse_bias(pooled: PooledResults, spikes: list[Spikes | None]) -> float:
+    """Return the bias that few events give the main effect, in its standard errors."""
+    if pooled.nobs < 2 or not any(spikes):
+        return 0
+    contrast = pooled._change(**usual_effect(pooled, 1)).weights if pooled._stage else np.ones(1)
+    between = float(contrast @ pooled.between @ contrast)
+    bias = sparse_bias(spikes, pooled._se, between, city_weights(pooled._fit, contrast))
+    return float(bias / np.sqrt(contrast @ pooled._mean(None)[1] @ contrast))
+
+
+def _days(result: DailyCountResults, term: int, group: int) -> CityDays:
+    if result._record.stacked:
+        raise OptionError(
+            "Cases from shrunken effects are for cities with one series each. For many series, "
+            "each fit's own attributable() gives them."
+        )
+    return CityDays.of(result._solved(), term, group)
+
+
+def _shared_network(fits: list[Fitted]) -> list[str]:
+    networks = [each._monitors.sites for fit in fits for each in fit.request.settings.held_out[:1]]
+    return [_SHARED_NETWORK] * (
+        len({own.coordinates.tobytes() for own in networks}) < len(networks)
     )
-    networks = [
-        each._monitors.sites
-        for fit in results.values()
-        for each in fit.request.settings.held_out[:1]
-    ]
-    if len({own.coordinates.tobytes() for own in networks}) < len(networks):
-        notes.append(SHARED_NETWORK)
-    first, columns = next(iter(effects.values())), read_moderators(moderators, list(named), by)
-    return PooledResults(
-        list(named), beta, se, first.exposure, first.lags, method, notes,
-        first.measure, first.change, first.group, columns, stage,
-        binary=all(each.binary for each in effects.values()),
-    )  # fmt: skip
 
 
 def _named(fits: Any) -> dict[Any, DailyCountResults | Effect]:
@@ -167,7 +249,8 @@ def _named(fits: Any) -> dict[Any, DailyCountResults | Effect]:
 
 def _records(named: Mapping[Any, DailyCountResults | Effect]) -> dict[Any, Fitted | Effect]:
     return {
-        city: each if isinstance(each, Effect) else each._record for city, each in named.items()
+        city: each if isinstance(each, Effect) else each._with_spikes()
+        for city, each in named.items()
     }
 
 
@@ -188,9 +271,19 @@ def _require_alike(effects: Mapping[Any, Effect], aspect: str, words: str) -> No
         )
 
 
-def _mixed_corrections(results: list[Fitted]) -> list[str]:
-    if len({each.corrected for each in results}) > 1:
-        return ["Some of these effects are corrected for monitor error and some are not."]
-    if len({each.calibrated for each in results}) > 1:
-        return ["Some of these effects are calibrated and some are not."]
-    return []
+def shares_assumption(fits: Iterable[Fitted]) -> bool:
+    """Return whether several cities were corrected under one assumed error."""
+    assumed = [
+        [each for each in fit.request.settings.corrections if not each.measured] for fit in fits
+    ]
+    assumed = list(filter(None, assumed))
+    return any(own in assumed[:index] for index, own in enumerate(assumed))
+
+
+def _correction_notes(fits: list[Fitted]) -> list[str]:
+    notes = [SHARED_ASSUMPTION] * shares_assumption(fits)
+    if len({each.corrected for each in fits}) > 1:
+        notes.append("Some of these effects are corrected for monitor error and some are not.")
+    elif len({each.calibrated for each in fits}) > 1:
+        notes.append("Some of these effects are calibrated and some are not.")
+    return notes

@@ -13,13 +13,11 @@ from tsexposure.report.figures.bayes import plot_score, plot_surveyed, plot_trac
 from tsexposure.report.figures.curves import (
     plot_curve,
     plot_effects,
-    plot_pooled_curve,
     plot_surface,
 )
 from tsexposure.report.figures.daily import (
     plot_exposure,
     plot_exposure_acf,
-    plot_forest,
     plot_lags,
     plot_predictor,
     plot_residual_acf,
@@ -29,6 +27,7 @@ from tsexposure.report.figures.daily import (
     plot_trend_sensitivity,
 )
 from tsexposure.report.figures.network import plot_held_out, plot_network
+from tsexposure.report.figures.pooled import plot_city_curves, plot_forest, plot_pooled_curve
 from tsexposure.report.figures.side_by_side import plot_comparison
 from tsexposure.report.write import estimates_table, methods_paragraph, write_folder, write_report
 
@@ -37,6 +36,7 @@ __all__ = [
     "methods_paragraph",
     "plot_area_sensitivity",
     "plot_areas",
+    "plot_city_curves",
     "plot_comparison",
     "plot_curve",
     "plot_ecological_bias",

@@ -15,7 +15,8 @@ from tsexposure.comparison.results import Comparison, contents, subgroup_tables
 from tsexposure.errors import OptionError, listing
 from tsexposure.exposure.units import printed_units
 from tsexposure.pooling.cities import fit_cities
-from tsexposure.pooling.runs import PooledRun, SecondStage
+from tsexposure.pooling.pool import SecondStage
+from tsexposure.pooling.runs import PooledRun, pool_runs
 from tsexposure.report.entries import Entry, alike, together
 from tsexposure.report.fits import city_tables
 from tsexposure.report.options import ABOUT_EFFECTS, ReportOptions
@@ -23,6 +24,7 @@ from tsexposure.series.effects.account import Account
 from tsexposure.series.effects.rows import EffectRow, Increments, sensitivity_table
 from tsexposure.series.runs import Run, require_sound, table_rows
 from tsexposure.series.setup.settings import Request
+from tsexposure.series.terms.term import Point
 
 ByCity = Mapping[Hashable, Request]
 
@@ -37,7 +39,7 @@ class MainModel:
     tables: Mapping[Hashable, pd.DataFrame]
     stage: SecondStage
     increments: Increments
-    reference: float | None  # of its curves, if one was given
+    reference: Point | None  # of its curves, if one was given
     at_hand: dict[str, Run] = field(default_factory=dict)
 
     def run(self, error: str) -> Run:
@@ -71,7 +73,7 @@ class MainModel:
 
     def _fit(self, requests: Mapping[str, ByCity]) -> list[Run]:
         runs = [replace(fit_cities(own, self.tables), error=name) for name, own in requests.items()]
-        return self.stage.pool(runs, whose="This row")
+        return pool_runs(self.stage, runs, whose="This row")
 
 
 @dataclass(frozen=True)
@@ -106,8 +108,11 @@ class Analysis:
 
 def of_fits(runs: Sequence[Run], by: str | None, options: ReportOptions) -> Analysis:
     """Return the analysis of one model's runs, which differ only in their error."""
-    stage, increments = SecondStage(by, options.pooling, options.moderators), options.increments()
-    runs = stage.pool(runs)
+    stage, increments = (
+        SecondStage(by, options.pooling, options.moderators, options.within),
+        options.increments(),
+    )
+    runs = pool_runs(stage, runs)
     require_sound(runs)
     rows, tables = table_rows(runs, increments), city_tables(runs)
     data = pd.concat([t.assign(**{by: [c] * len(t)}) if by else t for c, t in tables.items()])
@@ -153,7 +158,7 @@ def of_comparison(comparison: Comparison, options: ReportOptions) -> Analysis:
     if not any(row.fitted for row in rows):
         raise OptionError(f"No row has an estimate to report. {rows[0].note}")
     units = printed_units(data, plan.exposures, options.units)
-    stage = SecondStage(plan.by, plan.pooling)
+    stage = plan.stage(data)
     increments = Increments(plan.per, plan.level)
     increments.fixed = {row.exposure: row.increment for row in rows}
     entries = [Entry.of(row, units) for row in rows]

@@ -11,6 +11,7 @@ from tsexposure.report.analysis import Analysis
 from tsexposure.report.document import Document, Part
 from tsexposure.report.options import ReportOptions
 from tsexposure.report.sections import details, estimates, on_request
+from tsexposure.report.sections.attributable import attributable_parts
 from tsexposure.report.sections.checks import checks
 from tsexposure.report.sections.first_table import description
 from tsexposure.report.sections.lead import lead
@@ -33,7 +34,7 @@ def daily_document(analysis: Analysis, options: ReportOptions, notes: Iterable[s
             sections["Trend"], failures = on_request.trend_parts(analysis, options.trend)
             told += failures
         if levels := options.references(exposures):
-            sections["Attributable cases"] = on_request.attributable_parts(analysis, levels)
+            sections["Attributable cases"] = attributable_parts(analysis, levels)
         if options.bias:
             sentence, sections["Bias analysis"] = on_request.bias_parts(analysis, options.bias)
             paragraphs += sentence

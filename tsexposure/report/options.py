@@ -10,8 +10,9 @@ from tsexposure.errors import OptionError, check_number, listing
 from tsexposure.exposure.units import UnitsArgument
 from tsexposure.series.effects.bias import BiasAnalysis
 from tsexposure.series.effects.rows import Increments
+from tsexposure.series.terms.term import Point
 
-ABOUT_EFFECTS = ("per", "level", "pooling", "moderators", "at", "reference")
+ABOUT_EFFECTS = ("per", "level", "pooling", "moderators", "within", "at", "reference")
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,12 @@ class ReportOptions:
     level: float = 0.95
     pooling: Any = "reml"
     moderators: Any = None
-    at: float | None = None
-    reference: float | None = None
+    within: Any = None
+    at: Point | None = None
+    reference: Point | None = None
     units: UnitsArgument = None
     trend: Sequence[float] = ()
-    attributable: float | Mapping[str, float] | None = None
+    attributable: Point | Mapping[str, Point] | None = None
     bias_analysis: bool | Mapping[str, float] = False
 
     @property
@@ -57,7 +59,7 @@ class ReportOptions:
             )
         }
 
-    def references(self, exposures: Sequence[str]) -> dict[str, float]:
+    def references(self, exposures: Sequence[str]) -> dict[str, Point]:
         """Return the level above which cases are attributable, for each pollutant that has one."""
         given = self.attributable
         if given is None:
@@ -69,4 +71,7 @@ class ReportOptions:
                 f"attributable= (--attributable) names {listing(strangers)}, which is not among "
                 f"the exposures ({listing(exposures, 12)})."
             )
-        return {name: check_number("attributable", level) for name, level in given.items()}
+        return {
+            name: level if isinstance(level, str) else check_number("attributable", level)
+            for name, level in given.items()
+        }

@@ -16,6 +16,7 @@ from tsexposure.exposure.units import UnitsArgument
 from tsexposure.io.formats.source import PathLike
 from tsexposure.io.output import check_new_folder, check_output, write_new_folder, write_text
 from tsexposure.pooling.cities import CityResults
+from tsexposure.pooling.coefficients import PooledCoefficients
 from tsexposure.report.analysis import Analysis, of_comparison, of_fits
 from tsexposure.report.areas import area_document, area_methods
 from tsexposure.report.daily import daily_document
@@ -24,9 +25,11 @@ from tsexposure.report.fits import as_run, ordered_runs
 from tsexposure.report.options import ReportOptions
 from tsexposure.report.output.folder import folder_files
 from tsexposure.report.output.page import page
-from tsexposure.report.output.script import script_and_data
+from tsexposure.report.output.script import pooled_script, script_and_data
+from tsexposure.report.pooled import pooled_document, pooled_estimates
 from tsexposure.report.sections.methods import methods_text
 from tsexposure.series.results import DailyCountResults
+from tsexposure.series.terms.term import Point
 
 
 def write_report(
@@ -38,11 +41,12 @@ def write_report(
     pooling: choices.Pooling = "reml",
     notes: Iterable[str] = (),
     moderators: Any = None,
-    at: float | None = None,
-    reference: float | None = None,
+    within: Any = None,
+    at: Point | None = None,
+    reference: Point | None = None,
     units: UnitsArgument = None,
     trend: Sequence[float] = (),
-    attributable: float | Mapping[str, float] | None = None,
+    attributable: Point | Mapping[str, Point] | None = None,
     bias_analysis: bool | Mapping[str, float] = False,
     shapes: Any = None,
 ) -> None:
@@ -55,12 +59,12 @@ def write_report(
     fits
         What ``tx.compare`` returns; or one fit, or a list of fits that differ only in their error.
         A fit may be a daily one, an area's, or what ``fit_many`` returns. If no daily fit is
-        uncorrected, that one is added.
+        uncorrected, that one is added. What ``tx.pool_coefficients`` returns gets a report too.
     per, level
         The increment, by default 10 for daily fits and 1 for areas; and the intervals' level. A
         comparison has its own.
-    pooling, moderators
-        For many cities, as ``method`` and ``moderators`` in ``tx.pool``.
+    pooling, moderators, within
+        For many cities, as ``method``, ``moderators`` and ``within`` in ``tx.pool``.
     notes
         Your own, which come before the fits'.
     at, reference
@@ -71,7 +75,8 @@ def write_report(
     trend
         Degrees of freedom a year, such as ``[4, 7, 10]``, at which the main effects are refitted.
     attributable
-        The level above which to count attributable cases, or a dict by pollutant.
+        The level above which to count attributable cases, or a dict by pollutant. For a curve it
+        may be a percentile such as ``"75%"``, or ``"minimum"`` for the cases on each side of that.
     bias_analysis
         Whether to add one for each main slope; or its ``attenuation`` and ``spread``, as a dict.
     shapes
@@ -88,20 +93,22 @@ def write_report(
     """
     check_output(Path(path), [])
     options = ReportOptions(
-        per, level, pooling, moderators, at, reference, units, tuple(as_list(trend)), attributable,
-        bias_analysis,
+        per, level, pooling, moderators, within, at, reference, units, tuple(as_list(trend)),
+        attributable, bias_analysis,
     )  # fmt: skip
     if (areas := _area_fits(fits)) is not None:
         document = _area_document(areas, options, notes, shapes)
     elif shapes is not None:
         raise OptionError("shapes= is for a report on areas.")
+    elif isinstance(fits, PooledCoefficients):
+        document = pooled_document(fits, options, notes)
     else:
         document = daily_document(_analysis(fits, options), options, notes)
     write_text(Path(path), page(document))
 
 
 def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **options: Any) -> None:
-    """Write a daily analysis's report, tables, figures and script to a new or empty folder.
+    """Write an analysis's report, tables, figures and script to a new or empty folder.
 
     Parameters
     ----------
@@ -126,10 +133,14 @@ def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **op
     """
     check_new_folder(Path(folder))
     asked = _options(options)
-    analysis = _analysis(fits, asked)
-    document = daily_document(analysis, asked, notes)
-    files = folder_files(document, analysis.table, script_and_data(analysis, asked))
-    write_new_folder(Path(folder), files)
+    if isinstance(fits, PooledCoefficients):
+        script, table = pooled_script(fits, asked), pooled_estimates(fits, asked)
+        document = pooled_document(fits, asked, notes)
+    else:
+        analysis = _analysis(fits, asked)
+        document = daily_document(analysis, asked, notes)
+        script, table = script_and_data(analysis, asked), analysis.table
+    write_new_folder(Path(folder), folder_files(document, table, script))
 
 
 def estimates_table(fits: Any, **options: Any) -> pd.DataFrame:
@@ -137,9 +148,11 @@ def estimates_table(fits: Any, **options: Any) -> pd.DataFrame:
     error.
 
     The columns are those of ``sensitivity()``, and each row's ``error`` in words. The arguments are
-    as in ``write_report``.
+    as in ``write_report``. Pooled coefficients have a row each.
     """
     asked = _options(options)
+    if isinstance(fits, PooledCoefficients):
+        return pooled_estimates(fits, asked)
     return fits.table if isinstance(fits, Comparison) else _analysis(fits, asked).table
 
 
@@ -153,6 +166,8 @@ def methods_paragraph(
     if isinstance(result, AreaFit):
         return area_methods(result, result.effect(1 if per is None else per, level=level))
     options = ReportOptions(per, level, units=units)
+    if isinstance(result, PooledCoefficients):
+        return pooled_document(result, options, []).methods
     if isinstance(result, Comparison):
         analysis = of_comparison(result, ReportOptions(units=units))
     elif isinstance(result, DailyCountResults | CityResults):

@@ -15,13 +15,14 @@ from tsexposure.errors import OptionError
 from tsexposure.io.cells.dates import day_label
 from tsexposure.series.checks.against_glm import unlike_glm_note
 from tsexposure.series.clustering import MONTH, WEEK, Calendar, Clustering, week_stretch
-from tsexposure.series.effects.fitted import Fitted
+from tsexposure.series.effects.fitted import Fitted, Spikes
 from tsexposure.series.effects.freedom import Freedom
 from tsexposure.series.effects.response import Spread, main_contrasts
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import many_columns_note
 from tsexposure.series.other_scale import completed_doubt
 from tsexposure.series.setup.settings import Request
+from tsexposure.series.terms.term import places
 
 
 class ByRow(NamedTuple):
@@ -39,7 +40,6 @@ class Record(Fitted):
     params: Array
     cov: Array | None  # of all the parameters; it waits until someone asks for it
     nuisance_cov: Array  # the correction's own term in the exposure's
-    scale: float
     df_resid: int
     dated: bool
     by_row: ByRow | None  # which a stacked fit does not keep
@@ -70,6 +70,7 @@ def make_record(
         exposure_cov=exposure_cov,
         freedom=Freedom(correction.over_sites, shares),
         recovered=[],
+        spikes=spikes_of(solved, spreads),
         stacked=None,
         cov_lags=covariance.lags,
         correction=correction.label,
@@ -104,6 +105,25 @@ def make_record(
         by_row=ByRow(table.order[kept], days, fit.problem.counts, fit.fitted),
     )
     return record, covariance
+
+
+def spikes_of(solved: Estimate, spreads: list[list[Spread]]) -> list[list[Spikes]]:
+    """Return those of each term, in each group."""
+    fit, terms, per_case = solved.fit, solved.exposure.terms, solved.correction.per_case
+    contrasts, found = iter(main_contrasts(terms, spreads)), list[list[Spikes]]()
+    for term, groups in zip(terms, places(terms), strict=True):
+        found.append([])
+        for own in groups:
+            x = per_case(next(contrasts))
+            variance = fit.weights @ x**2 or 1
+            skew = fit.weights @ x**3 / variance * np.sqrt(fit.scale / variance)
+            summing = np.eye(len(fit.beta))[own].transpose(0, 2, 1) @ term.basis.sum(axis=0)
+            columns = np.column_stack([*map(per_case, summing)]) if len(own) > 1 else x[:, None]
+            leverages = np.sum(
+                np.linalg.qr(np.sqrt(fit.weights)[:, None] * columns)[0] ** 2, axis=1
+            )
+            found[-1].append(Spikes(float(skew), float(len(own) / (leverages @ leverages))))
+    return found
 
 
 def _covariance(request: Request, solved: Estimate, spreads: list[list[Spread]]) -> Covariance:

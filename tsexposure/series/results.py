@@ -44,7 +44,7 @@ from tsexposure.series.effects.fitted import Fitted
 from tsexposure.series.error.exposure_model import describe
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import extrapolation_warning
-from tsexposure.series.record import ByRow, Record, make_record
+from tsexposure.series.record import ByRow, Record, make_record, spikes_of
 from tsexposure.series.setup.layout import OFFSET_COLUMN, with_offset
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.specification import Specification
@@ -53,6 +53,7 @@ from tsexposure.series.stacked.estimation import StackedEstimate
 from tsexposure.series.stacked.estimation import estimate as stacked_estimate
 from tsexposure.series.stacked.record import stacked_record
 from tsexposure.series.summary import listed_effects, shape_tests, summarise
+from tsexposure.series.terms.term import MINIMUM, Point
 
 
 class DailyCountResults(Results, Effects):
@@ -146,10 +147,23 @@ class DailyCountResults(Results, Effects):
         return self._record.by_row or by_row.fitted_rows(self._stacked)
 
     @cached_property
-    @one_thread()
     def _estimate(self) -> Estimate:
         """A stored result has no working arrays; the same fit brings them back."""
+        return self._solved()
+
+    @one_thread()
+    def _solved(self) -> Estimate:
+        """Return the working arrays without keeping them, as those of many cities add up."""
+        if "_estimate" in vars(self):
+            return self._estimate
         return self._vintage.estimate(self._specification._settings, self._specification._data)
+
+    def _with_spikes(self) -> Record:
+        """Return the record, with what one that was stored before format 9 lacks for a pooling."""
+        if not (self._record.spikes or self._record.stacked):
+            spikes = spikes_of(self._solved(), self._record.spreads)
+            self._record = replace(self._record, spikes=spikes)
+        return self._record
 
     @one_thread()
     def _cov_matrix(self) -> Array:
@@ -346,7 +360,7 @@ class DailyCountResults(Results, Effects):
     @one_thread()
     def attributable(
         self,
-        reference: float | None = None,
+        reference: Point | None = None,
         *,
         level: float = 0.95,
         exposure: str | None = None,
@@ -355,17 +369,20 @@ class DailyCountResults(Results, Effects):
     ) -> Attributable:
         """Return the cases due to ambient exposure above ``reference``, such as a guideline level.
 
-        The reference is 0 by default, or for a curve the median. ``side`` may also be ``"below"``,
-        as for cold, or ``"both"``. The cases are those of all groups, unless one is named.
+        The reference is 0 by default. For a curve it is the median, and may be ``"minimum"`` or a
+        percentile such as ``"75%"``. ``side`` may also be ``"below"``, as for cold, or ``"both"``.
+        The cases are those of all groups, unless one is named.
         """
         index = self._record.which_term(exposure)
         chosen = None if group is None else self._record.which_group(group)
         response = self._record.response_at(index, chosen or 0)
+        if isinstance(reference, str) and reference == MINIMUM:
+            self._record.which_group(group)  # as each group has its own
+        reference = response.reference(reference) if response.term.curved or reference else 0
         if response.term.curved:
-            reference = response.reference(reference)
             for each in range(len(response.term.groups)) if chosen is None else [chosen]:
                 self._record.response_at(index, each).check_range([reference])
-        asked = CasesAsked(index, chosen, 0 if reference is None else reference, side)
+        asked = CasesAsked(index, chosen, reference, side)
         if self._record.stacked:
             check_asked(asked, anywhere=True)
             rows = by_row.exposed(self._stacked, asked)

@@ -39,6 +39,11 @@ class Run:
     results: Mapping[Hashable, DailyCountResults] = field(default_factory=dict)
     problem: TsExposureError | None = None
     error: str = ""
+    refit: Callable[[Hashable], DailyCountResults] | None = None
+
+    def whole(self, city: Hashable) -> DailyCountResults:
+        """Return a city's results, which are fitted again if they were not kept."""
+        return self.results[city] if self.refit is None else self.refit(city)
 
     @classmethod
     def of(cls, request: Request, outcomes: Mapping[Hashable, FitOrError], error: str = "") -> Run:

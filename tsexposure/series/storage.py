@@ -11,6 +11,8 @@ Format 6 added ``as_format_5``, whether an error's scale was named, the sites th
 their variance. Errors and city series carry the format's number from then on. Format 7 added
 many series, the family and clusters. A stacked result has no arrays by row, and a folder is its
 path. Format 8 added errors from held-out monitors, which store their own readings and places.
+Format 9 added B-splines, a curve's percentiles, how far a fit rests on few days, and a pooling's
+groups.
 """
 
 from __future__ import annotations
@@ -31,7 +33,7 @@ from tsexposure.present.results import positions
 from tsexposure.present.storage import DAILY_FORMAT, check_format, pack_frame, unpack_frame
 from tsexposure.series.correction import kinds
 from tsexposure.series.correction.over_sites import SiteVariance
-from tsexposure.series.effects.fitted import Stacked
+from tsexposure.series.effects.fitted import Spikes, Stacked
 from tsexposure.series.effects.freedom import Freedom, NetworkVariance, Recovered
 from tsexposure.series.effects.response import Spread
 from tsexposure.series.error.monitor import MonitorError, stored_arguments
@@ -39,7 +41,7 @@ from tsexposure.series.estimation import Estimate, estimate, fit_exposure_model
 from tsexposure.series.record import ByRow, Record
 from tsexposure.series.setup.layout import Layout
 from tsexposure.series.setup.settings import Pollutant, Request, Settings
-from tsexposure.series.stacked.source import ParquetFolder
+from tsexposure.series.stacked.source import ParquetFolder, readings_in
 from tsexposure.series.terms.lags import DistributedLag, LagRange, MeanLag
 from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import LINE, Line, Shape, Spline, Threshold
@@ -97,14 +99,14 @@ class Vintage(NamedTuple):
 TODAY = Vintage()
 
 
-def _pack_shape(shape: Any) -> dict[str, Any]:
+def pack_shape(shape: Any) -> dict[str, Any]:
     """Return a shape's kind and arguments. A shape that has no name in the format is stored by its
     class, as pickle stores any."""
     kind = next((name for name, each in _SHAPES.items() if type(shape) is each), type(shape))
     return {"kind": kind, "arguments": asdict(shape)}
 
 
-def _unpack_shape(packed: dict[str, Any]) -> Shape:
+def unpack_shape(packed: dict[str, Any]) -> Shape:
     return _SHAPES.get(packed["kind"], packed["kind"])(**packed["arguments"])
 
 
@@ -117,11 +119,12 @@ def pack_term(term: ExposureTerm) -> dict[str, Any]:
         "pollutant": term.pollutant,
         "lag": asdict(term.lag),
         "personal": term.personal,
-        "shape": _pack_shape(term.shape),
+        "shape": pack_shape(term.shape),
         "modifier": term.modifier,
         "groups": [
             each if isinstance(each, int | float | None) else str(each) for each in term.groups
         ],
+        "levels": term.levels,
     }
 
 
@@ -130,9 +133,10 @@ def unpack_term(packed: dict[str, Any]) -> ExposureTerm:
         pollutant=packed["pollutant"],
         lag=_unpack_lag(packed["lag"]),
         personal=packed["personal"],
-        shape=_unpack_shape(packed["shape"]),
+        shape=unpack_shape(packed["shape"]),
         modifier=packed["modifier"],
         groups=tuple(packed["groups"]),
+        levels=packed.get("levels"),
     )
 
 
@@ -143,7 +147,7 @@ def pack_model(
         {
             "exposure": each.name,
             "lag": asdict(each.lag),
-            "shape": _pack_shape(each.shape),
+            "shape": pack_shape(each.shape),
             "error": each.assumed.__getstate__() if each.assumed else None,
             "held_out": each.held_out,
         }
@@ -169,13 +173,13 @@ def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame | Parque
     check_format(state, DAILY_FORMAT)
     packed = state["settings"]
     if "pollutants" not in packed:
-        only = packed | {"shape": _pack_shape(LINE)}
+        only = packed | {"shape": pack_shape(LINE)}
         packed = packed | {"pollutants": [only], "modifier": None, "error_correlation": 0.0}
     pollutants = tuple(
         Pollutant(
             name=each["exposure"],
             lag=_unpack_lag(each["lag"]),
-            shape=_unpack_shape(each["shape"]),
+            shape=unpack_shape(each["shape"]),
             error=MonitorError(**stored_arguments(each["error"]))
             if each["error"]
             else each.get("held_out"),
@@ -213,6 +217,7 @@ def pack_results(model: object, record: Record, vintage: Vintage) -> dict[str, A
         "over_sites": record.freedom.sites and asdict(record.freedom.sites),
         "clusters": record.freedom.clusters and asdict(record.freedom.clusters),
         "network": record.freedom.network and asdict(record.freedom.network),
+        "spikes": [[each._asdict() for each in groups] for groups in record.spikes],
         "recovered": [each._asdict() for each in record.recovered],
         "stacked": record.stacked and record.stacked._asdict(),
         "nobs": record.nobs,
@@ -233,6 +238,13 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
     if state["format"] < 5:
         packed = packed | _added_in_format_5(packed, settings, model._data)
     terms = tuple(unpack_term(each) for each in packed["terms"])
+    if state["format"] < 9 and isinstance(model._data, pd.DataFrame):
+        terms = tuple(
+            term.learn(readings_in(model._data, term.pollutant, settings.lag_columns))
+            if term.curved
+            else term
+            for term in terms
+        )
     block = positions(packed["names"], [name for term in terms for name in term.names])
     if state["format"] < 7:
         dates = tuple(day_label(day, packed["dated"]) for day in packed["days"][[0, -1]])
@@ -251,6 +263,7 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
             clusters and ClusterShares(**clusters),
             network and NetworkVariance(**network),
         ),
+        spikes=[[Spikes(**each) for each in groups] for groups in packed.get("spikes", ())],
         recovered=[Recovered(**each) for each in packed.get("recovered", ())],
         stacked=stacked and Stacked(**stacked),
         by_row=None if stacked else ByRow(*(packed[name] for name in ByRow._fields)),

@@ -61,6 +61,7 @@ def test_cities_share_its_knot_and_fit_its_own_columns(cities):
     assert fits[1].model.shape == BrokenStick(knot)
 
 
+@pytest.mark.filterwarnings("ignore:.*The exposure is spiky")  # as a squared excess is
 @pytest.mark.usefixtures("no_pictures")
 @pytest.mark.parametrize("by", [None, "city"])
 @pytest.mark.parametrize("shape", [BrokenStick(), SquaredExcess()], ids=["stick", "square"])

@@ -16,10 +16,11 @@ from tsexposure.cli.daily.parsing import (
     by_pollutant,
     parse_lag,
     parse_per,
+    parse_point,
     parse_shape,
     require_slope,
 )
-from tsexposure.cli.options import json_text, number, plain, tell
+from tsexposure.cli.options import json_text, plain, tell
 from tsexposure.comparison import results as comparison
 from tsexposure.comparison.compare import compare, usual_per
 from tsexposure.errors import OptionError
@@ -124,6 +125,7 @@ def _arguments(options: CompareOptions, given: inputs.Inputs) -> dict[str, Any]:
         "errors": errors_to_try(options, given),
         "subgroup": given.subgroup,
         "by": given.by,
+        "within": options.within and names.column(columns, options.within),
         "shape": shapes,
         "per": one_if_alike(increments),
         "at": _levels(options.at, exposures, "--at"),
@@ -133,7 +135,7 @@ def _arguments(options: CompareOptions, given: inputs.Inputs) -> dict[str, Any]:
 
 def _levels(texts: list[str] | None, exposures: list[str], flag: str) -> Any:
     given = by_pollutant(texts, exposures, flag)
-    levels = {name: number(text, f"{flag} takes a level") for name, text in given.items()}
+    levels = {name: parse_point(text, flag) for name, text in given.items()}
     return one_if_alike(levels) if len(levels) == len(exposures) else levels or None
 
 

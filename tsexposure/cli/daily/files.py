@@ -6,8 +6,8 @@ from typing import Any
 
 from tsexposure.cli.daily.bias import bias_of
 from tsexposure.cli.daily.options import DailyOptions
-from tsexposure.cli.daily.parsing import by_pollutant
-from tsexposure.cli.options import number, numbers
+from tsexposure.cli.daily.parsing import by_pollutant, parse_point
+from tsexposure.cli.options import numbers
 from tsexposure.errors import OptionError, check_number
 from tsexposure.formula.design import replace_trend
 from tsexposure.io.output import check_new_folder, check_output
@@ -38,7 +38,7 @@ def report_options(
     for df in trend:
         replace_trend(formula, date, check_number("--vary-trend", df, above=0))
     levels = {
-        name: number(text, "--attributable takes a level")
+        name: parse_point(text, "--attributable")
         for name, text in by_pollutant(options.attributable, exposures, "--attributable").items()
     }
     bias = bias_of(options)

@@ -102,6 +102,8 @@ def check(options: DailyOptions, *, counted: bool, exposed: bool) -> None:
     critical_value(options.level)
     check_cov_type(options.cov_type, options.cov_lags)
     check_choice("--pooling", options.pooling, METHODS)
+    if options.within and not options.by:
+        raise OptionError("--within names the groups of the cities, so it needs --by.")
 
 
 def read_inputs(

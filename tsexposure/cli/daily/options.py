@@ -22,6 +22,7 @@ from tsexposure.cli.options import (
     Modifier,
     PlacesFile,
     Pollutant,
+    Pooling,
     Population,
     Reading,
     Report,
@@ -31,6 +32,7 @@ from tsexposure.cli.options import (
     Statistic,
     Strata,
     Suppressed,
+    Within,
 )
 
 
@@ -168,7 +170,8 @@ class DailyOptions(Reading):
     by: Annotated[
         str | None, topics.cities("Fit each city in this column, and pool them.", metavar="COLUMN")
     ] = None
-    pooling: Annotated[Choice, topics.cities("reml or fixed.", metavar="METHOD")] = "reml"
+    within: Within = None
+    pooling: Pooling = "reml"
     monitors: Annotated[
         list[Path] | None,
         topics.downloads("Take the readings from this download. Repeatable.", metavar="FILE"),

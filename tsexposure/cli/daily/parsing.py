@@ -17,6 +17,7 @@ from tsexposure.io.cells.encodings import encoding_hint
 from tsexposure.io.table import read_table
 from tsexposure.series.terms.lags import MeanLag
 from tsexposure.series.terms.shapes import Shape, Spline, Threshold, is_curve
+from tsexposure.series.terms.term import MINIMUM, Point
 
 
 def read_days(
@@ -48,16 +49,32 @@ def date_column(data: pd.DataFrame, given: str | None, *, optional: bool) -> str
 
 def parse_shape(text: str | None) -> Shape | None:
     kind, _, value = (text or "linear").strip().lower().partition(":")
-    problem = "--shape takes spline:DF, such as spline:3, or threshold:LEVEL"
-    if kind == "spline":
-        return Spline(
-            check_whole("The df in --shape", number(value, problem), 2) if value else None
-        )
+    problem = (
+        "--shape takes spline:DF, such as spline:3; spline:10%,75%,90% for knots at percentiles; "
+        "bspline1, bspline2 or bspline3 in the same ways; or threshold:LEVEL"
+    )
+    if match := re.fullmatch(r"spline|bspline([123])", kind):
+        degree = int(match[1]) if match[1] else None
+        if "%" in value:
+            shares = [number(each.replace("%", ""), problem) for each in value.split(",")]
+            return Spline(percentiles=shares, degree=degree)
+        df = check_whole("The df in --shape", number(value, problem), 2) if value else None
+        return Spline(df, degree=degree)
     if kind == "threshold":
         return Threshold(number(value, problem))
     if kind != "linear" or value:
         raise OptionError(f"{problem}; found {text!r}.")
     return None
+
+
+def parse_point(text: str, flag: str) -> Point:
+    """Return a level as a number. A percentile or "minimum" stays text, for the curve to read."""
+    text = text.strip().lower()
+    if text.endswith("%") or text == MINIMUM:
+        return text
+    return number(
+        text, f"{flag} takes a level or, for a curve, a percentile such as 99% or minimum"
+    )
 
 
 def require_slope(shapes: Iterable[Shape | None], per: Iterable[float | str]) -> None:

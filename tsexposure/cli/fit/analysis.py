@@ -4,23 +4,25 @@ from __future__ import annotations
 
 from typing import Any
 
-import pandas as pd
-
 from tsexposure.cli import names
 from tsexposure.cli.daily import inputs
 from tsexposure.cli.daily.bias import bias_output
 from tsexposure.cli.daily.files import check_files, report_options, write_files
 from tsexposure.cli.daily.model import errors_to_try, formula_of, lag_of, model_arguments
-from tsexposure.cli.daily.parsing import parse_per, parse_shape, require_slope
+from tsexposure.cli.daily.parsing import parse_per, parse_point, parse_shape, require_slope
 from tsexposure.cli.fit.as_json import as_json, notes_of
 from tsexposure.cli.fit.options import FitOptions
 from tsexposure.cli.fit.output import FitTable, as_text
 from tsexposure.cli.options import tell
-from tsexposure.errors import DataError, OptionError, collected_warnings
+from tsexposure.comparison.notes import once_a_kind
+from tsexposure.errors import OptionError, collected_warnings
 from tsexposure.parallel.workers import Workers
 from tsexposure.pooling.cities import city_results, with_shared_shapes
+from tsexposure.pooling.groups import groups_in, read_groups
+from tsexposure.pooling.moderators import one_for_each_city
 from tsexposure.pooling.parts import Parts
-from tsexposure.pooling.runs import SecondStage, fit_errors
+from tsexposure.pooling.pool import SecondStage
+from tsexposure.pooling.runs import fit_errors, pool_runs
 from tsexposure.present.effects import increment
 from tsexposure.series.effects.rows import Increments
 from tsexposure.series.runs import Run, require_sound, rows_by_run
@@ -36,15 +38,19 @@ def run_fit(options: FitOptions) -> None:
     check_files(options)
     given, settings = _read(options, per)
     for_report = report_options(options, settings.formula, given.date, given.exposures)
-    by, moderators = given.by, _moderators(given, options.moderator or [])
-    runs, stage = _fit(options, given, settings), SecondStage(by, options.pooling, moderators)
-    require_sound(pooled := stage.pool(runs))
+    levels = [parse_point(each, "--at") for each in options.at or ()]
+    at = levels[-1] if levels else None
+    reference = None if options.reference is None else parse_point(options.reference, "--reference")
+    by, stage = given.by, _stage(options, given)
+    runs = _fit(options, given, settings)
+    require_sound(pooled := pool_runs(stage, runs))
 
-    at = options.at[-1] if options.at else None
-    increments = Increments(per, options.level, at, options.reference)
+    increments = Increments(per, options.level, at, reference)
     # A fit keeps its own warnings, but a question such as --at has nowhere else to leave one.
     with collected_warnings() as doubts:
-        table = FitTable(pooled, rows_by_run(pooled, increments), increments, stage, given, options)
+        table = FitTable(
+            pooled, rows_by_run(pooled, increments), increments, levels, stage, given, options
+        )
         models = [run.request.settings for run in runs]
         bias = bias_output(options, table.rows[0], settings, models)
         text = (
@@ -58,15 +64,16 @@ def run_fit(options: FitOptions) -> None:
         per=per,
         level=options.level,
         pooling=options.pooling,
-        moderators=moderators,
+        moderators=stage.moderators,
+        within=stage.within,
         at=at,
-        reference=options.reference,
+        reference=reference,
         notes=[*(str(run.problem) for run in runs if run.problem), *doubts],
         **for_report,
     )
     notes = [
         *given.data.attrs["notes"],
-        *(note for run in pooled for note in notes_of(run, given)),
+        *once_a_kind(note for run in pooled for note in notes_of(run, given)),
         *doubts,
         *bias.notes,
         *inputs.hints(
@@ -106,18 +113,15 @@ def _fit(options: FitOptions, given: inputs.Inputs, settings: Settings) -> list[
     return runs
 
 
-def _moderators(given: inputs.Inputs, named: list[str]) -> pd.DataFrame | None:
-    if not named:
-        return None
-    columns = list(dict.fromkeys(names.column(given.columns, each) for each in named))
-    by_city = given.data[columns].groupby(given.data[given.by], observed=True)
-    for name, counts in by_city.nunique().items():
-        if counts.max() > 1:
-            raise DataError(
-                f"--moderator takes a column with one value for each city, but {name!r} varies "
-                f"within {counts.idxmax()}."
-            )
-    return by_city.first()
+def _stage(options: FitOptions, given: inputs.Inputs) -> SecondStage:
+    by, moderators, within = given.by, None, None
+    if by and options.moderator:
+        columns = dict.fromkeys(names.column(given.columns, each) for each in options.moderator)
+        moderators = one_for_each_city(given.data, by, list(columns), "--moderator")
+    if by and options.within:
+        within = groups_in(given.data, by, names.column(given.columns, options.within))
+        read_groups(within, list(within.index), {}, options.pooling)  # before the long fits
+    return SecondStage(by, options.pooling, moderators, within)
 
 
 def _check(options: FitOptions, shape: Shape | None, per: float | str | None) -> None:

@@ -71,8 +71,12 @@ def _details(table: FitTable, run: Run, index: int) -> dict[str, Any]:
         found["by_lag"] = lags.to_dict("records")
     if (curve := table.curve(response)) is not None:
         found |= {"reference": curve.attrs["reference"], "curve": curve.to_dict("records")}
+    if (least := table.minimum(run, index)) is not None:
+        found["minimum"] = least.reset_index(drop=not table.stage.by).to_dict("records")
     if not isinstance(run, PooledRun):
         return found
+    if (groups := table.groups(run, index)) is not None:
+        found |= {"groups": groups.to_dict("records"), "tau2_groups": run.pools[index].tau2_groups}
     pooled = run.pools[index]
     new = pooled.prediction(**table.increments.of(response)._asdict(), level=level)
     return found | {

@@ -33,12 +33,16 @@ class FitOptions(DailyOptions):
         ),
     ] = None
     at: Annotated[
-        list[float] | None,
-        topics.effects("Give the curve at this level. Repeatable.", metavar="LEVEL"),
+        list[str] | None,
+        topics.effects(
+            "Give the curve at this level, or percentile such as 99%. Repeatable.", metavar="LEVEL"
+        ),
     ] = None
     reference: Annotated[
-        float | None,
-        topics.effects("The level to compare it with; else the median.", metavar="LEVEL"),
+        str | None,
+        topics.effects(
+            "The level to compare it with, or minimum; else the median.", metavar="LEVEL"
+        ),
     ] = None
     moderator: Annotated[
         list[str] | None,

@@ -14,9 +14,11 @@ from tsexposure.cli.daily.inputs import Inputs
 from tsexposure.cli.fit.options import FitOptions
 from tsexposure.errors import listing
 from tsexposure.pooling.cities import failure_notes
-from tsexposure.pooling.coefficients import METHODS
-from tsexposure.pooling.runs import PooledRun, SecondStage
+from tsexposure.pooling.coefficients import METHODS, groups_text, variance_words
+from tsexposure.pooling.pool import SecondStage
+from tsexposure.pooling.runs import PooledRun
 from tsexposure.present.tables import coefficient_table, ratio_columns, span, text_table
+from tsexposure.series.effects.minimum import minimum_text
 from tsexposure.series.effects.response import Response
 from tsexposure.series.effects.rows import EffectRow, Increments, finest, says_which, size_columns
 from tsexposure.series.runs import Run
@@ -28,6 +30,7 @@ from tsexposure.series.summary import (
     shape_tests,
     used_words,
 )
+from tsexposure.series.terms.term import MINIMUM, Point, point_words
 
 
 @dataclass(frozen=True)
@@ -37,17 +40,35 @@ class FitTable:
     runs: list[Run]
     rows: list[list[EffectRow]]
     increments: Increments
+    levels: list[Point]  # of --at
     stage: SecondStage
     given: Inputs
     options: FitOptions
 
     def curve(self, response: Response) -> pd.DataFrame | None:
         """Return the curve, if there is one. --at is for the first pollutant."""
-        at = self.options.at if response.term.pollutant == self.given.exposures[0] else None
-        return response.short_curve(at, self.options.reference, self.increments.level)
+        at = self.levels if response.term.pollutant == self.given.exposures[0] else None
+        return response.short_curve(at, self.increments.reference, self.increments.level)
 
     def lags(self, response: Response) -> pd.DataFrame | None:
         return response.each_lag(self.increments.of(response), self.increments.level)
+
+    def groups(self, run: PooledRun, index: int) -> pd.DataFrame | None:
+        if self.stage.within is None:
+            return None
+        asked = self.increments.of(run.responses[index])._asdict()
+        return run.pools[index].groups(**asked, level=self.increments.level)
+
+    def minimum(self, run: Run, index: int) -> pd.DataFrame | None:
+        """Return the minimum of the first pollutant's curve, or of each city's, if its knots lie
+        at percentiles or it is the reference."""
+        response, first = run.responses[index], run.request.settings.pollutants[0]
+        wanted = first.by_percentiles or self.increments.reference == MINIMUM
+        if not (wanted and response.term.pollutant == first.name):
+            return None
+        if isinstance(run, PooledRun):
+            return run.pools[index].minimum(level=self.increments.level).rename(index=str)
+        return run.example.minimum(level=self.increments.level, **response.which)
 
     def cities(self, run: PooledRun, index: int) -> pd.DataFrame:
         asked = self.increments.of(run.responses[index])._asdict()
@@ -92,6 +113,7 @@ def _title(table: FitTable, last: Run, rows: list[EffectRow]) -> str:
         return title
     if len(last.fits) > 1:
         title += f", pooled by {METHODS[table.stage.method]}"
+        title += f" within {table.options.within}" * bool(table.options.within)
     else:
         title += f", in {listing(last.fits)} alone"
     if table.stage.moderators is not None:
@@ -143,12 +165,19 @@ def _fraction_words(run: Run, row: EffectRow) -> str:
 
 def _details(table: FitTable, run: Run) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield each curve and each effect by lag, with its heading."""
-    for response in run.responses:
+    for index, response in enumerate(run.responses):
         like = table.increments.effect(response)
         if (curve := table.curve(response)) is not None:
-            levels = {response.term.pollutant: curve["value"].map("{:.4g}".format)}
-            heading = f"The curve of {response.title}, against {curve.attrs['reference']:.4g}"
+            name = "Percentile" if response.over_percentiles else response.term.pollutant
+            levels = {name: curve["value"].map("{:.4g}".format)}
+            against = point_words(response.point(curve.attrs["reference"]))
+            heading = f"The curve of {response.title}, against {against}"
             yield heading, pd.DataFrame(levels | ratio_columns(curve, like))
+        if (least := table.minimum(run, index)) is not None:
+            shown = minimum_text(least, table.stage.by or "Curve", table.increments.level)
+            if least["note"].any():
+                shown[""] = np.where(least["note"] == "", "", "reaches percentile 1 or 99")
+            yield f"The level of least risk in {response.title}", shown
         if (lags := table.lags(response)) is not None:
             alone = len(run.responses) == 1 and not like.change
             heading = "Each lag" if alone else f"Each lag, {lags.attrs['change']}"
@@ -161,6 +190,10 @@ def _cities(table: FitTable, run: PooledRun, fraction: str, period: str) -> Iter
         each = pd.DataFrame({table.stage.by: cities["city"]} | ratio_columns(cities, like))
         each[f"{period.title()}s"] = cities["nobs"].map("{:,}".format)
         which = f", {like.increment}" if says_which(table.rows[0]) else ""
+        if (groups := table.groups(run, index)) is not None:
+            variances = "\n".join(map(": ".join, variance_words(pooled).items()))
+            shown = text_table(groups_text(groups, like))
+            yield f"Each group, shrunken{which}, {fraction}:\n{shown}\n{variances}"
         yield f"Each city{which}, {fraction}:\n{text_table(each)}"
         if table.stage.moderators is not None:
             slopes = text_table(coefficient_table(pooled.tidy(), list(pooled.params.index)))

@@ -13,7 +13,6 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from tsexposure.errors import OptionError
-from tsexposure.pooling.results import PooledResults
 from tsexposure.report.figures.style import (
     BLUE,
     COLOURS,
@@ -31,12 +30,13 @@ from tsexposure.series.results import DailyCountResults, fitted_of
 from tsexposure.series.runs import run_of
 from tsexposure.series.specification import columns_read
 from tsexposure.series.stacked.source import readings_in
+from tsexposure.series.terms.term import Point
 
 _MOST_IN_A_RUG = 6000  # more marks would each be too faint to draw
 _SHOWN = (0.005, 0.995)  # one extreme day would squeeze the rest of a curve into a corner
 
 
-def _require(given: object, kind: Any, wanted: str) -> None:
+def require(given: object, kind: Any, wanted: str) -> None:
     if not isinstance(given, kind):
         raise OptionError(f"This figure takes {wanted}; found a {type(given).__name__}.")
 
@@ -46,7 +46,7 @@ def _readings(result: DailyCountResults, name: str) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def _curve(ax: Axes, curve: pd.DataFrame, colour: str, name: str, style: str = "-") -> None:
+def draw_curve(ax: Axes, curve: pd.DataFrame, colour: str, name: str, style: str = "-") -> None:
     ax.plot(curve["value"], curve["ratio"], style, color=colour, label=name, zorder=3)
     band(ax, curve["value"], curve, colour)
 
@@ -65,7 +65,7 @@ def plot_curve(
     result: DailyCountResults,
     *,
     at: Any = None,
-    reference: float | None = None,
+    reference: Point | None = None,
     lag: int | None = None,
     level: float = 0.95,
     exposure: str | None = None,
@@ -78,7 +78,7 @@ def plot_curve(
     A corrected curve has the ``uncorrected`` one beside it. By default ``at`` spans the middle 99%
     of the readings. The rest is as in ``curve``.
     """
-    _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
+    require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
     response = fitted_of(result).response(exposure, group)
     values = _levels(result, exposure, group, at)
     reference = response.reference(reference)
@@ -93,11 +93,11 @@ def plot_curve(
     ax = axes(ax)
     ax.axhline(1, color=GREY, linewidth=0.8)
     if result.corrected and uncorrected:
-        _curve(
+        draw_curve(
             ax, without_error(run_of(result)).example.curve(**asked), ORANGE, "Uncorrected", "--"
         )
     name = f"Corrected for an {fitted_of(result).error_words}".replace("fraction", "fraction of")
-    _curve(ax, result.curve(**asked), BLUE, name if result.corrected else "Uncorrected")
+    draw_curve(ax, result.curve(**asked), BLUE, name if result.corrected else "Uncorrected")
     readings = _readings(result, response.term.pollutant)
     readings = readings[(values[0] <= readings) & (readings <= values[-1])]
     readings = np.sort(readings)[:: 1 + len(readings) // _MOST_IN_A_RUG]
@@ -115,13 +115,13 @@ def plot_surface(
     result: DailyCountResults,
     *,
     at: Any = None,
-    reference: float | None = None,
+    reference: Point | None = None,
     exposure: str | None = None,
     group: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the relative risk by level and lag. A dashed line marks the reference."""
-    _require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
+    require(result, DailyCountResults, "one city's results (for many, see plot_pooled_curve)")
     response = fitted_of(result).response(exposure, group)
     values = _levels(result, exposure, group, at)
     lags, reference = response.term.lag.lags, response.reference(reference)
@@ -151,8 +151,8 @@ def plot_effects(
     *,
     per: float | str = "iqr",
     level: float = 0.95,
-    at: float | None = None,
-    reference: float | None = None,
+    at: Point | None = None,
+    reference: Point | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each pollutant's and group's effect, side by side, as in ``effects``.
@@ -162,9 +162,9 @@ def plot_effects(
     """
     if isinstance(fits, DailyCountResults):
         fits = [without_error(run_of(fits)).example, fits] if fits.corrected else [fits]
-    _require(fits, list | tuple, "one city's results, or a list of them")
+    require(fits, list | tuple, "one city's results, or a list of them")
     for fit in fits:
-        _require(fit, DailyCountResults, "one city's results, or a list of them")
+        require(fit, DailyCountResults, "one city's results, or a list of them")
     increments = Increments(per, level, at, reference)
     by_fit = [[row.effect for row in run_of(fit).rows(increments)] for fit in fits]
     if len({tuple(each.increment for each in effects) for effects in by_fit}) != 1:
@@ -199,44 +199,3 @@ def plot_effects(
 
 def effects_size(effects: int, fits: int) -> tuple[float, float]:
     return 7.5, min(1.3 + effects * max(0.6, 0.25 * fits), 40)
-
-
-def plot_pooled_curve(
-    pooled: PooledResults,
-    *,
-    at: Any = None,
-    reference: float | None = None,
-    level: float = 0.95,
-    shrunken: bool = False,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw the pooled curve and its band, over each city's own curve or its ``shrunken`` one.
-
-    By default ``at`` spans the levels that at least a quarter of the cities have.
-    """
-    _require(pooled, PooledResults, "what tx.pool returns")
-    reference = pooled.curve([], reference).attrs["reference"]
-    cities = pooled.city_curves(reference, shrunken=shrunken).groupby("city", sort=False)
-    if at is None:
-        ends = cities["value"].min().quantile(0.25), cities["value"].max().quantile(0.75)
-        at = np.union1d(np.linspace(*ends, 200), [reference])
-    curve = pooled.curve(np.sort(np.ravel(at)), reference, level=level)
-    ax = axes(ax)
-    ax.axhline(1, color=GREY, linewidth=0.8)
-    _curve(ax, curve, BLUE, "Pooled")
-    shown = [city[city["value"].between(*curve["value"].iloc[[0, -1]])] for _, city in cities]
-    for index, city in enumerate(shown):
-        name = "Cities, shrunken" if shrunken else "Cities"
-        ax.plot(
-            city["value"], city["ratio"], color=GREY, linewidth=0.7,
-            alpha=float(np.clip(8 / len(shown), 0.25, 0.8)), label=None if index else name,
-        )  # fmt: skip
-    # A small city's wild tail should not flatten the pooled curve.
-    ratios = pd.concat(shown)["ratio"].quantile([0.02, 0.98])
-    low, high = min(ratios.min(), curve["lower"].min()), max(ratios.max(), curve["upper"].max())
-    ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
-    ax.ticklabel_format(axis="y", useOffset=False)
-    legend(ax)
-    effect = pooled.effect(at=reference, reference=reference)
-    title = ", ".join(filter(None, [effect.exposure, effect.group]))
-    return label(ax, title, f"Relative risk against {reference:.4g}\n({effect.lags})")

@@ -32,8 +32,6 @@ from tsexposure.series.error.exposure_model import ExposureModel
 from tsexposure.series.error.scales import LOG, SCALES
 from tsexposure.series.results import DailyCountResults, fitted_of
 
-_FEW_CITIES = 40  # more are set closer, in smaller type
-
 
 def _whole_calendar(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table with a blank row for each absent day, so that no line is drawn across a
@@ -283,55 +281,3 @@ def plot_lags(
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     kind = "Cumulative relative risk" if cumulative else "Relative risk"
     return label(ax, "Lag (days)", f"{kind}\n{table.attrs['change']}")
-
-
-def forest_size(cities: int) -> tuple[float, float]:
-    return 7.5, min(1.7 + (0.26 if cities <= _FEW_CITIES else 0.11) * cities, 60)
-
-
-def plot_forest(
-    pooled: PooledResults,
-    *,
-    per: float | None = None,
-    level: float = 0.95,
-    at: float | None = None,
-    reference: float | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw each city's effect and its shrunken value, then the pooled effect."""
-    asked: dict[str, Any] = {"per": per, "level": level, "at": at, "reference": reference}
-    cities, effect = pooled.cities(**asked), pooled.effect(**asked)
-    ax = axes(ax, forest_size(len(cities)))
-    rows, last = np.arange(len(cities)), len(cities) + 0.5
-    ax.axvline(1, color=GREY, linewidth=0.8)
-    errors = [cities["ratio"] - cities["lower"], cities["upper"] - cities["ratio"]]
-    ax.errorbar(
-        cities["ratio"], rows, xerr=errors, fmt="s", color=BLUE, markersize=4, label="Own estimate"
-    )
-    if pooled.method == "reml":
-        new = pooled.prediction(**asked)
-        ax.plot(
-            cities["shrunken_ratio"],
-            rows,
-            "o",
-            color=ORANGE,
-            fillstyle="none",
-            markersize=5,
-            label="Shrunken",
-        )
-        ax.plot(
-            [new.lower, new.upper], [last, last], "|:", color="black", label="Prediction interval"
-        )
-    ax.fill(
-        [effect.lower, effect.ratio, effect.upper, effect.ratio],
-        last + np.array([0, 0.4, 0, -0.4]),
-        "black",
-    )
-    ax.set_yticks([*rows, last], [*map(short, cities["city"]), "Pooled"], parse_math=False)
-    if len(cities) > _FEW_CITIES:
-        ax.tick_params(axis="y", labelsize=6.5, length=0)
-        ax.grid(axis="x", color="#e6e6e6", linewidth=0.6)
-    ax.set_ylim(last + 1, -1)
-    ax.ticklabel_format(axis="x", useOffset=False)
-    legend(ax)
-    return label(ax, f"{effect.measure} {effect.increment}", "")

@@ -19,11 +19,14 @@ import pandas as pd
 
 from tsexposure.comparison.compare import compare
 from tsexposure.comparison.plan import Plan, calibrates_by_default
-from tsexposure.errors import DataError
+from tsexposure.errors import DataError, OptionError
 from tsexposure.exposure.described import recipe
 from tsexposure.io.cells.dates import day_numbers, day_values
 from tsexposure.io.output import csv_text, inert
 from tsexposure.pooling.cities import fit_many
+from tsexposure.pooling.coefficients import PooledCoefficients
+from tsexposure.pooling.results import PooledResults
+from tsexposure.pooling.supplied import as_table
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.options import ABOUT_EFFECTS, ReportOptions
 from tsexposure.series.error.held_out import HeldOutError
@@ -89,6 +92,28 @@ def script_and_data(analysis: Analysis, options: ReportOptions) -> dict[str, str
         written=", ".join(["results", *(f"{name}={code(value)}" for name, value in given.items())]),
     )
     return files | {"analysis.py": script}
+
+
+def pooled_script(pooled: PooledCoefficients, options: ReportOptions) -> dict[str, str]:
+    """Return the same for coefficients that were fitted elsewhere."""
+    if isinstance(pooled, PooledResults):
+        raise OptionError(
+            "A folder has the data and a script that repeats the fits. So give it what fit_many "
+            "returns, with pooling=, moderators= and within=."
+        )
+    table, columns = as_table(pooled)
+    text, reading = _table("data", table, "")
+    arguments = {name: _Code(f"data[{own!r}]") for name, own in columns.items()}
+    call = _call("tx.pool_coefficients", [], arguments | {"method": pooled.method})
+    estimates = _call("tx.report.estimates_table", ["results"], options.given(*ABOUT_EFFECTS))
+    script = _SCRIPT.format(
+        version=__version__,
+        imports="",
+        reading=f"{reading}\ndata = data.set_index({table.columns[0]!r})",
+        fitting=f"results = {call}\ntable = {estimates}",
+        written=", ".join(["results", *(f"{n}={code(v)}" for n, v in options.given().items())]),
+    )
+    return {"data.csv": text, "analysis.py": script}
 
 
 def _held_out(error: HeldOutError, number: int, files: dict[str, str]) -> str:

@@ -11,8 +11,10 @@ import pandas as pd
 
 from tsexposure.comparison.results import row_words
 from tsexposure.errors import listing
+from tsexposure.pooling.results import PooledResults
+from tsexposure.pooling.runs import PooledRun, pool_runs
 from tsexposure.present.effects import Effect, effect_columns
-from tsexposure.present.tables import Table, percent_text, span
+from tsexposure.present.tables import Table, percent_text, pvalue_text, span
 from tsexposure.report.analysis import Analysis, MainModel
 from tsexposure.report.document import Part, Picture
 from tsexposure.report.entries import Entry, error_headings, grouped, without_repeats
@@ -43,11 +45,13 @@ def checks(analysis: Analysis) -> list[Part]:
     leading = [own[0] for own in grouped(models, lambda model: model.entries[0].outcome)]
     models = leading if by else models
     found: dict[str, dict[str, Verdict]] = {}
-    intervals = []
+    intervals, pools = [], []
     for model in models:
         entry = _checked(model, error)
         whose = f"{entry.outcome} on {entry.row.exposure}" if len(models) > 1 else ""
-        intervals.append((entry, _check(model, entry, whose, found)))
+        effects, own = _check(model, entry, whose, found)
+        intervals.append((entry, effects))
+        pools += [(entry, own)] * analysis.pooled
     pictures: list[Part] = []
     for model in [] if by else leading:
         whose = row_words(_checked(model, error).row) if plan else error
@@ -61,6 +65,7 @@ def checks(analysis: Analysis) -> list[Part]:
     return [
         _verdict_table(found, error),
         _interval_table(intervals, error, analysis.account),
+        *([_heterogeneity_table(pools, error, analysis.account)] if pools else []),
         *pictures,
     ]
 
@@ -71,9 +76,9 @@ def _checked(model: MainModel, error: str) -> Entry:
 
 def _check(
     model: MainModel, entry: Entry, whose: str, found: dict[str, dict[str, Verdict]]
-) -> dict[str, Effect]:
+) -> tuple[dict[str, Effect], dict[str, PooledResults]]:
     """Add each city's verdicts to ``found``, and return the entry's effect under each covariance,
-    pooled just as the entry is."""
+    pooled just as the entry is; and those poolings."""
     row, largest = entry.row, model.run(model.errors[-1])
     run = model.run(row.error)
     kinds = _STACKED_KINDS if run.request.settings.series else _KINDS
@@ -91,13 +96,36 @@ def _check(
         name = " in ".join(part for part in (whose, str(city)) if part)
         for check, verdict in _verdicts(result, by_kind, se, largest.results.get(city)).items():
             found.setdefault(check, {})[name] = verdict
-    effects = {}
+    effects, pools = {}, {}
     for kind, own in fits.items():
-        rows = model.stage.pool([Run(run.request, own)])[0].rows(model.increments)
-        effects[kind] = next(
-            r.effect for r in rows if (r.exposure, r.group) == (row.exposure, row.group)
-        )
-    return effects
+        (again,) = pool_runs(model.stage, [Run(run.request, own, results=run.results)])
+        rows = again.rows(model.increments)
+        index = [(each.exposure, each.group) for each in rows].index((row.exposure, row.group))
+        effects[kind] = rows[index].effect
+        if isinstance(again, PooledRun):
+            pools[kind] = again.pools[index]
+    return effects, pools
+
+
+def _heterogeneity_table(
+    pools: Sequence[tuple[Entry, dict[str, PooledResults]]], error: str, account: Account
+) -> Table:
+    kinds, lines, numbers = _STACKED_KINDS if account.series else _KINDS, [], []
+    for entry, own in pools:
+        lines.append({"Outcome": entry.outcome, "Change in exposure": entry.change})
+        for kind, each in own.items():
+            lines[-1][kinds[kind]] = f"{each.q:.1f} ({pvalue_text(each.q_pvalue)}); {each.i2:.0%}"
+            numbers.append(
+                {"outcome": entry.outcome, "change": entry.change, "cov_type": kind or "default"}
+                | {name: getattr(each, name) for name in ("q", "q_df", "q_pvalue", "i2")}
+            )
+    caption = f"Cochran's Q with its p-value, and I-squared, under the same covariances ({error})."
+    footnote = (
+        "Trust the spectral one. With a spiky exposure WEAVE finds differences between cities that "
+        "are not there, and with autocorrelated counts so does the quasi-Poisson one."
+    ) * (not account.series)
+    shown = without_repeats(pd.DataFrame(lines), 1)
+    return Table("heterogeneity", caption, shown, pd.DataFrame(numbers), footnote)
 
 
 def _verdicts(

@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from tsexposure.pooling.results import cities_text
 from tsexposure.pooling.runs import PooledRun
 from tsexposure.present.tables import Table, joined
 from tsexposure.report.analysis import Analysis, MainModel
@@ -24,9 +23,12 @@ from tsexposure.report.entries import (
 )
 from tsexposure.report.figures import curves
 from tsexposure.report.figures import daily as plots
+from tsexposure.report.figures.pooled import plot_pooled_curve
+from tsexposure.report.sections.cities import city_parts, heterogeneity_parts, minimum_parts
 from tsexposure.report.sections.estimates import estimates_picture
 from tsexposure.series.effects.response import FIELDS, Response
 from tsexposure.series.summary import shape_tests
+from tsexposure.series.terms.term import MINIMUM, point_words
 
 _NUMBERS = ["error_fraction", *FIELDS]
 _MOST_LINES = 12  # more lags are drawn along an axis
@@ -53,7 +55,7 @@ def detail_sections(analysis: Analysis) -> dict[str, list[Part]]:
         whose = f"For {model.entries[0].outcome} on {model.entries[0].row.exposure}. " * compared
         for heading, parts in found.items():
             sections.setdefault(heading, []).extend(
-                replace(p, caption=whose + p.caption) for p in parts
+                p if isinstance(p, str) else replace(p, caption=whose + p.caption) for p in parts
             )
     return sections
 
@@ -86,24 +88,31 @@ def _curve_parts(model: MainModel, units: Mapping[str, str]) -> list[Table | Pic
         term = response.term
         if term.straight:
             continue
-        reference = response.reference(model.reference) if term.curved else response.spread.low
+        centre = response.reference(model.reference) if term.curved else response.spread.low
+        reference = response.point(centre)
         if (first := response.short_curve(None, reference, level)) is not None:
             curve_of = partial(
-                Response.curve, at=first["value"], reference=reference, lag=None, level=level
+                Response.curve,
+                at=[*map(response.point, first["value"])],
+                reference=reference,
+                lag=None,
+                level=level,
             )
             entries = [
                 e.having(level=f"{e.values['value']:.4g}") for e in _entries(model, index, curve_of)
             ]
-            against = f"{reference:.4g} {units.get(term.pollutant, '')}".strip()
+            unit = "" if response.over_percentiles else units.get(term.pollutant, "")
+            against = f"{point_words(reference)} {unit}".strip()
             caption = (
                 f"The relative risk ({interval_words(entries)}) at the 5th, 25th, 50th, 75th and "
                 f"95th percentiles of {response.title}, against {against}; {term.lag}."
             )
-            keys, numbers = {"level": term.pollutant}, ["value", *_NUMBERS]
+            heading = "Percentile" if response.over_percentiles else term.pollutant
+            keys, numbers = {"level": heading}, ["value", *_NUMBERS]
             parts.append(by_error("curve", caption, entries, keys, as_ratio, numbers))
         subject, which = _subject(model, index)
         if model.stage.by:
-            draw = partial(curves.plot_pooled_curve, subject, reference=reference, level=level)
+            draw = partial(plot_pooled_curve, subject, reference=reference, level=level)
             caption = f"The pooled curve of {response.title}, over the cities' own ({error})."
         else:
             draw = partial(curves.plot_curve, subject, reference=reference, level=level, **which)
@@ -113,6 +122,9 @@ def _curve_parts(model: MainModel, units: Mapping[str, str]) -> list[Table | Pic
             draw = partial(curves.plot_surface, subject, reference=reference, **which)
             caption = f"The effect of {response.title} by level and lag ({error})."
             parts.append(Picture("surface", caption, draw))
+        asked = {each.name: each for each in model.runs[0].request.settings.pollutants}
+        if term.curved and (asked[term.pollutant].by_percentiles or model.reference == MINIMUM):
+            parts += minimum_parts(subject, which, f"of {response.title} ({error})", level)
     return parts
 
 
@@ -163,22 +175,12 @@ def _city_parts(model: MainModel, units: Mapping[str, str]) -> list[Table | Pict
     run, level = model.runs[-1], model.increments.level
     if not isinstance(run, PooledRun):
         return []
-    parts: list[Table | Picture] = []
+    parts: list[Any] = []
     for pooled, response in zip(run.pools, run.responses, strict=True):
         asked: dict[str, Any] = model.increments.of(response)._asdict() | {"level": level}
-        cities, effect = pooled.cities(**asked), pooled.effect(**asked)
+        effect = pooled.effect(**asked)
         change = increment_words(effect, units.get(response.term.pollutant))
         which = f"{joined(change, effect.lags, effect.group)} ({run.error})"
-        draw = partial(plots.plot_forest, pooled, **asked)
-        caption = f"Each city's relative risk and the pooled one, {which}."
-        parts.append(Picture("cities", caption, draw, plots.forest_size(len(cities))))
-        caption = f"Each city's relative risk, {which}. I-squared is {pooled.i2:.0%}."
-        parts.append(
-            Table("cities", caption, cities_text(cities, effect, str(model.stage.by)), cities)
-        )
-        if len(pooled.params) > len(pooled.between):
-            slopes = pooled.tidy(level=level)
-            shown = slopes.set_index("term").map("{:.3g}".format).reset_index()
-            caption = f"The moderators of {response.title} ({run.error}): {pooled.moderation()}."
-            parts.append(Table("moderators", caption, shown, slopes))
+        parts += city_parts(pooled, asked, which, str(model.stage.by))
+        parts += heterogeneity_parts(pooled, f" of {response.title} ({run.error})", level)
     return parts

@@ -8,11 +8,16 @@ from tsexposure.comparison.plan import Plan
 from tsexposure.errors import listing
 from tsexposure.formula.design import split_formula, term_names
 from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
+from tsexposure.pooling.few_days import REMEDIED
+from tsexposure.pooling.groups import read_groups
+from tsexposure.pooling.moderators import moderator_names, read_moderators
+from tsexposure.pooling.pool import SHARED_ASSUMPTION
 from tsexposure.present.effects import MOST_FOR_A_SANDWICH
 from tsexposure.present.tables import span
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.entries import Entry, grouped
 from tsexposure.report.options import ReportOptions
+from tsexposure.report.sections.attributable import from_shrunken
 from tsexposure.report.sections.error_methods import error_paragraph
 from tsexposure.report.sections.stacked import regression_words
 from tsexposure.series.effects.account import Account
@@ -107,7 +112,7 @@ def methods_text(analysis: Analysis, options: ReportOptions) -> str:
     paragraphs = [
         design,
         error_paragraph(analysis.requests, account),
-        _reporting(fitted, account, options, fixed=bool(settings.dispersion)),
+        _reporting(fitted, account, options, settings),
     ]
     return "\n\n".join(" ".join(sentences) for sentences in paragraphs)
 
@@ -202,17 +207,43 @@ def _people(model: Settings) -> list[str]:
     return sentences
 
 
+def pooling_sentences(method: str, groups: int, moderators: list[str]) -> list[str]:
+    kind = "fixed-effects meta-analysis"
+    if method != "fixed":
+        restricted = "restricted " * (method == "reml")
+        kind = f"random-effects meta-analysis, with {restricted}maximum likelihood"
+    sentences = [f"The cities' estimates were pooled by {kind} (Viechtbauer 2010)."]
+    if groups:
+        sentences.append(
+            f"The cities were nested in {groups:,} groups, with a random effect at each level."
+        )
+    if moderators:
+        sentences.append(
+            f"They were regressed on {in_a_sentence(moderators)}, and are given at the "
+            "moderators' means."
+        )
+    return sentences
+
+
 def _pooling(analysis: Analysis, fitted: Sequence[Entry]) -> list[str]:
     stage, cities, sentences = analysis.stage, analysis.account.cities, []
     if analysis.pooled:
-        kind = "fixed-effects meta-analysis"
-        if stage.method == "reml":
-            kind = "random-effects meta-analysis, with restricted maximum likelihood"
-        sentences.append(f"The cities' estimates were pooled by {kind} (Viechtbauer 2010).")
-    if stage.moderators is not None:
-        sentences.append(
-            "They were regressed on the moderators, and are given at the moderators' means."
-        )
+        groups = read_groups(stage.within, cities, {}, stage.method, stage.by) or []
+        moderators = read_moderators(stage.moderators, cities, stage.by)
+        sentences += pooling_sentences(stage.method, len(set(groups)), moderator_names(moderators))
+        if any(each.by_percentiles for each in analysis.requests[0].settings.pollutants):
+            sentences.append(
+                "Each city's knots lay at its own percentiles. The pooled curve is on the cities' "
+                "mean distribution, and each shrunken curve on its city's own."
+            )
+        if any(REMEDIED in note for note in analysis.notes):
+            sentences.append(
+                "Where the places had too few events to pool their own estimates, each one's was "
+                "taken one step from the slope of all of them together, with a quasi-Poisson "
+                "variance at that slope."
+            )
+        if any(SHARED_ASSUMPTION in note for note in analysis.notes):
+            sentences.append("The cities shared one assumption about the error.")
     missing = dict.fromkeys(city for entry in fitted for city in entry.row.missing)
     if wholly := [city for city in missing if city not in cities]:
         sentences.append(
@@ -224,7 +255,7 @@ def _pooling(analysis: Analysis, fitted: Sequence[Entry]) -> list[str]:
 
 
 def _reporting(
-    fitted: Sequence[Entry], account: Account, options: ReportOptions, *, fixed: bool
+    fitted: Sequence[Entry], account: Account, options: ReportOptions, model: Settings
 ) -> list[str]:
     sentences = [
         f"Effects are given as percent changes and relative risks {_increments(fitted)}, with "
@@ -239,7 +270,7 @@ def _reporting(
         if own[0][0] == "model":
             scaled = (
                 "take the dispersion as 1, and"
-                if fixed
+                if model.dispersion
                 else "are scaled by the dispersion, and take"
             )
             how = f"{scaled} the {account.row}s as independent"
@@ -255,7 +286,13 @@ def _reporting(
             f"A bias analysis divided each uncorrected main slope by {options.bias}{shared}, and "
             "combined that uncertainty with the slope's own."
         )
-    if options.attributable is not None:
+    if options.attributable is not None and from_shrunken(model, len(account.cities)):
+        sentences.append(
+            "Attributable cases come from each city's shrunken effect, in the forward perspective "
+            "(Gasparrini and Leone 2014). Their intervals are from joint draws of all the cities' "
+            "coefficients."
+        )
+    elif options.attributable is not None:
         sentences.append(
             f"Attributable cases compare each {account.period}'s risk with its risk had the levels "
             "never exceeded the reference, in the backward perspective (Gasparrini and Leone 2014)."

@@ -1,15 +1,13 @@
-"""What a report adds on request: other trends, a bias analysis and attributable cases."""
+"""What a report adds on request: other trends and a bias analysis."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import pandas as pd
 
-from tsexposure.errors import DataError, collected_warnings
-from tsexposure.present.effects import Effect
+from tsexposure.errors import DataError
 from tsexposure.present.tables import Table
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.document import Part
@@ -29,11 +27,7 @@ from tsexposure.report.entries import (
 )
 from tsexposure.report.sections.estimates import estimates_picture
 from tsexposure.series.effects.bias import BiasAnalysis, Departures
-from tsexposure.series.runs import Run
 from tsexposure.series.setup.settings import Request
-
-_CASES = ["error_fraction", "cases", "cases_lower", "cases_upper", "total"]
-_MOST_DOUBTS = 2  # from one fit's cities
 
 
 def trend_parts(analysis: Analysis, trend: Sequence[float]) -> tuple[list[Part], list[str]]:
@@ -99,48 +93,3 @@ def bias_parts(analysis: Analysis, bias: BiasAnalysis) -> tuple[list[str], list[
     table = Table("bias-analysis", caption, shown, numbers, footnote(entries))
     one_effect = len(main) == len({row.error for row in main})
     return [line] if one_effect else [], [table, *bias.doubts(Departures.of(in_one_model))]
-
-
-def attributable_parts(analysis: Analysis, levels: Mapping[str, float]) -> list[Part]:
-    """Return the cases above each pollutant's level, in all groups together, and any doubts."""
-    entries, doubts = [], list[str]()
-    for model in analysis.models:
-        for entry, *_ in alike(model.entries, "exposure", "error"):
-            row, name = entry.row, entry.row.exposure
-            if name not in levels:
-                continue
-            above = f"{name} above {levels[name]:g} {analysis.units.get(name, '')}".strip()
-            entries.append(entry.having(above=f"{above} ({row.effect.lags})"))
-            if row.fitted:
-                with collected_warnings() as told:
-                    cases = _cases(model.run(row.error), name, levels[name], row.effect.level)
-                entries[-1], doubts = entries[-1].having(**cases), doubts + told[:_MOST_DOUBTS]
-    caption = (
-        f"The cases attributable to levels above a reference ({interval_words(entries)}), and "
-        f"their share of all cases on the {analysis.account.period}s fitted."
-    )
-    keys = {"outcome": "Outcome", "above": "Levels"}
-    return [
-        by_error("attributable", caption, entries, keys, _as_cases, _CASES),
-        *dict.fromkeys(doubts),
-    ]
-
-
-def _cases(run: Run, exposure: str, reference: float, level: float) -> dict[str, float]:
-    """Return the cases summed over any cities, whose estimates are independent."""
-    found = [
-        result.attributable(reference, exposure=exposure, level=level)
-        for result in run.results.values()
-    ]
-    cases = sum(each.cases for each in found)
-    return {
-        "cases": cases,
-        "cases_lower": cases - math.hypot(*(each.cases - each.cases_lower for each in found)),
-        "cases_upper": cases + math.hypot(*(each.cases_upper - each.cases for each in found)),
-        "total": sum(each.total for each in found),
-    }
-
-
-def _as_cases(entry: Entry, like: Effect) -> str:
-    cases, lower, upper, total = (entry.values[name] for name in _CASES[1:])
-    return f"{cases:,.0f} ({lower:,.0f} to {upper:,.0f}); {cases / total:.2%}"

@@ -42,7 +42,12 @@ class Account:
         runs = list(runs)
         fits = [each for run in runs for each in run.values()]
         corrected = [run for run in runs if any(each.corrected for each in run.values())]
-        terms = [term for each in fits for term in each.terms if not term.straight]
+        shapes = [
+            (term.pollutant, str(asked.shape if asked.by_percentiles else term.shape))
+            for each in fits
+            for term, asked in zip(each.terms, each.request.settings.pollutants, strict=True)
+            if not term.straight
+        ]
         unused = [set(each.unused_terms) for each in fits] or [set()]
         stacks = [each.stacked for each in fits if each.stacked]
         clusters = [each.freedom.clusters for each in fits if each.freedom.clusters]
@@ -53,7 +58,7 @@ class Account:
             nobs=_distinct(each.nobs for each in fits),
             dates=max(fits, key=lambda each: each.nobs).dates if fits else None,
             uncorrected=_distinct(c for run in corrected for c in run if not run[c].corrected),
-            shapes=_distinct((term.pollutant, str(term.shape)) for term in terms),
+            shapes=_distinct(shapes),
             unused_terms=sorted(set.intersection(*unused)),
             suppressed=any(each.suppressed for each in fits),
             cov_lags=_distinct((each.cov_type, each.cov_lags) for each in fits),

@@ -22,13 +22,14 @@ from tsexposure.present.effects import critical_value
 from tsexposure.present.notebook import one_row
 from tsexposure.series.correction.kinds import CALIBRATED
 from tsexposure.series.effects.fitted import Fitted
-from tsexposure.series.error.levels import Levels, UncertainLevel
+from tsexposure.series.error.levels import Level, Levels, UncertainLevel
 from tsexposure.series.error.objections import MOST_NOT_POSITIVE
 from tsexposure.series.estimation import Estimate
+from tsexposure.series.terms.personal import PersonalFactor
 from tsexposure.series.terms.term import ExposureTerm
 
 _MOST_CASES = 0.75
-_SIDES = {"above": "above", "below": "below", "both": "above or below"}
+SIDES = {"above": "above", "below": "below", "both": "above or below"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +72,10 @@ class Attributable:
         """The upper limit of its interval."""
         return self.cases_upper / self.total
 
+    @property
+    def _levels(self) -> str:
+        return f"{self.exposure} {SIDES[self.side]} {self.reference:g}"
+
     def __str__(self) -> str:
         whole = ""
         if self.table_total > self.total + 0.5:
@@ -82,16 +87,13 @@ class Attributable:
             f"{self.cases:,.0f} of {self.total:,.0f} cases ({100 * self.level:g}% CI "
             f"{self.cases_lower:,.0f} to {self.cases_upper:,.0f}), or {self.fraction:.2%} "
             f"({self.fraction_lower:.2%} to {self.fraction_upper:.2%}), are attributable to "
-            f"{self.exposure} {_SIDES[self.side]} {self.reference:g}, {self.lags}"
-            + (f", {self.group}" if self.group else "")
-            + whole
+            f"{self._levels}, {self.lags}" + (f", {self.group}" if self.group else "") + whole
         )
 
     def _repr_html_(self) -> str:
-        levels = f"{self.exposure} {_SIDES[self.side]} {self.reference:g}"
         share = f"{self.fraction:.2%} ({self.fraction_lower:.2%} to {self.fraction_upper:.2%})"
         cells = {
-            "Attributable to": ", ".join(filter(None, [levels, self.lags, self.group])),
+            "Attributable to": ", ".join(filter(None, [self._levels, self.lags, self.group])),
             "Cases": f"{self.cases:,.0f} of {self.total:,.0f}",
             f"{100 * self.level:g}% CI": f"{self.cases_lower:,.0f} to {self.cases_upper:,.0f}",
             "Share": share,
@@ -131,14 +133,24 @@ def exposed(solved: Estimate, asked: CasesAsked) -> Exposed:
     return Exposed(counts, _log_ratio(solved, asked), np.nansum(solved.layout.counts[dropped]))
 
 
-def excess_functions(term: ExposureTerm, asked: CasesAsked) -> Hinges:
+def excess_functions(term: ExposureTerm, reference: float, side: str) -> Hinges:
     sides = {"above": Hinges.above, "below": Hinges.below, "both": Hinges.relative_to}
-    return sides[asked.side](term.functions, asked.reference)
+    return sides[side](term.functions, reference)
+
+
+def daily_excess(level: Level, personal: PersonalFactor | None, functions: Hinges) -> Array:
+    """Return unbiased estimates of these functions (rows) of each calendar day's true level."""
+    if isinstance(level, UncertainLevel):
+        excess = level.unbiased(functions).value
+        excess = np.where(np.isnan(excess), level.expected(functions).value, excess)
+    else:
+        excess = functions(level.mean)
+    return excess * personal.mean if personal else excess
 
 
 def check_asked(asked: CasesAsked, *, anywhere: bool) -> None:
     """Refuse an unknown side, or a reference below zero unless it may lie ``anywhere``."""
-    check_choice("side", asked.side, _SIDES)
+    check_choice("side", asked.side, SIDES)
     check_number("reference", asked.reference, at_least=-np.inf if anywhere else 0)
 
 
@@ -218,14 +230,7 @@ def _log_ratio(solved: Estimate, asked: CasesAsked) -> Callable[[Array], tuple[A
 
         return of_average_risks
 
-    functions = excess_functions(term, asked)
-    if isinstance(level, UncertainLevel):
-        excess = level.unbiased(functions).value
-        excess = np.where(np.isnan(excess), level.expected(functions).value, excess)
-    else:
-        excess = functions(level.mean)
-    if actual.personal:
-        excess = excess * actual.personal.mean
+    excess = daily_excess(level, actual.personal, excess_functions(term, reference, side))
     none = np.zeros(len(level.mean))
     columns = actual.sums.columns(
         [excess[each.function] if each.term == index else none for each in actual.sums.strands]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import SANDWICHES
+from tsexposure.core.pooling import root
 from tsexposure.errors import OptionError, check_number
 from tsexposure.present.effects import (
     MOST_FOR_A_SANDWICH,
@@ -22,12 +23,13 @@ from tsexposure.present.effects import (
     wald_test,
 )
 from tsexposure.series.effects.fitted import Fitted
+from tsexposure.series.effects.minimum import DRAWS, generator, minimum
 from tsexposure.series.effects.response import (
     FIELDS,
     Change,
 )
 from tsexposure.series.effects.rows import Increments, change_columns
-from tsexposure.series.terms.term import places
+from tsexposure.series.terms.term import Point, places
 
 
 class Effects(ABC):
@@ -53,8 +55,8 @@ class Effects(ABC):
         level: float = 0.95,
         exposure: str | None = None,
         group: Any = None,
-        at: float | None = None,
-        reference: float | None = None,
+        at: Point | None = None,
+        reference: Point | None = None,
     ) -> Effect:
         """Return the relative risk for more of the pollutant, summed over its lags.
 
@@ -69,7 +71,8 @@ class Effects(ABC):
             A pollutant and a group of the modifier, where there is a choice.
         at, reference
             Two levels to compare, in place of ``per``. A curve needs them. The reference is by
-            default the median.
+            default the median. On a curve either may be a percentile of the readings, such as
+            ``"99%"``, or ``"minimum"`` for the level of least risk.
 
         Returns
         -------
@@ -93,8 +96,8 @@ class Effects(ABC):
         per: float | str = "iqr",
         *,
         level: float = 0.95,
-        at: float | None = None,
-        reference: float | None = None,
+        at: Point | None = None,
+        reference: Point | None = None,
     ) -> pd.DataFrame:
         """Return one row for each pollutant and group, with its ``change`` in words.
 
@@ -162,8 +165,8 @@ class Effects(ABC):
         cumulative: bool = False,
         exposure: str | None = None,
         group: Any = None,
-        at: float | None = None,
-        reference: float | None = None,
+        at: Point | None = None,
+        reference: Point | None = None,
     ) -> pd.DataFrame:
         """Return the effect at each lag or, with ``cumulative``, up to each lag. The rest is as in
         ``effect``."""
@@ -173,7 +176,7 @@ class Effects(ABC):
     def curve(
         self,
         at: Any = None,
-        reference: float | None = None,
+        reference: Point | None = None,
         lag: int | None = None,
         *,
         level: float = 0.95,
@@ -187,6 +190,27 @@ class Effects(ABC):
         of one ``lag``.
         """
         return self._record.response(exposure, group).curve(at, reference, lag, level)
+
+    def minimum(
+        self,
+        *,
+        level: float = 0.95,
+        exposure: str | None = None,
+        group: Any = None,
+        draws: int = DRAWS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return one row with the ``value`` and the ``percentile`` at which a curve is lowest.
+
+        The curve is summed over its lags, and searched at percentiles 1 to 99. ``lower`` and
+        ``upper`` are the limits of the value among so many ``draws`` of the curve. A ``note`` says
+        when the minimum or its interval reaches either end.
+        """
+        response = self._record.response(exposure, group)
+        beta, cov = response.summed
+        noise = root(cov) @ generator(draws, seed).standard_normal((len(beta), int(draws)))
+        found = minimum(response.term, beta, beta[:, None] + noise, level)
+        return pd.DataFrame([found], [response.title])
 
     def _test(self, contrasts: Array) -> WaldTest:
         fit = self._record

@@ -28,6 +28,19 @@ class Stacked(NamedTuple):
     events: float
 
 
+class Spikes(NamedTuple):
+    """How far an effect rests on a few days of high exposure, which matters when it is pooled.
+
+    With x the exposure less its regression on the other terms, mu the fitted counts, I the sum of
+    mu x^2, K that of mu x^3 and phi the dispersion, ``skew`` is sqrt(phi) K / I^1.5. ``days`` is
+    I^2 over the sum of (mu x^2)^2, the number of equal days that would hold as much. For a
+    curve it is the number of summed coefficients over the sum of their squared leverages.
+    """
+
+    skew: float
+    days: float
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """The exposure's coefficients, and the facts of their fit. Nothing here grows with the rows."""
@@ -39,11 +52,13 @@ class Fitted:
     exposure_cov: Array
     freedom: Freedom
     recovered: list[Recovered]  # if held-out monitors measured that
+    spikes: list[list[Spikes]]  # as the spreads are; empty for many series
     stacked: Stacked | None
     cov_lags: int | None
     correction: str  # its label
     error_fractions: dict[str, float]  # NaN for an error that is no share of the readings
     signal_lags: int | None  # the true level's autocorrelations that were estimated, if known
+    scale: float
     nobs: int
     period: str  # what a row is called
     dates: tuple[str, str]  # the first and the last
@@ -136,6 +151,9 @@ class Fitted:
             lambda rows: (rows @ beta, rows @ cov @ rows.T),
             freedom=self.freedom.of(own, len(self.beta)),
         )
+
+    def spikes_at(self, term: int, group: int) -> Spikes | None:
+        return self.spikes[term][group] if self.spikes else None
 
     def response(self, exposure: str | None, group: Any) -> Response:
         return self.response_at(self.which_term(exposure), self.which_group(group))

@@ -3,6 +3,7 @@ pooled."""
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -23,8 +24,9 @@ from tsexposure.errors import (
 )
 from tsexposure.present.effects import Effect, WaldTest, increment, wald_test
 from tsexposure.series.effects.freedom import NORMAL, Freedom
+from tsexposure.series.effects.minimum import levels_at, lowest
 from tsexposure.series.terms.shapes import Shape
-from tsexposure.series.terms.term import ExposureTerm, places
+from tsexposure.series.terms.term import MINIMUM, ExposureTerm, Point, places
 
 USUAL_PER = 10
 _GRID = 101
@@ -81,8 +83,8 @@ class Increment(NamedTuple):
     """The arguments of ``effect`` that say what an effect is for: ``per`` units, or two levels."""
 
     per: float | None = None
-    at: float | None = None
-    reference: float | None = None
+    at: Point | None = None
+    reference: Point | None = None
 
     @classmethod
     def usual(cls, shape: Shape, spread: Spread, per: Any, at: Any, reference: Any) -> Increment:
@@ -94,7 +96,14 @@ class Increment(NamedTuple):
         if at is None:
             lower = spread.lower_quartile
             return cls(None, spread.upper_quartile, lower if reference is None else reference)
-        return cls(None, check_number("at", at), spread.median if reference is None else reference)
+        at = at if isinstance(at, str) else check_number("at", at)
+        return cls(None, at, spread.median if reference is None else reference)
+
+    @classmethod
+    def of_percentiles(cls, at: Point | None, reference: Point | None) -> Increment:
+        """Return the same for cities whose curves are pooled over percentiles."""
+        usual = "25%" if at is None else "50%"
+        return cls(None, "75%" if at is None else at, usual if reference is None else reference)
 
 
 @dataclass(frozen=True)
@@ -121,22 +130,60 @@ class Response:
     def title(self) -> str:
         return f"{self.term.label} {self.term.group_words(self.group)}".strip()
 
-    def change(self, per: float | str | None, at: float | None, reference: float | None) -> Change:
+    @property
+    def over_percentiles(self) -> bool:
+        """Whether the curve's levels are percentiles, which differ in each city's readings."""
+        return self.term.shape._over_percentiles
+
+    @property
+    def summed(self) -> tuple[Array, Array]:
+        """The coefficients of the curve summed over its lags, and their covariance."""
+        return self.reduce(self._by_function(self.term.basis.sum(axis=0)))
+
+    def level(self, name: str, point: Any) -> float:
+        """Return the level that the argument of this name asks for."""
+        if not isinstance(point, str):
+            value = check_number(name, point)
+            if self.over_percentiles:
+                raise OptionError(
+                    f"Each city has its knots at its own percentiles of {self.term.pollutant}, so "
+                    f"the pooled curve is one over percentiles, and {name}={value:g} is no one "
+                    "point on it. For a level, name a city (city= of a pooled result). For the "
+                    f'pooled curve, give a percentile, such as {name}="90%" (--{name} 90%).'
+                )
+            return value
+        if point == MINIMUM:
+            return float(lowest(self.term, self.summed[0])[0])
+        if not (re.fullmatch(r"\d+(\.\d+)? ?%", point) and float(point[:-1]) <= 100):
+            raise OptionError(
+                f'{name} must be a finite number or, for a curve, a percentile such as "99%" or '
+                f'"minimum"; found {point!r}.'
+            )
+        return float(levels_at(self.term, float(point[:-1])))
+
+    def point(self, level: float) -> Point:
+        """Return the argument that asks for one of the curve's levels."""
+        return f"{level:g}%" if self.over_percentiles else level
+
+    def change(self, per: float | str | None, at: Point | None, reference: Point | None) -> Change:
         term = self.term
         if at is not None:
             if per is not None:
                 raise OptionError("Give either per= or at=, but not both.")
-            at, reference = check_number("at", at), self.reference(reference)
+            at, reference = self.level("at", at), self.reference(reference)
             self.check_range([at, reference])
             weights = term.functions.relative_to(reference)(np.array([at]))[:, 0]
             if at == reference:  # rounding would leave a tiny effect with a tinier variance
                 weights[:] = 0
-            return Change(weights, 1, term.change_words(at, reference))
+            return Change(weights, 1, term.change_words(self.point(at), self.point(reference)))
         if term.curved:
+            high, low = (
+                f'"{each}"' if isinstance(each, str) else f"{each:.3g}"
+                for each in self.usual_increment()[1:]
+            )
             raise OptionError(
                 f"The effect of {term.pollutant} is a curve, which has no one effect per unit. "
-                f"Give two levels, as in effect(at={self.spread.upper_quartile:.3g}, reference="
-                f"{self.spread.lower_quartile:.3g}), or ask for curve()."
+                f"Give two levels, as in effect(at={high}, reference={low}), or ask for curve()."
             )
         if reference is not None:
             raise OptionError("reference= is the level that at= is compared with; give both.")
@@ -158,17 +205,20 @@ class Response:
     def usual_increment(self, per: Any = None, at: Any = None, reference: Any = None) -> Increment:
         if self.pooled and isinstance(per, str) and not self.term.curved:
             increment(per, None)  # which says why cities have no interquartile range
+        if self.over_percentiles:
+            return Increment.of_percentiles(at, reference)
         return Increment.usual(self.term.shape, self.spread, per, at, reference)
 
-    def reference(self, reference: float | None) -> float:
+    def reference(self, reference: Point | None) -> float:
         if reference is None and np.isnan(self.spread.median):
             raise OptionError("This result was stored without its median, so give reference=.")
-        return self.spread.median if reference is None else check_number("reference", reference)
+        return self.spread.median if reference is None else self.level("reference", reference)
 
-    def extrapolation(self, levels: Iterable[float | None]) -> str:
+    def extrapolation(self, levels: Iterable[Point | None]) -> str:
         """Return a warning on those of these levels that lie beyond the readings, if any do."""
         low, high = self.spread.ends
-        beyond = [f"{each:g}" for each in levels if each is not None and not low <= each <= high]
+        numbers = (each for each in levels if not isinstance(each, str | None))
+        beyond = [f"{each:g}" for each in numbers if not low <= each <= high]
         if not beyond:
             return ""
         return (
@@ -229,11 +279,13 @@ class Response:
             return None
         return self.lag_effects(self.change(*asked), level, cumulative=False)
 
-    def short_curve(self, at: Any, reference: float | None, level: float) -> pd.DataFrame | None:
+    def short_curve(self, at: Any, reference: Point | None, level: float) -> pd.DataFrame | None:
         """Return the curve at these levels or else at five percentiles, or None for a slope."""
         if not (self.term.curved or at):
             return None
-        return self.curve(at or list(self.spread[2:-1]), reference, None, level)
+        return self.curve(
+            at or [self.point(each) for each in self.spread[2:-1]], reference, None, level
+        )
 
     def grid(self) -> Array:
         """Return levels across the readings, with any corner of the curve."""
@@ -244,13 +296,13 @@ class Response:
         return np.union1d(np.linspace(low, high, _GRID), np.clip(corners, low, high))
 
     def curve(
-        self, at: Any, reference: float | None, lag: int | None, level: float
+        self, at: Any, reference: Point | None, lag: int | None, level: float
     ) -> pd.DataFrame:
         term, reference = self.term, self.reference(reference)
         if at is None:
             values = np.union1d(self.grid(), [reference])
         else:
-            values = np.array([check_number("at", each) for each in as_list(at)])
+            values = np.array([self.level("at", each) for each in as_list(at)])
         self.check_range(list(dict.fromkeys([*values, reference])))
         by_lag = term.basis.sum(axis=0)
         if lag is not None:
@@ -268,10 +320,16 @@ class Response:
     def nests_line(self) -> bool:
         """Whether the curve has a straight line as a special case, which can then be tested."""
         term, spread = self.term, self.spread
-        return term.curved and term.places.shape[1] > 1 and term.nearest_line(*spread.ends)[1]
+        curved = term.curved and not self.over_percentiles
+        return curved and term.places.shape[1] > 1 and term.nearest_line(*spread.ends)[1]
 
     def bends(self) -> Array:
         """Return the combinations of the coefficients that a straight line makes zero."""
+        if self.over_percentiles:
+            raise OptionError(
+                "On each city's own knots a straight line has other coefficients, so the pooled "
+                "curve has no test of linearity. Give the cities one basis, as tx.Spline(3) does."
+            )
         if not self.nests_line:
             raise OptionError(
                 f"A test of linearity needs shape=tx.Spline(...), but {self.term.pollutant} has "
@@ -282,7 +340,7 @@ class Response:
     def overall_linearity(self) -> WaldTest:
         """Return the test of linearity for the curve summed over the lags."""
         bends = self.bends()
-        beta, cov = self.reduce(self._by_function(self.term.basis.sum(axis=0)))
+        beta, cov = self.summed
         return wald_test(bends @ beta, bends @ cov @ bends.T)
 
 

@@ -13,6 +13,7 @@ from tsexposure.errors import OptionError, check_number
 from tsexposure.present.effects import Effect, effect_columns
 from tsexposure.series.effects.response import Increment, Response
 from tsexposure.series.terms.shapes import Shape
+from tsexposure.series.terms.term import Point
 
 COLUMNS = [
     "error_fraction", "beta", "se", "ratio", "lower", "upper", "per", "lags", "nobs", "note",
@@ -25,7 +26,7 @@ class Increments:
     ``fixed`` has its increment already, so that all of its rows are for one change."""
 
     def __init__(
-        self, per: Any, level: float, at: float | None = None, reference: float | None = None
+        self, per: Any, level: float, at: Point | None = None, reference: Point | None = None
     ) -> None:
         self.per, self.at, self.reference = per, at, reference
         self.level = check_number("level", level, above=0, below=1)

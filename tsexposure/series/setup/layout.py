@@ -98,12 +98,12 @@ class Layout:
         settings, found = self._settings, []
         for each, readings in zip(settings.pollutants, self.rows.readings, strict=True):
             check_variation(readings.name, readings.values)
-            shape = each.shape._learn(readings.values, each.name)
             groups = self.modifier.groups if self.modifier else (None,)
             personal = settings.personal is not None
-            found.append(
-                ExposureTerm(each.name, each.lag, personal, shape, settings.modifier, groups)
+            term = ExposureTerm(
+                each.name, each.lag, personal, each.shape, settings.modifier, groups
             )
+            found.append(term.learn(readings.values))
         return tuple(found)
 
     def threads(self) -> AbstractContextManager[None]:

@@ -49,6 +49,11 @@ class Pollutant:
         return self.assumed if self.assumed and self.assumed.corrects else None
 
     @property
+    def by_percentiles(self) -> bool:
+        """Whether its knots lie at each city's own percentiles."""
+        return self.shape._by_percentiles
+
+    @property
     def held_out(self) -> HeldOutError | None:
         """The error, if it is one that held-out monitors measure."""
         return self.error if isinstance(self.error, HeldOutError) else None

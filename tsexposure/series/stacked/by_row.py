@@ -95,7 +95,7 @@ def predict(solved: StackedEstimate, new: pd.DataFrame) -> Array:
 def exposed(solved: StackedEstimate, asked: CasesAsked) -> Exposed:
     """Return the rows with events, and how far each one's exposure exceeds the reference."""
     layout, term = solved.layout, solved.layout.exposure_terms[asked.term]
-    functions = excess_functions(term, asked)
+    functions = excess_functions(term, asked.reference, asked.side)
     noise, shortfall = 0.0, None
     if isinstance(solved.correction, AssumedError):
         noise = solved.correction.variances[asked.term]

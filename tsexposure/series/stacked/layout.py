@@ -92,8 +92,10 @@ class StackedLayout:
             columns = self._reading_columns(table, each.name, each.lag.lags)
             readings = columns[0] if len(columns) == 1 else np.concatenate(columns)
             check_variation(each.name, readings)
-            shape = each.shape._learn(readings, each.name)
-            yield ExposureTerm(each.name, each.lag, False, shape, self.settings.modifier, groups)
+            term = ExposureTerm(
+                each.name, each.lag, False, each.shape, self.settings.modifier, groups
+            )
+            yield term.learn(readings)
 
     @staticmethod
     def _reading_columns(table: StackedTable, name: str, lags: Array) -> list[Array]:

@@ -78,6 +78,7 @@ def stacked_record(
             None, found.shares and found.shares.of(solved.dividing[-size:, -size:]), network
         ),
         recovered=recovered,
+        spikes=[],
         stacked=Stacked(census.rows, census.series_used, census.strata, census.events),
         cov_lags=found.lags,
         correction=CALIBRATED if solved.correction else NONE,

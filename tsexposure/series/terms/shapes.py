@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+from scipy.interpolate import BSpline
 
-from tsexposure.core.arrays import Array
+from tsexposure.core.arrays import Array, quantiles
 from tsexposure.core.hinges import Hinges
 from tsexposure.errors import DataError, OptionError, as_list, check_number, check_whole, listing
 from tsexposure.formula.splines import NaturalSpline
 
 _USUAL_DF, _MOST_DF = 3, 20
+_KINDS = {
+    None: "natural spline",
+    1: "linear B-spline",
+    2: "quadratic B-spline",
+    3: "cubic B-spline",
+}
 
 
 class Shape(ABC):
@@ -24,6 +32,12 @@ class Shape(ABC):
 
     _straight = False  # whether the log risk is linear in the level
     _curved = True  # whether it lacks one slope, so that its effects compare two levels
+    _over_percentiles = False  # whether its levels are percentiles, and not readings
+
+    @property
+    def _by_percentiles(self) -> bool:
+        """Whether each city learns its own, at percentiles that they share."""
+        return False
 
     @property
     def _threshold(self) -> float | None:
@@ -97,16 +111,21 @@ class Threshold(Shape):
 
 @dataclass(frozen=True)
 class Spline(Shape):
-    """A natural cubic spline in the exposure, as R's ``ns`` makes it.
+    """A natural cubic spline in the exposure, as R's ``ns`` makes it, or a B-spline.
 
     Parameters
     ----------
     df
         The degrees of freedom, with knots at equally spaced quantiles of the readings; 3 if
-        neither this nor ``knots`` is given.
+        neither this nor ``knots`` nor ``percentiles`` is given.
     knots, boundary_knots
         The inner knots; and the two beyond which the curve is straight, by default the lowest and
         the highest reading.
+    percentiles
+        The inner knots as percentiles of the readings, such as ``[10, 75, 90]``. With many cities,
+        each has its own, and their curves are pooled over percentiles.
+    degree
+        1, 2 or 3 for a B-spline of that degree, as R's ``bs`` makes it.
 
     Examples
     --------
@@ -121,39 +140,86 @@ class Spline(Shape):
     _: KW_ONLY
     knots: Sequence[float] | None = None
     boundary_knots: Sequence[float] | None = None
+    percentiles: Sequence[float] | None = None
+    degree: int | None = None
 
     def __post_init__(self) -> None:
-        if self.knots is None:
-            df = _USUAL_DF if self.df is None else check_whole("df", self.df, 2, _MOST_DF)
-            object.__setattr__(self, "df", df)
-        elif self.df is not None:
-            raise OptionError("Give Spline either df or knots, but not both.")
-        for name in ("knots", "boundary_knots"):
+        given = [name for name in ("df", "knots", "percentiles") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise OptionError(f"Give Spline either {given[0]} or {given[1]}, but not both.")
+        if self.degree is not None:
+            object.__setattr__(self, "degree", check_whole("degree", self.degree, 1, 3))
+        if self.knots is None and self.percentiles is None:
+            least = (self.degree or 1) + 1
+            df = max(_USUAL_DF, least) if self.df is None else self.df
+            object.__setattr__(self, "df", check_whole("df", df, least, _MOST_DF))
+        for name in ("knots", "boundary_knots", "percentiles"):
             if getattr(self, name) is None:
                 continue
-            values = sorted(check_number(name, each) for each in as_list(getattr(self, name)))
+            bounds = {"above": 0, "below": 100} if name == "percentiles" else {}
+            values = sorted(check_number(name, v, **bounds) for v in as_list(getattr(self, name)))
             if not values or len(set(values)) < len(values):
                 raise OptionError(f"{name} must be numbers that differ; found {values}.")
             object.__setattr__(self, name, tuple(values))
         if self.boundary_knots is not None and len(self.boundary_knots) != 2:
             raise OptionError("boundary_knots must be two numbers.")
+        if self.percentiles and self.percentiles[-1] < 1:
+            raise OptionError(
+                f"percentiles run from 0 to 100, so write {100 * self.percentiles[-1]:g} for "
+                f"{self.percentiles[-1]:g}."
+            )
+
+    @property
+    def _by_percentiles(self) -> bool:
+        return self.percentiles is not None
 
     def _learn(self, readings: Array, name: str) -> Spline:
+        # A natural spline has one degree of freedom more than its inner knots, as a linear one has.
+        df = self.df and self.df - (self.degree or 1) + 1
+        given = self._at_percentiles(readings, name) if self.percentiles else self.knots
         try:
-            spline = NaturalSpline.learn(
-                readings, self.df, knots=self.knots, boundary=self.boundary_knots
-            )
+            spline = NaturalSpline.learn(readings, df, knots=given, boundary=self.boundary_knots)
         except (OptionError, ValueError) as problem:
             raise DataError(f"In the spline of {name!r}, {str(problem).rstrip('.')}.") from None
         knots = np.unique(spline.knots).tolist()
-        if len(knots) < (self.df or 0) - 1:
+        if len(knots) < (df or 0) - 1:
             raise DataError(
                 f"The readings of {name!r} have too many tied values for a spline with {self.df} "
                 "degrees of freedom. Give fewer, or give knots=."
             )
-        return Spline(knots=knots, boundary_knots=(spline.low, spline.high))
+        return Spline(knots=knots, boundary_knots=(spline.low, spline.high), degree=self.degree)
+
+    def _at_percentiles(self, readings: Array, name: str) -> list[float]:
+        shares = np.array([0, *(self.percentiles or ()), 100])
+        found = quantiles(readings[np.isfinite(readings)], shares / 100)
+        for at in np.flatnonzero(np.diff(found) <= 0):
+            raise DataError(
+                f"Percentiles {shares[at]:g} and {shares[at + 1]:g} of {name!r} are both "
+                f"{found[at]:g}, so they cannot be two knots. Give other percentiles."
+            )
+        return found[1:-1].tolist()
 
     def _functions(self) -> Hinges:
+        return self._natural() if self.degree is None else self._b_spline(self.degree)
+
+    def _b_spline(self, degree: int) -> Hinges:
+        """Return the B-splines but the first, as hinges. Where derivative r jumps by d, a hinge of
+        power r has the weight d / r!."""
+        assert self.knots is not None
+        assert self.boundary_knots is not None
+        low, high = self.boundary_knots
+        corners = np.array([low, *self.knots, high])
+        knots = np.pad(corners, degree, mode="edge")
+        spline = BSpline(knots, np.eye(len(self.knots) + degree + 1)[:, 1:], degree)
+        steps = np.diff(spline((corners[:-1] + corners[1:]) / 2, degree), axis=0)
+        jumps = {(knot, degree): step for knot, step in zip(self.knots, steps, strict=True)}
+        for power in range(2, degree + 1):  # so that it is straight beyond its boundary
+            jumps |= {(low, power): spline(low, power), (high, power): -spline(high, power)}
+        slope = spline(low, 1)
+        parts = (jump / math.factorial(power) for (_, power), jump in jumps.items())
+        return Hinges(tuple(jumps), np.column_stack([-slope * low, slope, *parts]))
+
+    def _natural(self) -> Hinges:
         """Return the spline as hinges. A cubic spline is a line plus a cubic hinge wherever its
         third derivative jumps."""
         assert self.knots is not None
@@ -172,12 +238,14 @@ class Spline(Shape):
         return Hinges(tuple((knot, 3) for knot in knots), weights)
 
     def _names(self, name: str) -> list[str]:
-        return [f"{name}[spline {index}]" for index in range(len(self.knots or ()) + 1)]
+        count = len(self.knots or ()) + (self.degree or 1)
+        return [f"{name}[spline {index}]" for index in range(count)]
 
     def __str__(self) -> str:
-        if self.knots is None:
-            return f"a natural spline with {self.df} degrees of freedom"
-        words = f"a natural spline with knots at {listing((f'{k:.4g}' for k in self.knots), 20)}"
+        if self.df is not None:
+            return f"a {_KINDS[self.degree]} with {self.df} degrees of freedom"
+        places = listing((f"{each:.4g}" for each in self.knots or self.percentiles or ()), 20)
+        words = f"a {_KINDS[self.degree]} with knots at {'percentiles ' * (not self.knots)}{places}"
         if self.boundary_knots is None:
             return words
         return "{}, and its boundary at {:.4g} and {:.4g}".format(words, *self.boundary_knots)

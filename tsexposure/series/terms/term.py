@@ -4,22 +4,30 @@ their order, so nothing else needs to know how many it has or where they stand."
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from tsexposure.core.arrays import Array
+from tsexposure.core.arrays import Array, quantiles
 from tsexposure.core.hinges import Hinges
 from tsexposure.series.terms.lags import LagRange
 from tsexposure.series.terms.shapes import LINE, Shape
 
+# In halves, and in tenths within the tails.
+PERCENTILES = np.r_[0:10, 10:990:5, 990:1001] / 10
+Point = float | str  # a reading, a percentile such as "99%", or MINIMUM
+MINIMUM = "minimum"
+
 
 @dataclass(frozen=True)
 class ExposureTerm:
-    """The ``shape`` has learnt its knots. Without a ``modifier`` there is one group, None."""
+    """The ``shape`` has learnt its knots. Without a ``modifier`` there is one group, None.
+
+    ``levels`` are the readings at the ``PERCENTILES``. A straight line does without them.
+    """
 
     pollutant: str
     lag: LagRange
@@ -27,6 +35,14 @@ class ExposureTerm:
     shape: Shape = LINE
     modifier: str | None = None
     groups: tuple[Any, ...] = (None,)
+    levels: Array | None = field(default=None, compare=False)
+
+    def learn(self, readings: Array) -> ExposureTerm:
+        """Return the term with the knots and the percentiles of these readings."""
+        if self.straight:
+            return self
+        levels = quantiles(readings[~np.isnan(readings)], PERCENTILES / 100)
+        return replace(self, shape=self.shape._learn(readings, self.pollutant), levels=levels)
 
     @property
     def label(self) -> str:
@@ -51,8 +67,8 @@ class ExposureTerm:
     def slope_label(self) -> str:
         return self.label if self.threshold is None else f"{self.label} above {self.threshold:g}"
 
-    def change_words(self, at: float, reference: float) -> str:
-        return f"for {self.label} at {at:.4g} against {reference:.4g}"
+    def change_words(self, at: Point, reference: Point) -> str:
+        return f"for {self.label} at {point_words(at)} against {point_words(reference)}"
 
     def group_words(self, group: Any) -> str:
         return "" if self.modifier is None else f"where {self.modifier} is {group}"
@@ -99,6 +115,12 @@ class ExposureTerm:
         coefficients = np.linalg.lstsq(columns, levels - low, rcond=None)[0]
         miss = np.abs(columns @ coefficients - (levels - low)).max()
         return coefficients, bool(miss < 1e-6 * (high - low))
+
+
+def point_words(point: Point) -> str:
+    if not isinstance(point, str):
+        return f"{point:.4g}"
+    return "the minimum-risk point" if point == MINIMUM else f"percentile {point.rstrip('% ')}"
 
 
 def places(terms: Sequence[ExposureTerm]) -> list[Array]:
