@@ -7,6 +7,7 @@ from scipy.special import expit
 import tsexposure as tx
 from tsexposure.core import solver
 from tsexposure.core.arrays import Strata
+from tsexposure.core.families import Binomial
 from tsexposure.core.risk import KnownRisk
 from tsexposure.core.solver import Problem, solve
 
@@ -36,7 +37,7 @@ def test_logit_link_equals_statsmodels():
     rng, design, x = sample()
     trials = rng.integers(1, 40, 300).astype(float)
     counts = rng.binomial(trials.astype(int), expit(0.5 + x[:, 0])).astype(float)
-    fit = solve(Problem(counts, design, KnownRisk(x, "logit"), trials=trials))
+    fit = solve(Problem(counts, design, KnownRisk(x, "logit"), family=Binomial(trials=trials)))
     both = np.column_stack([counts, trials - counts])
     peer = sm.GLM(both, np.hstack([design, x]), sm.families.Binomial()).fit(tol=1e-13)
     assert_allclose(fit.params, peer.params, atol=1e-9)

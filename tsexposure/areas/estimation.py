@@ -16,6 +16,7 @@ from tsexposure.areas.samples.fitting import People, fit_sample
 from tsexposure.areas.samples.roots import Root
 from tsexposure.core.arrays import Array
 from tsexposure.core.basis import LeastSquares
+from tsexposure.core.families import Binomial
 from tsexposure.core.risk import AverageRisk, KnownRisk, MomentRisk
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, solve
 from tsexposure.errors import AccuracyWarning, DataError, OptionError, TsExposureWarning, listing
@@ -146,7 +147,7 @@ class AreaInputs:
     def problem(self, counts: Array, design: Array, risk: AverageRisk | None = None) -> Problem:
         if self.link == "log":
             return Problem(counts, design, risk or self.risk, np.log(self.size))
-        return Problem(counts, design, risk or self.risk, trials=self.size)
+        return Problem(counts, design, risk or self.risk, family=Binomial(trials=self.size))
 
 
 @dataclass

@@ -54,6 +54,10 @@ class Cholesky:
             return self.lower
         return lapack.dtrtri(self.lower.T)[0] * self.scale[:, None]
 
+    @property
+    def log_determinant(self) -> float:
+        return float(2 * np.log(self.lower.diagonal() / self.scale).sum())
+
     def inverse(self) -> Array:
         return self.inverse_root @ self.inverse_root.T
 

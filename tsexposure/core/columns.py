@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, hstack, issparse
+from scipy.sparse import csc_array, csr_array, hstack, issparse, vstack
 
 from tsexposure.core.arrays import ALIASED, Array, Strata
 
@@ -127,6 +127,14 @@ class Columns:
             return Columns(dense, self.dense_at)
         prepared = self._prepared.rows(chosen)
         return Columns(dense, self.dense_at, prepared.block, self.sparse_at, prepared)
+
+    def over(self, below: Array) -> Columns:
+        """Return the columns with these further rows, which have a value for each of them."""
+        dense = np.vstack([self.dense, below[:, self.dense_at]])
+        if self.sparse is None:
+            return Columns(dense, self.dense_at)
+        sparse = vstack([self.sparse, csr_array(below[:, self.sparse_at])], format="csr")
+        return Columns(dense, self.dense_at, csr_array(sparse), self.sparse_at)
 
     def select(self, chosen: Array) -> Columns:
         """Return the columns at these positions, in this order."""

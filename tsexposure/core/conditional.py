@@ -13,19 +13,19 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
+from tsexposure.core import outer
 from tsexposure.core.arrays import Array, Cholesky, Strata
 from tsexposure.core.censoring import Censoring
+from tsexposure.core.families import Family, NegativeBinomial, negative_binomial
 from tsexposure.core.solver import (
     MAX_ITERATIONS,
     RUNS_AWAY,
-    SETTLED_DISPERSION,
-    UNSETTLED_DISPERSION,
     censored_stratum_effects,
     share_seen,
 )
@@ -35,6 +35,7 @@ _TOLERANCE = 1e-9  # the squared length of a step, in standard errors, after whi
 _SHORT, _FAINT = 1e-4, 1e-12  # or that length, and the mean square by which it moves a log risk
 _RUNAWAY = 1e-4  # a settled step's mean square in the first pass's metric
 _MAX_HALVINGS = 40
+POISSON = Family(1.0)
 # A column is aliased if the strata and the earlier columns leave less than these shares of its
 # sum of squares within strata, and before the strata were taken out. The latter is only rounding.
 _ALIASED, _ROUNDING = 1e-10, 1e-12
@@ -42,7 +43,7 @@ _ALIASED, _ROUNDING = 1e-10, 1e-12
 
 class Means(NamedTuple):
     """Each row's fitted count, residual and weight. A censored count's residual is that of its
-    conditional mean, and it has a ``hidden`` variance."""
+    conditional mean, and it has a ``hidden`` variance. A negative binomial one's is its score."""
 
     fitted: Array
     residuals: Array
@@ -52,7 +53,8 @@ class Means(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """What a pass adds up. ``squares`` is the information's diagonal before strata come out."""
+    """What a pass adds up. ``squares`` is the information's diagonal before strata come out, and
+    ``log_weights`` the sum of the logs of the strata's weights."""
 
     objective: float
     score: Array
@@ -60,6 +62,7 @@ class Sums(NamedTuple):
     squares: Array
     pearson: float
     weight: float
+    log_weights: float
 
 
 @dataclass(frozen=True)
@@ -134,8 +137,8 @@ class Block:
         means = self._strata_matrix(weights) @ values / self.by_stratum(weights)[:, None]
         return values - self.spread(means)
 
-    def means(self, params: Array, dispersion: float = 1.0) -> Means:
-        """Return the fit at these parameters. Only censored counts depend on the dispersion."""
+    def means(self, params: Array, family: Family = POISSON) -> Means:
+        """Return the fit at these parameters. Only censored counts depend on a dispersion."""
         eta = self.times(params)
         if self.offset is not None:
             eta += self.offset
@@ -146,10 +149,27 @@ class Block:
         fitted = np.exp(eta)
         factors = self.totals / self.by_stratum(fitted)
         if self.censoring:
-            return self._censored(eta, np.log(factors), dispersion)
+            return self._censored(eta, np.log(factors), family.dispersion or 1)
+        if isinstance(family, NegativeBinomial):
+            return self._negative_binomial(eta, np.log(factors), family)
         fitted *= self.spread(factors)
         objective = self.counts @ eta + self.totals @ np.log(factors)
         return Means(fitted, self.counts - fitted, fitted, 0.0, float(objective))
+
+    def _negative_binomial(self, eta: Array, effects: Array, family: NegativeBinomial) -> Means:
+        effects = family.stratum_effects(self.counts, eta, effects, self.by_stratum, self.spread)
+        fitted, variance, objective, weights = family.moments(
+            self.counts, eta + self.spread(effects)
+        )
+        values, times = self._tally
+        whole = objective.sum() + times @ family.constant(values)
+        return Means(
+            fitted, (self.counts - fitted) * (fitted / variance), weights, 0.0, float(whole)
+        )
+
+    @cached_property
+    def _tally(self) -> tuple[Array, Array]:
+        return np.unique(self.counts, return_counts=True)
 
     def _censored(self, eta: Array, effects: Array, dispersion: float) -> Means:
         assert self.censoring is not None
@@ -196,9 +216,9 @@ class Block:
         """Return each stratum's values (rows) on each day (columns)."""
         return csr_array((values, self.days, self.starts), (len(self.sizes), len(self.by_day)))
 
-    def sums(self, params: Array, dispersion: float = 1.0) -> Sums:
+    def sums(self, params: Array, family: Family = POISSON) -> Sums:
         with np.errstate(all="ignore"):  # a wild trial step is caught by its objective
-            fitted, residuals, weights, hidden, objective = self.means(params, dispersion)
+            fitted, residuals, weights, hidden, objective = self.means(params, family)
             days, size = len(self.by_day), len(self.row_at)
             by_day = np.bincount(self.days, residuals, days) @ self.by_day
             score = self._in_order(residuals @ self.by_row, by_day)
@@ -214,7 +234,7 @@ class Block:
             products[size:, size:] = rooted.T @ rooted
             squares = products.diagonal().copy()
 
-            totals = self.by_stratum(weights) if self.censoring else self.totals
+            totals = self.totals if weights is fitted else self.by_stratum(weights)
             scaled = weights * self.spread(1 / np.sqrt(totals))
             of_rows = self._strata_matrix(scaled) @ self.by_row
             of_days = self._days_matrix(scaled) @ self.by_day
@@ -224,9 +244,12 @@ class Block:
             products[:size, size:] = products[size:, :size].T
 
             order = np.argsort(np.concatenate([self.row_at, self.day_at]))
-            pearson = np.sum((residuals**2 + hidden) / np.maximum(fitted, 1e-300))
+            pearson = np.sum(
+                (residuals**2 + hidden) / np.maximum(fitted if self.censoring else weights, 1e-300)
+            )
+            of_strata = totals.sum(), np.log(totals).sum()
         return Sums(
-            objective, score, products[np.ix_(order, order)], squares[order], pearson, totals.sum()
+            objective, score, products[np.ix_(order, order)], squares[order], pearson, *of_strata
         )
 
 
@@ -239,7 +262,7 @@ class BlockFit:
     kept: Array
     null: Array
     sums: Sums
-    dispersion: float = 1.0  # that censored counts were given
+    family: Family = POISSON  # whose dispersion is what censored counts were given
 
     @cached_property
     def information(self) -> Array:
@@ -252,14 +275,14 @@ class BlockFit:
         return Cholesky(self.information).inverse()
 
 
-Pass = Callable[[Array, float], Sums]  # from the parameters and a dispersion
+Pass = Callable[[Array, Family], Sums]  # from the parameters and a family
 
 
 def added(parts: Iterable[Sums]) -> Sums:
     total = None
     for part in parts:
         total = part if total is None else Sums._make(map(operator.add, total, part))
-    return total or Sums(0, np.zeros(0), np.zeros((0, 0)), np.zeros(0), 0, 0)
+    return total or Sums(0, np.zeros(0), np.zeros((0, 0)), np.zeros(0), 0, 0, 0)
 
 
 def start(first: Sums, columns: int) -> BlockFit:
@@ -299,7 +322,7 @@ def climb(run: Pass, fit: BlockFit, exposure: Array) -> BlockFit:
             return replace(fit, params=fit.params + step)
         slack = 1e-12 * (abs(sums.objective) + sums.weight)
         for share in 0.5 ** np.arange(_MAX_HALVINGS):
-            trial = run(fit.params + share * step, fit.dispersion)
+            trial = run(fit.params + share * step, fit.family)
             if trial.objective >= sums.objective + share * length / 4 - slack:
                 break
         else:
@@ -311,12 +334,38 @@ def climb(run: Pass, fit: BlockFit, exposure: Array) -> BlockFit:
     )
 
 
+def _under(family: Family, run: Pass, fit: BlockFit, exposure: Array) -> BlockFit:
+    return climb(run, replace(fit, family=family, sums=run(fit.params, family)), exposure)
+
+
 def settle_dispersion(run: Pass, fit: BlockFit, exposure: Array, df_resid: int) -> BlockFit:
     """Return the solution at which censored counts have the fit's own dispersion."""
-    for _ in range(MAX_ITERATIONS):
-        dispersion = max(fit.sums.pearson / df_resid, 1)
-        if abs(dispersion / fit.dispersion - 1) < 100 * SETTLED_DISPERSION:
-            return fit
-        fit = replace(fit, dispersion=dispersion, sums=run(fit.params, dispersion))
-        fit = climb(run, fit, exposure)
-    raise ConvergenceError(UNSETTLED_DISPERSION)
+
+    def step(fit: BlockFit) -> BlockFit | None:
+        found = max(fit.sums.pearson / df_resid, 1)
+        if abs(found / (fit.family.dispersion or 1) - 1) < 100 * outer.SETTLED_DISPERSION:
+            return None
+        return _under(Family(found), run, fit, exposure)
+
+    return outer.settle(fit, [step], outer.UNSETTLED_DISPERSION)
+
+
+def settle_theta(run: Pass, fit: BlockFit, exposure: Array, df_resid: int, mean: float) -> BlockFit:
+    """Return the negative binomial solution, from Poisson's. Theta is by REML, since maximum
+    likelihood makes it far too large beside so many strata."""
+
+    def at_theta(start: BlockFit, theta: float) -> BlockFit:
+        family = NegativeBinomial(theta=theta, observed=True) if theta < np.inf else POISSON
+        return _under(family, run, start, exposure)
+
+    def criterion(fit: BlockFit) -> float:
+        factor, score = Cholesky(fit.information), fit.sums.score[fit.kept]
+        last_step = score @ factor.solve(score)  # which the sums do not have
+        return factor.log_determinant + fit.sums.log_weights - 2 * fit.sums.objective - last_step
+
+    def step(fit: BlockFit) -> BlockFit | None:
+        return outer.theta_step(fit, fit.family.theta, partial(at_theta, fit), criterion, mean)
+
+    fit = at_theta(fit, outer.first_theta(fit.sums.pearson / df_resid, mean))
+    fit = outer.settle(fit, [step], outer.UNSETTLED_THETA)
+    return _under(negative_binomial(fit.family.theta), run, fit, exposure)

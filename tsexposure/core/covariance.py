@@ -56,7 +56,8 @@ class Covariance:
         fit = self.fit
         if self.weights is None:
             return fit.scale * fit.unscaled_cov(block)
-        return lagged_gram(fit.gradient, self.clusters, self.weights, self.by_row, fit.bread(block))
+        own = lagged_gram(fit.gradient, self.clusters, self.weights, self.by_row, fit.bread(block))
+        return own + fit.smoothing_bias(block)
 
     @cached_property
     def of_exposure(self) -> Array:

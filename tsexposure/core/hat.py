@@ -13,15 +13,24 @@ _NEGLIGIBLE = 1e-10
 _FEW_LAGS = 50
 
 
-def hat_diagonals(columns: Columns, strata: Strata | None, weights: Array, days: Array) -> Array:
+def hat_diagonals(
+    columns: Columns,
+    strata: Strata | None,
+    weights: Array,
+    days: Array,
+    penalty: Array | None = None,
+) -> Array:
     """Return sum_t H[t, t + k] for each calendar lag k, where H projects on the weighted columns.
 
-    The columns are independent, and have had their strata's weighted means taken out.
+    The columns are independent, and have had their strata's weighted means taken out. Under a
+    ``penalty`` on their coefficients, H is the smoother.
     """
     # H is Q Q' for orthonormal columns Q. Made from the trend's columns first, each fades within
     # a few years of its own knot, so only those years need be looked at.
-    columns = columns.select(np.concatenate([columns.sparse_at, columns.dense_at]))
-    factor = Cholesky(columns.gram(weights))
+    columns = columns.select(order := np.concatenate([columns.sparse_at, columns.dense_at]))
+    factor = Cholesky(
+        columns.gram(weights) + (0 if penalty is None else penalty[np.ix_(order, order)])
+    )
     root, (first, last) = factor.inverse_root, _extents(columns)
     total = np.zeros(days[-1] - days[0] + 1)
     for start in range(0, columns.width, _CHUNK):
@@ -43,11 +52,12 @@ def near_hat_diagonals(
     weights: Array,
     days: Array,
     furthest: int,
+    penalty: Array | None = None,
 ) -> Array:
     """Return the same up to lag ``furthest``, given the ``factor`` of the weighted Gram matrix."""
     total = np.zeros(max(furthest, days[-1] - days[0]) + 1)
     if furthest > _FEW_LAGS:
-        total[: days[-1] - days[0] + 1] = hat_diagonals(columns, strata, weights, days)
+        total[: days[-1] - days[0] + 1] = hat_diagonals(columns, strata, weights, days, penalty)
         return total[: furthest + 1]
     # H[s, t] is u_s' inverse u_t, and a window of rows touches few of a trend's columns.
     inverse, roots = factor.inverse(), np.sqrt(weights)
@@ -73,8 +83,9 @@ def _extents(columns: Columns) -> tuple[Array, Array]:
     first, last = np.zeros(columns.width, dtype=int), np.full(columns.width, len(columns) - 1)
     if columns.sparse is not None:
         by_column = columns.sparse.tocsc()
-        first[columns.sparse_at] = by_column.indices[by_column.indptr[:-1]]
-        last[columns.sparse_at] = by_column.indices[by_column.indptr[1:] - 1]
+        filled = np.diff(by_column.indptr) > 0  # a smooth may have a column without data
+        first[columns.sparse_at[filled]] = by_column.indices[by_column.indptr[:-1][filled]]
+        last[columns.sparse_at[filled]] = by_column.indices[by_column.indptr[1:][filled] - 1]
     return first, last
 
 

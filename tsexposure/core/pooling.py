@@ -125,7 +125,7 @@ class MetaRegression:
         if self.groups:
             total += np.linalg.slogdet(self._widening)[1].sum()
         if self.restricted:
-            total += 2 * np.log(self._information.lower.diagonal() / self._information.scale).sum()
+            total += self._information.log_determinant
         return float(total)
 
     @property

@@ -1,10 +1,10 @@
-"""Quasi-likelihood by Fisher scoring, for any average risk."""
+"""Quasi-likelihood by Fisher scoring, for any average risk, family and penalty."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from tsexposure.core.arrays import Array, Cholesky, Strata
 from tsexposure.core.basis import Basis, LeastSquares
 from tsexposure.core.censoring import Censoring
 from tsexposure.core.columns import Columns
+from tsexposure.core.families import Binomial, Family
+from tsexposure.core.outer import SETTLED_DISPERSION, UNSETTLED_DISPERSION, settle
+from tsexposure.core.penalty import Penalty
 from tsexposure.core.risk import AverageRisk, RiskValue
 from tsexposure.errors import ConvergenceError, DataError, plural
 
@@ -21,7 +24,6 @@ _MAX_HALVINGS = 40
 _TOLERANCE = 1e-9
 # A settled step that still moves the log risk this much is on its way to infinity.
 _RUNAWAY = 0.01
-SETTLED_DISPERSION = 1e-7
 _LEAST_SEEN = 1e-6
 
 # For a wide design the information is most of the work, and an old one steers as well as a new
@@ -35,10 +37,6 @@ RUNS_AWAY = (
     "The fit did not converge: the exposure's effect runs off to infinity. That happens when all "
     "events fall at one extreme of the exposure. Use more data or fewer terms."
 )
-UNSETTLED_DISPERSION = (
-    "The fit did not converge: so many counts are suppressed that their dispersion cannot be "
-    "estimated. Use larger areas, longer periods or fewer strata."
-)
 
 
 class AliasedExposureError(DataError):
@@ -50,22 +48,25 @@ Start = tuple[Array, Array]  # a gamma for all of the design's columns, and a be
 
 @dataclass(frozen=True)
 class Problem:
-    """E[count] = risk(offset + design @ gamma, beta), times ``trials`` where they are given.
+    """E[count] = risk(offset + design @ gamma, beta), times a binomial ``family``'s trials.
 
-    The variance is Poisson's or, with ``trials``, the binomial's, up to a dispersion.
-    ``strata`` gives each group a free intercept (Poisson only); each must have an event.
+    ``strata`` gives each group a free intercept (not for the binomial); each must have an event.
     In rows under ``censoring`` the counts are only a start, and a fit's problem has their
-    conditional means. A ``dispersion`` that is given is not estimated.
+    conditional means. A ``penalty`` is on gamma, and is solved for as it stands.
     """
 
     counts: Array
     design: Columns | Array
     risk: AverageRisk
     offset: Array | float = 0.0
-    trials: Array | None = None
+    family: Family = field(default_factory=Family)
     strata: Strata | None = None
     censoring: Censoring | None = None
-    dispersion: float | None = None
+    penalty: Penalty | None = None
+
+    @property
+    def trials(self) -> Array | None:
+        return self.family.trials if isinstance(self.family, Binomial) else None
 
     @property
     def columns(self) -> Columns:
@@ -81,7 +82,8 @@ class Fit:
     """A solved problem. Its parameters are two blocks: ``confounder_block`` and ``exposure_block``.
 
     ``gradient`` and ``information`` are in the basis's working columns. ``params`` and every
-    covariance are in the design's own.
+    covariance are in the design's own. The ``information`` includes any penalty, whose parts have
+    these ``roots``, in the working columns too.
     """
 
     problem: Problem
@@ -96,6 +98,8 @@ class Fit:
     objective: float  # the quasi-likelihood, up to a constant and the dispersion
     weights: Array  # each row's in the information
     hidden: Array | float  # a censored count's conditional variance
+    working_params: Array
+    roots: list[Array]
 
     @property
     def params(self) -> Array:
@@ -128,13 +132,33 @@ class Fit:
     def absorbed(self) -> int:
         return self.problem.absorbed
 
+    @cached_property
+    def penalty(self) -> Array | None:
+        """S, in the working columns."""
+        return _squared(self.roots)
+
+    @cached_property
+    def df_penalised(self) -> list[float]:
+        """The degrees of freedom that each part of the penalty takes away."""
+        return [float(np.sum((each @ self.information.inverse_root) ** 2)) for each in self.roots]
+
     @property
-    def df_resid(self) -> int:
-        return len(self.fitted) - len(self.params) - self.absorbed
+    def edf(self) -> float:
+        """The parameters' effective number, without the strata's."""
+        return len(self.params) - sum(self.df_penalised)
+
+    @property
+    def df_resid(self) -> float:
+        return len(self.fitted) - self.edf - self.absorbed
 
     @property
     def residuals(self) -> Array:
         return self.problem.counts - self.fitted
+
+    @property
+    def scores(self) -> Array:
+        """What each row's gradient is multiplied by in the estimating equations."""
+        return self.residuals * (self.fitted / self.variance)
 
     @cached_property
     def pearson(self) -> Array:
@@ -142,7 +166,10 @@ class Fit:
 
     @property
     def scale(self) -> float:
-        return self.problem.dispersion or self.pearson_scale
+        """The dispersion. With smooths it is Fletcher's, as in R's mgcv."""
+        if self.problem.family.dispersion or not self.problem.penalty:
+            return self.problem.family.dispersion or self.pearson_scale
+        return self.pearson_scale / (1 + max(-0.9, float(np.mean(self.residuals / self.fitted))))
 
     @property
     def pearson_scale(self) -> float:
@@ -172,6 +199,13 @@ class Fit:
         """Return the inverse of the information: a block's covariance at a dispersion of 1."""
         cov = self._selector(block) @ self.bread(block)
         return (cov + cov.T) / 2
+
+    def smoothing_bias(self, block: slice = slice(None)) -> Array | float:
+        """Return what the penalty's bias adds to a sandwich for a block: its meat gains phi S."""
+        if self.penalty is None:
+            return 0.0
+        pulls = np.vstack(self.roots) @ self.bread(block)
+        return self.scale * pulls.T @ pulls
 
     def predict(
         self,
@@ -209,29 +243,79 @@ class _Point(NamedTuple):
 def solve(problem: Problem, start: Start | None = None) -> Fit:
     """Solve sum_t gradient_t (count_t - fitted_t) fitted_t / variance_t = 0."""
     fit = solve_at_dispersion(problem, start)
-    if problem.censoring is None:
-        return fit
-    # What a range hides depends on the dispersion, which in turn depends on what is hidden.
-    for _ in range(MAX_ITERATIONS):
-        dispersion = max(fit.scale, 1)
-        if abs(dispersion / problem.censoring.dispersion - 1) < SETTLED_DISPERSION:
-            return fit
-        problem = replace(problem, censoring=replace(problem.censoring, dispersion=dispersion))
-        fit = solve_at_dispersion(problem, fit.as_start)
-        assert problem.censoring is not None
-    raise ConvergenceError(UNSETTLED_DISPERSION)
+
+    def dispersion(fit: Fit) -> Fit | None:
+        """What a range hides depends on the dispersion, which depends on what is hidden."""
+        censoring, found = problem.censoring, max(fit.scale, 1)
+        assert censoring is not None
+        assert fit.problem.censoring is not None
+        if abs(found / fit.problem.censoring.dispersion - 1) < SETTLED_DISPERSION:
+            return None
+        again = replace(problem, censoring=replace(censoring, dispersion=found))
+        return solve_at_dispersion(again, fit.as_start)
+
+    return settle(fit, [dispersion], UNSETTLED_DISPERSION) if problem.censoring else fit
 
 
 def solve_at_dispersion(problem: Problem, start: Start | None = None) -> Fit:
     """Return the same, with any censored counts' dispersion held as the problem has it."""
+    with np.errstate(all="ignore"):
+        return _solve_from(problem, *_start(problem, start))
+
+
+def refit(fit: Fit, **changes: Any) -> Fit:
+    """Return the fit after a change to its family or to its penalty's weights, which leaves the
+    same columns aliased."""
+    gamma, beta = np.split(fit.working_params, [len(fit.gamma)])
+    return _solve_from(replace(fit.problem, **changes), fit.basis, gamma, beta)
+
+
+@dataclass(frozen=True)
+class _Working:
+    """A problem in its basis's working columns."""
+
+    problem: Problem
+    design: Columns
+    roots: list[Array]
+
+    @cached_property
+    def penalty(self) -> Array | float:
+        found = _squared(self.roots)
+        return 0.0 if found is None else found
+
+    def roughness(self, point: _Point) -> tuple[float, Array | float]:
+        """Return half of b'Sb, and Sb. The roots keep digits that S would lose."""
+        pulled = [(root, root[:, : len(point.gamma)] @ point.gamma) for root in self.roots]
+        return sum(own @ own for _, own in pulled) / 2, sum(own @ root for root, own in pulled)
+
+    def evaluate(self, gamma: Array, beta: Array) -> _Point:
+        point = _evaluate(self.problem, self.design, gamma, beta)
+        return point._replace(objective=point.objective - self.roughness(point)[0])
+
+
+def _squared(roots: list[Array]) -> Array | None:
+    root = np.vstack(roots or [np.zeros((0, 0))])
+    return root.T @ root if len(root) else None
+
+
+def _roots(problem: Problem, basis: Basis) -> list[Array]:
+    """Return the root of each part of the penalty, with a column for each working parameter."""
+    roots = []
+    for part in problem.penalty.parts if problem.penalty else ():
+        root = part.in_design(problem.columns.width)[:, basis.kept]
+        root[:, basis.replaced] = root @ basis.replacements
+        roots.append(np.pad(root, ((0, 0), (0, problem.risk.size))))
+    return roots
+
+
+def _solve_from(problem: Problem, basis: Basis, gamma: Array, beta: Array) -> Fit:
+    working = _Working(problem, basis.working(problem.columns), _roots(problem, basis))
     with np.errstate(all="ignore"):  # a wild trial step is caught by its objective
-        basis, gamma, beta = _start(problem, start)
-        design = basis.working(problem.columns)
-        point = _evaluate(problem, design, gamma, beta)
+        point = working.evaluate(gamma, beta)
         if not np.isfinite(point.objective):
-            point = _evaluate(problem, design, gamma, np.zeros_like(beta))
-        point, gradient = _climb(problem, design, point)
-        information = _factor(gradient.gram(point.weights))
+            point = working.evaluate(gamma, np.zeros_like(beta))
+        point, gradient = _climb(working, point)
+        information = _factor(gradient.gram(point.weights) + working.penalty)
     return Fit(
         replace(problem, counts=point.counts),
         basis,
@@ -245,11 +329,14 @@ def solve_at_dispersion(problem: Problem, start: Start | None = None) -> Fit:
         point.objective,
         point.weights,
         point.hidden,
+        np.concatenate([point.gamma, point.beta]),
+        working.roots,
     )
 
 
-def _climb(problem: Problem, design: Columns, point: _Point) -> tuple[_Point, Columns]:
+def _climb(working: _Working, point: _Point) -> tuple[_Point, Columns]:
     """Return the solution, and the gradient there."""
+    problem, design = working.problem, working.design
     tolerance = _TOLERANCE * min(1.0, problem.counts.mean())
     narrow = design.width + problem.risk.size < _WIDE
     stale, old_weights, length = True, point.fitted, np.inf
@@ -259,8 +346,8 @@ def _climb(problem: Problem, design: Columns, point: _Point) -> tuple[_Point, Co
         weights = point.weights
         renewed = narrow or stale or np.abs(old_weights / weights - 1).max() > _MOST_DRIFT
         if renewed:
-            old_weights, information = weights, _factor(gradient.gram(weights))
-        score = gradient.cross((point.counts - point.fitted) * ratio)
+            old_weights, information = weights, _factor(gradient.gram(weights) + working.penalty)
+        score = gradient.cross((point.counts - point.fitted) * ratio) - working.roughness(point)[1]
         step = information.solve(score)
         before, length = length, float(score @ step)
         stale = not renewed and length > before / _LEAST_PROGRESS
@@ -270,7 +357,7 @@ def _climb(problem: Problem, design: Columns, point: _Point) -> tuple[_Point, Co
             raise ConvergenceError(RUNS_AWAY)
         if length < tolerance * _STRICTER:  # too short a step to be worth taking
             return point, gradient
-        point = _advance(problem, design, point, by_gamma, by_beta, length)
+        point = _advance(working, point, by_gamma, by_beta, length)
         if settled:
             return point, _gradient(problem, design, point)
     raise ConvergenceError(
@@ -292,7 +379,11 @@ def _start(problem: Problem, start: Start | None) -> tuple[Basis, Array, Array]:
     slopes = value.by_effect
     if value.by_baseline is not None:
         slopes = slopes / value.by_baseline[:, None]
-    regression = LeastSquares(Columns.join([design, slopes]).within(problem.strata))
+    columns = Columns.join([design, slopes]).within(problem.strata)
+    # A penalty stands for more rows, and so settles a column that the data leave open.
+    parts = problem.penalty.parts if problem.penalty else ()
+    below = [part.in_design(columns.width) / np.sqrt(counts.mean()) for part in parts]
+    regression = LeastSquares(columns.over(np.vstack(below)) if below else columns)
     basis = regression.basis.leading(design.width)
 
     if len(counts) <= len(basis.kept) + size + problem.absorbed:
@@ -312,7 +403,9 @@ def _start(problem: Problem, start: Start | None) -> tuple[Basis, Array, Array]:
     target = np.log(counts + padding) - problem.offset
     if problem.trials is not None:
         target -= np.log(problem.trials - counts + padding)
-    params = regression.basis.from_working(regression.coefficients(target))
+    params = regression.basis.from_working(
+        regression.coefficients(np.pad(target, (0, sum(map(len, below)))))
+    )
     gamma, beta = np.split(params, [len(basis.kept)])
     return basis, basis.to_working(gamma), beta
 
@@ -324,15 +417,7 @@ def _evaluate(problem: Problem, design: Columns, gamma: Array, beta: Array) -> _
     if problem.strata:
         effects = _stratum_effects(problem, problem.strata, log_mean)
         log_mean = log_mean + effects[problem.strata.codes]
-    fitted = variance = np.maximum(np.exp(log_mean), 1e-300)
-    if trials is None:
-        objective = counts * log_mean - fitted
-    else:
-        spared = np.maximum(-np.expm1(log_mean), 1e-300)
-        objective = counts * log_mean + (trials - counts) * np.log(spared)
-        fitted = trials * fitted
-        variance = fitted * spared
-    weights = fitted * (fitted / variance)
+    fitted, variance, objective, weights = problem.family.moments(counts, log_mean)
     hidden: Array | float = 0.0
     if censoring:
         rows, counts, hidden = censoring.rows, counts.copy(), np.zeros(len(counts))
@@ -350,13 +435,14 @@ def share_seen(hidden: Array, variance: Array, censoring: Censoring) -> Array:
 
 
 def _stratum_effects(problem: Problem, strata: Strata, log_mean: Array) -> Array:
-    """Return the strata's effects. Each makes its stratum's fitted total equal to its observed
-    total."""
+    """Return the strata's effects. For Poisson counts each makes its stratum's fitted total equal
+    to its observed total."""
     shift = strata.sum(log_mean) / strata.sum(np.ones_like(log_mean))
     totals = strata.sum(np.exp(log_mean - shift[strata.codes]))
     effects = np.log(strata.sum(problem.counts) / totals) - shift
     if problem.censoring is None:
-        return effects
+        spread = partial(np.take, indices=strata.codes)
+        return problem.family.stratum_effects(problem.counts, log_mean, effects, strata.sum, spread)
     return censored_stratum_effects(problem.counts, problem.censoring, strata, log_mean, effects)
 
 
@@ -395,15 +481,15 @@ def _factor(information: Array) -> Cholesky:
 
 
 def _advance(
-    problem: Problem, design: Columns, point: _Point, by_gamma: Array, by_beta: Array, gain: float
+    working: _Working, point: _Point, by_gamma: Array, by_beta: Array, gain: float
 ) -> _Point:
     """Return the next point, halving the step until it makes a fair part of the ``gain`` that it
     promised."""
-    slack = 1e-12 * (abs(point.objective) + problem.counts.sum())
+    slack = 1e-12 * (abs(point.objective) + working.problem.counts.sum())
     for halvings in range(_MAX_HALVINGS):
         share = 0.5**halvings
         gamma, beta = point.gamma + share * by_gamma, point.beta + share * by_beta
-        trial = _evaluate(problem, design, gamma, beta)
+        trial = working.evaluate(gamma, beta)
         if trial.objective >= point.objective + share * gain / 4 - slack:
             return trial
     raise ConvergenceError(

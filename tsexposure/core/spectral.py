@@ -78,5 +78,5 @@ def _power(values: Array, days: Array) -> Array:
 
 def _absorbed_power(fit: Fit, days: Array) -> Array:
     """Return the summed power of an orthonormal basis of everything that was fitted."""
-    diagonals = hat_diagonals(fit.gradient, fit.problem.strata, fit.weights, days)
+    diagonals = hat_diagonals(fit.gradient, fit.problem.strata, fit.weights, days, fit.penalty)
     return 2 * fft.rfft(diagonals).real - diagonals[0]

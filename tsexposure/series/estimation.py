@@ -12,6 +12,7 @@ import numpy as np
 
 from tsexposure import choices
 from tsexposure.core.arrays import Array, Strata
+from tsexposure.core.families import Family
 from tsexposure.core.risk import Polynomial
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, Start, solve
 from tsexposure.errors import DataError, TsExposureError, TsExposureWarning, attempt, plural
@@ -171,7 +172,7 @@ def _solve(
         rows.offset[kept],
         strata=None if exposure.index.strata is None else Strata(exposure.index.strata),
         censoring=outcome.censoring(kept),
-        dispersion=dispersion,
+        family=Family(dispersion),
     )
     try:
         return solve(problem, start)

@@ -40,7 +40,7 @@ class Record(Fitted):
     params: Array
     cov: Array | None  # of all the parameters; it waits until someone asks for it
     nuisance_cov: Array  # the correction's own term in the exposure's
-    df_resid: int
+    df_resid: float
     dated: bool
     by_row: ByRow | None  # which a stacked fit does not keep
 

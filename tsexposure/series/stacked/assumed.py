@@ -82,7 +82,7 @@ class ErrorPass:
     def __call__(self, piece: Piece) -> tuple[Array, Cells]:
         """Return the weights, and F for the sources that other pieces may share."""
         block, size = piece.block, (self.groups, self.furthest)
-        mu = block.means(self.fit.params, self.fit.dispersion).weights
+        mu = block.means(self.fit.params, self.fit.family).weights
         # Without dates, a set's rows are taken to lie too far apart to share any error.
         days = piece.row_dates if self.timed else np.arange(len(mu)) * (self.furthest + 1)
         strata = block.spread(np.arange(len(block.sizes)))

@@ -31,7 +31,7 @@ def _fitted(solved: StackedEstimate) -> Iterator[tuple[Rows, Block, Means]]:
     for rows in solved.stack.each():
         if len(rows.rows):
             block = rows.block()
-            yield rows, block, block.means(solved.fit.params, solved.fit.dispersion)
+            yield rows, block, block.means(solved.fit.params, solved.fit.family)
 
 
 def fitted_rows(solved: StackedEstimate) -> ByRow:
@@ -117,7 +117,7 @@ def exposed(solved: StackedEstimate, asked: CasesAsked) -> Exposed:
         if len(rows.rows):
             own = rows.outcome.middle[rows.rows]
             if rows.outcome.censoring(rows.rows):
-                means = rows.block().means(solved.fit.params, solved.fit.dispersion)
+                means = rows.block().means(solved.fit.params, solved.fit.family)
                 own = means.fitted + means.residuals
             events = np.flatnonzero(own * (asked.group is None or rows.groups == asked.group))
             levels = rows.kriged.get(asked.term, rows.lagged[asked.term]).rows(events)

@@ -55,7 +55,7 @@ class _ClusterPass:
     def __call__(self, piece: Piece) -> tuple[ClusterSums, Array]:
         """Return the piece's sums, and each of its clusters' residual."""
         block = piece.block
-        _, residuals, weights, _, _ = block.means(self.fit.params, self.fit.dispersion)
+        _, residuals, weights, _, _ = block.means(self.fit.params, self.fit.family)
         if self.unit == SERIES:
             labels, places = np.unique(piece.series, return_inverse=True)
             codes = block.spread(places.astype(np.int32))

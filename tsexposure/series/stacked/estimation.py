@@ -16,6 +16,7 @@ import numpy as np
 from tsexposure.core import conditional
 from tsexposure.core.arrays import Array
 from tsexposure.core.conditional import BlockFit, Sums
+from tsexposure.core.families import Family
 from tsexposure.errors import DataError, plural
 from tsexposure.parallel.resident import Passes
 from tsexposure.series.setup.strata import strata_words
@@ -76,8 +77,8 @@ def _if_any(function: Callable[[Piece], Result], made: Made) -> Result | None:
     return function(made.piece) if made.piece else None
 
 
-def _sums(params: Array, dispersion: float, piece: Piece) -> Sums:
-    return piece.block.sums(params, dispersion)
+def _sums(params: Array, family: Family, piece: Piece) -> Sums:
+    return piece.block.sums(params, family)
 
 
 def _at_zero(made: Made) -> tuple[Tally, Sums | None]:
@@ -93,8 +94,8 @@ def estimate(stack: Stack, passes: Passes[Made]) -> StackedEstimate:
             tallies.append(tally)
             yield from [sums] if sums else []
 
-    def run(params: Array, dispersion: float) -> Sums:
-        step = functools.partial(_sums, params, dispersion)
+    def run(params: Array, family: Family) -> Sums:
+        step = functools.partial(_sums, params, family)
         return conditional.added(on_pieces(passes, step, "Fitting"))
 
     first = conditional.added(first_pass())
