@@ -316,6 +316,25 @@ def areas():
     growth("Convolution, 1,000 areas", tenth, "10,000 areas", own)
 
 
+def nested():
+    """Four coefficients from simulated cities, in groups of twelve."""
+
+    def pooling(count, *, groups):
+        rng = np.random.default_rng(1)
+        roots, group = rng.normal(size=(count, 4, 8)) / 3, np.arange(count) // 12
+        values = (roots @ rng.normal(size=(count, 8, 1)))[:, :, 0] + rng.normal(size=(count, 4)) / 2
+        values += rng.normal(size=(count, 2))[group] @ rng.normal(size=(2, 4)) / 2
+        covariances = roots @ roots.transpose(0, 2, 1)
+        return lambda: tx.pool_coefficients(values, covariances, within=group if groups else None)
+
+    plain, *times = medians(
+        pooling(108, groups=False), *(pooling(n, groups=True) for n in (108, 1080, 10800)), rounds=3
+    )
+    growth("Pooling four coefficients of 108 cities", plain, "nested in groups", times[0])
+    growth("108 nested cities", times[0], "1,080", times[1])
+    growth("1,080 nested cities", times[1], "10,800", times[2])
+
+
 def stacked():
     """Many series, whose fits each have a process and a table of their own."""
     subprocess.run([sys.executable, Path(__file__).with_name("stacked.py")], check=True)
@@ -341,6 +360,7 @@ PARTS = {
         startup,
         reading,
         cities,
+        nested,
         areas,
         stacked,
         network,

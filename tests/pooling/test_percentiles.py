@@ -183,7 +183,7 @@ def test_the_cases_are_a_loops_and_add_up(data, pooled, side):
     assert found.fraction == pytest.approx(found.cases / data["deaths"].sum())
     assert found.cases_lower < found.cases < found.cases_upper
     assert "each city's minimum-risk point" in str(found)
-    assert "with only 8 cities they run narrow" in str(found)
+    assert "with only 3 groups they run narrow" in str(found)
 
 
 def test_a_lines_cases_and_their_limits_follow_from_the_shrunken_slopes(data):
@@ -220,6 +220,7 @@ def test_corrected_cities_get_their_true_cases_and_a_note_on_their_shared_error(
     error = tx.MonitorError(variance=16, scale="additive")
     pooled = tx.pool(tx.fit_many("deaths ~ 1", pd.concat(parts), error=error, **MODEL))
     assert pooled.attributable(35).cases == pytest.approx(truth, rel=0.04)
+    assert "higher or lower than their city" in str(pooled.attributable(35))
     assert any("share one assumption" in note for note in pooled.notes)
     errors = {at: tx.MonitorError(variance=14 + at, scale="additive") for at in range(6)}
     pooled = tx.pool(tx.fit_many("deaths ~ 1", pd.concat(parts), error=errors, **MODEL))

@@ -17,6 +17,7 @@ import pandas as pd
 from tsexposure import choices
 from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.hinges import Hinges
+from tsexposure.core.pooling import MetaRegression
 from tsexposure.errors import DataError, check_number, listing
 from tsexposure.present.storage import Stored
 from tsexposure.series.effects.attributable import (
@@ -32,6 +33,10 @@ from tsexposure.series.terms.personal import PersonalFactor
 from tsexposure.series.terms.term import Point, point_words
 
 _FEW_CITIES = 30
+USUAL_LEVELS = (
+    "Cases beyond a fixed level take each city's usual level from its monitors. The intervals do "
+    "not allow for monitors that read higher or lower than their city throughout."
+)
 _BLOCK = 250  # draws, which keeps a long series' risks in the cache
 
 
@@ -57,7 +62,7 @@ class PooledAttributable(Stored, Attributable):
         return f"{self.exposure} {SIDES[self.side]} {words}"
 
     def __str__(self) -> str:
-        return ". ".join([super().__str__(), *self.notes])
+        return f"{super().__str__()}. {' '.join(self.notes)}".removesuffix(". ")
 
 
 class CityDays(NamedTuple):
@@ -151,11 +156,12 @@ def city_index(cities: list[Any]) -> pd.Index:
     return pd.Index(cities, name="city", tupleize_cols=False)
 
 
-def narrow_notes(cities: int, method: choices.Pooling) -> tuple[str, ...]:
-    if method == "fixed" or cities >= _FEW_CITIES:
+def narrow_notes(fit: MetaRegression, method: choices.Pooling) -> tuple[str, ...]:
+    count, kind = (fit.groups.count, "groups") if fit.groups else (len(fit.estimates), "cities")
+    if method == "fixed" or count >= _FEW_CITIES:
         return ()
     return (
-        f"The intervals take the variances between cities as known, so with only {cities} cities "
+        f"The intervals take the variances between {kind} as known, so with only {count} {kind} "
         "they run narrow.",
     )
 

@@ -25,6 +25,7 @@ from tsexposure.errors import (
     suggestion,
 )
 from tsexposure.pooling.attributable import (
+    USUAL_LEVELS,
     CityCases,
     CityDays,
     PooledAttributable,
@@ -282,7 +283,7 @@ class PooledResults(PooledCoefficients):
         drawn = self._fit.shrunken_draws(generator(draws, seed), int(draws))
         each = zip(self._first.terms, self._fit.shrunken[0], drawn, strict=True)
         table = pd.DataFrame([minimum(*own, level) for own in each], city_index(self._cities))
-        table.attrs["notes"] = list(narrow_notes(self.nobs, self.method))
+        table.attrs["notes"] = list(narrow_notes(self._fit, self.method))
         return table
 
     @cached_property
@@ -339,7 +340,8 @@ class PooledResults(PooledCoefficients):
         found = pooled_cases(cities, reference, side, level, self._within)
         if doubt := beyond_readings(cities, found):
             warnings.warn(doubt, TsExposureWarning, stacklevel=3)  # past the decorator
-        return replace(found, notes=narrow_notes(self.nobs, self.method))
+        of_levels = () if isinstance(reference, str) else (USUAL_LEVELS,)
+        return replace(found, notes=narrow_notes(self._fit, self.method) + of_levels)
 
     def linearity(self, *, moderators: Values = None) -> WaldTest:
         """Return Wald's test that the pooled curve is a straight line."""
