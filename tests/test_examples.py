@@ -128,6 +128,13 @@ def test_the_page_on_pooling_prints_what_it_shows(monkeypatch, tmp_path, capsys,
         assert cli(*flags, tmp_path / folder)[0] == 0
 
 
+def test_the_page_on_smooths_prints_what_it_shows(capsys):
+    page = (ROOT / "docs" / "smooths.md").read_text(encoding="utf-8")
+    code, shown = re.search(r"```python\n(.*?)```\n\n```text\n(.*?)```", page, re.S).groups()
+    exec(code, {})
+    assert capsys.readouterr().out == shown
+
+
 def test_the_readme_prints_what_it_shows(monkeypatch, capsys, cli):
     monkeypatch.chdir(ROOT)
     readme = (ROOT / "README.md").read_text(encoding="utf-8")

@@ -17,6 +17,7 @@ from tests.reference.freeze_objects import (
     nested,
     network,
     objects,
+    smooths,
     stacked,
 )
 from tests.support import REFERENCE
@@ -214,6 +215,19 @@ def test_an_earlier_curve_gets_its_percentiles_from_its_stored_readings(made):
     which = {"exposure": "pm10", "group": old.groups[0]}
     pd.testing.assert_frame_equal(
         old.minimum(**which), made["today"]["several terms"].minimum(**which)
+    )
+
+
+@pytest.mark.filterwarnings("ignore::tsexposure.TsExposureWarning")
+def test_smooths_and_theta_open_whole():
+    old, new = pickle.loads((REFERENCE / "smooths-format-10.pickle").read_bytes()), smooths()
+    was, now = old["result"], new["result"]
+    assert_allclose([was.theta, *was.edf], [now.theta, *now.edf], rtol=1e-3)
+    assert_allclose(was.smooth("date")["upper"], now.smooth("date")["upper"], rtol=1e-3)
+    assert_allclose(was.predict(days()), was.fittedvalues, rtol=1e-4)
+    assert old["comparison"].arguments == new["comparison"].arguments
+    assert tx.report.methods_paragraph(old["comparison"]) == tx.report.methods_paragraph(
+        new["comparison"]
     )
 
 

@@ -6,7 +6,8 @@ CovType = Literal[
     "weave", "weave-smooth", "newey-west", "spectral", "sandwich", "model", "month", "series"
 ]
 Strata = Literal["month-weekday", "month", "year"] | str  # or a column's name
-CountFamily = Literal["quasi-poisson", "poisson"]
+CountFamily = Literal["quasi-poisson", "poisson", "negative-binomial"]
+Smoothing = Literal["reml", "gcv"]
 Missing = Literal["drop", "impute"]
 Scale = Literal["log", "additive"]
 Correlation = Literal["ar", "banded"]

@@ -136,6 +136,16 @@ def nested():  # since format 9, and for the comparison since its format 6
     }
 
 
+def smooths():  # since format 10, and for the comparison since its format 7
+    data, formula = days(), 'asthma ~ s(date, k=8, bs="cr") + s(temperature, k=4)'
+    data["asthma"] *= 3  # so that they are overdispersed
+    model = tx.DailyCountModel(formula, data, exposure="pm10", family="negative-binomial")
+    return {
+        "result": model.with_error(0.1).fit(),
+        "comparison": tx.compare(formula, data, exposures="pm10", errors=[0, 0.1], smoothing="gcv"),
+    }
+
+
 def objects():
     data = days()
     error = tx.MonitorError(0.1, autocorrelation=0.2)
@@ -188,5 +198,6 @@ if __name__ == "__main__":
             "stacked": stacked,
             "network": network,
             "nested": nested,
+            "smooths": smooths,
         }
         pickle.dump(makers.get(kind, objects)(), file, protocol=4)

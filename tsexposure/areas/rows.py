@@ -229,6 +229,7 @@ class AreaRows:
         design = Design(
             " + ".join([terms, *(f"C({quote(name)})" for name in self.strata)]), self.table
         )
+        design.require_unpenalised("a model of areas")
         for name in set(exposures) & design.columns:
             raise FormulaError(
                 f"The exposure {name!r} must not be among the terms: the model adds it."

@@ -22,7 +22,8 @@ from tsexposure.series.error.joint import ExposureFit
 from tsexposure.series.estimation import fit_exposure_model
 from tsexposure.series.model import DailyCountModel
 from tsexposure.series.results import DailyCountResults
-from tsexposure.series.setup.layout import Layout, Rows
+from tsexposure.series.setup.layout import Layout
+from tsexposure.series.setup.selection import Rows
 from tsexposure.series.setup.settings import Request
 
 

@@ -73,6 +73,7 @@ def compare(
     series: str | Sequence[str] | None = None,
     family: choices.CountFamily = "quasi-poisson",
     lag_columns: str | None = None,
+    smoothing: choices.Smoothing = "reml",
     cov_type: choices.CovType | None = None,
     cov_lags: int | None = None,
     pooling: choices.Pooling = "reml",
@@ -117,9 +118,9 @@ def compare(
         The two levels that a shape's rows compare, or dicts of them by pollutant. For a curve they
         are by default the upper and the lower quartile of all the readings or, with ``by``, the
         medians of the cities' own.
-    date, shape, modifier, personal, offset, strata, missing, series, family, lag_columns, cov_type
-        As in ``DailyCountModel`` and its ``fit``. ``cov_lags`` are Newey-West's lags. Each group of
-        a modifier has a row of its own.
+    date, shape, modifier, personal, offset, strata, missing, series, family, lag_columns, smoothing
+        As in ``DailyCountModel``; and ``cov_type`` is as in its ``fit``. ``cov_lags`` are
+        Newey-West's lags. Each group of a modifier has a row of its own.
     jobs, scheduler, progress
         The number of local workers, or a Dask scheduler's address; and whether to show a progress
         bar, which by default only a terminal gets.

@@ -84,8 +84,8 @@ def _over_days(results: Sequence[DailyCountResults], contrasts: list[Array]) -> 
     for result, contrast in zip(results, contrasts, strict=True):
         solved = result._estimate
         per_case = solved.correction.per_case(contrast)
-        pulls.append((per_case * solved.fit.residuals)[:, None])
-        variances = per_case**2 * solved.fit.fitted
+        pulls.append((per_case * solved.fit.scores)[:, None])
+        variances = per_case**2 * solved.fit.fitted**2 / solved.fit.variance
         shares.append(variances / (len(results) * variances.sum() or 1))
     squares = lagged_gram(np.hstack(shares)[:, None], clusters, weights**2).item()
     return lagged_gram(block_diag(*pulls), clusters, weights), 1 / (squares or 1)

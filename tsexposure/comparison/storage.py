@@ -3,7 +3,8 @@
 Format 2 added shapes, modifiers and personal exposure, and the account of what was fitted. Format
 3 has the daily format 6's errors, and says which effects are ``binary``. Format 4 added many
 series and the family, format 5 errors from held-out monitors, and format 6 the cities' groups,
-B-splines and levels that are percentiles.
+B-splines and levels that are percentiles. Format 7 added smoothing, and its account has any
+smooths and theta.
 """
 
 from __future__ import annotations
@@ -27,9 +28,9 @@ from tsexposure.series.effects.account import Account
 from tsexposure.series.effects.response import Increment
 from tsexposure.series.effects.rows import EffectRow
 
-FORMAT = 6
+FORMAT = 7
 # The arguments that earlier formats lack, with what they meant.
-_LATER = {"family": "quasi-poisson"} | dict.fromkeys(
+_LATER = {"family": "quasi-poisson", "smoothing": "reml"} | dict.fromkeys(
     ["shape", "modifier", "personal", "at", "reference", "series", "lag_columns", "within"]
 )
 

@@ -11,7 +11,7 @@ from scipy.special import gammaln, kl_div, xlogy
 
 from tsexposure.core.arrays import Array
 
-_MOST_STEPS = 200
+_MOST_STEPS, _LARGE = 200, 1000
 
 
 class Moments(NamedTuple):
@@ -96,6 +96,9 @@ class NegativeBinomial(Family):
         """Return what the objective lacks of the log likelihood."""
         theta = self.theta
         ratio = gammaln(counts + theta) - gammaln(theta) - counts * np.log(theta)
+        if theta > _LARGE:  # by Stirling's series, as that difference would lose its digits
+            sizes = counts + theta
+            ratio = (sizes - 0.5) * np.log1p(counts / theta) - counts + (1 / sizes - 1 / theta) / 12
         return ratio - gammaln(counts + 1)
 
     def weight_slopes(self, fitted: Array, weights: Array) -> Array:

@@ -3,6 +3,7 @@ the negative binomial's theta, and the smoothing parameters."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -86,11 +87,11 @@ def theta_step(
         bend /= _LONGEST
 
     def moved(step: Array) -> Solved:
-        return refit(theta * np.exp(step.item()))
+        return refit(theta * math.exp(step.item()))
 
     return descend(moved, criterion, now, np.array([slope]), np.array([[bend]]), UNSETTLED_THETA)
 
 
 def first_theta(pearson_scale: float, mean: float) -> float:
     """Return a start from a Poisson fit's dispersion, which is about 1 + mean / theta."""
-    return mean / max(pearson_scale - 1, 0.01)
+    return float(mean / max(pearson_scale - 1, 0.01))

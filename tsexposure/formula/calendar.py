@@ -18,7 +18,7 @@ from tsexposure.formula.terms import as_numbers
 
 _STEADY = 0.95  # the share of rows on which a clock keeps its pace; a day of the year starts again
 _LEAST_PAIRS = 20
-_SPLINE = re.compile(r"\b(?:ns|bs|cr|te|season_trend)\(")
+_SPLINE = re.compile(r"\b(?:ns|s|bs|cr|te|season_trend)\(")
 
 
 def calendar_terms(design: Design, table: DailyTable, complete: Array) -> set[str]:

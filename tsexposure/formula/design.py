@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import keyword
 import re
@@ -21,6 +22,7 @@ from tsexposure.core.censoring import Censoring
 from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, FormulaError, plural
 from tsexposure.formula.expression import Expression, Factor
+from tsexposure.formula.smooths import BY, Smooth
 from tsexposure.formula.table import DataTable
 from tsexposure.formula.terms import Categories
 from tsexposure.io.cells.columns import IF_SUPPRESSED
@@ -98,12 +100,16 @@ class Matrix:
 
 
 class Design:
-    """The right-hand side of a formula, learnt from one table and applicable to others."""
+    """The right-hand side of a formula, learnt from one table and applicable to others.
 
-    def __init__(self, terms: str, table: DataTable) -> None:
+    Its smooths learn from the ``fitted`` rows, or from all. With no such row their columns are
+    zero, and ``on_rows`` gives the design once the rows are known.
+    """
+
+    def __init__(self, terms: str, table: DataTable, fitted: Array | None = None) -> None:
         try:
             parsed = _parse(terms)
-            self.factors = {code: Expression(code) for term in parsed for code in term}
+            self.factors = {code: Expression(code, fitted) for term in parsed for code in term}
             # A stacked table is evaluated later, in pieces, and mostly once for each day.
             values = {} if table.stacked else self._evaluate(table)
             shapes = tuple(
@@ -112,6 +118,9 @@ class Design:
             )
         except (FormulaError, DataError) as problem:
             raise with_quoting_hint(problem, terms, table) from None
+        for code in (code for term in parsed if len(term) > 1 for code in term):
+            if code in self.smooths:
+                raise FormulaError(f"In the term {code!r}: {BY}.")
         for code, shape in shapes:
             if table.stacked and not isinstance(shape, int) and len(shape[0]) > _MOST_STACKED:
                 raise FormulaError(
@@ -161,6 +170,26 @@ class Design:
     @property
     def has_intercept(self) -> bool:
         return self.names[:1] == ["Intercept"]
+
+    @property
+    def smooths(self) -> dict[str, Smooth]:
+        """The smooths, by their terms."""
+        return {code: each.smooth for code, each in self.factors.items() if each.smooth}
+
+    def on_rows(self, fitted: Array) -> Design:
+        """Return the design with its smooths learnt from these rows of its table."""
+        assert self._table is not None
+        other = copy.copy(self)
+        other.factors = self.factors | {code: Expression(code, fitted) for code in self.smooths}
+        other.matrix = other._assemble(other._evaluate(self._table), len(self._table))
+        return other
+
+    def require_unpenalised(self, model: str) -> None:
+        for code in (code for code, each in self.smooths.items() if each.penalised):
+            raise FormulaError(
+                f"A penalised smooth such as {code} is not offered in {model}. The nearest is the "
+                "same with fx=TRUE, or ns(x, df); each is another model."
+            )
 
     def positions(self, terms: Collection[str]) -> Array:
         """Return the positions of these terms' columns."""
@@ -340,30 +369,36 @@ def _check_counts(found: Outcome, response: str, table: DataTable) -> None:
             )
 
 
-def _trend(date: str) -> re.Pattern[str]:
-    """Return the pattern of a trend term. Its groups are the function, the date, and the other
+def _trend(functions: str, column: str) -> re.Pattern[str]:
+    """Return the pattern of a trend term. Its groups are the function, the column, and the other
     arguments."""
-    name = rf"""(?:{re.escape(date)}|Q\(\s*['"]{re.escape(date)}['"]\s*\))"""
-    return re.compile(rf"\b(ns|season_trend)\(\s*({name})\s*(,(?:[^()]|\([^()]*\))*)?\)")
+    name = rf"""(?:{re.escape(column)}|Q\(\s*['"]{re.escape(column)}['"]\s*\))"""
+    return re.compile(rf"\b({functions})\(\s*({name})\s*(,(?:[^()]|\([^()]*\))*)?\)")
 
 
-def has_trend(formula: str, date: str) -> bool:
-    return bool(_trend(date).search(split_formula(formula)[1]))
+def has_trend(formula: str, date: str, clocks: Collection[str] = ()) -> bool:
+    """Return whether it has a trend in the date, or a smooth of one of these columns that count
+    the days."""
+    patterns = [_trend("ns|season_trend|s", date), *(_trend("s", each) for each in clocks)]
+    return any(each.search(split_formula(formula)[1]) for each in patterns)
 
 
-def replace_trend(formula: str, date: str, per_year: float) -> str:
-    """Return the formula with each trend at so many degrees of freedom a year, or a season."""
-    if not has_trend(formula, date):
+def replace_trend(formula: str, date: str, per_year: float, clocks: Collection[str] = ()) -> str:
+    """Return the formula with each trend at so many degrees of freedom a year, or a season. A
+    penalised trend becomes a natural spline, since it would choose its own."""
+    if not has_trend(formula, date, clocks):
         raise FormulaError(f"The formula has no trend, ns({quote(date)}, ...), to vary.")
 
     def replaced(match: re.Match[str]) -> str:
-        if match[1] == "ns":
-            return f"ns({match[2]}, per_year={per_year:g})"
+        if match[1] != "season_trend":
+            return f"ns({quote(date) if match[1] == 's' else match[2]}, per_year={per_year:g})"
         others = re.sub(r"^,\s*\d+|,\s*df\s*=\s*\d+", "", match[3] or "")
         return f"season_trend({match[2]}, {per_year:g}{others})"
 
     response, terms = split_formula(formula)
-    return f"{response} ~ {_trend(date).sub(replaced, terms)}"
+    for pattern in (_trend("ns|season_trend|s", date), *(_trend("s", each) for each in clocks)):
+        terms = pattern.sub(replaced, terms)
+    return f"{response} ~ {terms}"
 
 
 def with_quoting_hint(problem: Exception, text: str, table: DataTable) -> Exception:

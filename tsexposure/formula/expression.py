@@ -20,6 +20,14 @@ from scipy.sparse import csr_array
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, FormulaError, OptionError, suggestion
 from tsexposure.formula.functions import CONTRASTS, TERMS
+from tsexposure.formula.smooths import (
+    RANDOM_EFFECT,
+    SURFACE,
+    TRUTH,
+    ZERO_INFLATION,
+    Smooth,
+    check_call,
+)
 from tsexposure.formula.table import DataTable
 from tsexposure.formula.terms import (
     Categories,
@@ -58,7 +66,7 @@ _FROM_R = {
         "Give a daily model offset= (--offset) instead, and an area model population= or expected=."
     ),
     "poly": "Write x + I(x**2), or ns(x, df).",
-    "s": "Write ns(x, df).",
+    **dict.fromkeys(["ti", "t2"], SURFACE),
     "cut": "For groups by quantile, write quantiles(x, 4).",
     "c": "Write a list, such as [10, 20].",
 }
@@ -73,10 +81,11 @@ class Value(NamedTuple):
 
 
 class Expression:
-    """A factor's code, and what its terms learnt from the first table that it saw."""
+    """A factor's code, and what its terms learnt from the first table that it saw. A smooth learns
+    from that table's ``fitted`` rows, or from all."""
 
-    def __init__(self, code: str) -> None:
-        self.code = code
+    def __init__(self, code: str, fitted: Array | None = None) -> None:
+        self.code, self._fitted = code, fitted
         self.columns: list[str] = []
         self._only_learning = False
         self._memory: dict[ast.AST | None, dict[str, Any]] = {}
@@ -84,6 +93,17 @@ class Expression:
             self._tree = ast.parse(code, mode="eval").body
         except SyntaxError:
             raise FormulaError(f"Cannot read the term {code!r}.") from None
+
+    @property
+    def smooth(self) -> Smooth | None:
+        """What it has learnt, if it is a call of ``s``."""
+        return self._memory.get(self._tree, {}).get("smooth")
+
+    @property
+    def first_argument(self) -> str:
+        """The code of a call's first argument."""
+        assert isinstance(self._tree, ast.Call)
+        return ast.unparse(self._tree.args[0])
 
     @property
     def lagged(self) -> bool:
@@ -156,7 +176,7 @@ class Expression:
 
     def _context(self, node: ast.AST | None, table: DataTable) -> Context:
         learning = self._only_learning and node is self._tree
-        return Context(table, self._memory.setdefault(node, {}), self.code, learning)
+        return Context(table, self._memory.setdefault(node, {}), self.code, learning, self._fitted)
 
     def _column(self, name: str, table: DataTable, as_labels: bool = False) -> Value:
         column = table.variable(name, as_labels=as_labels)
@@ -186,6 +206,12 @@ class Expression:
                 return Value(getattr(np, name))
             case ast.Attribute(value=owner, attr=name) if name in _METHODS:
                 return _combine(operator.attrgetter(name), [self._walk(owner, table)])
+            case ast.BinOp(op=ast.BitOr(), left=ast.Constant()):
+                raise OptionError(RANDOM_EFFECT)
+            case ast.BinOp(op=ast.BitOr(), left=ast.Name(id=name)) if (
+                node is self._tree and table.variable(name).dtype.kind == "f"
+            ):
+                raise OptionError(f"{ZERO_INFLATION}. If this is a random slope, {RANDOM_EFFECT}")
             case ast.BinOp(op=ast.BitXor()):
                 raise OptionError("a power is written I(x**2), not with ^")
             case (
@@ -219,10 +245,21 @@ class Expression:
         if name is not None and name not in TERMS and name not in CONTRASTS:
             hint = f"Write np.{name}." if hasattr(np, name) else suggestion(name, TERMS).strip()
             raise OptionError(f"there is no function {name!r}. {_FROM_R.get(name, hint)}".strip())
+        if name == "s":
+            check_call(node)
+            if node is not self._tree:
+                raise OptionError("s() must be a term of its own, and not within another")
         own = name in _LAGS and table.lag_columns and node.args
         args = [self._own_lags(node.args[0])] if own else []
         args += [self._walk(arg, table, as_labels=name == "C") for arg in node.args[len(args) :]]
-        options = {str(key.arg): self._walk(key.value, table) for key in node.keywords}
+        if name == "te" and all(np.ndim(each.data) == 1 for each in args):
+            raise OptionError(SURFACE)
+        options = {
+            str(key.arg): Value(TRUTH[word])
+            if (word := getattr(key.value, "id", "")) in TRUTH and key.arg == "fx"
+            else self._walk(key.value, table)
+            for key in node.keywords
+        }
         context = self._context(node, table)
         if name in TERMS:
             given = {key: _masked(value) for key, value in options.items()}

@@ -10,11 +10,12 @@ from typing import Any
 import patsy
 
 from tsexposure.errors import check_choice
-from tsexposure.formula import dated, terms
+from tsexposure.formula import dated, smooths, terms
 from tsexposure.present.summary import Summary
 
 _OURS: dict[str, Callable[..., Any]] = {
     "ns": terms.ns,
+    "s": smooths.s,
     "weekday": terms.weekday,
     "holiday": dated.holiday,
     "season_trend": dated.season_trend,

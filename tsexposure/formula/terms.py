@@ -33,6 +33,7 @@ class Context:
     memory: dict[str, Any]
     source: str  # the call as the user wrote it
     only_learning: bool = False  # a term that is slow to evaluate may then return its ``Width``
+    fitted: Array | None = None  # the rows from which a smooth learns, if not all
 
     def learnt(self, key: str, learn: Callable[[], T]) -> T:
         if key not in self.memory:

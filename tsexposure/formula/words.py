@@ -11,6 +11,8 @@ from typing import Any
 from tsexposure.errors import as_list, plural
 from tsexposure.formula.design import split_formula, term_factors
 from tsexposure.formula.functions import TERMS
+from tsexposure.formula.smooth_bases import WORDS
+from tsexposure.formula.smooths import TRUTH
 
 _COMPARISONS = {
     ast.Gt: "above", ast.GtE: "at least", ast.Lt: "below", ast.LtE: "at most",
@@ -113,7 +115,12 @@ class _Words:
             return x
         if name == "C":
             return f"{x} as a factor"
-        options = {str(each.arg): ast.literal_eval(each.value) for each in keywords}
+        options = {
+            str(each.arg): TRUTH[word]
+            if (word := getattr(each.value, "id", "")) in TRUTH
+            else ast.literal_eval(each.value)
+            for each in keywords
+        }
         given = [ast.literal_eval(each) for each in rest]
         if name in _SPLINES:
             df = options.get("df") or (given[0] if given else None)
@@ -130,6 +137,13 @@ def _ns(x: str, df: Any, per_year: Any, knots: Any, boundary_knots: Any) -> str:
     size = f"{_freedom(per_year)} a year" if per_year else _freedom(df) if df else _knots(knots)
     ends = f", and boundary {_knots(boundary_knots)}" if boundary_knots else ""
     return f"a natural spline of {x} with {size}{ends}"
+
+
+def _smooth(x: str, k: int, bs: str, fx: bool, sp: Any) -> str:
+    words = f"{WORDS[bs]} of {x} with a basis of {k if k > 0 else 10} functions"
+    if fx or sp == 0:
+        return f"an unpenalised {words}"
+    return f"a penalised {words}" + f" and a smoothing parameter of {sp}" * ((sp or 0) > 0)
 
 
 def _holiday(date: str, country: str, subdiv: Any, categories: Any) -> str:
@@ -177,6 +191,7 @@ def _quantiles(x: str, groups: Any) -> str:
 # Each takes its term's arguments, in their order, with the first in words.
 _PHRASES: dict[str, Callable[..., str]] = {
     "ns": _ns,
+    "s": _smooth,
     "weekday": lambda date: "the day of the week",
     "holiday": _holiday,
     "season_trend": _season_trend,

@@ -119,6 +119,7 @@ def fit_many(
     series: str | Sequence[str] | None = None,
     family: choices.CountFamily = "quasi-poisson",
     lag_columns: str | None = None,
+    smoothing: choices.Smoothing = "reml",
     cov_type: choices.CovType | None = None,
     lags: int | None = None,
     jobs: int = 1,

@@ -36,6 +36,7 @@ def has_remedy(fit: Fitted) -> bool:
     """Return whether it is an uncorrected fit of straight lines, with strata."""
     settings = fit.request.settings
     plain = not (fit.corrected or fit.suppressed or fit.stacked or settings.personal)
+    plain &= not (fit.smooths or fit.theta)
     return plain and bool(settings.strata) and all(term.straight for term in fit.terms)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from tsexposure.errors import DataError
 
 FORMAT = 1
-DAILY_FORMAT = 9  # of all that belongs to the daily model; series/storage.py describes it
+DAILY_FORMAT = 10  # of all that belongs to the daily model; series/storage.py describes it
 
 
 def check_format(state: dict[str, Any], newest: int = FORMAT) -> None:

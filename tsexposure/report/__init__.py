@@ -13,6 +13,7 @@ from tsexposure.report.figures.bayes import plot_score, plot_surveyed, plot_trac
 from tsexposure.report.figures.curves import (
     plot_curve,
     plot_effects,
+    plot_smooth,
     plot_surface,
 )
 from tsexposure.report.figures.daily import (
@@ -58,6 +59,7 @@ __all__ = [
     "plot_score",
     "plot_sensitivity",
     "plot_series",
+    "plot_smooth",
     "plot_surface",
     "plot_surveyed",
     "plot_trace",

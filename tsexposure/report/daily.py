@@ -17,6 +17,7 @@ from tsexposure.report.sections.first_table import description
 from tsexposure.report.sections.lead import lead
 from tsexposure.report.sections.methods import methods_text, references
 from tsexposure.report.sections.network import network_parts
+from tsexposure.report.sections.smooths import smooth_parts
 from tsexposure.series.summary import how_often
 
 
@@ -30,6 +31,7 @@ def daily_document(analysis: Analysis, options: ReportOptions, notes: Iterable[s
         sections["Exposure and its error"] = network_parts(analysis)
         for heading, parts in details.detail_sections(analysis).items():
             sections[heading] = sections.get(heading, []) + parts
+        sections["Smooths"] = smooth_parts(analysis)
         if options.trend:
             sections["Trend"], failures = on_request.trend_parts(analysis, options.trend)
             told += failures

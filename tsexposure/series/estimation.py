@@ -5,6 +5,8 @@ rows -> true level -> days fitted -> exposure -> solver -> correction
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,17 +16,17 @@ from tsexposure import choices
 from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.families import Family
 from tsexposure.core.risk import Polynomial
+from tsexposure.core.smoothing import tune
 from tsexposure.core.solver import AliasedExposureError, Fit, Problem, Start, solve
 from tsexposure.errors import DataError, TsExposureError, TsExposureWarning, attempt, plural
-from tsexposure.formula.design import Outcome
 from tsexposure.series.correction.kinds import Calibrated, Conditional, Correction
 from tsexposure.series.error.joint import ExposureFit
-from tsexposure.series.error.levels import ExactLevel, Levels
+from tsexposure.series.error.levels import Levels
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.pollutant import PollutantFit
 from tsexposure.series.notes import FitNotes
-from tsexposure.series.setup.layout import Layout, Rows, check_variation
-from tsexposure.series.setup.selection import Selection
+from tsexposure.series.setup.layout import Layout, check_variation, exact_levels
+from tsexposure.series.setup.selection import Rows, Selection
 from tsexposure.series.setup.settings import Settings
 from tsexposure.series.terms.exposure import Exposure
 from tsexposure.series.terms.term import joint_reach
@@ -111,7 +113,13 @@ def estimate(
     if exposure_fit:
         told.on_exposure_model(layout, exposure_fit, exposure, calibrated=settings.calibrated)
 
-    fit = _solve(rows, layout.outcome, selection.kept, exposure, settings.dispersion, start)
+    problem = _problem(layout, selection.kept, exposure, Family(settings.dispersion))
+    if problem.penalty or settings.negative_binomial:
+        tuned = layout.tuned = layout.tuned or _tune(layout, settings)
+        problem = replace(problem, family=tuned.problem.family, penalty=tuned.problem.penalty)
+        start = start or tuned.as_start
+    with _naming_the_exposure(exposure, rows.table.period):
+        fit = solve(problem, start)
     told.on_fit(layout, fit, exposure)
     correction = Correction(fit)
     if exposure_fit:
@@ -153,34 +161,44 @@ def fit_exposure_model(layout: Layout, settings: Settings) -> ExposureFit | None
 
 def _true_levels(rows: Rows, reach: int, exposure_fit: ExposureFit | None) -> Levels:
     if exposure_fit is None:
-        return Levels(tuple(ExactLevel(rows.table.spread(each.values)) for each in rows.readings))
+        return exact_levels(rows)
     return exposure_fit.levels(rows.readings, max(reach, exposure_fit.memory))
 
 
-def _solve(
-    rows: Rows,
-    outcome: Outcome,
-    kept: Array,
-    exposure: Exposure,
-    dispersion: float | None,
-    start: Start | None,
-) -> Fit:
-    problem = Problem(
-        outcome.middle[kept],
-        rows.confounders.values.rows(kept),
+def _problem(layout: Layout, kept: Array, exposure: Exposure, family: Family) -> Problem:
+    return Problem(
+        layout.outcome.middle[kept],
+        layout.rows.confounders.values.rows(kept),
         exposure.risk,
-        rows.offset[kept],
+        layout.rows.offset[kept],
+        family,
         strata=None if exposure.index.strata is None else Strata(exposure.index.strata),
-        censoring=outcome.censoring(kept),
-        family=Family(dispersion),
+        censoring=layout.outcome.censoring(kept),
+        penalty=layout.penalty,
     )
+
+
+def _tune(layout: Layout, settings: Settings) -> Fit:
+    """Return the fit that chooses the smoothness and theta, which takes the readings as true. A
+    corrected fit holds those, as choosing them again would move it by under 1%."""
+    selection, levels = layout.as_read()
+    selection.require_days()
+    groups = layout.rows.groups[selection.kept]
+    exposure = Exposure(layout.exposure_terms, levels, None, Polynomial(), selection.index, groups)
+    problem = _problem(layout, selection.kept, exposure, Family(settings.dispersion))
+    with _naming_the_exposure(exposure, layout.rows.table.period):
+        return tune(problem, settings.smoothing, with_theta=settings.negative_binomial)
+
+
+@contextmanager
+def _naming_the_exposure(exposure: Exposure, period: str) -> Iterator[None]:
     try:
-        return solve(problem, start)
+        yield
     except AliasedExposureError:
         terms = exposure.terms
         what = " or ".join(f"{term.pollutant!r} ({term.lag})" for term in terms)
         where = f" in a group of {terms[0].modifier!r}" if terms[0].modifier else ""
-        knots, usable = "", plural(len(exposure.days), f"usable {rows.table.period}")
+        knots, usable = "", plural(len(exposure.days), f"usable {period}")
         if any(term.functions.hinges for term in terms):
             knots = " Are there readings on each side of every knot or threshold?"
         raise DataError(

@@ -25,6 +25,7 @@ from tsexposure.series.runs import Run, run_of, table_rows, under_errors
 from tsexposure.series.setup import arguments
 from tsexposure.series.setup.layout import with_offset
 from tsexposure.series.setup.settings import ErrorChange, Pollutant, Request
+from tsexposure.series.smooths import smooth_clocks
 from tsexposure.series.specification import Specification
 from tsexposure.series.stacked.source import ParquetFolder
 from tsexposure.series.terms.personal import PersonalExposure
@@ -73,8 +74,12 @@ class DailyCountModel(Specification):
         They share the coefficients. Each has its own strata, or without those its own intercept.
     family
         ``"poisson"`` fixes the dispersion at 1, as conditional logistic regression does.
+        ``"negative-binomial"`` has the variance mu + mu^2 / theta, and estimates theta.
     lag_columns
         Where each row holds its own lags, the pattern of their names: ``"{column}_lag{lag}"``.
+    smoothing
+        How the smoothness of any ``s()`` in the formula is chosen: ``"reml"``, or ``"gcv"``, which
+        is the default of R's mgcv.
 
     ``tx.formula_help()`` lists the terms that a formula may use.
 
@@ -109,6 +114,7 @@ class DailyCountModel(Specification):
         series: str | Sequence[str] | None = None,
         family: choices.CountFamily = "quasi-poisson",
         lag_columns: str | None = None,
+        smoothing: choices.Smoothing = "reml",
     ) -> None:
         settings = arguments.read_settings(locals())
         if not (settings.series and isinstance(data, str | os.PathLike)):
@@ -271,11 +277,13 @@ class DailyCountModel(Specification):
     ) -> pd.DataFrame:
         """Return the effect with the formula's ``ns(date, ...)`` at each number of df a year.
 
-        A trend in the error's own ``formula`` changes with it.
+        A trend in the error's own ``formula`` changes with it. A trend that is an ``s()`` is
+        replaced by that natural spline.
         """
         increments, rows, tried = Increments(per, level, at, reference), [], list[float]()
+        clocks = [] if self.series else smooth_clocks(self._layout)
         for df in as_list(per_year):
-            model = self._of(self._settings.with_trend(df), self._data, None)
+            model = self._of(self._settings.with_trend(df, clocks), self._data, None)
             rows += run_of(model.fit(cov_type, lags=lags)).rows(increments)
             tried += [df] * (len(rows) - len(tried))
         return sensitivity_table(rows, before={"per_year": tried})

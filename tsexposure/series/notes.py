@@ -259,7 +259,11 @@ def _crowded_trend(layout: Layout, fit: Fit, days: Array) -> str | None:
     for term in trend_terms(layout.design, layout.rows.table):
         df = sum(layout.terms[index] == term for index in fit.basis.kept)
         by_season = ":" in term or term.startswith("season_trend(")
-        if not by_season and df * YEAR / covered > _MOST_DF_A_YEAR:
+        if (
+            not by_season
+            and term not in layout.design.smooths
+            and df * YEAR / covered > _MOST_DF_A_YEAR
+        ):
             return (
                 f"The trend {term} spends {df} degrees of freedom on {plural(len(days), 'day')}, "
                 f"or {df * YEAR / covered:.0f} for each year of them, because the series has long "
@@ -281,7 +285,7 @@ def _season_advice(table: DailyTable, days: Array) -> str:
 def many_columns_note(fit: Fit, cov_type: str, period: str) -> list[str]:
     """Return a note, if there are many columns for the days. Covariances made of residuals run
     small, as a fit shrinks its residuals."""
-    days, columns = len(fit.fitted), len(fit.params)
+    days, columns = len(fit.fitted), round(fit.edf)
     if cov_type not in SANDWICHES or days >= _DAYS_A_COLUMN * columns:
         return []
     return [

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, xlogy
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.censoring import Censoring
+from tsexposure.core.families import negative_binomial
 from tsexposure.errors import DataError, OptionError, as_list, check_number
 from tsexposure.series.results import DailyCountResults
 
@@ -22,7 +22,8 @@ def qaic(
 ) -> pd.DataFrame:
     """Compare fits to the same counts by -2 loglik / dispersion + 2 parameters.
 
-    One dispersion serves for all: by default that of the model with the most parameters.
+    One dispersion serves for all: by default that of the model with the most parameters. A
+    smooth counts for its effective number, and the negative binomial's theta for one.
     """
     named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(as_list(fits)))
     if not named:
@@ -45,17 +46,25 @@ def qaic(
                 f"({first.nobs:,} days) and fit {name!r} ({result.nobs:,} days) differ. Blank the "
                 "counts on days that any of them drops (see .dropped), and refit."
             )
+    families = {result.model.family for result in named.values()}
+    if "negative-binomial" in families and (
+        "quasi-poisson" in families or dispersion not in (None, 1)
+    ):
+        raise OptionError(
+            "A negative binomial fit has a likelihood and no dispersion, so it compares only with "
+            "others of its family, or of family='poisson'."
+        )
     if dispersion is None:
         dispersion = min(named.values(), key=lambda result: result.df_resid).scale
     check_number("dispersion", dispersion, above=0)
     rows = []
     for name, result in named.items():
         (counts, high), fitted = bounds[name], result.fittedvalues.to_numpy()
-        terms = xlogy(counts, fitted) - fitted - gammaln(counts + 1)
+        terms = negative_binomial(result.theta).log_likelihoods(counts, fitted)
         if censoring := Censoring.of(counts, high):
             terms[censoring.rows] = censoring.moments(np.log(fitted[censoring.rows])).objective
         loglik = float(terms.sum())
-        size = result.nobs - result.df_resid
+        size = result.nobs - result.df_resid + (result.theta is not None)
         rows.append(
             {
                 "model": name,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import many_columns_note
 from tsexposure.series.other_scale import completed_doubt
 from tsexposure.series.setup.settings import Request
+from tsexposure.series.smooths import checked_smooths, theta_notes
 from tsexposure.series.terms.term import places
 
 
@@ -71,6 +72,8 @@ def make_record(
         freedom=Freedom(correction.over_sites, shares),
         recovered=[],
         spikes=spikes_of(solved, spreads),
+        smooths=[],
+        theta=fit.problem.family.theta if request.settings.negative_binomial else None,
         stacked=None,
         cov_lags=covariance.lags,
         correction=correction.label,
@@ -104,6 +107,10 @@ def make_record(
         dated=table.dated,
         by_row=ByRow(table.order[kept], days, fit.problem.counts, fit.fitted),
     )
+    if fit.problem.penalty:
+        smooths, notes = checked_smooths(solved, record)
+        record = replace(record, smooths=smooths, notes=record.notes + notes)
+    record.notes.extend(theta_notes(record.theta, fit.problem.counts.sum(), fit.absorbed))
     return record, covariance
 
 
@@ -138,7 +145,7 @@ def _covariance(request: Request, solved: Estimate, spreads: list[list[Spread]])
     to_design = np.linalg.solve(cov, fit.bread().T).T  # from the solver's working columns
 
     def sums_by(unit: str) -> ClusterSums:
-        clusters, residuals = Strata(calendar.clusters(unit, days)), fit.residuals
+        clusters, residuals = Strata(calendar.clusters(unit, days)), fit.scores
         if unit == WEEK and fit.problem.strata:
             residuals = residuals * week_stretch(clusters.codes, fit.problem.strata.codes)
         scores = fit.gradient.scaled(residuals).mixed(clusters.members) @ to_design
@@ -150,7 +157,13 @@ def _covariance(request: Request, solved: Estimate, spreads: list[list[Spread]])
     months = len(np.unique(calendar.clusters(MONTH, days)))
     whole, shares, _, warnings = clustering.by_month(months, 1, spans_months=False)
     return ClusterCovariance(
-        "month", fit, index.clusters, None, whole=whole, shares=shares, warnings=warnings
+        "month",
+        fit,
+        index.clusters,
+        None,
+        whole=whole + fit.smoothing_bias(),
+        shares=shares,
+        warnings=warnings,
     )
 
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import kl_div
 
 from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.core.covariance import Covariance, check_cov_type
+from tsexposure.core.families import negative_binomial
 from tsexposure.core.threads import one_thread
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
@@ -47,6 +47,7 @@ from tsexposure.series.notes import extrapolation_warning
 from tsexposure.series.record import ByRow, Record, make_record, spikes_of
 from tsexposure.series.setup.layout import OFFSET_COLUMN, with_offset
 from tsexposure.series.setup.settings import Request
+from tsexposure.series.smooths import smooth_curve
 from tsexposure.series.specification import Specification
 from tsexposure.series.stacked import by_row
 from tsexposure.series.stacked.estimation import StackedEstimate
@@ -67,7 +68,10 @@ class DailyCountResults(Results, Effects):
     model
         The ``DailyCountModel`` that was fitted.
     nobs, df_resid, scale
-        Days fitted (with ``series=``, rows), their degrees of freedom, and Pearson's dispersion.
+        Days fitted (with ``series=``, rows), their degrees of freedom, and the dispersion, which is
+        Pearson's or, with smooths, Fletcher's.
+    theta
+        The negative binomial's, or None in another family. It is infinite for Poisson counts.
     error_fraction, error_fractions
         The fraction corrected for, which is 0 in an uncorrected fit and the largest of several;
         and each pollutant's. It is NaN where held-out monitors measured the error.
@@ -97,6 +101,7 @@ class DailyCountResults(Results, Effects):
         self.error_fraction = record.error_fraction
         self.corrected, self.calibrated = record.corrected, record.calibrated
         self.nobs, self.df_resid, self.scale = record.nobs, record.df_resid, record.scale
+        self.theta = record.theta
 
     @classmethod
     def _from_estimate(
@@ -187,6 +192,22 @@ class DailyCountResults(Results, Effects):
         contrast = self._record.contrast(0, 0)
         return float(np.sqrt(abs(contrast @ self._record.nuisance_cov @ contrast)))
 
+    @property
+    def edf(self) -> pd.Series:
+        """Each smooth's effective degrees of freedom, by its term."""
+        return pd.Series({each.term: each.edf for each in self._record.smooths}, dtype=float)
+
+    @one_thread()
+    def smooth(self, term: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Return one ``s()`` of the formula as a relative risk at each ``value``, against its mean.
+
+        ``term`` is its name in ``edf``, or its variable's, and is needed only among several.
+        """
+        model = self._specification
+        layout = model._stack.layout if model.series else self._estimate.layout
+        dates = model.date if self._record.dated else None
+        return smooth_curve(layout.design, dates, self.params, self._cov_matrix(), term, level)
+
     def _of_exposure(self) -> list[tuple[Array, float, float]]:
         """Return each of the exposure's coefficients as a contrast, an estimate and a variance."""
         beta, cov = self._record.beta, self._record.exposure_cov
@@ -273,14 +294,16 @@ class DailyCountResults(Results, Effects):
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """The residuals over the root of the fitted values, and not scaled by the dispersion."""
-        return self.resid_response / np.sqrt(self._rows.fitted)
+        """The residuals over the root of the family's variance, not scaled by the dispersion."""
+        fitted = self._rows.fitted
+        return self.resid_response / np.sqrt(fitted * (1 + fitted / (self.theta or np.inf)))
 
     @property
     def resid_deviance(self) -> pd.Series:
-        """The signed roots of the days' Poisson deviances, not scaled by the dispersion."""
+        """The signed roots of the days' deviances, not scaled by the dispersion."""
         counts, fitted = self._rows.counts, self._rows.fitted
-        return self._by_row(np.sign(counts - fitted) * np.sqrt(2 * np.abs(kl_div(counts, fitted))))
+        deviances = negative_binomial(self.theta).deviances(counts, fitted)
+        return self._by_row(np.sign(counts - fitted) * np.sqrt(np.abs(deviances)))
 
     @property
     def dropped(self) -> pd.DataFrame:

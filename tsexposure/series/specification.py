@@ -146,6 +146,11 @@ class Specification:
         return self._settings.family
 
     @property
+    def smoothing(self) -> str:
+        """How the smoothness of any ``s()`` is chosen."""
+        return self._settings.smoothing
+
+    @property
     def lag_columns(self) -> str | None:
         """The pattern of the columns in which each row holds its own lags, or None."""
         return self._settings.lag_columns

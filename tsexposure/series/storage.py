@@ -12,7 +12,7 @@ their variance. Errors and city series carry the format's number from then on. F
 many series, the family and clusters. A stacked result has no arrays by row, and a folder is its
 path. Format 8 added errors from held-out monitors, which store their own readings and places.
 Format 9 added B-splines, a curve's percentiles, how far a fit rests on few days, and a pooling's
-groups.
+groups. Format 10 added smooths and theta.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ from tsexposure.present.results import positions
 from tsexposure.present.storage import DAILY_FORMAT, check_format, pack_frame, unpack_frame
 from tsexposure.series.correction import kinds
 from tsexposure.series.correction.over_sites import SiteVariance
-from tsexposure.series.effects.fitted import Spikes, Stacked
+from tsexposure.series.effects.fitted import SmoothFit, Spikes, Stacked
 from tsexposure.series.effects.freedom import Freedom, NetworkVariance, Recovered
 from tsexposure.series.effects.response import Spread
 from tsexposure.series.error.monitor import MonitorError, stored_arguments
@@ -47,7 +47,7 @@ from tsexposure.series.terms.personal import PersonalExposure
 from tsexposure.series.terms.shapes import LINE, Line, Shape, Spline, Threshold
 from tsexposure.series.terms.term import ExposureTerm
 
-_SINCE_FORMAT_7 = ("series", "family", "lag_columns")
+_LATER = ("series", "family", "lag_columns", "smoothing")  # settings that early formats lack
 _SHAPES: dict[Any, Any] = {"line": Line, "threshold": Threshold, "spline": Spline}
 
 
@@ -163,7 +163,7 @@ def pack_model(
         "missing": settings.missing,
         "modifier": settings.modifier,
         "error_correlation": settings.error_correlation,
-    } | {name: getattr(settings, name) for name in _SINCE_FORMAT_7}
+    } | {name: getattr(settings, name) for name in _LATER}
     if isinstance(data, ParquetFolder):
         return {"format": DAILY_FORMAT, "settings": packed, "folder": str(data.path)}
     return {"format": DAILY_FORMAT, "settings": packed, "data": pack_frame(data, columns)}
@@ -196,7 +196,7 @@ def unpack_model(state: dict[str, Any]) -> tuple[Settings, pd.DataFrame | Parque
         missing=packed["missing"],
         modifier=packed["modifier"],
         error_correlation=packed["error_correlation"],
-        **{name: packed[name] for name in _SINCE_FORMAT_7 if name in packed},
+        **{name: packed[name] for name in _LATER if name in packed},
     )
     if "folder" in state:
         return settings, ParquetFolder(state["folder"])
@@ -218,6 +218,8 @@ def pack_results(model: object, record: Record, vintage: Vintage) -> dict[str, A
         "clusters": record.freedom.clusters and asdict(record.freedom.clusters),
         "network": record.freedom.network and asdict(record.freedom.network),
         "spikes": [[each._asdict() for each in groups] for groups in record.spikes],
+        "smooths": [each._asdict() for each in record.smooths],
+        "theta": record.theta,
         "recovered": [each._asdict() for each in record.recovered],
         "stacked": record.stacked and record.stacked._asdict(),
         "nobs": record.nobs,
@@ -264,6 +266,8 @@ def unpack_results(state: dict[str, Any]) -> tuple[Any, Record, Vintage]:
             network and NetworkVariance(**network),
         ),
         spikes=[[Spikes(**each) for each in groups] for groups in packed.get("spikes", ())],
+        smooths=[SmoothFit(**each) for each in packed.get("smooths", ())],
+        theta=packed.get("theta"),
         recovered=[Recovered(**each) for each in packed.get("recovered", ())],
         stacked=stacked and Stacked(**stacked),
         by_row=None if stacked else ByRow(*(packed[name] for name in ByRow._fields)),

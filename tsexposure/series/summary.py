@@ -40,7 +40,18 @@ def fitted_covariance_words(fit: Fitted) -> str:
     if clusters := fit.freedom.clusters:
         return f"clustered by {clusters.unit}, with {clusters.count:,} clusters"
     words = covariance_words(fit.cov_type, fit.cov_lags)
-    return words.replace("quasi-", "") if fit.request.settings.dispersion else words
+    return words.replace("quasi-Poisson", fit.request.settings.family_words)
+
+
+def tuned_words(fit: Fitted) -> dict[str, str]:
+    """Return the negative binomial's theta and each smooth's freedom, under their headings."""
+    found = {"Family": f"negative binomial, theta {fit.theta:.4g}"} if fit.theta else {}
+    if fit.smooths and not fit.stacked:
+        found["Smoothing"] = fit.request.settings.smoothing.upper()
+    return found | {
+        f"Smooth {number}": f"{each.term}, {each.edf:.2f} effective df of {each.most}"
+        for number, each in enumerate(fit.smooths, 1)
+    }
 
 
 def used_words(fit: Fitted, rows: int) -> dict[str, str]:
@@ -151,13 +162,19 @@ def summarise(
         "Strata": settings.strata,
         "Offset": settings.offset,
         **used_words(record, rows),
+        **tuned_words(record),
         "Dispersion": "fixed at 1" if settings.dispersion else f"{record.scale:.3f}",
         "Covariance": fitted_covariance_words(record),
     }
     exposure = [name for term in record.terms for name in term.names]
     terms = {name: name.rpartition("[")[0] or name for name in record.names if name not in exposure}
     sizes = Counter(terms.values())
-    long = [] if full else [term for term, size in sizes.items() if size > _LONGEST_LISTED]
+    smooths = [each.term for each in record.smooths]
+    long = (
+        []
+        if full
+        else [term for term, size in sizes.items() if size > _LONGEST_LISTED or term in smooths]
+    )
     listed = [name for name, term in terms.items() if term not in long]
     shown = {name: value for name, value in facts.items() if value is not None}
     tested = (f"{hypothesis}: {test}" for hypothesis, test in tests.items())

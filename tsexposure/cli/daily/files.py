@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from tsexposure.cli.daily.bias import bias_of
@@ -36,7 +37,9 @@ def report_options(
     """Return the report's own analyses. A mistake is refused now, before anything is fitted."""
     trend = numbers(options.vary_trend, "--vary-trend") or []
     for df in trend:
-        replace_trend(formula, date, check_number("--vary-trend", df, above=0))
+        check_number("--vary-trend", df, above=0)
+        if not re.search(r"\bs\(", formula):  # only a fit can tell which smooths are trends
+            replace_trend(formula, date, df)
     levels = {
         name: parse_point(text, "--attributable")
         for name, text in by_pollutant(options.attributable, exposures, "--attributable").items()

@@ -34,6 +34,7 @@ def model_arguments(options: DailyOptions, given: Inputs) -> dict[str, Any]:
         "series": given.series or None,
         "family": options.family
         or ("poisson" if options.events and given.series else "quasi-poisson"),
+        "smoothing": options.smoothing,
         "lag_columns": options.lag_columns,
         "missing": options.missing,
         "error_correlation": _error_correlation(options, given),

@@ -79,8 +79,14 @@ class DailyOptions(Reading):
     strata: Strata = None
     family: Annotated[
         Choice | None,
-        topics.model("quasi-poisson, or poisson to fix the dispersion at 1.", metavar="NAME"),
+        topics.model(
+            "quasi-poisson, negative-binomial, or poisson to fix the dispersion at 1.",
+            metavar="NAME",
+        ),
     ] = None
+    smoothing: Annotated[
+        Choice, topics.model("How the smoothness of s() is chosen: reml or gcv.", metavar="METHOD")
+    ] = "reml"
     offset: Annotated[
         str | None, topics.model('An offset, such as "np.log(population)".', metavar="TERM")
     ] = None

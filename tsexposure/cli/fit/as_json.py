@@ -34,6 +34,7 @@ def as_json(table: FitTable, more: dict[str, Any]) -> str:
             ),
             "series": list(settings.series),
             "family": settings.family,
+            "smoothing": settings.smoothing,
             "cov_type": next(fit.cov_type for run in table.runs for fit in run.fits.values()),
             "level": options.level,
             "fits": [_fit(table, *each) for each in zip(table.runs, table.rows, strict=True)],
@@ -95,6 +96,8 @@ def _about_one(result: DailyCountResults, level: float) -> dict[str, Any]:
     about: dict[str, Any] = {
         "calibration": result.diagnostics().calibration if result.corrected else None,
         "dispersion": result.scale,
+        "theta": result.theta,
+        "edf": result.edf.to_dict(),
         "cov_lags": result.cov_lags,
         "dropped": dropped_by_reason(result),
     }

@@ -28,6 +28,7 @@ from tsexposure.series.summary import (
     fitted_covariance_words,
     recovered_words,
     shape_tests,
+    tuned_words,
     used_words,
 )
 from tsexposure.series.terms.term import MINIMUM, Point, point_words
@@ -204,8 +205,12 @@ def _model_lines(table: FitTable, last: Run) -> list[str]:
     settings, term = last.request.settings, last.responses[0].term
     given = {name: getattr(settings, name) for name in ("formula", "modifier", "strata", "offset")}
     given["series"] = ", ".join(settings.series)
-    given["family"] = settings.dispersion and "Poisson, with the dispersion fixed at 1"
+    given["family"] = settings.family == "poisson" and "Poisson, with the dispersion fixed at 1"
     lines = [f"{name.title()}: {value}" for name, value in given.items() if value]
+    if not table.stage.by:
+        lines += map(": ".join, tuned_words(last.fits[""]).items())
+    elif settings.negative_binomial:
+        lines.append("Family: negative binomial")
     if not term.straight:
         lines.append(f"Shape: {term.shape}")
     errors = [error for run in table.runs for error in run.request.settings.corrections]

@@ -23,6 +23,7 @@ from tsexposure.report.figures.style import (
     label,
     legend,
     short,
+    time_axis,
 )
 from tsexposure.report.fits import uncorrected as without_error
 from tsexposure.series.effects.rows import Increments
@@ -109,6 +110,24 @@ def plot_curve(
     legend(ax)
     lags = response.term.lag if lag is None else f"lag {lag}"
     return label(ax, response.title, f"Relative risk against {reference:.4g}\n({lags})")
+
+
+def plot_smooth(
+    result: DailyCountResults,
+    term: str | None = None,
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one ``s()`` of the formula with its band. The arguments are as in ``smooth``."""
+    require(result, DailyCountResults, "one city's results")
+    curve, ax = result.smooth(term, level=level), axes(ax)
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    draw_curve(ax, curve, BLUE, "")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    time_axis(ax, pd.Index(curve["value"]))
+    edf = result.edf[curve.attrs["term"]]
+    return label(ax, curve.attrs["variable"], f"Relative risk\n({edf:.1f} effective df)")
 
 
 def plot_surface(

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates as mdates
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -27,6 +26,7 @@ from tsexposure.report.figures.style import (
     label,
     legend,
     short,
+    time_axis,
 )
 from tsexposure.series.error.exposure_model import ExposureModel
 from tsexposure.series.error.scales import LOG, SCALES
@@ -40,13 +40,6 @@ def _whole_calendar(table: pd.DataFrame) -> pd.DataFrame:
     if isinstance(index, pd.DatetimeIndex):
         return table.reindex(pd.date_range(index[0], index[-1]))
     return table.reindex(range(index[0], index[-1] + 1))
-
-
-def _time_axis(ax: Axes, index: pd.Index) -> str:
-    if not isinstance(index, pd.DatetimeIndex):
-        return "Day"
-    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    return ""
 
 
 def _pollutant(result: DailyCountResults, exposure: str | None) -> str:
@@ -95,7 +88,7 @@ def plot_series(result: DailyCountResults, *, ax: Axes | None = None) -> Axes:
     ax.plot(table.index, table["count"], ".", color=GREY, markersize=2.5, label="Observed")
     ax.plot(table.index, table["fitted"], color=BLUE, linewidth=0.7, label="Fitted")
     legend(ax)
-    return label(ax, _time_axis(ax, table.index), split_formula(result.model.formula)[0])
+    return label(ax, time_axis(ax, table.index), split_formula(result.model.formula)[0])
 
 
 def plot_exposure(
@@ -129,7 +122,7 @@ def plot_exposure(
     )
     band(ax, table.index, table, name="95% band")
     legend(ax)
-    return label(ax, _time_axis(ax, table.index), name)
+    return label(ax, time_axis(ax, table.index), name)
 
 
 def plot_predictor(
@@ -220,7 +213,7 @@ def plot_residuals(result: DailyCountResults, *, ax: Axes | None = None) -> Axes
     ax.plot(dates, days["residual"] / np.sqrt(result.scale), ".", color=BLUE, markersize=2.5)
     for height, dashes in ((0, "-"), (1.96, ":"), (-1.96, ":")):
         ax.axhline(height, color="black", linewidth=0.8, linestyle=dashes)
-    return label(ax, _time_axis(ax, dates), f"Scaled {kind} residual")
+    return label(ax, time_axis(ax, dates), f"Scaled {kind} residual")
 
 
 def _against(table: pd.DataFrame, column: str, title: str, ax: Axes | None) -> Axes:

@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+from matplotlib import dates as mdates
 from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -28,6 +30,14 @@ def label(ax: Axes, x: str, y: str) -> Axes:
     ax.set_xlabel(wrapped(x, 80), parse_math=False)
     ax.set_ylabel(wrapped(y, 42), parse_math=False)
     return ax
+
+
+def time_axis(ax: Axes, index: pd.Index) -> str:
+    """Mark an axis of dates concisely, and return its label."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return "Day"
+    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    return ""
 
 
 def wrapped(text: str, width: int) -> str:

@@ -70,6 +70,15 @@ def checks(analysis: Analysis) -> list[Part]:
     ]
 
 
+def _usual(negative_binomial: bool) -> str:
+    return "negative binomial" if negative_binomial else "quasi-Poisson"
+
+
+def _headings(account: Account) -> dict[Any, str]:
+    kinds = _STACKED_KINDS if account.series else _KINDS
+    return kinds | ({"model": "Negative binomial"} if account.theta else {})
+
+
 def _checked(model: MainModel, error: str) -> Entry:
     return next(entry for entry in model.entries if entry.row.error == error)
 
@@ -110,7 +119,7 @@ def _check(
 def _heterogeneity_table(
     pools: Sequence[tuple[Entry, dict[str, PooledResults]]], error: str, account: Account
 ) -> Table:
-    kinds, lines, numbers = _STACKED_KINDS if account.series else _KINDS, [], []
+    kinds, lines, numbers = _headings(account), [], []
     for entry, own in pools:
         lines.append({"Outcome": entry.outcome, "Change in exposure": entry.change})
         for kind, each in own.items():
@@ -142,8 +151,12 @@ def _verdicts(
         "Largest partial autocorrelation": verdicts.autocorrelation(result, diagnostics),
         "Largest deviance residual, in SDs": verdicts.extreme_days(result),
         f"Most influential {period}, in standard errors": verdicts.influence(diagnostics, period),
-        "Standard error over the quasi-Poisson one": verdicts.standard_errors(by_kind, se),
+        f"Standard error over the {_usual(bool(result.theta))} one": verdicts.standard_errors(
+            by_kind, se
+        ),
     }
+    for shift in [each.shift for each in fitted_of(result).smooths if each.shift is not None][:1]:
+        found["Move with the trend unpenalised, in standard errors"] = verdicts.chosen_trend(shift)
     if largest and largest.corrected:
         found["Share of an effect recovered without calibration"] = verdicts.correction(largest)
     return found
@@ -194,7 +207,7 @@ def _lines(by_fit: dict[str, Verdict]) -> list[list[str]]:
 def _interval_table(
     intervals: Sequence[tuple[Entry, dict[str, Effect]]], error: str, account: Account
 ) -> Table:
-    kinds, period = _STACKED_KINDS if account.series else _KINDS, account.period
+    kinds, period = _headings(account), account.period
     like = max((own["model"] for _, own in intervals), key=lambda effect: effect.decimals)
     lines, numbers = [], []
     for entry, own in intervals:
@@ -222,6 +235,13 @@ def _interval_table(
             "The quasi-Poisson one is that of R's gnm or, with the dispersion fixed at 1, of "
             "clogit. It takes the rows as independent. The clustered one is the default, and with "
             "dates allows for epidemics and weather that the series share."
+        )
+    if account.theta or account.edf:
+        rest = footnote.partition(". ")[2].removeprefix("It takes the rows as independent. ")
+        footnote = (
+            f"The {_usual(bool(account.theta))} one is that of R's "
+            f"{'gam' if account.edf or account.series else 'glm.nb'}, and takes the "
+            f"{account.row}s as independent. {rest}"
         )
     shown = without_repeats(pd.DataFrame(lines), 1)
     return Table("standard-errors", caption, shown, pd.DataFrame(numbers), footnote)

@@ -47,7 +47,9 @@ def description(analysis: Analysis) -> list[Part]:
     first, (response, terms) = tables[0], split_formula(settings.formula)
     named = next((name for name in first.columns if quote(str(name)) == response), response)
     counts = plan.counts if plan else [named]
-    confounders = measured_columns(Design(terms or "1", first), first)
+    confounders = measured_columns(
+        Design(terms or "1", first, np.zeros(len(first), dtype=bool)), first
+    )
     levels = [
         name for name in dict.fromkeys([*analysis.exposures, *confounders]) if name not in counts
     ]

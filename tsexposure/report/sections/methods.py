@@ -145,6 +145,25 @@ def _regression(opening: str, model: Settings, account: Account) -> list[str]:
         sentences.append("It had an offset.")
     elif model.offset:
         sentences.append(f"Its offset was {code_in_words(model.offset, model.date)}.")
+    if account.edf and not model.series:
+        each = [span(own, "{:.1f}".format) for own in account.edf.values()]
+        how = "restricted maximum likelihood"
+        if model.smoothing == "gcv":
+            how = (
+                "the unbiased risk estimator"
+                if model.dispersion
+                else "generalised cross-validation"
+            )
+        sentences.append(
+            f"Any smoothing parameters that were not fixed were chosen by {how} in the uncorrected "
+            f"fit, and the smooths had {in_a_sentence(each)} effective degrees of freedom."
+        )
+    if account.theta:
+        restricted = "restricted " * bool(account.edf or model.strata or model.series)
+        sentences.append(
+            f"The variance was mu + mu^2 / theta, and {restricted}maximum likelihood gave a theta "
+            f"of {span(account.theta, '{:.3g}'.format)}."
+        )
     if account.suppressed:
         sentences.append(
             "Counts that were suppressed entered the likelihood as censored within their ranges."

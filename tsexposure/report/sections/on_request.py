@@ -34,7 +34,7 @@ def trend_parts(analysis: Analysis, trend: Sequence[float]) -> tuple[list[Part],
     """Return the main effects under each trend, and the notes on fits that failed or warned."""
     entries, notes = [], []
     for df in trend:
-        change = partial(Request.with_trend, per_year=df)
+        change = partial(Request.with_trend, per_year=df, clocks=analysis.account.clocks)
         rows = [row for model in analysis.models for row in model.changed(change)]
         had_fits = any(model.errors for model in analysis.models)
         if had_fits and not any(row.fitted for row in rows):

@@ -37,13 +37,16 @@ _SUMMED = ("series", "strata", "events")
 
 def regression_words(model: Settings, account: Account) -> str:
     """Return the kind of regression, as Methods gives it."""
-    family = "Poisson" if model.family == "poisson" else "quasi-Poisson"
+    family = model.family_words
     by = " and ".join(model.series)
     if not (model.strata or by):
         return f"{family} regression"
     within = f"strata of {strata_words(model.strata)}" if model.strata else f"each {by}"
     if model.strata and by:
         within = f"strata of {by}, and of {strata_words(model.strata)}"
+    if model.negative_binomial:  # whose strata cannot be conditioned away
+        each = "each of the " * bool(model.strata)
+        return f"{family} regression with an intercept for {each}{within}"
     design = ""
     if model.strata == MONTH_WEEKDAY:
         design = ", which is a time-stratified case-crossover analysis"

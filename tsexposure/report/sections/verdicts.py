@@ -12,6 +12,7 @@ from tsexposure.present.tables import pvalue_text
 from tsexposure.series.checks.against_glm import FAR_FROM_GLM
 from tsexposure.series.checks.diagnostics import Diagnostics
 from tsexposure.series.results import DailyCountResults, fitted_of
+from tsexposure.series.smooths import MOST_SHIFT
 
 _OVERDISPERSED, _UNDERDISPERSED = 2, 0.8
 _LEAST_CORRELATION = 0.1  # a long series makes smaller ones significant, and they do no harm
@@ -122,6 +123,16 @@ def influence(checks: Diagnostics, period: str = "day") -> Verdict:
     return Verdict(value, text, False, advice)
 
 
+def chosen_trend(shift: float) -> Verdict:
+    if abs(shift) <= MOST_SHIFT:
+        return Verdict(shift, f"{shift:+.2f}", True, "The penalty on the trend matters little.")
+    advice = (
+        "A trend that is chosen to predict the counts can leave confounding. Give it fx=TRUE, and "
+        "report that fit too."
+    )
+    return Verdict(shift, f"{shift:+.2f}", False, advice)
+
+
 def standard_errors(by_kind: dict[str, DailyCountResults], se: dict[str, float]) -> Verdict:
     """Return the verdict on one fit under the covariances "model", "weave" and "spectral"."""
     if not se["model"]:
@@ -133,7 +144,7 @@ def standard_errors(by_kind: dict[str, DailyCountResults], se: dict[str, float])
     if not kinds:
         advice = "They are close enough for the choice to matter little, so nothing need be done."
         return Verdict(value, text, True, advice)
-    notes = [note for note in by_kind[kinds[0]].notes if "quasi-Poisson one" in note]
+    notes = [note for note in by_kind[kinds[0]].notes if " one, which R's " in note]
     # The note's first sentence has the ratio, which the result gives already.
     cause = notes[0].partition("give. ")[2] if notes else "Quote the widest of the intervals."
     return Verdict(value, text, False, f"They differ widely. {cause}")

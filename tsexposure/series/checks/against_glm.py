@@ -26,9 +26,13 @@ def unlike_glm_note(solved: Estimate, covariance: Covariance) -> list[str]:
     if not min(own, by_model) > 0 or 1 / FAR_FROM_GLM**2 < own / by_model < FAR_FROM_GLM**2:
         return []
     name = _NAMES.get(covariance.kind, covariance.kind)
+    usual, peer = "quasi-Poisson", "glm"
+    if solved.settings.negative_binomial:
+        usual, peer = "negative binomial", "glm.nb"
+    peer = "gam" if fit.problem.penalty else peer
     opening = (
-        f"The {name} standard error is {np.sqrt(own / by_model):.2g} times the quasi-Poisson one, "
-        "which R's glm would give."
+        f"The {name} standard error is {np.sqrt(own / by_model):.2g} times the {usual} one, "
+        f"which R's {peer} would give."
     )
     if own < by_model:
         return [
@@ -37,7 +41,7 @@ def unlike_glm_note(solved: Estimate, covariance: Covariance) -> list[str]:
         ]
     if covariance.kind == "spectral":
         return [f"{opening} {_AUTOCORRELATED}"]
-    pulls = fit.gradient @ (fit.bread(fit.exposure_block) @ contrast) * fit.residuals
+    pulls = fit.gradient @ (fit.bread(fit.exposure_block) @ contrast) * fit.scores
     return [f"{opening} {_cause(solved, pulls, own, by_model)}"]
 
 

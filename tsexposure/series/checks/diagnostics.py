@@ -153,7 +153,7 @@ def _influence(solved: Estimate, dates: pd.Series, contrast: Array) -> pd.DataFr
         leverage += fit.weights / strata.sum(fit.weights)[strata.codes]
     free = np.where(leverage < 1 - 1e-8, 1 - leverage, np.inf)  # a day with a term of its own
     change = solved.correction.pulls(contrast) / free
-    size = len(fit.params) + fit.absorbed
+    size = fit.edf + fit.absorbed
     table = pd.DataFrame(
         {
             "date": dates,

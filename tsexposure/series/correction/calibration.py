@@ -28,12 +28,13 @@ _VARIANCE_LAGS = 7
 
 
 class Adjustment:
-    """A fit's confounders and strata, as a regression with its means as weights."""
+    """A fit's confounders and strata, as a regression under its own weights and penalty."""
 
     def __init__(self, fit: Fit, days: Array) -> None:
         self.weights, self._strata, self.days = fit.weights, fit.problem.strata, days
         self._columns = fit.gradient.select(np.arange(len(fit.gamma)))
-        self._factor = fit.information.leading(len(fit.gamma))
+        self._factor = fit.information.leading(size := len(fit.gamma))
+        self._penalty = None if fit.penalty is None else fit.penalty[:size, :size]
 
     def residuals(self, values: Array) -> Array:
         values = Columns.of(values).centred(self._strata, self.weights).dense
@@ -43,7 +44,13 @@ class Adjustment:
     def absorbed(self, furthest: int) -> Array:
         """Return the hat matrix's sums for rows 0, 1, ... days apart, over the number of rows."""
         sums = near_hat_diagonals(
-            self._columns, self._factor, self._strata, self.weights, self.days, furthest
+            self._columns,
+            self._factor,
+            self._strata,
+            self.weights,
+            self.days,
+            furthest,
+            self._penalty,
         )
         return sums / len(self.days)
 

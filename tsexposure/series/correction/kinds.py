@@ -69,10 +69,11 @@ class Correction:
 
     def pulls(self, contrast: Array) -> Array:
         """Return what each row's residual adds to a contrast of the corrected coefficients."""
-        return self.per_case(contrast) * self.fit.residuals
+        return self.per_case(contrast) * self.fit.scores
 
     def per_case(self, contrast: Array) -> Array:
-        """Return what one more case in each row would add to that contrast."""
+        """Return what one more unit of each row's score, such as one case, would add to that
+        contrast."""
         fit, uncorrected = self.fit, np.linalg.solve(self.matrix.T, contrast)
         return fit.gradient @ (fit.bread(fit.exposure_block) @ uncorrected)
 
@@ -160,6 +161,8 @@ class Calibrated(Correction):
         cov = lagged_gram(scores, counts.clusters, counts.weights, directions=directions)
         if np.linalg.eigvalsh(cov[own])[0] <= 0:  # which WEAVE's weights allow
             return None
+        if fit.penalty is not None:
+            cov += dividing @ fit.smoothing_bias(block) @ dividing.T
         # Weights that suit the counts may stop short of the lags over which errors overlap.
         beyond = long_run - lagged_gram(pulls, counts.clusters, counts.weights)
         hidden = self._truth.hidden_error(self._calibration, self.beta)

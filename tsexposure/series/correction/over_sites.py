@@ -54,9 +54,7 @@ class SitePulls:
         weighted = fit.weights[:, None] * columns
         # A fitted count that has vanished has no weight either.
         working = np.log(np.maximum(fit.fitted, 1e-300)) - fit.problem.offset
-        working += np.divide(
-            fit.residuals, fit.weights, np.zeros(len(working)), where=fit.weights > 0
-        )
+        working += np.divide(fit.scores, fit.weights, np.zeros(len(working)), where=fit.weights > 0)
 
         self._of_readings = self._of_truth = weighted.T @ columns
         by_site, self.counts = _by_site(exposure, model)

@@ -30,6 +30,9 @@ class Account:
     series: list[int] = field(default_factory=list)  # the numbers in stacked fits
     one_event_each: bool = False  # whether every stratum is a matched set
     clusters: list[tuple[str, int]] = field(default_factory=list)  # their units and numbers
+    edf: dict[str, list[float]] = field(default_factory=dict)  # by smooth
+    clocks: list[str] = field(default_factory=list)  # the columns of the smooths that are trends
+    theta: list[float] = field(default_factory=list)
 
     @property
     def row(self) -> str:
@@ -51,7 +54,14 @@ class Account:
         unused = [set(each.unused_terms) for each in fits] or [set()]
         stacks = [each.stacked for each in fits if each.stacked]
         clusters = [each.freedom.clusters for each in fits if each.freedom.clusters]
+        smooths = [own for each in fits for own in each.smooths]
         return cls(
+            edf={
+                term: _distinct(each.edf for each in smooths if each.term == term)
+                for term in _distinct(each.term for each in smooths)
+            },
+            clocks=_distinct(each.clock for each in smooths if each.clock),
+            theta=_distinct(each.theta for each in fits if each.theta),
             cities=_distinct(city for run in runs for city in run),
             period=fits[0].period if len({each.period for each in fits}) == 1 else "day",
             fractions=_distinct(f for each in fits for f in each.error_fractions.values() if f > 0),

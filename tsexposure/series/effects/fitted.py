@@ -41,6 +41,20 @@ class Spikes(NamedTuple):
     days: float
 
 
+class SmoothFit(NamedTuple):
+    """One ``s()`` of the formula, with its effective degrees of freedom out of the ``most``.
+
+    A trend has the column that is its ``clock``. If it is penalised, ``shift`` is how many standard
+    errors the effect moves without that penalty.
+    """
+
+    term: str
+    edf: float
+    most: int
+    clock: str | None = None
+    shift: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """The exposure's coefficients, and the facts of their fit. Nothing here grows with the rows."""
@@ -58,6 +72,8 @@ class Fitted:
     correction: str  # its label
     error_fractions: dict[str, float]  # NaN for an error that is no share of the readings
     signal_lags: int | None  # the true level's autocorrelations that were estimated, if known
+    smooths: list[SmoothFit]
+    theta: float | None  # the negative binomial's, which is infinite for Poisson counts
     scale: float
     nobs: int
     period: str  # what a row is called

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,13 @@ import pandas as pd
 
 from tsexposure.core.arrays import Array
 from tsexposure.core.index import RowIndex
+from tsexposure.core.penalty import Penalty
+from tsexposure.core.solver import Fit
 from tsexposure.core.threads import one_thread
 from tsexposure.errors import DataError, FormulaError, OptionError
 from tsexposure.formula.calendar import calendar_terms
 from tsexposure.formula.design import (
     Design,
-    Matrix,
     Outcome,
     evaluate_column,
     quote,
@@ -27,31 +28,19 @@ from tsexposure.formula.design import (
 )
 from tsexposure.formula.table import DailyTable, DataTable
 from tsexposure.io.cells.columns import find_column
+from tsexposure.series.error.levels import ExactLevel, Levels
 from tsexposure.series.error.predictors import LaterDays, made_from_counts
-from tsexposure.series.error.readings import Readings, ReadingsLayout
+from tsexposure.series.error.readings import ReadingsLayout
+from tsexposure.series.setup.selection import Rows, Selection
 from tsexposure.series.setup.settings import Settings
 from tsexposure.series.setup.strata import stratum_labels
 from tsexposure.series.terms.modifier import Modifier
-from tsexposure.series.terms.personal import PersonalFactor, personal_factor
+from tsexposure.series.terms.personal import personal_factor
 from tsexposure.series.terms.term import ExposureTerm
 
 OFFSET_COLUMN = "(offset)"
 SAME_DAYS_COLUMN = "(same days)"  # it is missing on the days that a comparison leaves out
 _LARGEST_OFFSET = 50  # anything larger is not a logarithm
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Everything but the counts, with one value for each of the table's rows."""
-
-    table: DailyTable
-    confounders: Matrix
-    offset: Array
-    index: RowIndex
-    held: Array  # whether a comparison on the same days lets the row be fitted
-    readings: tuple[Readings, ...]
-    groups: Array  # of the modifier; all zero without one
-    personal: PersonalFactor | None
 
 
 class Layout:
@@ -61,12 +50,14 @@ class Layout:
     model with these terms on this table.
     """
 
+    tuned: Fit | None = None  # that chose any smoothness and theta, which every error shares
+
     def __init__(self, settings: Settings, table: DailyTable, design: Design | None = None) -> None:
         self._settings = settings
         self._lags = np.unique(np.concatenate([each.lag.lags for each in settings.pollutants]))
         response, terms, self.modifier, self.outcome = read_formula(settings, table)
         self.counts, count_columns = self.outcome.middle, self.outcome.columns
-        self.design = design or Design(terms, table)
+        self.design = design or Design(terms, table, np.zeros(len(table), dtype=bool))
         self.count_terms = self._count_terms(table, count_columns)
         self._shared = [term for term in self.design.sources if term not in self.count_terms]
         self._readings = [
@@ -80,9 +71,36 @@ class Layout:
         self._first = 1 if settings.strata and self.design.has_intercept else 0
         self.names, self.terms = self.design.names[self._first :], self.design.terms[self._first :]
         self.rows = self.read(table)
+        if settings.negative_binomial:
+            require_exact(self.outcome)
+        if self.design.smooths:
+            self._learn_smooths(table)
         # Other models may share the table, and read other columns.
         own = [each.own_terms.columns for each in self._readings if each.own_terms]
         self.columns = count_columns.union(settings.names, self.design.columns, *own)
+
+    def _learn_smooths(self, table: DailyTable) -> None:
+        """A smooth's basis comes from the rows of the uncorrected fit, as in R's mgcv."""
+        if not (self.design.has_intercept or self._settings.strata):
+            raise FormulaError("A formula with s() needs its intercept.")
+        if any(each.penalised for each in self.design.smooths.values()):
+            require_exact(self.outcome, "A penalised smooth", "Give each s() fx=TRUE")
+        selection = self.as_read()[0]
+        selection.require_days()
+        self.design = self.design.on_rows(selection.kept)
+        self.rows = self.read(table)
+
+    def as_read(self) -> tuple[Selection, Levels]:
+        """Return the days of a fit that takes the readings as true, and those levels."""
+        levels = exact_levels(self.rows)
+        return Selection(self.rows, self.exposure_terms, levels, self.outcome.low), levels
+
+    @property
+    def penalty(self) -> Penalty | None:
+        """The smooths' penalty, on the columns of the ``rows``."""
+        each = self.design.smooths.items()
+        parts = [own.roughness(self.design.positions([term]) - self._first) for term, own in each]
+        return Penalty(tuple(parts)) if parts else None
 
     def _count_terms(self, table: DailyTable, count_columns: set[str]) -> list[str]:
         made = count_columns | {
@@ -154,6 +172,17 @@ class Layout:
             held=held,
             personal=personal_factor(settings.personal, table) if settings.personal else None,
         )
+
+
+def exact_levels(rows: Rows) -> Levels:
+    return Levels(tuple(ExactLevel(rows.table.spread(each.values)) for each in rows.readings))
+
+
+def require_exact(
+    outcome: Outcome, what: str = "The negative binomial", remedy: str = "Use the default family"
+) -> None:
+    if (outcome.high > outcome.low).any():
+        raise OptionError(f"{what} is not offered for suppressed counts. {remedy}.")
 
 
 def with_offset(data: pd.DataFrame, offset: Any) -> pd.DataFrame:

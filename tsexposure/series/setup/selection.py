@@ -4,17 +4,35 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from tsexposure.core.arrays import Array, Strata
+from tsexposure.core.index import RowIndex
 from tsexposure.errors import DataError, plural
+from tsexposure.formula.design import Matrix
+from tsexposure.formula.table import DailyTable
 from tsexposure.series.error.levels import Level, Levels
 from tsexposure.series.error.readings import Readings
-from tsexposure.series.setup.layout import Rows
+from tsexposure.series.terms.personal import PersonalFactor
 from tsexposure.series.terms.term import ExposureTerm
 
 _ABSENT = "falls on an absent day"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Everything but the counts, with one value for each of the table's rows."""
+
+    table: DailyTable
+    confounders: Matrix
+    offset: Array
+    index: RowIndex
+    held: Array  # whether a comparison on the same days lets the row be fitted
+    readings: tuple[Readings, ...]
+    groups: Array  # of the modifier; all zero without one
+    personal: PersonalFactor | None
 
 
 class Selection:

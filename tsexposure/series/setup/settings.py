@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, get_args
@@ -14,6 +15,7 @@ from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, check_choice, check_number, listing, suggestion
 from tsexposure.formula.design import has_trend, replace_trend
+from tsexposure.formula.smooths import ZERO_INFLATION
 from tsexposure.formula.stacked import check_lag_columns
 from tsexposure.series.error.held_out import HeldOutError
 from tsexposure.series.error.monitor import (
@@ -76,6 +78,7 @@ class Settings:
     series: tuple[str, ...] = ()
     family: choices.CountFamily = "quasi-poisson"
     lag_columns: str | None = None
+    smoothing: choices.Smoothing = "reml"
 
     def __post_init__(self) -> None:
         # So every error here has the scale on which it is fitted.
@@ -91,7 +94,7 @@ class Settings:
     def check(self) -> None:
         """Refuse settings that no model can have."""
         check_choice("missing", self.missing, ("drop", "impute"))
-        check_choice("family", self.family, get_args(choices.CountFamily))
+        self._check_family()
         if not isinstance(self.strata, str | None):
             raise OptionError("strata must be 'month-weekday', 'month', 'year' or a column's name.")
         if self.held_out:
@@ -121,6 +124,25 @@ class Settings:
                 "for one pollutant only."
             )
         self._check_error_correlation()
+
+    def _check_family(self) -> None:
+        if re.match(r"(?i)zi|zero|hurdle", str(self.family)):
+            raise OptionError(f"{ZERO_INFLATION}.")
+        if re.fullmatch(r"(?i)nb(\(\))?|negbin", str(self.family)):
+            raise OptionError("For R's nb() or glm.nb, write family='negative-binomial'.")
+        check_choice("family", self.family, get_args(choices.CountFamily))
+        check_choice("smoothing", self.smoothing, get_args(choices.Smoothing))
+        if self.negative_binomial and self.smoothing == "gcv":
+            raise OptionError(
+                "The negative binomial's smoothness is chosen by REML, as in mgcv's nb(). Leave "
+                "out smoothing= (--smoothing)."
+            )
+        if self.negative_binomial and self.held_out:
+            raise OptionError(
+                f"An {self.held_out[0].label} is not offered with the negative binomial, which "
+                "weighs the places in another way. Use the default family; its clustered interval "
+                "allows for overdispersion."
+            )
 
     def _check_held_out(self) -> None:
         first, *others = self.held_out
@@ -162,7 +184,15 @@ class Settings:
     @property
     def dispersion(self) -> float | None:
         """The dispersion, if the family fixes it."""
-        return 1.0 if self.family == "poisson" else None
+        return None if self.family == "quasi-poisson" else 1.0
+
+    @property
+    def negative_binomial(self) -> bool:
+        return self.family == "negative-binomial"
+
+    @property
+    def family_words(self) -> str:
+        return "negative binomial" if self.negative_binomial else self.family.replace("poi", "Poi")
 
     @property
     def names(self) -> list[str]:
@@ -211,17 +241,18 @@ class Settings:
             },
         )
 
-    def with_trend(self, per_year: float) -> Settings:
-        """Return the settings with so many df a year in the trend, and in the errors' own."""
+    def with_trend(self, per_year: float, clocks: Collection[str] = ()) -> Settings:
+        """Return the settings with so many df a year in the trend, and in the errors' own. A smooth
+        of one of the ``clocks`` is a trend too."""
         check_number("per_year", per_year, above=0)
         errors = {
-            name: replace(error, formula=replace_trend(error.formula, self.date, per_year))
+            name: replace(error, formula=replace_trend(error.formula, self.date, per_year, clocks))
             for name, error in self.errors.items()
             if isinstance(error, MonitorError)
             and error.formula
-            and has_trend(error.formula, self.date)
+            and has_trend(error.formula, self.date, clocks)
         }
-        formula = replace_trend(self.formula, self.date, per_year)
+        formula = replace_trend(self.formula, self.date, per_year, clocks)
         return replace(self.with_each("error", errors), formula=formula)
 
     @property
@@ -293,8 +324,8 @@ class Request:
     def with_error(self, change: ErrorChange) -> Request:
         return replace(self, settings=self.settings.with_error(change))
 
-    def with_trend(self, per_year: float) -> Request:
-        return replace(self, settings=self.settings.with_trend(per_year))
+    def with_trend(self, per_year: float, clocks: Collection[str] = ()) -> Request:
+        return replace(self, settings=self.settings.with_trend(per_year, clocks))
 
 
 def one_if_alike(by_name: Mapping[Any, Any]) -> Any:

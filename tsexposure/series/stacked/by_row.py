@@ -174,7 +174,7 @@ def diagnose(solved: StackedEstimate, contrast: Array, lags: int) -> Diagnostics
             {
                 "count": means.fitted + means.residuals if block.censoring else block.counts,
                 "fitted": means.fitted,
-                "variance": means.weights * left,
+                "variance": means.weights * left * (1 + means.fitted / fit.family.theta) ** 2,
                 "leverage": means.weights * per_case**2 / unscaled,
                 "dfbetas": per_case * means.residuals,
             }

@@ -104,8 +104,11 @@ def estimate(stack: Stack, passes: Passes[Made]) -> StackedEstimate:
     at_zero = conditional.start(first, len(layout.names) + layout.exposure_size)
     _require_variation(layout, census, at_zero)
     fit = conditional.climb(run, at_zero, layout.exposure_at)
-    if census.suppressed and layout.settings.family != "poisson":
-        df_resid = census.nobs - census.strata - len(fit.kept)
+    df_resid = census.nobs - census.strata - len(fit.kept)
+    if layout.settings.negative_binomial:
+        mean = census.events / census.nobs
+        fit = conditional.settle_theta(run, fit, layout.exposure_at, df_resid, mean)
+    elif census.suppressed and not layout.settings.dispersion:
         fit = conditional.settle_dispersion(run, fit, layout.exposure_at, df_resid)
     correction: AssumedError | NetworkCorrection | None = None
     if layout.settings.held_out:

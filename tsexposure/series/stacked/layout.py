@@ -15,7 +15,13 @@ from tsexposure.errors import DataError
 from tsexposure.formula.design import Design, Outcome, Product, read_outcome
 from tsexposure.formula.stacked import StackedTable
 from tsexposure.formula.table import Lookup
-from tsexposure.series.setup.layout import check_terms, check_variation, offset_of, read_formula
+from tsexposure.series.setup.layout import (
+    check_terms,
+    check_variation,
+    offset_of,
+    read_formula,
+    require_exact,
+)
 from tsexposure.series.setup.settings import Settings
 from tsexposure.series.setup.strata import CALENDAR_STRATA, stratum_labels
 from tsexposure.series.stacked.places import check_assigned, places_of
@@ -81,6 +87,9 @@ class StackedLayout:
         self.response, terms, self.modifier, outcome = read_formula(settings, table)
         self.design = Design(terms, table)
         check_terms(self.design, self.response, outcome, settings.names, self.modifier)
+        self.design.require_unpenalised("a model of many series")
+        if settings.negative_binomial:
+            require_exact(outcome)
         self._first = int(self.design.has_intercept)
         self.names, self.terms = self.design.names[self._first :], self.design.terms[self._first :]
         self.exposure_terms = tuple(self._learn_terms(table))
@@ -122,7 +131,9 @@ class StackedLayout:
         from."""
         if (table.timed, table.dated) != (self.timed, self.dated):
             raise DataError("The dates must be of one kind throughout: all dates, or all numbers.")
-        self._require_strata(table, read_outcome(self.response, table))
+        self._require_strata(table, outcome := read_outcome(self.response, table))
+        if self.settings.negative_binomial:
+            require_exact(outcome)
 
     def _require_strata(self, table: StackedTable, outcome: Outcome) -> None:
         if self.settings.strata and self.settings.strata not in CALENDAR_STRATA:

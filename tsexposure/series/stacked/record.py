@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 import numpy as np
 
 from tsexposure import choices
@@ -11,13 +13,18 @@ from tsexposure.present.results import aliased_notes
 from tsexposure.series.checks.against_glm import FAR_FROM_GLM
 from tsexposure.series.clustering import LEAST_FREEDOM
 from tsexposure.series.correction.kinds import CALIBRATED, NONE
-from tsexposure.series.effects.fitted import Stacked
+from tsexposure.series.effects.fitted import SmoothFit, Stacked
 from tsexposure.series.effects.freedom import Freedom
 from tsexposure.series.effects.response import main_contrasts
 from tsexposure.series.record import Record
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.setup.strata import MONTH_WEEKDAY
-from tsexposure.series.stacked.covariance import StackedCovariance, covariance, usual_cov_type
+from tsexposure.series.smooths import theta_notes
+from tsexposure.series.stacked.covariance import (
+    StackedCovariance,
+    covariance,
+    usual_cov_type,
+)
 from tsexposure.series.stacked.estimation import StackedEstimate
 from tsexposure.series.stacked.network import NetworkCorrection
 from tsexposure.series.stacked.pieces import Made
@@ -35,7 +42,7 @@ def stacked_record(
 ) -> Record:
     layout, census, fit, stack = solved.layout, solved.census, solved.fit, solved.stack
     settings, terms, size = layout.settings, layout.exposure_terms, layout.exposure_size
-    scale = 1.0 if settings.family == "poisson" else fit.sums.pearson / solved.df_resid
+    scale = settings.dispersion or fit.sums.pearson / solved.df_resid
     contrasts = main_contrasts(terms, census.spreads) @ solved.dividing[-size:, -size:]
     found = covariance(solved, passes, cov_type or usual_cov_type(solved), lags, scale, contrasts)
     cov, params = solved.dividing @ found.matrix @ solved.dividing.T, solved.params
@@ -67,7 +74,9 @@ def stacked_record(
     ]
     if settings.error_correlation and len(settings.corrections) == 1:
         notes.append("error_correlation was not used, as only one pollutant has an error.")
-    used = {layout.terms[index] for index in kept}
+    sizes = Counter(layout.terms[index] for index in kept)
+    theta = fit.family.theta if settings.negative_binomial else None
+    notes += theta_notes(theta, census.events, census.strata)
     return Record(
         request=Request(settings, found.kind, lags),
         terms=terms,
@@ -79,6 +88,8 @@ def stacked_record(
         ),
         recovered=recovered,
         spikes=[],
+        smooths=[SmoothFit(term, sizes[term], sizes[term]) for term in layout.design.smooths],
+        theta=theta,
         stacked=Stacked(census.rows, census.series_used, census.strata, census.events),
         cov_lags=found.lags,
         correction=CALIBRATED if solved.correction else NONE,
@@ -88,7 +99,7 @@ def stacked_record(
         period=layout.period,
         dates=census.period_ends(layout),
         suppressed=census.suppressed,
-        unused_terms=[term for term in dict.fromkeys(layout.terms) if term not in used],
+        unused_terms=[term for term in dict.fromkeys(layout.terms) if not sizes[term]],
         notes=[*notes, *warnings],
         warnings=warnings,
         names=[
@@ -157,7 +168,7 @@ def _against_glm(
             "The rows share something that the model misses, such as epidemics or weather, and "
             "that one takes them as independent. Keep the wider interval."
         )
-    return [
-        f"The standard error is {ratio:.2g} times the quasi-Poisson one, which R's gnm would give. "
-        + meaning
-    ]
+    usual = "quasi-Poisson one, which R's gnm would give"
+    if solved.layout.settings.negative_binomial:
+        usual = "negative binomial one, which R's gam would give"
+    return [f"The standard error is {ratio:.2g} times the {usual}. {meaning}"]
