@@ -316,6 +316,34 @@ def areas():
     growth("Convolution, 1,000 areas", tenth, "10,000 areas", own)
 
 
+def smooths():
+    data = chicago()
+    formula = 'death ~ weekday(date) + s(time, k=100, bs="cr") + s(temp, bs="cr")'
+    unpenalised = "death ~ weekday(date) + ns(time, 99) + ns(temp, 9)"
+    own, plain = medians(
+        lambda: ours(formula, data, cov_type="model"),
+        lambda: ours(unpenalised, data, cov_type="model"),
+    )
+    growth("Chicago, unpenalised", plain, "two smooths by REML", own)
+
+    def trend(years):
+        days = tx.simulate_series(round(365.25 * years), baseline=30, confounded=True, seed=1)
+        return lambda: ours(f'asthma ~ weekday(date) + s(date, k={7 * years}, bs="ps")', days)
+
+    short, long = medians(trend(5), trend(50), rounds=5)
+    growth("A P-spline trend by REML, 5 years", short, "50 years", long)
+    if not shutil.which("Rscript"):
+        return print("R is not installed, so it was not timed.", file=sys.stderr)
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder, "chicago.csv"), index=False)
+        script = Path(__file__).with_name("smooths.R")
+        done = subprocess.run(["Rscript", script, path], capture_output=True, text=True, check=True)
+    theirs, gam, bam = map(float, done.stdout.split())
+    np.testing.assert_allclose(theirs, ours(formula, data)[0], rtol=1e-4)
+    against_peer("Chicago, two smooths by REML", own, "R mgcv::gam", gam)
+    against_peer("Chicago, two smooths by REML", own, "R mgcv::bam, discrete", bam)
+
+
 def nested():
     """Four coefficients from simulated cities, in groups of twelve."""
 
@@ -360,6 +388,7 @@ PARTS = {
         startup,
         reading,
         cities,
+        smooths,
         nested,
         areas,
         stacked,
