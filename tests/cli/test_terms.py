@@ -63,6 +63,7 @@ def test_two_pollutants_in_groups_equal_the_library(fit, data, tmp_path):
 
 @pytest.mark.parametrize("by", [[], ["--by", "city", "--moderator", "lat"]], ids=["one", "pooled"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The exposure is spiky")  # as it is, in a year of each city
 def test_a_surface_equals_the_library(fit, data, by, tmp_path):
     arguments = ["--shape", "spline:2", "--lag", "0-2", "--lag-degree", 1, "--error-fraction", 0.05]
     arguments += ["--at", 20, "--at", 45, "--reference", 25, *by]
