@@ -51,6 +51,39 @@ def test_each_touching_pair_once(shapes, suffix, tmp_path):
     assert pairs.attrs["notes"] == ["These areas touch no other: e."]
 
 
+@pytest.mark.parametrize(("crs", "side"), [(27700, 1000), (2263, 3000), (4326, 0.01), (None, 1)])
+def test_rounding_parts_no_neighbours(crs, side):
+    def grid(gap):
+        corners = side * np.array(list(itertools.product(range(3), repeat=2)))
+        boxes = [shapely.box(*each, *(each + side * (1 - gap))) for each in corners]
+        return geopandas.GeoDataFrame({"a": range(9)}, geometry=boxes, crs=crs)
+
+    def pairs(gap, **options):
+        return len(tx.neighbours_from_shapes(grid(gap), area="a", **options))
+
+    assert (pairs(1e-6), pairs(1e-6, tolerance=0), pairs(0.01)) == (20, 0, 0)
+    metres = 1000 if crs else 1  # a side, near enough
+    assert [pairs(0.01, tolerance=share * metres) for share in (0.008, 0.017)] == [0, 20]
+
+
+def test_separate_parts_are_told(shapes):
+    shapes.loc[0, "geometry"] = shapely.box(8, 7, 9, 8)
+    (note,) = tx.neighbours_from_shapes(shapes, area="area").attrs["notes"]
+    assert "2 separate parts, of 4, 2 areas" in note
+
+
+def test_a_layer_is_chosen_or_told(shapes, tmp_path):
+    path = tmp_path / "map.gpkg"
+    shapes[:3].to_file(path, layer="old")
+    shapes.to_file(path, layer="new")
+    with pytest.warns(tx.TsExposureWarning, match="first layer.*'old'.*map.gpkg:new"):
+        assert not len(tx.neighbours_from_shapes(path, area="area"))
+    assert touching(tx.neighbours_from_shapes(path, area="area", layer="new")) == PAIRS
+    assert touching(tx.neighbours_from_shapes(f"{path}:new", area="area")) == PAIRS
+    with pytest.raises(tx.DataError, match="no layer 'newer'"):
+        tx.neighbours_from_shapes(path, area="area", layer="newer")
+
+
 def test_an_area_in_several_parts_is_one(shapes):
     shapes.loc[1, "Area"] = "a"
     assert touching(tx.neighbours_from_shapes(shapes, area="Area")) == PAIRS

@@ -61,6 +61,8 @@ class Areas:
         self.whole_graph = None
         if model._pairs is not None:
             self.whole_graph = Graph.among(model._pairs, rows.names, rows.table.notes)
+            told = model._pairs.attrs.get("notes", [])
+            rows.table.notes += [note for note in told if "separate parts" in note]
             if doubt := self.whole_graph.doubt():
                 rows.table.doubt("(neighbours)", doubt)
 

@@ -51,7 +51,7 @@ def fit_bayesian(
 def _pairs(options: AreaOptions, tables: AreaTables) -> pd.DataFrame | None:
     if not options.neighbours:
         return None
-    pairs = read_pairs(options.neighbours, tables.areas[tables.area])
+    pairs = read_pairs(options.neighbours, tables.areas[tables.area], options.tolerance)
     ends = [tables.excluded(end, options.neighbours.name) for _, end in pairs.items()]
     return pairs[~(ends[0] | ends[1])]
 
