@@ -32,6 +32,22 @@ def test_holidays_are_those_of_pandas_own_calendar():
     assert list(marked) == list(federal)
 
 
+def test_working_days_know_the_weekends_that_are_worked(year):
+    # China's National Day of 2019 gave 1 to 7 October off, for 29 September and 12 October.
+    dates = pd.date_range("2019-09-28", "2019-10-13")
+    worked = dates[column("workday(date, 'CN')", dates) == 1]
+    assert list(worked.day) == [29, 30, 8, 9, 10, 11, 12]
+    year = year.assign(date=pd.date_range("2019-01-01", periods=len(year)))
+    assert "weekend days worked; workday() does" in " ".join(fit("holiday(date, 'CN')", year).notes)
+    assert "optional, which have 5 other" in " ".join(fit("workday(date, 'HK')", year).notes)
+
+
+def test_years_with_only_some_holidays_warn(year):
+    early = year.assign(date=pd.date_range("1998-01-01", periods=len(year)))
+    with pytest.warns(tx.TsExposureWarning, match="may miss some holidays.*2001"):
+        fit("holiday(date, 'IN')", early)
+
+
 def test_a_region_adds_its_holidays_and_a_note_says_so(year):
     easter_monday = pd.to_datetime(["2005-03-27", "2005-03-28", "2005-03-29"])
     assert list(column("holiday(date, 'GB')", easter_monday)) == [0, 0, 0]

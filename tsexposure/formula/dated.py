@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import calendar
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,14 +39,48 @@ def holiday(
 
     For example: holiday(date, "US"); holiday(date, "GB", "ENG"); lag(holiday(date, "US"), 1)
     """
+    return _marked(context, date, country, subdiv, categories, working=False)
+
+
+def workday(
+    context: Context,
+    date: Any,
+    country: str,
+    subdiv: str | None = None,
+    *,
+    categories: str | list[str] | None = None,
+) -> pd.Series:
+    """The term is 1 on a working day, and 0 on a holiday or the country's weekend. A weekend day
+    that is worked to make up for a holiday, as in China, is a working day.
+
+    The arguments are those of ``holiday``.
+
+    For example: workday(date, "CN"); workday(date, "HK", categories=["public", "optional"])
+    """
+    return _marked(context, date, country, subdiv, categories, working=True)
+
+
+def _marked(
+    context: Context, date: Any, country: str, subdiv: Any, categories: Any, *, working: bool
+) -> pd.Series:
     days = _dates(date)
     known = ~np.isnat(days)
-    years = np.unique(days[known].astype("datetime64[Y]").astype(int)) + 1970
-    listed = _holidays(country, subdiv, categories, years.tolist())
-    marked = np.isin(days, np.array(list(listed), dtype="datetime64[D]"))
-    if not context.memory:
+    distinct = np.unique(days[known])
+    years = (np.unique(distinct.astype("datetime64[Y]").astype(int)) + 1970).tolist()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        listed = _holidays(country, subdiv, categories, years)
+        chosen = filter(listed.is_working_day, distinct.tolist()) if working else listed
+        marked = np.isin(days, np.array(list(chosen), dtype="datetime64[D]"))
+        if context.memory:
+            return pd.Series(np.where(known, marked, np.nan))
         context.memory["told"] = True
-        context.table.notes.append(_holiday_note(context.source, listed, int(marked.sum())))
+        told = dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning)
+        note = _holiday_note(context.source, listed, int(marked.sum()), distinct, working)
+    context.table.notes.append(note)
+    if told:
+        doubt = f"{context.source} may miss some holidays. Its package says: {' '.join(told)}"
+        context.table.doubt(str(date.name), doubt)
     return pd.Series(np.where(known, marked, np.nan))
 
 
@@ -73,14 +108,23 @@ def _holidays(country: Any, subdiv: Any, categories: Any, years: list[int]) -> A
     return listed
 
 
-def _holiday_note(source: str, listed: Any, marked: int) -> str:
-    from holidays import __version__
+def _holiday_note(source: str, listed: Any, marked: int, days: Array, working: bool) -> str:
+    import holidays
 
-    note = f"{source} marks {plural(marked, 'day')}, by version {__version__} of holidays."
+    def among(dates: Any) -> int:
+        return int(np.isin(days, np.array(list(dates), dtype="datetime64[D]")).sum())
+
+    note = f"{source} marks {plural(marked, 'day')}, by version {holidays.__version__} of holidays."
     if listed.subdivisions and not listed.subdiv:
         note += f" Those of one region only, such as {listed.subdivisions[0]}, need subdiv=."
     if others := sorted(set(listed.supported_categories) - set(listed.categories)):
-        note += f" It leaves out the categories {listing(others)}."
+        more = type(listed)(years=listed.years, subdiv=listed.subdiv, categories=others)
+        note += (
+            f" It leaves out the categories {listing(others)}, which have "
+            f"{plural(among(set(more) - set(listed)), 'other day')}; categories= chooses."
+        )
+    if not working and (worked := among(listed.weekend_workdays)):
+        note += f" It does not know the {plural(worked, 'weekend day')} worked; workday() does."
     return note
 
 

@@ -18,6 +18,7 @@ _OURS: dict[str, Callable[..., Any]] = {
     "s": smooths.s,
     "weekday": terms.weekday,
     "holiday": dated.holiday,
+    "workday": dated.workday,
     "season_trend": dated.season_trend,
     "harmonic": terms.harmonic,
     "lag": terms.lag,

@@ -194,6 +194,7 @@ _PHRASES: dict[str, Callable[..., str]] = {
     "s": _smooth,
     "weekday": lambda date: "the day of the week",
     "holiday": _holiday,
+    "workday": lambda *given: f"working days, by the weekend and {_holiday(*given)}",
     "season_trend": _season_trend,
     "harmonic": _harmonic,
     "lag": lambda x, k: f"{x} {plural(abs(k), 'day')} {'earlier' if k >= 0 else 'later'}",
