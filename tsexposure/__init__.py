@@ -52,8 +52,8 @@ if TYPE_CHECKING:
     from tsexposure.exposure.joining import join_readings
     from tsexposure.exposure.validation import Validation
     from tsexposure.formula.functions import formula_help
-    from tsexposure.io.cells.suppressed import mark_suppressed
     from tsexposure.io.events import count_events
+    from tsexposure.io.marks import mark_suppressed
     from tsexposure.io.matching import matched_days
     from tsexposure.io.monitors.reader import read_monitors
     from tsexposure.io.table import read_table
@@ -159,7 +159,7 @@ _HOMES = {
     "io.events": ["count_events"],
     "io.matching": ["matched_days"],
     "io.monitors.reader": ["read_monitors"],
-    "io.cells.suppressed": ["mark_suppressed"],
+    "io.marks": ["mark_suppressed"],
     "io.table": ["read_table"],
     "pooling.cities": ["fit_many", "CityResults"],
     "pooling.coefficients": ["PooledCoefficients"],

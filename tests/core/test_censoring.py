@@ -157,7 +157,7 @@ def test_a_mark_is_refused_until_its_range_is_given(small, cli, tmp_path):
 
     starred.replace("*", "").to_csv(tmp_path / "a.csv", index=False)
     usual = ["fit", tmp_path / "a.csv", "--formula", "y ~ 1", "--exposure", "x"]
-    assert "--suppressed blank=1-4" in cli(*usual)[1]
+    assert "--suppressed blank=0-4" in cli(*usual)[1]
     report = ["--error-fraction", "0.1", "--report", tmp_path / "r.html"]
     assert f"{expected.effect().ratio:.4f}" in cli(*usual, "--suppressed", "blank=1-4", *report)[1]
     assert "the middle of its range" in (tmp_path / "r.html").read_text(encoding="utf-8")

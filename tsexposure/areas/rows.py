@@ -225,7 +225,7 @@ class AreaRows:
             raise FormulaError(
                 f"The formula needs the counts on its left, as in 'cases ~ {terms or 1}'."
             )
-        outcome = read_outcome(response, self.table)
+        outcome = read_outcome(response, self.table, terms, exposures)
         design = Design(
             " + ".join([terms, *(f"C({quote(name)})" for name in self.strata)]), self.table
         )

@@ -11,6 +11,7 @@ from tsexposure.cli import topics
 from tsexposure.cli.options import (
     Assign,
     ErrorScale,
+    Footer,
     PlacesFile,
     Pollutant,
     Population,
@@ -38,6 +39,7 @@ class MonitorOptions(Reading):
             "The CSV file to write; else standard output.", "-o", "--output", metavar="FILE"
         ),
     ] = None
+    footer: Footer = None
     pollutant: Pollutant = None
     site: Sites = None
     statistic: Statistic = None
@@ -123,6 +125,7 @@ def run(options: MonitorOptions) -> None:
         valid=options.valid or (),
         unit=options.unit,
         hour_ending=options.hour_ending,
+        footer=options.footer,
         **options.reading(),
     )
     notes = list(table.attrs["notes"])

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import pandas as pd
 
 from tsexposure.errors import DataError, OptionError
 from tsexposure.formula.design import quote, split_formula
-from tsexposure.io.cells.columns import find_column
-from tsexposure.io.cells.suppressed import mark_suppressed
+from tsexposure.io.cells.columns import MISSING_NUMBER, MISSING_TEXT, find_column
+from tsexposure.io.marks import ABSENT, mark_suppressed
 
 _TOKEN = re.compile(
     r"""Q\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)\s*\)|`(?P<ticked>[^`]+)`|'[^']*'|"[^"]*\""""
@@ -48,17 +49,35 @@ def column_or_term(columns: Sequence[str], text: str) -> str:
     return column(columns, text) if has(columns, text) else terms(columns, text)
 
 
-def suppressed(data: pd.DataFrame, counts: Iterable[str], given: list[str] | None) -> pd.DataFrame:
+def with_marks(counts: Iterable[str], given: list[str] | None) -> list[str]:
+    """Return the columns in which the reader must not take a mark of --suppressed for missing."""
+    marks = (text.partition("=")[0] for text in given or ())
+    return (
+        list(counts)
+        if any(re.fullmatch(r"-9+", m) or m.lower() in MISSING_NUMBER - MISSING_TEXT for m in marks)
+        else []
+    )
+
+
+def suppressed(
+    data: pd.DataFrame, counts: Iterable[str], given: list[str] | None, **for_absent: Any
+) -> pd.DataFrame:
     """Return the table after --suppressed. A mark need be in only one of the columns of counts."""
     columns = [column(list(data.columns), name) for name in counts if has(data.columns, name)]
-    for text in given or ():
+    for text in sorted(given or (), key=lambda text: text.startswith(f"{ABSENT}=")):
         mark, equals, meaning = text.partition("=")
         if not (equals and columns):
             raise OptionError('--suppressed takes MARK=RANGE, such as "*=1-4", and needs --count.')
+        if mark == ABSENT and len(columns) > 1:
+            raise OptionError("An absent row is told of one column of counts; give one --count.")
         problems = []
+        marks, more = (
+            {"" if mark == "blank" else mark: meaning},
+            for_absent if mark == ABSENT else {},
+        )
         for name in columns:
             try:
-                data = mark_suppressed(data, name, {"" if mark == "blank" else mark: meaning})
+                data = mark_suppressed(data, name, marks, **more)
             except DataError as problem:
                 problems.append(problem)
         if len(problems) == len(columns):

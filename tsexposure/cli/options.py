@@ -107,7 +107,7 @@ Report = Annotated[Path | None, topics.output("Also write an HTML report.", meta
 Suppressed = Annotated[
     list[str] | None,
     topics.data(
-        'What a mark in the counts stands for, such as "*=1-4" or blank=1-9. Repeatable.',
+        'What a mark in the counts stands for, as in "*=1-4", blank=1-9 or absent=0. Repeatable.',
         metavar="MARK=RANGE",
     ),
 ]

@@ -6,7 +6,7 @@ import copy
 import functools
 import keyword
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.censoring import Censoring
 from tsexposure.core.columns import Columns
 from tsexposure.errors import DataError, FormulaError, plural
+from tsexposure.formula.absent import absent_doubt
 from tsexposure.formula.expression import Expression, Factor
 from tsexposure.formula.smooths import BY, Smooth
 from tsexposure.formula.table import DataTable
@@ -29,8 +30,6 @@ from tsexposure.io.cells.columns import IF_SUPPRESSED
 
 _MAX_CELLS = 500_000_000
 _MOST_STACKED = 2000  # columns
-_THRESHOLDS = (3, 5, 6, 10, 11, 16, 20)  # below which agencies suppress a count
-_FEW_BLANKS, _MISSING_ZEROS = 5, 10
 
 
 def quote(name: str) -> str:
@@ -302,10 +301,13 @@ class Outcome:
         return None if self.low is self.high else Censoring.of(self.low[rows], self.high[rows])
 
 
-def read_outcome(response: str, table: DataTable) -> Outcome:
-    """Return the counts, and refuse or note what is wrong with them."""
+def read_outcome(
+    response: str, table: DataTable, terms: str = "", exposures: Iterable[str] = ()
+) -> Outcome:
+    """Return the counts, and refuse or note what is wrong with them, beside a model's ``terms`` and
+    ``exposures``."""
     found = outcome_of(response, table)
-    _check_counts(found, response, table)
+    _check_counts(found, response, table, terms, exposures)
     return found
 
 
@@ -328,7 +330,9 @@ def read_counts(response: str, table: DataTable) -> tuple[Array, set[str]]:
     return found.low, found.columns
 
 
-def _check_counts(found: Outcome, response: str, table: DataTable) -> None:
+def _check_counts(
+    found: Outcome, response: str, table: DataTable, terms: str, exposures: Iterable[str]
+) -> None:
     counts = found.low
     negative = counts < 0
     if negative.any():
@@ -344,29 +348,10 @@ def _check_counts(found: Outcome, response: str, table: DataTable) -> None:
             f"{table.place(int(fractional.argmax()))}. Quasi-likelihood allows that; check that "
             "they are not rates."
         )
-    # Ones and twos imply zeros, by Chao's estimate. A count by group has no rows for those.
-    if table.stacked and not (counts == 0).any():
-        ones, twos = np.sum(found.high == 1), np.sum(found.high == 2)
-        if min(ones, ones**2 / (2 * twos + 2)) > _MISSING_ZEROS:
-            table.doubt(
-                min(found.columns),
-                f"{response} is 1 in {plural(int(ones), 'row')}, and never 0. If the days without "
-                "an event have no row, the estimate is far too small. Give each series a row for "
-                "every day, with 0 on those days.",
-            )
-    blank = np.isnan(counts)
-    known = counts[counts > 0] if blank.any() else counts[:0]
-    # Counts that stop short at 5 or 10, with blanks below, have had the small ones taken out.
-    if blank.sum() >= _FEW_BLANKS and len(known) and not (found.high > counts).any():
-        least = known.min()
-        if least in _THRESHOLDS and np.sum(known == least) >= _FEW_BLANKS:
-            table.doubt(
-                min(found.columns),
-                f"{response} is blank in {plural(int(blank.sum()), 'row')}, and never from 1 to "
-                f"{least - 1:g}. If the blanks are suppressed counts, leaving them out biases the "
-                f"effect: give their range with tx.mark_suppressed "
-                f"(--suppressed blank=1-{least - 1:g}).",
-            )
+    named = {*re.findall(r"\w+", terms), *exposures}
+    needed = [name for name in table.columns if name in named and name not in found.columns]
+    if found.columns and (doubt := absent_doubt(counts, found.high, response, table, needed)):
+        table.doubt(min(found.columns), doubt)
 
 
 def _trend(functions: str, column: str) -> re.Pattern[str]:

@@ -62,6 +62,11 @@ def _require_name(name: object) -> None:
         raise OptionError(f"Give one column by its name; found a {type(name).__name__}.")
 
 
+def _as_counts(values: Array, masked: Array) -> Array:
+    """Return counts without their codes. A negative one stays, as it may hide a small count."""
+    return np.where((values < 0) & (values != codes.R_NA), values, masked)
+
+
 class Lookup(NamedTuple):
     """The rows that hold some days. Where a day was not ``found``, its row means nothing."""
 
@@ -120,6 +125,13 @@ class DataTable:
             self.used[name] = self._frame[cleaning.find_column(self.columns, name)]
         return self.used[name]
 
+    def is_blank(self, name: str) -> Array:
+        """Return which rows have no value in a column, which is not thereby used."""
+        if name not in self._frame:  # it is the index, or its lags are columns
+            return np.zeros(len(self), dtype=bool)
+        blank = self._frame[cleaning.find_column(self.columns, name)].isna().to_numpy()
+        return blank if self.in_order else blank[self.order]
+
     def _sorted(self, name: str) -> pd.Series:
         values = self.raw(name).array
         return pd.Series(values if self.in_order else values.take(self.order), name=name)
@@ -151,9 +163,7 @@ class DataTable:
             )
             if role == "exposure":
                 codes.refuse_far_negatives(masked, name, self.place)
-            self._numbers[name] = (
-                np.where(values < 0, values, masked) if role == "count" else masked
-            )
+            self._numbers[name] = _as_counts(values, masked) if role == "count" else masked
         return self._numbers[name]
 
     def _parsed(self, column: pd.Series, advice: str) -> Array:
@@ -179,7 +189,7 @@ class DataTable:
             if not ranged.any():
                 self._bounds[name] = (self.numbers(name, "count"),) * 2
                 return self._bounds[name]
-            values = np.where(values < 0, values, codes.mask_sentinels(values, name, self.notes))
+            values = _as_counts(values, codes.mask_sentinels(values, name, self.notes))
             low = settle_zeros(raw, low, high, values, self.notes)
             low, high = (
                 np.where(ranged[self.order], each[self.order], values) for each in (low, high)

@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from tsexposure.errors import DataError, plural
+from tsexposure.errors import DataError, TsExposureWarning, plural
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.dates import day_label, day_numbers, day_values
+
+_SEASON = 61  # days
+_OVERDISPERSED = (
+    0.8  # with a dispersion of 1.5, a day is as often empty as if its mean were so much
+)
+_HOLIDAYS = 0.05  # the share of days on which a clinic may be closed
 
 
 def count_events(
@@ -32,13 +41,15 @@ def count_events(
             f"In column {by!r}, row {groups.isna().to_numpy().argmax() + 1} is blank or "
             "NA. Give it another name."
         )
-    frames, longest = [], (0, 0)
+    frames, longest, doubts = [], (0, 0), []
     for group, own in pd.Series(days).groupby(groups.to_numpy()):
         counts = np.bincount(own - own.min())
         frame = pd.DataFrame(
             {date: day_values(own.min() + np.arange(len(counts)), dated), count: counts}
         )
         frames.append(frame if by is None else frame.assign(**{by: group}))
+        if doubt := empty_days_doubt(own.to_numpy()):
+            doubts.append(doubt if by is None else f"In {group}: {doubt}")
         eventful = np.flatnonzero(counts)
         gaps = np.diff(eventful, append=len(counts)) - 1
         # Chance seldom leaves a run of days that ought to have held 20 events.
@@ -56,5 +67,27 @@ def count_events(
             f"{day_label(longest[1], dated)}. "
             "If records are missing or a date is mistyped, those zeros are wrong."
         )
+    for doubt in doubts[:1]:
+        notes.append(
+            doubt
+            + f" The same holds for {plural(len(doubts) - 1, 'other group')}." * (len(doubts) > 1)
+        )
+        warnings.warn(notes[-1], TsExposureWarning, stacklevel=2)
     daily.attrs["notes"] = notes
     return daily
+
+
+def empty_days_doubt(days: NDArray) -> str | None:
+    """Return a warning, if far more days have no event than the means of their season and their
+    weekday allow."""
+    counts = pd.Series(np.bincount(days - days.min()))
+    by_weekday = counts.groupby(counts.index % 7).transform("mean") / counts.mean()
+    means = counts.rolling(_SEASON, center=True, min_periods=1).mean() * by_weekday
+    empty, expected = int((counts == 0).sum()), np.exp(-_OVERDISPERSED * means).sum()
+    if empty - expected < max(_HOLIDAYS * len(counts), 5 + 4 * np.sqrt(expected)):
+        return None
+    return (
+        f"{empty:,} of the {len(counts):,} days have no event, where the mean of "
+        f"{counts.mean():.3g} a day allows about {expected:,.0f}. Records may be missing, or day "
+        "and month may be swapped in some of the dates. Either makes those zeros wrong."
+    )

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
-from tsexposure.errors import DataError, check_whole, plural
+from tsexposure.errors import DataError, TsExposureWarning, check_whole, plural
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.dates import day_label, day_numbers, day_values
+from tsexposure.io.events import empty_days_doubt
 
 SET, CASE = "set", "case"
 _WEEKS = 7 * np.arange(-4, 5)  # the furthest that a day of the same month and weekday can lie
@@ -82,5 +85,8 @@ def matched_days(events: pd.DataFrame, *, date: str = "date", lags: int = 0) -> 
             f"and control days fall on {plural(len(outside), 'date')} beyond that. If no event "
             "could have been recorded then, leave out those days or the months that hold them."
         )
+    if doubt := empty_days_doubt(days):
+        notes.append(doubt)
+        warnings.warn(doubt, TsExposureWarning, stacklevel=2)
     sets.attrs = {**events.attrs, "notes": notes}
     return sets

@@ -31,7 +31,7 @@ def merged(
             "one of them or, if it tells series apart, give it to --series."
         )
     notes = [*table.attrs.get("notes", []), *(f"{name}: {n}" for n in other.attrs.get("notes", []))]
-    ours, theirs = ([_labels(each[key]) for key in keys] for each in (table, other))
+    ours, theirs = ([labels_of(each[key]) for key in keys] for each in (table, other))
     if dates:
         (first, dated), (second, also) = (
             day_numbers(each[date], []) for each, date in zip((table, other), dates, strict=True)
@@ -72,12 +72,12 @@ def label_positions(wanted: Any, known: Any) -> NDArray:
     """Return each label's position among the ``known`` ones, which are distinct, or else -1."""
     known, wanted = pd.Index(known), pd.Index(wanted)
     found = known.get_indexer(wanted)
-    if (found < 0).any() and (spelt := _labels(pd.Series(known))).is_unique:
-        found[found < 0] = spelt.get_indexer(_labels(pd.Series(wanted[found < 0])))
+    if (found < 0).any() and (spelt := labels_of(pd.Series(known))).is_unique:
+        found[found < 0] = spelt.get_indexer(labels_of(pd.Series(wanted[found < 0])))
     return found
 
 
-def _labels(column: pd.Series) -> pd.Index:
+def labels_of(column: pd.Series) -> pd.Index:
     """Return labels as text, so that 6001 matches "06001" and 6001.0, as files write a code."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     text = pd.Series(np.asarray(distinct, dtype=object)).map(str).str.strip()

@@ -25,6 +25,9 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
         raise OptionError(f"{path} is a folder. Name a file to write.")
     if not path.parent.is_dir():
         raise OptionError(f"Cannot write {path}: there is no folder {path.parent}.")
+    inputs = (
+        each if each.exists() else Path(str(each).rpartition(":")[0]) for each in inputs
+    )  # less a layer
     if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
         raise OptionError(f"{path} is an input, and would be overwritten. Choose another name.")
 

@@ -11,19 +11,25 @@ import numpy as np
 import pandas as pd
 
 from tsexposure import choices
-from tsexposure.errors import DataError, OptionError, as_list, check_whole, listing, plural
+from tsexposure.errors import DataError, OptionError, as_list, listing, plural
 from tsexposure.io.cells import columns as cleaning
 from tsexposure.io.cells.calendars import DateOptions, convert_dates
 from tsexposure.io.cells.codes import mask_sentinels
 from tsexposure.io.cells.columns import Place
 from tsexposure.io.cells.grid import Grid
 from tsexposure.io.cells.numbers import NumberStyle
-from tsexposure.io.cells.structure import column_names, data_cells, find_header, with_groups
+from tsexposure.io.cells.structure import (
+    column_names,
+    data_cells,
+    distinct_names,
+    header_row,
+    with_groups,
+)
 from tsexposure.io.cells.suppressed import count_range
 from tsexposure.io.formats.packages import read_typed
 from tsexposure.io.formats.source import PathLike, Source, open_sources
 from tsexposure.io.formats.text import TextGrid
-from tsexposure.io.formats.workbook import SheetGrid
+from tsexposure.io.formats.workbook import open_workbook
 
 _DOTTED = re.compile(r"\d+\.\d+", re.ASCII)
 _CODE_NAME = re.compile(r"area|zone|tract|ward|district|code|(?<![a-z])id\b", re.I)
@@ -42,6 +48,7 @@ def read_table(
     footer: int | None = None,
     na_values: Collection[str | float] = (),
     sentinels: bool = True,
+    keep_marks: str | Sequence[str] = (),
     date: str | Sequence[str] | None = None,
     date_order: choices.DateOrder | None = None,
     date_format: str | None = None,
@@ -57,6 +64,7 @@ def read_table(
     ----------
     sheet, member
         A workbook's sheet or an R file's data frame, by name or from 0; a file in a zip archive.
+        ``sheet="all"`` stacks a workbook's sheets, with their names in the column ``name``.
     encoding, sep, decimal
         Of text. ``sep=" "`` means runs of spaces.
     header, footer
@@ -65,6 +73,8 @@ def read_table(
         More values that mean missing.
     sentinels
         Whether codes such as -999, far from a column's other values, mean missing.
+    keep_marks
+        Columns of counts in which a dash, a code or the like stays, for ``tx.mark_suppressed``.
     date
         The column of dates, or three that hold the year, the month and the day.
     date_order, date_format, date_origin
@@ -95,42 +105,44 @@ def read_table(
         )
     source = sources[0]
     na_values = as_list(na_values)
+    marked = {name.casefold() for name in as_list(keep_marks)}
     notes: list[str] = []
     if ranges := [repr(each) for each in na_values if count_range(each)]:
         notes.append(
             f"{listing(ranges)} was read as missing. Leaving out suppressed counts biases an "
             "effect; left as they are, models fit them as censored."
         )
-    grid = open_grid(source, sheet, sep, encoding)
+    grid = open_grid(source, sheet, sep, encoding, header)
+    options = DateOptions(date_order, date_format, date_origin)
     if grid is None:
-        place: Place = cleaning.row_number
-        frame = _tidy_typed(read_typed(source, sheet, encoding), na_values, notes)
+        frame = _tidy_typed(read_typed(source, sheet, encoding), na_values, marked, notes)
+        if frame.empty:
+            raise DataError(f"{source.name} has no rows of data.")
+        convert_dates(frame, date, options, cleaning.row_number, notes)
     else:
         start = header_row(grid, header)
-        footer = None if footer is None else check_whole("footer", footer)
         cells = data_cells(grid, start, notes, footer=footer)
         notes[:0] = grid.notes
-        place = line_place(cells.lines)
         style = NumberStyle(cells.columns.values(), grid.separator, decimal, na_values, notes)
         names = with_groups(grid, start, column_names(grid, start))
         if names != column_names(grid, start):
             notes.append(f"The header has two rows, which gave the names {listing(names, 12)}.")
         named = _name_columns(names, cells.columns, notes)
         verbatim = {n for n in named if date_format and n.lower() == str(date or "date").lower()}
-        frame = pd.DataFrame(
-            {
-                n: _text(c, style) if n in verbatim else _typed(c, style, place, notes)
-                for n, c in named.items()
-            }
-        )
-    if frame.empty:
-        raise DataError(f"{source.name} has no rows of data.")
-    options = DateOptions(date_order, date_format, date_origin)
-    if grid is not None:
-        options = replace(options, serials=grid.serials)
-    convert_dates(frame, date, options, place, notes)
+        with cells.advising():
+            frame = pd.DataFrame(
+                {
+                    n: _text(c, style) if n in verbatim else _typed(c, style, cells.place, notes)
+                    for n, c in named.items()
+                }
+            )
+            for name in (name for name in named if name.casefold() in marked):
+                frame[name] = _with_marks(frame[name], _text(named[name], style), notes)
+            if frame.empty:
+                raise DataError(f"{source.name} has no rows of data.")
+            convert_dates(frame, date, replace(options, serials=grid.serials), cells.place, notes)
     for name in frame.columns:
-        if sentinels and frame[name].dtype.kind in "if":
+        if sentinels and str(name).casefold() not in marked and frame[name].dtype.kind in "if":
             _mask_codes(frame, name, notes)
     frame.attrs["notes"] = list(dict.fromkeys(notes))
     return frame
@@ -156,24 +168,18 @@ def read_labels(path: PathLike) -> pd.DataFrame:
 
 
 def open_grid(
-    source: Source, sheet: str | int | None, sep: str | None, encoding: str | None
+    source: Source,
+    sheet: str | int | None,
+    sep: str | None,
+    encoding: str | None,
+    header: int | None = None,
 ) -> Grid | None:
     """Return the source as rows of cells; None if its columns have types of their own."""
     if source.kind == "excel":
-        return SheetGrid(source, sheet)
+        return open_workbook(source, sheet, header)
     if sheet is not None and source.kind not in ("rda", "rds"):
         raise OptionError(f"{source.name} is not a workbook, so it has no sheet {sheet!r}.")
     return TextGrid(source, sep, encoding) if source.kind == "text" else None
-
-
-def header_row(grid: Grid, header: int | None) -> int:
-    if header is None or not grid.head:
-        return find_header(grid)
-    return check_whole("header, the row's number in the file,", header, 1, len(grid.head)) - 1
-
-
-def line_place(lines: np.ndarray) -> Place:
-    return lambda at: f"line {lines[at]}"
 
 
 def _name_columns(
@@ -198,7 +204,7 @@ def _name_columns(
             twins = [columns[i].astype(object) for i, each in enumerate(names) if each == name]
             if not all(twin.equals(twins[0]) for twin in twins):
                 notes.append(f"Several columns are named {name!r}; each got its position added.")
-                name = f"{name} ({index + 1})"
+                name = distinct_names(names)[index]
         named[name] = column.rename(name)
     return named
 
@@ -243,7 +249,16 @@ def _typed(column: pd.Series, style: NumberStyle, place: Place, notes: list[str]
     return values.astype(np.int64) if whole else values
 
 
-def _tidy_typed(frame: pd.DataFrame, na_values: Collection[Any], notes: list[str]) -> pd.DataFrame:
+def _with_marks(values: pd.Series, written: pd.Series, notes: list[str]) -> pd.Series:
+    lost = values.isna() & written.notna()
+    for told in cleaning.marker_notes(str(written.name), written[lost]):
+        notes[:] = [note for note in notes if note != told]
+    return values.astype(object).mask(lost, written) if lost.any() else values
+
+
+def _tidy_typed(
+    frame: pd.DataFrame, na_values: Collection[Any], marked: set[str], notes: list[str]
+) -> pd.DataFrame:
     """Give typed columns the same treatment as text: markers are missing, numbers are numbers."""
     notes += frame.attrs.get("notes", [])
     for name in frame.columns:
@@ -255,6 +270,7 @@ def _tidy_typed(frame: pd.DataFrame, na_values: Collection[Any], notes: list[str
             values, strange, markers = cleaning.sift_numbers(column)
             # A labelled factor or a code with leading zeros is not a quantity.
             factor = isinstance(column.dtype, pd.CategoricalDtype) and not markers
+            factor |= bool(markers) and str(name).casefold() in marked
             if not (strange.any() or factor or column.astype(str).str.match(r"0\d").any()):
                 notes += cleaning.marker_notes(name, markers)
                 column = pd.Series(values)
@@ -265,7 +281,7 @@ def _tidy_typed(frame: pd.DataFrame, na_values: Collection[Any], notes: list[str
 def _mask_codes(frame: pd.DataFrame, name: str, notes: list[str]) -> None:
     values = frame[name].to_numpy(dtype=float, na_value=np.nan)
     # 999 may name a city. A model, which knows that a column is a quantity, deals with those.
-    masked = mask_sentinels(np.where(values >= 999, np.nan, values), name, notes)
+    masked = mask_sentinels(np.where(values > 990, np.nan, values), name, notes)
     coded = np.isnan(masked) & (values < 0)
     if coded.any():
         frame[name] = np.where(coded, np.nan, values)

@@ -237,7 +237,7 @@ def test_progress_is_shown_on_request(capsys):
 
 def test_a_table_without_its_zeros_warns():
     data = stacked_areas(mean=0.7)
-    with pytest.warns(tx.TsExposureWarning, match="and never 0"):
+    with pytest.warns(tx.TsExposureWarning, match="is never 0"):
         tx.DailyCountModel(
             "y ~ 1", data[data["y"] > 0], exposure="x", series="area", strata="month"
         ).fit()

@@ -35,6 +35,7 @@ _NEEDS = {
     "method": ("sample", "confounder"),
     "survey cut district min_people surveyed_only by_method": ("confounder",),
     "weights": ("survey",),
+    "tolerance": ("neighbours",),
     "chains draws target_accept loo": ("neighbours", "confounder"),
 }
 _EXCLUSIVE = (
@@ -199,7 +200,7 @@ def _check(options: AreaOptions) -> None:
     if options.cut is not None and options.per != 1:
         raise OptionError("--cut makes the exposure yes or no, so --per does not apply.")
     inputs = [options.file, options.sub_areas, options.monitors, options.sample, options.survey]
-    inputs += [options.neighbours, options.shapes]
+    inputs += [options.neighbours, options.shapes, options.all_rows]
     for output in filter(None, (options.report, options.table)):
         check_output(output, filter(None, inputs))
     if options.report and options.table and options.report.resolve() == options.table.resolve():

@@ -25,6 +25,10 @@ class AreaOptions(Reading):
     ]
     count: Annotated[str | None, topics.data("The column of cases.", metavar="COLUMN")] = None
     suppressed: Suppressed = None
+    all_rows: Annotated[
+        Path | None,
+        topics.data("Every area, for --suppressed absent=.", metavar="FILE"),
+    ] = None
     adjust: Annotated[
         list[str] | None, topics.model("Area confounders. Repeatable.", metavar="TERMS")
     ] = None
@@ -128,6 +132,10 @@ class AreaOptions(Reading):
             "Shapes, pairs of touching areas, a matrix or a GAL file: the spatial model.",
             metavar="FILE",
         ),
+    ] = None
+    tolerance: Annotated[
+        float | None,
+        topics.spatial("Shapes that lie this near each other are neighbours.", metavar="METRES"),
     ] = None
     shapes: Annotated[
         Path | None,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from tsexposure.cli.areas.options import AreaOptions
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, listing
 from tsexposure.formula.design import split_formula
+from tsexposure.io.marks import ABSENT
 from tsexposure.io.table import read_table
 
 
@@ -24,17 +26,40 @@ class AreaTables:
         self._conditions = [each.partition("=")[::2] for each in options.where or ()]
         if not all("=" in each for each in options.where or ()):
             raise OptionError("--where takes COLUMN=VALUE, such as year=2010.")
-        whole = read_table(options.file, footer=options.footer, **options.reading())
         count = options.count or split_formula(options.formula or "")[0]
-        whole = names.suppressed(whole, [count], options.suppressed)
+        marked = names.with_marks([count], options.suppressed)
+        whole = read_table(
+            options.file, footer=options.footer, keep_marks=marked, **options.reading()
+        )
+        area = options.area or ("area" if names.has(whole.columns, "area") else None)
+        self.area = area and names.column(list(whole.columns), area)
+        self.strata = [names.column(list(whole.columns), each) for each in options.strata or ()]
+        whole = names.suppressed(whole, [count], options.suppressed, **self._for_absent(whole))
         self.areas = _where(whole, self._conditions, options.file)
         if options.where:
             kept = f"Used {len(self.areas):,} of {len(whole):,} rows: {listing(options.where)}."
             self.areas.attrs["notes"] = [*whole.attrs["notes"], kept]
-        area = options.area or ("area" if names.has(whole.columns, "area") else None)
-        self.area = area and names.column(list(whole.columns), area)
-        self.strata = [names.column(list(whole.columns), each) for each in options.strata or ()]
         self._whole = whole
+
+    def _for_absent(self, whole: pd.DataFrame) -> dict[str, Any]:
+        """Return the table of --all-rows, and the columns that it is matched by."""
+        path = self._options.all_rows
+        if (path is None) == any(
+            t.startswith(f"{ABSENT}=") for t in self._options.suppressed or ()
+        ):
+            raise OptionError(
+                "--suppressed absent= goes with --all-rows, a table of every area with its people "
+                "and its exposure."
+            )
+        if path is None:
+            return {}
+        rows = read_table(path, na_values=self._options.na_value or ())
+        whole.attrs["notes"] += [f"{path.name}: {note}" for note in rows.attrs["notes"]]
+        spelt = {str(name).casefold(): name for name in whole.columns}
+        rows = rows.rename(columns=lambda name: spelt.get(name.casefold(), name))
+        chosen = [names.column(list(whole.columns), name) for name, _ in self._conditions]
+        keys = [self.area, *self.strata, *chosen] if self.area else []
+        return {"rows": rows, "series": list(dict.fromkeys(keys))}
 
     @cached_property
     def _area_names(self) -> list[pd.Index]:

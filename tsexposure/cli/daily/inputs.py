@@ -117,20 +117,21 @@ def read_inputs(
     download's, as are any that the file lacks."""
     folder = ParquetFolder(options.file) if options.file.is_dir() else None
     optional = bool(options.series) and not options.events
+    counted = counts or split_formula(options.formula or "")[:1]
     if folder:
         data = folder.first_file()
         data.attrs["notes"] = []
         date = date_column(data, options.date, optional=optional)
     else:
         reading = options.reading() | {"footer": options.footer}
+        reading["keep_marks"] = names.with_marks(counted, options.suppressed)
         data, date = read_days(options.file, options.date, reading, optional=optional)
     series = [names.column(list(data.columns), each) for each in options.series or ()]
     by = options.by and names.column(list(data.columns), options.by)
     subgroup = subgroup and names.column(list(data.columns), subgroup)
     count = counts[0] if counts else None
-    data = names.suppressed(
-        data, counts or split_formula(options.formula or "")[:1], options.suppressed
-    )
+    keys = [*series, *filter(None, [by, subgroup])]
+    data = names.suppressed(data, counted, options.suppressed, series=keys, date=date)
     if options.events:
         count = count or split_formula(options.formula or "")[0] or (CASE if series else "count")
     terms = [options.formula or "", options.modifier or "", *(options.adjust or ())]

@@ -12,7 +12,7 @@ import pandas as pd
 from tsexposure.cli import names
 from tsexposure.cli.options import number
 from tsexposure.errors import DataError, OptionError, check_number, check_whole, listing
-from tsexposure.io.cells.calendars import BIRTH
+from tsexposure.io.cells.calendars import BIRTH, holds_dates
 from tsexposure.io.cells.encodings import encoding_hint
 from tsexposure.io.table import read_table
 from tsexposure.series.terms.lags import MeanLag
@@ -35,7 +35,11 @@ def date_column(data: pd.DataFrame, given: str | None, *, optional: bool) -> str
     columns = list(data.columns)
     if given or names.has(columns, "date"):
         return names.column(columns, given or "date")
-    dated = [name for name in columns if data[name].dtype.kind == "M" and not BIRTH.search(name)]
+    likely = [name for name in columns if not BIRTH.search(name)]
+    dated = [name for name in likely if data[name].dtype.kind == "M"]
+    # A stray value keeps a column of dates as text, and a later one must not take its place.
+    earlier = likely[: likely.index(dated[0])] if dated else likely
+    dated += [name for name in earlier if data[name].dtype.kind == "O" and holds_dates(data[name])]
     if optional and not dated:
         return "date"
     if len(dated) != 1:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from tsexposure.errors import DataError, OptionError
+from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.io.cells.columns import MISSING_NUMBER, Place, find_column, is_numeric
 from tsexposure.io.cells.dates import Stamps, check_span, looks_like_date, packed_dates, parse_dates
 from tsexposure.io.cells.grid import EXCEL_ORIGIN
 from tsexposure.io.cells.structure import DATE_NAME
-from tsexposure.io.cells.swaps import refuse_half_swapped
+from tsexposure.io.cells.swaps import refuse_half_swapped, year_doubt
 
 # From 1968 on. Smaller numbers are as likely to be R's, Stata's or SAS's days, or a plain count.
 _SERIALS = (25_000, 80_000)
@@ -114,7 +115,8 @@ def convert_dates(
     place: Place,
     notes: list[str],
 ) -> None:
-    """Turn the frame's date columns into datetimes. Only the main one can refuse the file."""
+    """Turn the frame's date columns into datetimes. Only the main one can refuse the file, and
+    not for a stray value if it was only guessed."""
     names = list(frame.columns)
     if isinstance(date, str) and date.count(",") == 2 and date not in names:
         date = date.split(",")
@@ -135,6 +137,7 @@ def convert_dates(
             parts = _date_parts(frame, notes)
             main = [] if parts else main
 
+    asked = date or options.order or options.format
     for name in dict.fromkeys(main + named + written):
         own = options if name in main else DateOptions(options.order, serials=options.serials)
         try:
@@ -146,7 +149,9 @@ def convert_dates(
                 notes.extend(stamps.notes)
                 frame[name] = _datetimes(stamps, name, notes)
         except DataError as problem:
-            if name in main:
+            # A column that is no date as it is written cannot be taken for one later.
+            guessed = not (asked or name.lower() == "date") and "is not a date" in str(problem)
+            if name in main and not guessed:
                 raise
             notes.append(f"Column {name!r} was left as it is written. {problem}")
 
@@ -155,6 +160,12 @@ def convert_dates(
         stamps = stamps_from_parts([frame[part] for part in parts], place)
         notes.extend(stamps.notes)
         check_span(stamps.dates.astype(np.int64), True, f"columns {', '.join(parts)}")
+        # A series' name, unlike a weekday's, stays the same from most rows to the next.
+        others = (frame[n] for n in names if n not in parts and not is_numeric(frame[n]))
+        labels = [each for each in others if (each != each.shift()).mean() < 0.5]
+        if doubt := year_doubt(stamps.dates, labels, place):
+            notes.append(doubt)
+            warnings.warn(doubt, TsExposureWarning, stacklevel=3)
         if parts[2].lower() == "date":
             frame["day of month"] = frame.pop(parts[2])
         frame["date"] = stamps.dates.astype("datetime64[s]")
@@ -166,6 +177,13 @@ def stamps_from_parts(parts: list[pd.Series], place: Place) -> Stamps:
     joined = day + "-" + month + "-" + year.str.zfill(2)
     name = "-".join(str(each.name) for each in reversed(parts))
     return parse_dates(joined.rename(name), order="dmy", place=place)
+
+
+def beyond_the_month(parts: list[pd.Series]) -> np.ndarray:
+    """Return which rows have a day such as 31 April, as a grid of 31 days a month does."""
+    year, month, day = (pd.to_numeric(each.astype(object), errors="coerce") for each in parts)
+    first = pd.to_datetime({"year": year, "month": month, "day": 1}, errors="coerce")
+    return ((day > first.dt.days_in_month) & (day <= 31)).to_numpy(copy=True)
 
 
 def is_date_part(name: str) -> bool:

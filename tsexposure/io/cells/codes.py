@@ -1,7 +1,7 @@
 """Numbers that stand for a missing value.
 
-A run of nines far from the rest is surely a code, and is masked. Any other value that repeats
-exactly and lies far from the rest may be one, and is told of.
+A run of nines far from the rest is surely a code, as are its near neighbours, and is masked. Any
+other value that repeats exactly and lies far from the rest may be one, and is told of.
 """
 
 from __future__ import annotations
@@ -13,7 +13,12 @@ from tsexposure.errors import DataError, listing, plural
 from tsexposure.io.cells.columns import Place
 
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(1, 8) for part in range(4)]
-_CODES = np.array([-code for code in _NINES] + [code for code in _NINES if code >= 999])
+# Agencies tell why a value is missing by the last digit, as in 9997, 9998 and 9999.
+_NEAR_NINES = [10**digits - below for digits in range(2, 8) for below in range(2, 6)]
+R_NA = -(2**31)  # what R's missing integer becomes on its way to Python
+_CODES = np.array(
+    [R_NA, *(each for code in _NINES + _NEAR_NINES for each in (code, -code) if not 0 < each < 990)]
+)
 FAR_BELOW_ZERO = -50  # no instrument's noise reaches this
 _MOST_CODES = 4  # at one end of a column, as in -1, -7, -8 and -9
 _NEIGHBOURS = 10
@@ -32,7 +37,7 @@ def mask_sentinels(
     -9 is a plausible temperature, so it is a code only in a concentration that has no other
     negative value.
     """
-    suspects = np.flatnonzero((values <= -9) | (values >= 999))
+    suspects = np.flatnonzero((values <= -9) | (values > 990))
     if not len(suspects):
         return values
     coded = np.zeros(len(values), dtype=bool)
@@ -40,14 +45,18 @@ def mask_sentinels(
     coded[suspects] = np.isin(near, _CODES)
     rest = values[~coded & ~np.isnan(values)]
     low, high = (rest.min(), rest.max()) if len(rest) else (0.0, 0.0)
-    far = (values <= -99) & (values < 2 * low)
+    far = (values < -90) & (values < 2 * low)
     if len(rest):
-        far |= (values >= 999) & (values > 2 * high)
+        far |= (values > 990) & (values > 2 * high)
+    # One 997 may be a storm of dust, and a column of -97 a longitude.
+    slight = coded & np.isin(np.abs(values), _NEAR_NINES) & (np.abs(values) < 999)
+    if not len(rest) or (np.sum(coded & far) == 1 and (values[slight] > 0).all()):
+        far &= ~slight
     if concentration and low >= 0:
         far |= values < 0
     coded &= far
     if coded.any():
-        found = listing(f"{code:g}" for code in np.unique(values[coded]))
+        found = listing(f"{code:.10g}" for code in np.unique(np.round(values[coded], 3)))
         notes.append(
             f"In column {name!r}, {found} was taken for a missing-value code, not data "
             f"({plural(int(coded.sum()), 'row')})."

@@ -120,7 +120,11 @@ def marker_notes(name: str, markers: Iterable[str]) -> list[str]:
     told = sorted({text for text in markers if text.lower() not in MISSING_TEXT})
     if not told:
         return []
-    dash = " If a dash means zero, write 0." if set(told) & {"-", "–", "—"} else ""
+    dash = (
+        " If a dash means zero, say so with tx.mark_suppressed (--suppressed=-=0)."
+        if set(told) & {"-", "–", "—"}
+        else ""
+    )
     return [f"In column {name!r}, {listing(map(repr, told))} was read as missing.{dash}"]
 
 

@@ -46,6 +46,18 @@ class Body:
     sizes: NDArray  # its number of fields, not counting empty ones past the header's width
     filled: NDArray  # whether it holds anything at all
 
+    @functools.cached_property
+    def _arrays(self) -> dict[int, tuple[NDArray, NDArray]]:
+        each = self.cells.items()
+        return {i: (c.cat.categories.to_numpy(), c.cat.codes.to_numpy()) for i, c in each}
+
+    def row(self, at: int, width: int) -> list[str]:
+        """Return one row as text, with blanks for the columns that were not read."""
+        cells = [""] * width
+        for index, (distinct, codes) in self._arrays.items():
+            cells[index] = str(distinct[codes[at]])
+        return cells
+
 
 class Grid(Protocol):
     """A text file or a sheet."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from tsexposure.errors import DataError, check_choice
 from tsexposure.io.cells.columns import MISSING_NUMBER, PLAIN_NUMBER, Place, marker_notes
-from tsexposure.io.cells.grid import only_plain_numbers
+from tsexposure.io.cells.grid import HEAD_ROWS, only_plain_numbers
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -124,6 +124,12 @@ class NumberStyle:
             return None
 
         mark = self._mark(column, place)
+        if mark == "," and not self._decimal and (example := self._flagged(column)):
+            self._notes.append(
+                f"Column {column.name!r} was left as text: in fields such as {example!r}, a comma "
+                "parts a value from its flag (decimal= overrides)."
+            )
+            return None
         values: list[Any] = []
         for cell, text, missing in zip(cells, texts, absent, strict=True):
             number = cell if text is None else _number(text, mark)
@@ -146,6 +152,13 @@ class NumberStyle:
         stray = any(isinstance(value, str) for value in values)
         kept = np.array(values, dtype=object if stray else float)
         return pd.Series(kept[codes], name=column.name, dtype=kept.dtype)
+
+    def _flagged(self, column: pd.Series) -> str | None:
+        """Return a field with a sign and leading zeros, whose comma is no decimal mark. One speaks
+        for all the columns of a file that commas separate."""
+        columns = [column, *(self._columns if self._separator == "," else ())]
+        cells = (str(cell) for each in columns for cell in each.cat.categories[:HEAD_ROWS])
+        return next((cell for cell in cells if re.fullmatch(r"[+-]0\d+,\w+", cell)), None)
 
     def _plain(self, column: pd.Series, place: Place) -> np.ndarray | None:
         """Return the usual case, without a pattern for each cell: only digits, points and

@@ -4,29 +4,22 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from tsexposure.errors import DataError, listing, plural
-from tsexposure.io.cells.columns import sift_numbers
-from tsexposure.io.cells.grid import Body, Grid, is_value, kind
+from tsexposure.errors import DataError, check_whole, listing, plural
+from tsexposure.io.cells.ends import TOTAL, Ends, totals, without_notes
+from tsexposure.io.cells.grid import Grid, is_value, kind
 
 DATE_NAME = re.compile(r"date|datum|fecha|^data$|^dato$|^dt$|日期|日付|날짜|일자|일시|дата", re.I)
-_TOTAL = re.compile(
-    r"\W*((grand|sub|overall|annual|\d{4})\W*)?(totals?|totale|sum|summe|gesamt|mean|average|median"
-    r"|min(imum)?|max(imum)?|all( days| dates)?|overall|合计|合計|总计|итого)(\W.*)?"
-    r"|[\w -]+ (sub)?totals?",
-    re.I,
-)
-_FOOTNOTE = re.compile(
-    r"[*#†©`]|\[?\(?\d\]?\)? +[A-Za-z]{4}|(source|notes?|end|data|copyright)\b", re.I
-)
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/%°³].*|pp[mb]|n|units?|counts?|deg ?[cf]|[ymd.-]{6,}", re.I)
-_MOST_FOOTER_ROWS = 100
+_MARK = re.compile(r"suppressed|unreliable|confidential|\*+|[<≤] ?\d+|\d-\d\d?", re.I)
+_PERIOD = re.compile(r"(19|20)\d\d(\.?[01]\d)?")  # a year, or a year and month
 
 
 @dataclass(frozen=True)
@@ -35,11 +28,29 @@ class Cells:
 
     columns: dict[int, pd.Series]
     lines: NDArray
+    doubtful: dict[str, int]  # last lines that may be notes, and the footer= that leaves each out
+
+    def place(self, at: int) -> str:
+        return f"line {self.lines[at]}"
+
+    @contextmanager
+    def advising(self) -> Iterator[None]:
+        """Let a refusal of a line that may be a note say how to leave it out."""
+        try:
+            yield
+        except DataError as problem:
+            line = re.search(r"[Ll]ine (\d+)", str(problem))
+            if not (rows := line and self.doubtful.get(line[1])):
+                raise
+            raise DataError(
+                f"{problem} If the table ends above that line, give footer={rows} "
+                f"(--footer {rows})."
+            ) from None
 
 
 def _profile(rows: list[list[str]]) -> dict[int, str]:
     """Return the columns that hold dates or numbers in most of these rows."""
-    filled = [row for row in rows if any(row)]
+    filled = [row for row in without_notes(rows) if any(row)]
     sample = [row for row in filled if any(map(is_value, row))]
     if len(sample) < min(len(filled) / 5, 10):
         return {}
@@ -64,9 +75,27 @@ def _is_data(row: list[str], profile: dict[int, str]) -> bool:
     return kinds["number"] > kinds["text"]
 
 
+def _has_marks(rows: list[list[str]], at: int, profile: dict[int, str]) -> bool:
+    """Return whether a row has marks for its numbers, as one of suppressed counts does. A mark is a
+    usual one, or comes again in a row that is no copy of this."""
+    row = rows[at]
+    later = [each for each in rows[at + 1 :] if len(each) == len(row) and each != row]
+    texts = [i for i in profile if i < len(row) and kind(row[i]) == "text"]
+    marks = (_MARK.fullmatch(row[i]) or any(each[i] == row[i] for each in later) for i in texts)
+    return bool(texts) and "date" not in profile.values() and all(marks)
+
+
+def _names_periods(rows: list[list[str]]) -> bool:
+    """Return whether the first row's numbers are rising years or months, and the next's are not."""
+    own, *later = ([cell for cell in row if is_value(cell)] for row in rows)
+    rising = len(own) > 1 and all(map(_PERIOD.fullmatch, own)) and own == sorted(set(own))
+    named = kind(rows[0][0]) != "number"
+    return rising and named and not all(_PERIOD.fullmatch(cell) for row in later for cell in row)
+
+
 def find_header(grid: Grid) -> int:
     """Return the index of the row that names the columns."""
-    rows = grid.head
+    rows = without_notes(grid.head)
     filled = [index for index, row in enumerate(rows) if any(row)]
     if not filled:
         raise DataError(f"{grid.name} is empty.")
@@ -78,7 +107,8 @@ def find_header(grid: Grid) -> int:
 
     candidates: list[int] = []
     for index in filled:
-        if not _is_data(rows[index], profile):
+        data = _is_data(rows[index], profile) or (candidates and _has_marks(rows, index, profile))
+        if not data or _names_periods(rows[index : index + 2]):
             candidates.append(index)
         elif fill[index] >= usual or any(fill[above] >= usual - 1 for above in candidates):
             break
@@ -102,10 +132,16 @@ def find_header(grid: Grid) -> int:
     return best
 
 
+def header_row(grid: Grid, header: int | None) -> int:
+    if header is None or not grid.head:
+        return find_header(grid)
+    return check_whole("header, the row's number in the file,", header, 1, len(grid.head)) - 1
+
+
 def column_names(grid: Grid, header: int) -> list[str]:
     """Return the header's cells, with a blank for each column of data that it does not name."""
     names = [" ".join(name.split()) for name in grid.head[header]]
-    below = [row for row in grid.head[header + 1 :] if any(row)]
+    below = [row for row in without_notes(grid.head[header + 1 :]) if any(row)]
     longer = [row for row in below if len(row) == len(names) + 1]
     if len(longer) > len(below) / 2 and any(row[-1] for row in longer):
         first = [row[0] for row in longer]
@@ -153,6 +189,14 @@ def with_groups(grid: Grid, header: int, names: list[str]) -> list[str]:
     ]
 
 
+def distinct_names(names: list[str]) -> list[str]:
+    """Return the names with its position added to each that is blank or shared."""
+    return [
+        f"column {at}" if not name else f"{name} ({at})" if names.count(name) > 1 else name
+        for at, name in enumerate(names, 1)
+    ]
+
+
 def _quoted(row: Sequence[object]) -> str:
     text = " ".join(str(cell) for cell in row if cell != "")
     return repr(text if len(text) <= 60 else text[:57] + "...")
@@ -168,6 +212,7 @@ def data_cells(
 ) -> Cells:
     """Return the rows below the header, less blank rows, units, repeated headers, totals and
     footnotes."""
+    footer = None if footer is None else check_whole("footer", footer)
     names = column_names(grid, header)
     indices = sorted({0, *(range(len(names)) if wanted is None else wanted)})
     titles = [row for row in grid.head[:header] if any(row)]
@@ -180,7 +225,11 @@ def data_cells(
     start = header + 1
     while start < len(grid.head) and not any(grid.head[start]):
         start += 1
-    if profile and _is_units(grid.head[start], profile):
+    if (
+        profile
+        and _is_units(grid.head[start], profile)
+        and not _has_marks(grid.head, start, profile)
+    ):
         notes.append(
             f"Skipped a row of units or labels below the header: {_quoted(grid.head[start])}."
         )
@@ -189,7 +238,7 @@ def data_cells(
     keep = body.filled.copy()
 
     def row(at: int) -> list[str]:
-        return [str(body.cells[i].iloc[at]) if i in body.cells else "" for i in range(len(names))]
+        return body.row(at, len(names))
 
     def skip(rows: NDArray, what: str) -> None:
         if len(rows):
@@ -215,34 +264,34 @@ def data_cells(
         skip(headers, "a repeated header")
     rows = np.flatnonzero(keep)
     if footer is None:
-        below = _footer(body, rows, row, profile, len(names))
-        skip(rows[len(rows) - below :], "totals or footnotes (footer= overrides)")
-        for index in (index for index, each in profile.items() if each == "date"):
-            cells = body.cells[index].cat
-            totals = np.array(
-                [bool(_TOTAL.fullmatch(str(cell))) for cell in cells.categories], bool
-            )
-            skip(np.flatnonzero(totals[cells.codes] & keep), "a subtotal")
+        end, doubtful = Ends(body, rows, profile, len(names)).footer()
+        skip(rows[end:], "totals or footnotes (footer= overrides)")
     else:
-        skip(rows[max(len(rows) - footer, 0) :], "the footer")
+        end = doubtful = max(len(rows) - footer, 0)
+        skip(rows[end:], "the footer")
+    if footer != 0:
+        skip(np.flatnonzero(totals(body, keep, profile, notes)), "totals (footer=0 keeps them)")
     if not keep.any():
         raise DataError(f"{grid.name} has a header but no rows of data.")
     blanks = int(np.sum(~body.filled[: np.flatnonzero(keep)[-1]]))
     if blanks:
         notes.append(f"Skipped {plural(blanks, 'blank row')}.")
-    _check_sizes(grid, body, keep, names)
     columns = {
         index: (cells if keep.all() else cells[keep].cat.remove_unused_categories())
         .reset_index(drop=True)
         .rename(names[index])
         for index, cells in body.cells.items()
     }
-    return Cells(columns, body.lines[keep])
+    below = {str(body.lines[rows[at]]): len(rows) - at for at in range(doubtful, end)}
+    found = Cells(columns, body.lines[keep], below)
+    with found.advising():
+        _check_sizes(grid, found, body.sizes[keep], names)
+    return found
 
 
 def _is_title(row: list[str], profile: dict[int, str]) -> bool:
     first = next((cell for cell in row if cell), "")
-    return not (_is_data(row, profile) or _TOTAL.fullmatch(first))
+    return not (_is_data(row, profile) or TOTAL.fullmatch(first))
 
 
 def _is_units(row: list[str], profile: dict[int, str]) -> bool:
@@ -257,65 +306,19 @@ def _is_units(row: list[str], profile: dict[int, str]) -> bool:
     )
 
 
-def _footer(
-    body: Body, rows: NDArray, row: Callable[[int], list[str]], profile: dict[int, str], width: int
-) -> int:
-    """Return how many of the last rows are not data. When in doubt a row stays, to be refused by
-    name."""
-    dated = "date" in profile.values()
-    for count, at in enumerate(rows[::-1][:_MOST_FOOTER_ROWS]):
-        cells = row(at)
-        first = next((cell for cell in cells if cell), "")
-        named = first.lower() in ("total", "totals", "grand total")
-        if dated and _is_data(cells, profile):
-            # "Printed on:" has a date too; but a label that other rows share is data.
-            if (named or first.endswith(":")) and (body.cells[0] == first).sum() <= 1:
-                continue
-            return count
-        kinds = _kinds(cells, profile)
-        numbers = kinds["number"] + kinds["date"]
-        prose = kind(first) == "text" and not re.match(r"\d+[-/.]\w", first)
-        if dated:
-            wordy = sum(map(bool, cells)) == 1 or len(first.split()) > 2 or first.endswith(":")
-            remark = prose and (
-                (wordy and not numbers) or body.sizes[at] != width or _FOOTNOTE.match(first)
-            )
-        else:
-            alone = not numbers and (kinds["text"] or sum(map(bool, cells)) == 1)
-            remark = prose and alone and (_FOOTNOTE.match(first) or len(first.split()) > 3)
-        if remark or (prose and not cells[0] and sum(map(bool, cells)) == 1 and not numbers):
-            continue
-        label = _TOTAL.fullmatch(first)
-        if dated and label:
-            continue
-        summed = profile and (label or (dated and not cells[0]))
-        if not (summed and (named or _is_sum(body, rows[: -count - 1], at, profile))):
-            return count
-    return min(len(rows), _MOST_FOOTER_ROWS)
-
-
-def _is_sum(body: Body, above: NDArray, at: int, profile: dict[int, str]) -> bool:
-    for index in profile:
-        values = sift_numbers(body.cells[index])[0]
-        if len(above) > 2 and values[at] > 0 and np.isclose(np.nansum(values[above]), values[at]):
-            return True
-    return False
-
-
-def _check_sizes(grid: Grid, body: Body, keep: NDArray, names: list[str]) -> None:
+def _check_sizes(grid: Grid, cells: Cells, sizes: NDArray, names: list[str]) -> None:
     """A row of the wrong length has its values under the wrong names, or has been cut off."""
-    needed = len(names)
-    if grid.separator != " ":
+    needed, whole = len(names), sizes == len(names)
+    if grid.separator != " " and not whole.all():
         # Some programs leave out empty fields at the end of a row, such as remarks.
-        whole = keep & (body.sizes == len(names))
-        while needed - 1 in body.cells and needed > 1:
-            if whole.any() and (body.cells[needed - 1][whole] != "").sum() > keep.sum() / 2:
+        while needed - 1 in cells.columns and needed > 1:
+            if (cells.columns[needed - 1][whole] != "").sum() > len(sizes) / 2:
                 break
             needed -= 1 if whole.any() or not names[needed - 1] else needed
         needed = needed or len(names)
-    ragged = np.flatnonzero(keep & ((body.sizes < needed) | (body.sizes > len(names))))
+    ragged = np.flatnonzero((sizes < needed) | (sizes > len(names)))
     if len(ragged):
-        size, line = body.sizes[ragged[0]], body.lines[ragged[0]]
+        size, line = sizes[ragged[0]], cells.lines[ragged[0]]
         cause = (
             "A value may hold the separator, such as a decimal comma, without quotes."
             if size > len(names)

@@ -1,7 +1,4 @@
-"""Dates whose day and month a spreadsheet exchanged wherever it could, before they were saved.
-
-All of them are then valid dates, and only their pattern gives the fault away.
-"""
+"""Dates that are all valid, and yet wrong: only their pattern gives the fault away."""
 
 from __future__ import annotations
 
@@ -54,3 +51,19 @@ def refuse_half_swapped(dates: NDArray, name: str, place: Place) -> None:
             "Import the original again, with its dates as text. If the dates are right, say so "
             "with date_order='ymd' (--date-order ymd)."
         )
+
+
+def year_doubt(dates: NDArray, labels: list[pd.Series], place: Place) -> str | None:
+    """Return a warning, if December runs on into the January before it while the ``labels`` of the
+    series stay the same."""
+    months = dates.astype("datetime64[M]").astype(int)
+    earliest = np.minimum.accumulate(months)
+    jumps = (np.diff(months) == -11) & (months[1:] % 12 == 0) & (months[1:] < earliest[:-1])
+    for at in np.flatnonzero(jumps).tolist():
+        if all(str(each.iloc[at]) == str(each.iloc[at + 1]) for each in labels):
+            return (
+                f"The dates jump back a year at {place(at + 1)}, from {dates[at]} to "
+                f"{dates[at + 1]}. If the year is a fiscal one, part of each has the wrong dates: "
+                "write the calendar year in its place."
+            )
+    return None

@@ -13,6 +13,7 @@ from typing import Any
 
 from tsexposure.errors import DataError, OptionError
 from tsexposure.io.cells.encodings import guess_encoding
+from tsexposure.io.cells.ends import without_notes
 from tsexposure.io.cells.grid import EXCEL_ORIGIN, HEAD_ROWS, Body, body_of, clean, is_value
 from tsexposure.io.formats.arrow import regular_body
 from tsexposure.io.formats.source import Source
@@ -78,7 +79,7 @@ class TextGrid:
         if declared := re.match(rb'"?sep=([^\w\n])"?\W*\n', self._data[:20]):
             return declared[1].decode()
         sample = self._data[:500_000].decode(errors="ignore").split("\n")[:HEAD_ROWS]
-        lines = [line for line in sample if line.strip()]
+        lines = _table_lines([line for line in sample if line.strip()])
         separator = _guess_separator(lines)
         if separator not in (",", _END):
             self.notes.append(f"Fields are separated by {_NAMES[separator]} (sep= overrides).")
@@ -130,14 +131,31 @@ def _reader(lines: Iterable[str], separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
+def _split(lines: list[str], separator: str) -> list[list[str]]:
+    return [list(map(clean, next(_reader([line[:100_000]], separator), []))) for line in lines]
+
+
+def _table_lines(lines: list[str]) -> list[str]:
+    """Return the lines less the notes below the table, by the separator that best splits them into
+    numbers and dates. Prose has few among its fields."""
+
+    def merit(separator: str) -> float:
+        rows = [row[:40] for row in _split(lines, separator) if row]
+        shares = [(sum(map(is_value, row)) / len(row), len(row)) for row in rows]
+        least = 0.6 if separator == " " else 0
+        return sum(share**2 * size for share, size in shares if share > least)
+
+    return lines[: len(without_notes(_split(lines, max("\t;|, " + _END, key=merit))))]
+
+
 def _score(lines: list[str], separator: str) -> tuple[int, int]:
     """Return how many numbers and dates a separator yields, and on how many lines of one width."""
-    rows: list[list[str]] = [next(_reader([line[:100_000]], separator), []) for line in lines]
+    rows = _split(lines, separator)
     widths = Counter(len(row) for row in rows if len(row) > 1)
     if not widths:
         return 0, 0
     width, count = widths.most_common(1)[0]
-    values = sum(is_value(clean(cell)) for row in rows if len(row) == width for cell in row[:40])
+    values = sum(is_value(cell) for row in rows if len(row) == width for cell in row[:40])
     return values, count
 
 
@@ -157,5 +175,9 @@ def _guess_separator(lines: list[str]) -> str:
     if spaced_count >= max(count, len(lines) / 2) and (
         spaced_values > values or count < len(lines) / 2
     ):
+        return " "
+    # Runs of spaces take in tabs, and so read a header of spaces above rows of tabs.
+    tabbed = next((row for row in _split(lines, "\t") if len(row) > 1), [])
+    if best == "\t" and spaced_count > count and tabbed and is_value(tabbed[0]):
         return " "
     return best if count else _END

@@ -7,10 +7,21 @@ import io
 import re
 import zipfile
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from tsexposure.errors import DataError, listing, suggestion
+import numpy as np
+from numpy.typing import NDArray
+
+from tsexposure.errors import DataError, listing, plural, suggestion
 from tsexposure.io.cells.grid import EXCEL_ORIGIN, HEAD_ROWS, Body, body_of, clean
+from tsexposure.io.cells.structure import (
+    column_names,
+    data_cells,
+    distinct_names,
+    header_row,
+    with_groups,
+)
 from tsexposure.io.formats.source import Source
 
 MAX_CELLS = 50_000_000
@@ -18,41 +29,90 @@ MAX_CELLS = 50_000_000
 _XLS_1904 = bytes.fromhex("2200 0200 0100 0e00 0200")
 
 
+def open_workbook(source: Source, sheet: str | int | None, header: int | None) -> SheetGrid:
+    """Return the sheet that is wanted, or else the longest; or "all" that are visible as one."""
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    _check_extent(source)
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(source.data))
+        names = book.sheet_names
+        shown = [e.name for e in book.sheets_metadata if e.visible == SheetVisibleEnum.Visible]
+        stacked = sheet == "all" and "all" not in map(str.casefold, names)
+        wanted = shown or names
+        if sheet is not None and not stacked:
+            wanted = [choose(names, sheet, source.name, "sheet")]
+        sheets = {name: book.get_sheet_by_name(name) for name in wanted}
+        longest = max(sheets, key=lambda name: sheets[name].height)
+        others = [name for name in sheets if name != longest and sheets[name].height]
+        serials = "1904-01-01" if _counts_from_1904(source.data) else EXCEL_ORIGIN
+        grids = {
+            name: SheetGrid(
+                f"sheet {name!r} of {source.name}" if stacked else source.name,
+                [[_cell(value) for value in row] for row in own.to_python(skip_empty_area=False)],
+                serials,
+                own.merged_cell_ranges or [],
+            )
+            for name, own in sheets.items()
+            if name == longest or (stacked and name in others)
+        }
+    except DataError:
+        raise
+    except Exception as problem:  # the library has an error for each kind of damage
+        raise DataError(f"Cannot read {source.name} as a workbook: {problem}.") from None
+    grid = _stacked(grids, source.name, header) if stacked else grids[longest]
+    if others and not stacked:
+        grid.notes.append(
+            f"Read the longest sheet, {longest!r}, and not {listing(map(repr, others))} "
+            '(sheet= overrides, and sheet="all" stacks them).'
+        )
+    if (sheet is None or stacked) and (hidden := [name for name in names if name not in wanted]):
+        grid.notes.append(f"Passed over the hidden sheet {listing(map(repr, hidden))}.")
+    return grid
+
+
+def _stacked(grids: dict[str, SheetGrid], file: str, header: int | None) -> SheetGrid:
+    """Return one sheet with the rows of data of them all, each with its sheet's name."""
+    rows: list[list[Any]] = []
+    lines, notes, shared = [], [], None
+    for sheet, grid in grids.items():
+        start, told = header_row(grid, header), grid.notes
+        names = with_groups(grid, start, column_names(grid, start))
+        cells = data_cells(grid, start, told)
+        own = {
+            n: cells.columns[at]
+            for at, n in enumerate(distinct_names(names))
+            if names[at] or (cells.columns[at] != "").any()
+        }
+        shared = shared or list(own)
+        if set(own) != set(shared):
+            raise DataError(
+                f"The sheets of {file} can be stacked only if they have the same columns, but "
+                f"{sheet!r} differs from {next(iter(grids))!r} in "
+                f"{listing(map(repr, sorted(set(own) ^ set(shared))))}. Rename those, or hide the "
+                "sheet."
+            )
+        rows += [[*row, sheet] for row in zip(*(own[name] for name in shared), strict=True)]
+        lines += [f"{line} of sheet {sheet!r}" for line in cells.lines]
+        notes += [f"Sheet {sheet!r}: {note}" for note in told]
+    column = "sheet" if "name" in (shared or ()) else "name"
+    above: list[list[Any]] = [[]] * ((header or 1) - 1) + [[*(shared or ()), column]]
+    whole = SheetGrid(file, above + rows, grid.serials, [])
+    whole.lines = np.array([""] * len(above) + lines, dtype=object)
+    whole.notes = [f"Stacked {plural(len(grids), 'sheet')}, told apart by {column!r}.", *notes]
+    return whole
+
+
 class SheetGrid:
     """One sheet. Numbers stay numbers, so that no decimal mark is ever guessed for them."""
 
     separator: str | None = None
 
-    def __init__(self, source: Source, sheet: str | int | None) -> None:
-        from python_calamine import CalamineWorkbook, SheetVisibleEnum
-
-        self.name = source.name
+    def __init__(self, name: str, rows: list[list[Any]], serials: str, merged: list[Any]) -> None:
+        self.name, self._rows, self.serials, self._merged = name, rows, serials, merged
         self.notes: list[str] = []
-        _check_extent(source)
-        try:
-            book = CalamineWorkbook.from_filelike(io.BytesIO(source.data))
-            names = book.sheet_names
-            shown = [e.name for e in book.sheets_metadata if e.visible == SheetVisibleEnum.Visible]
-            wanted = shown or names if sheet is None else [choose(names, sheet, self.name, "sheet")]
-            sheets = {name: book.get_sheet_by_name(name) for name in wanted}
-            chosen = max(sheets, key=lambda name: sheets[name].height)
-            rows = sheets[chosen].to_python(skip_empty_area=False)
-            self._merged = sheets[chosen].merged_cell_ranges or []
-        except DataError:
-            raise
-        except Exception as problem:  # the library has an error for each kind of damage
-            raise DataError(f"Cannot read {self.name} as a workbook: {problem}.") from None
-        others = [name for name in sheets if name != chosen and sheets[name].height]
-        if others:
-            self.notes.append(
-                f"Read the longest sheet, {chosen!r}, and not {listing(map(repr, others))} "
-                "(sheet= overrides)."
-            )
-        if sheet is None and (hidden := [name for name in names if name not in wanted]):
-            self.notes.append(f"Passed over the hidden sheet {listing(map(repr, hidden))}.")
-        self.serials = "1904-01-01" if _counts_from_1904(source.data) else EXCEL_ORIGIN
-        self._rows = [[_cell(value) for value in row] for row in rows]
-        self.head = [[clean(str(cell)) for cell in row] for row in self._rows[:HEAD_ROWS]]
+        self.lines: NDArray = np.arange(len(rows)) + 1
+        self.head = [[clean(str(cell)) for cell in row] for row in rows[:HEAD_ROWS]]
 
     def body(self, start: int, width: int, wanted: Sequence[int]) -> Body:
         rows = [row + [""] * (width - len(row)) for row in self._rows[start:]]
@@ -70,7 +130,7 @@ class SheetGrid:
                 f"A cell that is merged over several rows gave its value to each of them, from "
                 f"line {listing(sorted(set(filled)))}. If one is their total, that is wrong."
             )
-        return body_of(enumerate(rows, start + 1), width, wanted)
+        return replace(body_of(enumerate(rows), width, wanted), lines=self.lines[start:])
 
 
 def _counts_from_1904(data: bytes) -> bool:

@@ -98,6 +98,7 @@ class Collector:
             "ending": ending,
             "timed": timed,
             "running": running,
+            "rank": np.broadcast_to(np.asarray(block.rank, dtype=np.int8), size),
             "summary": np.full(size, block.summary),
         }
         if sheet.coordinate_columns:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tsexposure.errors import DataError, plural
 from tsexposure.io.monitors import statistics
-from tsexposure.io.monitors.doubts import code_doubts, running_doubts
+from tsexposure.io.monitors.doubts import code_doubts, running_doubts, stuck_doubts
 from tsexposure.io.monitors.groups import group_numbers, merged
 from tsexposure.io.monitors.periods import periods_of
 from tsexposure.io.monitors.sheet import DAY, HOUR
@@ -32,7 +32,9 @@ def daily_values(
     )
     parts = []
     for index, own in periods.groupby("pollutant"):
-        parts.append(_site_days(own, pollutants[index], asked[index], notes))
+        days, instruments = _site_days(own, pollutants[index], asked[index], notes)
+        parts.append(days)
+        doubts += stuck_doubts(instruments, pollutants[index], sites)
     if not sum(map(len, parts)):
         raise DataError(f"No day has a valid value. {' '.join(dict.fromkeys(notes))}".strip())
     days = pd.concat(parts)
@@ -52,9 +54,11 @@ def daily_values(
     return table, doubts
 
 
-def _site_days(periods: pd.DataFrame, name: str, statistic: str, notes: list[str]) -> pd.DataFrame:
-    """Return each site's days of one pollutant. Each instrument must have enough of a day by
-    itself."""
+def _site_days(
+    periods: pd.DataFrame, name: str, statistic: str, notes: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return each site's days of one pollutant, and each instrument's, which must have enough of a
+    day by itself."""
     if statistic == "mean":
         found, lack = statistics.means(periods, notes), "with under 18 valid hours"
         if (periods["running"] & (periods["duration"] == 8 * HOUR)).any():
@@ -89,4 +93,4 @@ def _site_days(periods: pd.DataFrame, name: str, statistic: str, notes: list[str
         notes.append(f"Left out {plural(started - len(days), 'site-day')} {lack}, of {name}.")
     if len(days) < len(found):
         notes.append("Where a site has several instruments, their daily values were averaged.")
-    return days
+    return days, found

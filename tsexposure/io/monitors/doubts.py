@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from tsexposure.errors import DataError, listing
 from tsexposure.io.cells.codes import FAR_BELOW_ZERO, SPIKE, suspected_codes, suspicion
@@ -16,6 +17,7 @@ from tsexposure.io.monitors.statistics import hourly_series
 # 0.35 to 0.7 for hourly means, and 0.08 to 0.14 for running ones.
 _SMOOTH = 0.16
 _LEAST_PAIRS = 48
+_STUCK_DAYS, _STUCK_ODDS = 7, 1e-12
 
 
 def code_doubts(readings: pd.DataFrame) -> list[str]:
@@ -69,4 +71,38 @@ def running_doubts(readings: pd.DataFrame, periods: pd.DataFrame) -> list[str]:
         "exposure to the next. If they are, give their hours, often 24 for particles and 8 for "
         "ozone, in running= (tsexposure monitors --running)."
         for pollutant, sites in smooth.items()
+    ]
+
+
+def stuck_doubts(days: pd.DataFrame, name: str, sites: NDArray) -> list[str]:
+    """Return a warning, if an instrument gives one daily value for longer than chance allows, by
+    how often values repeat on the other days."""
+    order = np.lexsort((days["day"], days["series"]))
+    series, values = (days[column].to_numpy()[order] for column in ("series", "value"))
+    follows = np.diff(series, prepend=-1) == 0
+    repeats = follows & np.isclose(values, np.roll(values, 1), rtol=1e-9, atol=0)
+    starts = np.flatnonzero(~repeats)
+    lengths = np.diff(starts, append=len(values))
+    long = lengths >= _STUCK_DAYS
+    if not long.any():
+        return []
+    # How often a day repeats the one before: after other values, and after this one but for the
+    # long runs. A coarse instrument repeats its lowest values more than the rest.
+    pairs = pd.DataFrame({"repeats": repeats, "all": 1, "before": np.roll(values, 1)})
+    own, short = (
+        pairs[rows].groupby("before").sum().reindex(values[starts], fill_value=0).to_numpy().T
+        for rows in (follows, follows & np.repeat(~long, lengths))
+    )
+    others = follows.sum() - own[1]
+    chance = np.maximum((repeats.sum() - own[0] + 1) / (others + 2), short[0] / (short[1] + 2))
+    stuck = np.flatnonzero(long & (others > 0) & (chance ** (lengths - 1.0) < _STUCK_ODDS))
+    if not len(stuck):
+        return []
+    worst = stuck[lengths[stuck].argmax()]
+    first, at = days.iloc[order[starts[worst]]], days["site"].to_numpy()[order[starts[stuck]]]
+    return [
+        f"An instrument for {name} seems stuck at {listing(dict.fromkeys(sites[at]))}. At "
+        f"{sites[int(first['site'])]} it reads {first['value']:g} on {lengths[worst]:,} days in a "
+        f"row, from {day_label(first['day'], True)}, and that was used as data. If it was dead, "
+        "remove those rows, or leave out the site with sites= (--site)."
     ]

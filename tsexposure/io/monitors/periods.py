@@ -55,16 +55,22 @@ def periods_of(readings: pd.DataFrame, series: NDArray, notes: list[str]) -> pd.
             "pollutant": readings["pollutant"].cat.codes.to_numpy(),
         }
     )
-    return _without_repeats(periods[known & ~too_long], notes)
+    return _without_repeats(periods[known & ~too_long], readings["rank"], notes)
 
 
-def _without_repeats(periods: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _without_repeats(periods: pd.DataFrame, ranks: pd.Series, notes: list[str]) -> pd.DataFrame:
     same = group_numbers(
         periods["series"], periods["start"] - periods["offset"], periods["duration"]
     )
     count = same.max(initial=-1) + 1
     if count == len(periods):
         return periods
+    ranks = ranks[periods.index]
+    if (worse := (ranks > ranks.groupby(same).transform("min")).to_numpy()).any():
+        notes.append(
+            f"Left out {plural(int(worse.sum()), 'reading')} that a better verified one replaces."
+        )
+        periods, same = periods[~worse], same[~worse]
     copies = pd.Series(group_numbers(same, periods["value"])).duplicated().to_numpy()
     if copies.any():
         notes.append(f"Left out {plural(int(copies.sum()), 'duplicate row')}.")

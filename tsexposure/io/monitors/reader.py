@@ -23,6 +23,7 @@ from tsexposure.errors import (
 )
 from tsexposure.io.cells.calendars import DateOptions
 from tsexposure.io.cells.grid import Grid
+from tsexposure.io.cells.structure import header_row
 from tsexposure.io.formats.packages import read_typed
 from tsexposure.io.formats.source import PathLike, open_sources
 from tsexposure.io.monitors.collector import Collector
@@ -31,7 +32,7 @@ from tsexposure.io.monitors.layouts import airdata, aqs, eea, laqn, named, opena
 from tsexposure.io.monitors.sheet import Options, Sheet, key
 from tsexposure.io.monitors.statistics import Statistics
 from tsexposure.io.monitors.vocabulary import pollutant_name
-from tsexposure.io.table import header_row, open_grid
+from tsexposure.io.table import open_grid
 
 LAYOUTS: tuple[ModuleType, ...] = (aqs, airdata, eea, laqn, openaq, ukair)
 
@@ -55,6 +56,7 @@ def read_monitors(
     sep: str | None = None,
     decimal: choices.Decimal | None = None,
     header: int | None = None,
+    footer: int | None = None,
     na_values: Collection[str | float] = (),
     date_order: choices.DateOrder | None = None,
     date_format: str | None = None,
@@ -115,14 +117,14 @@ def read_monitors(
         pollutant_name(str(name)) for name in ([] if pollutant is None else as_list(pollutant))
     ]
     only = wanted[0] if len(wanted) == 1 and wanted != ["all"] else None
-    naming = named.Naming(columns or {}, wide, valid, only, unit, hour_ending)
+    naming = named.Naming(columns or {}, wide, valid, only, unit, hour_ending, timezone)
     statistics, dates = Statistics(statistic), DateOptions(date_order, date_format, date_origin)
     if running is not None and 24 % check_whole("running", running, 2, 24):
         raise OptionError(
             f"running takes hours that divide a day, such as 8 or 24; found {running}."
         )
     collector = Collector(wanted, [str(site) for site in sites], timezone, running)
-    layouts = set()
+    layouts, doubts = set(), []
 
     def add(name: str, content: Grid | pd.DataFrame) -> None:
         try:
@@ -138,9 +140,13 @@ def read_monitors(
                 if isinstance(content, pd.DataFrame)
                 else replace(dates, serials=content.serials)
             )
-            page = Sheet(name, content, row, Options(decimal, na_values, own, statistics))
-            for block in named.read(page, naming) if layout is named else layout.read(page):
-                collector.add(block, page)
+            page = Sheet(name, content, row, Options(decimal, na_values, own, statistics, footer))
+            try:
+                for block in named.read(page, naming) if layout is named else layout.read(page):
+                    collector.add(block, page)
+            except DataError:
+                with page.advising():  # which the layout has loaded by now
+                    raise
         except DataError as problem:
             raise DataError(
                 str(problem) if name in str(problem) else f"In {name}: {problem}"
@@ -149,6 +155,7 @@ def read_monitors(
             content.attrs.get("notes", []) if isinstance(content, pd.DataFrame) else content.notes
         )
         collector.notes += [f"Read as {layout.NAME}.", *told, *page.notes]
+        doubts.extend(page.doubts)
 
     if isinstance(paths, pd.DataFrame):
         add("the table", paths)
@@ -157,7 +164,7 @@ def read_monitors(
         names = Counter(os.path.basename(str(path)) for path in set(map(str, files)))
         for path in files:
             for source in open_sources(path, member):
-                grid = open_grid(source, sheet, sep, encoding)
+                grid = open_grid(source, sheet, sep, encoding, header)
                 # A file may lend its name to its site, so namesakes keep their folders.
                 name = str(path) if names[source.name] > 1 else source.name
                 add(name, read_typed(source, sheet, encoding) if grid is None else grid)
@@ -169,7 +176,8 @@ def read_monitors(
             f"{listing(present, 40)}."
         )
     asked = [statistics(name, american=layouts <= {aqs, airdata}) for name in present]
-    daily, doubts = daily_values(readings, asked, collector.notes)
+    daily, later = daily_values(readings, asked, collector.notes)
+    doubts = list(dict.fromkeys(doubts + later))
     daily.attrs["notes"] = list(dict.fromkeys([*collector.notes, *doubts]))
     if collector.coordinates:
         daily.attrs["coordinates"] = collector.coordinates

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -24,8 +25,7 @@ from tsexposure.io.cells.columns import (
 from tsexposure.io.cells.dates import Stamps, split_time
 from tsexposure.io.cells.grid import Grid
 from tsexposure.io.cells.numbers import NumberStyle
-from tsexposure.io.cells.structure import column_names, data_cells
-from tsexposure.io.table import line_place
+from tsexposure.io.cells.structure import column_names, data_cells, distinct_names, with_groups
 
 HOUR, DAY = 3600, 86_400
 _COORDINATES = ("longitude", "lon", "sitelongitude"), ("latitude", "lat", "sitelatitude")
@@ -55,6 +55,7 @@ class Block:
     place: str | pd.Series = ""
     aliases: tuple[pd.Series, ...] = ()  # other names by which a site may be chosen
     running: bool = False  # whether the periods overlap by design
+    rank: int | NDArray = 0  # of readings for one period, only those of the least rank count
     summary: bool = False  # whether a value is the day's maximum that was asked for
     rows: NDArray | None = None  # if only some of the column's are meant
 
@@ -72,6 +73,7 @@ class Options:
     na_values: Collection[Any]
     dates: DateOptions
     statistic: Asked
+    footer: int | None
 
 
 class Sheet:
@@ -86,12 +88,17 @@ class Sheet:
         self._content, self._header, self._options = content, header, options
         self.statistic = options.statistic
         self.notes: list[str] = []
+        self.doubts: list[str] = []
+        self.advising: Callable[[], AbstractContextManager[None]] = nullcontext
         self.place: Place = row_number
         self.titles: list[list[str]] = []
         if isinstance(content, pd.DataFrame):
-            self.names = list(map(str, content.columns))
+            self.names = grouped = list(map(str, content.columns))
         else:
             self.names, self.titles = column_names(content, header), content.head[:header]
+            grouped = with_groups(content, header, self.names)
+        # What read_table calls the columns, where the header has two rows or repeats a name.
+        self.labels = distinct_names(grouped)
         self.keys = [key(name) for name in self.names]
         self._columns: dict[int, pd.Series] = {}
         self._style: NumberStyle | None = None
@@ -107,8 +114,8 @@ class Sheet:
         if isinstance(content, pd.DataFrame):
             self._columns = {i: content.iloc[:, i].reset_index(drop=True) for i in indices}
             return
-        cells = data_cells(content, self._header, self.notes, wanted=indices)
-        self._columns, self.place = cells.columns, line_place(cells.lines)
+        cells = data_cells(content, self._header, self.notes, wanted=indices, footer=options.footer)
+        self._columns, self.place, self.advising = cells.columns, cells.place, cells.advising
         self._style = NumberStyle(
             cells.columns.values(),
             content.separator,
@@ -116,6 +123,11 @@ class Sheet:
             options.na_values,
             self.notes,
         )
+
+    def drop(self, rows: NDArray) -> None:
+        kept, place = np.flatnonzero(~rows), self.place
+        self._columns = {i: c.iloc[kept].reset_index(drop=True) for i, c in self._columns.items()}
+        self.place = lambda at: place(kept[at])
 
     @property
     def coordinate_columns(self) -> list[int]:
@@ -182,12 +194,23 @@ class Sheet:
                 f"Column {column.name!r} holds numbers, not dates. Give date_origin= "
                 "(--date-origin)."
             )
-        if np.isnat(stamps.dates).any():
-            where = self.place(int(np.isnat(stamps.dates).argmax()))
-            raise DataError(f"In column {column.name!r}, {where} has no date.")
         self.notes.extend(stamps.notes)
-        if time is None:
-            return stamps
+        blank = np.isnat(stamps.dates)
+        if time is not None:
+            stamps = replace(stamps, seconds=self._times(time))
+        if time is not None and blank.any():
+            # A date that is written once a day holds for as long as the time goes forward.
+            blank &= ~(np.diff(stamps.seconds, prepend=np.inf) > 0)
+            stamps = replace(
+                stamps, dates=pd.Series(stamps.dates).ffill().to_numpy("datetime64[D]")
+            )
+            self.notes.append(f"A blank in column {column.name!r} took the date above it.")
+        if blank.any():
+            where = self.place(int(blank.argmax()))
+            raise DataError(f"In column {column.name!r}, {where} has no date.")
+        return stamps
+
+    def _times(self, time: int) -> NDArray:
         times = self.text(time).cat
         seconds = np.array([seconds_of(text) for text in times.categories])[times.codes]
         if np.isnan(seconds).any():
@@ -196,7 +219,7 @@ class Sheet:
                 f"In column {self.names[time]!r}, {self.place(at)} has "
                 f"{times.categories[times.codes[at]]!r}, which is not a time of day."
             )
-        return replace(stamps, seconds=seconds)
+        return seconds
 
 
 def _written(value: Any) -> str:

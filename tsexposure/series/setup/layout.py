@@ -208,7 +208,7 @@ def read_formula(settings: Settings, table: DataTable) -> tuple[str, str, Modifi
         raise FormulaError(
             f"The formula needs the counts on its left, as in 'admissions ~ {terms or 1}'."
         )
-    outcome = read_outcome(response, table)
+    outcome = read_outcome(response, table, terms, settings.names)
     for name in outcome.columns.intersection(settings.names):
         raise OptionError(f"{name!r} cannot be both the counts and the exposure.")
     modifier = None if settings.modifier is None else Modifier(settings.modifier, table)

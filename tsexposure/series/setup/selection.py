@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import calendar
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +13,14 @@ from tsexposure.core.arrays import Array, Strata
 from tsexposure.core.index import RowIndex
 from tsexposure.errors import DataError, plural
 from tsexposure.formula.design import Matrix
+from tsexposure.formula.stacked import StackedTable
 from tsexposure.formula.table import DailyTable
 from tsexposure.series.error.levels import Level, Levels
 from tsexposure.series.error.readings import Readings
 from tsexposure.series.terms.personal import PersonalFactor
 from tsexposure.series.terms.term import ExposureTerm
 
+_FEW_DAYS = 28
 _ABSENT = "falls on an absent day"
 
 
@@ -41,7 +44,7 @@ class Selection:
     def __init__(
         self, rows: Rows, terms: Sequence[ExposureTerm], levels: Levels, counts: Array | None
     ) -> None:
-        self.table = rows.table
+        self.table, self._terms = rows.table, terms
         self.kept = np.ones(len(self.table), dtype=bool)
         self.reasons = np.full(len(self.table), "", dtype=object)
         if counts is not None:
@@ -107,6 +110,7 @@ class Selection:
             first = table.label(dropped[reasons.index(reason)])
             where = first if count == 1 else f"the first is {first}"
             notes.append(f"Dropped {plural(count, table.period)}: {reason} ({where}).")
+        notes += lost_weekdays(table, self._terms, reasons)
         return notes
 
     def require_days(self) -> None:
@@ -116,6 +120,27 @@ class Selection:
         if spacing and any(reason.endswith(_ABSENT) for reason in self.reasons):
             raise DataError(f"No row is left to fit. {spacing.about_lags()}")
         raise DataError(f"No day is left to fit. {' '.join(self.notes())}")
+
+
+def lost_weekdays(
+    table: DailyTable | StackedTable, terms: Sequence[ExposureTerm], reasons: Iterable[str]
+) -> list[str]:
+    """Return advice, if the lags of some weekday always fall on one that the table never has."""
+    if not (table.dated and len(table) > _FEW_DAYS and any(_ABSENT in each for each in reasons)):
+        return []
+    present = set(np.flatnonzero(np.bincount((table.days + 3) % 7)).tolist())
+    lags = {lag for term in terms for lag in term.lag.lags.tolist()}
+    lost = [
+        calendar.day_name[day] for day in sorted(present) if {(day - k) % 7 for k in lags} - present
+    ]
+    if not lost or len(present) == 1:
+        return []
+    closed = [calendar.day_name[day] for day in range(7) if day not in present]
+    return [
+        f"The table has no {' or '.join(closed)}, so the lags lose every {' and '.join(lost)}. "
+        "To keep them, add rows for the closed days, with their readings and a blank count. "
+        "tx.join_readings with lag= (--monitors) does so."
+    ]
 
 
 def _first_lacking(unknown: Array, sources: Array) -> tuple[Array, Array]:

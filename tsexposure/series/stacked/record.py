@@ -17,6 +17,7 @@ from tsexposure.series.effects.fitted import SmoothFit, Stacked
 from tsexposure.series.effects.freedom import Freedom
 from tsexposure.series.effects.response import main_contrasts
 from tsexposure.series.record import Record
+from tsexposure.series.setup.selection import lost_weekdays
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.setup.strata import MONTH_WEEKDAY
 from tsexposure.series.smooths import theta_notes
@@ -66,6 +67,7 @@ def stacked_record(
         *table_notes,
         *(note for note in (*stack.notes, *census.notes) if note not in doubts),
         *census.row_notes,
+        *(lost_weekdays(stack.table, layout.exposure_terms, census.dropped) if stack.table else ()),
         *aliased_notes(dropped, layout.terms, layout.names, "row", quiet, absorbed=True),
         *found.notes,
         *_against_glm(solved, found, scale, contrasts[0]),

@@ -32,9 +32,9 @@ def recognise(keys: set[str]) -> bool:
 def read(sheet: Sheet) -> list[Block]:
     find = sheet.find
     pollutant, value, unit, begin, end = columns = list(map(find, _CSV, _PARQUET))
-    point, validity = find("samplingpoint"), find("validity")
+    point, validity, verified = find("samplingpoint"), find("validity"), find("verification")
     site = find("airqualitystationeoicode", "airqualitystation")
-    sheet.load([*columns, point, validity, site])
+    sheet.load([*columns, point, validity, verified, site])
     starts, ends = sheet.stamps(begin, order="dmy"), sheet.stamps(end, order="dmy")
     duration = seconds_between(starts, ends)
     points = sheet.text(point)
@@ -56,6 +56,8 @@ def read(sheet: Sheet) -> list[Block]:
             instrument=points,
             aliases=(points,),
             duration=duration,
+            # 1 is verified, 2 partly so, and 3 not at all.
+            rank=3 - 2 * sheet.matches(verified, "^1$") - sheet.matches(verified, "^2$"),
             # Flags above 1 mark valid values below the detection limit.
             rejected={"flagged as invalid": ~(sheet.numbers(sheet.raw(validity)) >= 1)},
         )

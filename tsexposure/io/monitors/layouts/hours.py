@@ -11,6 +11,7 @@ from tsexposure.errors import DataError
 _HOUR = re.compile(
     r"(?P<before>\D*)(?P<hour>\d\d?)(?:[:.h]?00(?::00)?)?(?:\s*-\s*[\d:.]+)?(?P<after>\D*)"
 )
+_TRANSLATION = re.compile(r"(?<=\d)\s*(?:/+|\|)\D+\d\d?$")  # the second half of H01//H01
 FLAG_NAME = re.compile(r"^[\W_]*[vfq][\W_]*$|flag|valid|status|qual|(?<![a-z])qc", re.I)
 
 
@@ -24,7 +25,7 @@ def hour_columns(names: list[str]) -> list[HourColumn]:
     """Return the hours' columns, or none unless the header has all 24."""
     families: dict[str, dict[int, int]] = {}
     for index, name in enumerate(names):
-        if match := _HOUR.fullmatch(name.strip()):
+        if match := _HOUR.fullmatch(_TRANSLATION.sub("", name).strip()):
             family = families.setdefault(match["before"] + match["after"], {})
             family.setdefault(int(match["hour"]), index)
     found: list[HourColumn] = []

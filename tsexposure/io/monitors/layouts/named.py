@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,14 @@ from tsexposure.io.cells.calendars import part_columns
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.dates import Stamps
 from tsexposure.io.cells.structure import DATE_NAME
+from tsexposure.io.cells.swaps import year_doubt
 from tsexposure.io.monitors.layouts.hours import FLAG_NAME, HourColumn, hour_columns
+from tsexposure.io.monitors.layouts.unnamed import (
+    check_distinct,
+    drop_false_days,
+    hour_column,
+    tell_of_flags,
+)
 from tsexposure.io.monitors.sheet import DAY, HOUR, Block, Sheet, key, seconds_between
 from tsexposure.io.monitors.vocabulary import UNITS, is_pollutant, split_unit
 
@@ -30,7 +38,7 @@ _BY_NAME = {
     "unit": ("unit", "units"),
     "instrument": ("instrument",),
 }
-_FLAG_NAMES = ("flag", "status", "validity", "valid")
+_STAMPS = ("timestamp", "time")  # which hold the dates, if no other column does
 _FLAG_NEEDS_VALUES = "A flag column and its valid= values (--valid) go together."
 
 
@@ -42,6 +50,7 @@ class Naming:
     pollutant: str | None
     unit: str | None
     hour_ending: bool | None
+    timezone: str | None
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping):
@@ -57,7 +66,9 @@ class Naming:
 
 
 def recognise(names: list[str]) -> bool:
-    dated = part_columns(names) or any(DATE_NAME.search(name) for name in names)
+    dated = (
+        part_columns(names) or any(map(DATE_NAME.search, names)) or {*_STAMPS} & {*map(key, names)}
+    )
     valued = "value" in map(key, names) or hour_columns(names) or _pollutant_columns(names)
     return bool(dated and valued)
 
@@ -93,7 +104,7 @@ def read(sheet: Sheet, naming: Naming) -> list[Block]:
             at[role] = _position(sheet, as_list(names)[0])
     date = _date(sheet, naming.columns.get("date"))
     values, hours = _values(sheet, naming)
-    if hours:
+    if hours or at["time"] == date:
         at["time"] = None
     # Only a lone column of values takes the pollutant's name that the user gives.
     chosen = naming.wide or hours or naming.columns.get("value") or sheet.keys[values[0]] == "value"
@@ -107,7 +118,17 @@ def read(sheet: Sheet, naming: Naming) -> list[Block]:
     if naming.valid and not (flags or "flag" in at):
         raise OptionError(_FLAG_NEEDS_VALUES)
     used = [*at.values(), *as_list(date), *values, *flags]
-    sheet.load(used)
+    spare = [i for i, name in enumerate(sheet.names) if i not in used and FLAG_NAME.search(name)]
+    sheet.load([*used, *spare])
+    if (
+        at["time"] is None
+        and not hours
+        and (hour := hour_column(sheet, at, date, used)) is not None
+    ):
+        at["time"] = hour
+        used.append(hour)
+    if isinstance(date, list):
+        drop_false_days(sheet, date, values)
     if flags and not naming.valid:
         seen = sorted({flag for index in flags for flag in sheet.text(index).unique() if flag})
         raise OptionError(
@@ -123,13 +144,13 @@ def read(sheet: Sheet, naming: Naming) -> list[Block]:
             f"{listing(map(repr, unused), 12)}. If one names the sites or flags the readings, give "
             "it in columns= (--column)."
         )
-    if not naming.valid and (flag := sheet.find(*_FLAG_NAMES)) is not None:
-        sheet.notes.append(
-            f"Column {sheet.names[flag]!r} was not used. If it marks invalid readings, name it as "
-            "the flag column and give its valid= values."
-        )
+    if not naming.valid:
+        tell_of_flags(sheet, spare)
 
-    stamps = sheet.stamps(date, at["time"])
+    stamps = _in_zone(sheet, sheet.stamps(date, at["time"]), [*as_list(date), at["time"]], naming)
+    sites = [] if at["site"] is None else [sheet.raw(at["site"])]
+    if isinstance(date, list) and (doubt := year_doubt(stamps.dates, sites, sheet.place)):
+        sheet.doubts.append(doubt)
     accepted = [str(each) for each in naming.valid]
 
     def invalid(*flags: int | None) -> NDArray:
@@ -146,7 +167,7 @@ def read(sheet: Sheet, naming: Naming) -> list[Block]:
     ends = None if "end" not in at else sheet.stamps(at["end"])
     if ends and np.isnan(ends.seconds).all() and (ends.dates == stamps.dates).any():
         ends = replace(ends, dates=ends.dates + 1)  # each names its period's last day
-    _check_distinct(sheet, at, stamps, ends, values[0], ~invalid(at.get("flag")), used)
+    check_distinct(sheet, at, stamps, ends, values, ~invalid(at.get("flag")), used)
     lone = "value" if naming.wide or hours else sheet.names[values[0]]
     first = Block(
         sheet.raw(values[0]),
@@ -168,7 +189,7 @@ def read(sheet: Sheet, naming: Naming) -> list[Block]:
             hourly = replace(stamps, dates=dates, seconds=np.full(len(dates), start % DAY))
             block = replace(block, stamps=hourly, duration=HOUR, ending=False)
         elif naming.wide:
-            block = replace(block, site=sheet.names[index])
+            block = replace(block, site=sheet.labels[index])
         elif by_column:
             pollutant, unit = _without_unit(sheet.names[index])
             block = replace(block, pollutant=pollutant, unit=unit or block.unit)
@@ -177,7 +198,9 @@ def read(sheet: Sheet, naming: Naming) -> list[Block]:
 
 
 def _position(sheet: Sheet, name: str) -> int:
-    return sheet.names.index(find_column(sheet.names, name, any_case=True))
+    own = [each.casefold() for each in sheet.names].count(name.strip().casefold()) == 1
+    names = sheet.names if own else sheet.labels
+    return names.index(find_column(names, name, any_case=True))
 
 
 def _date(sheet: Sheet, given: str | Sequence[str] | None) -> int | list[int]:
@@ -193,6 +216,8 @@ def _date(sheet: Sheet, given: str | Sequence[str] | None) -> int | list[int]:
         return exact
     dated = [name for name in sheet.names if DATE_NAME.search(name)][:1]
     names = dated or part_columns(sheet.names)
+    if not names and (stamp := sheet.find(*_STAMPS)) is not None:
+        names = [sheet.names[stamp]]
     if not names:
         raise DataError(
             "There is no column 'date'. Name it in columns= (--column date=NAME, or "
@@ -224,32 +249,17 @@ def _ending(sheet: Sheet, naming: Naming, stamps: Stamps, hours: list[HourColumn
     return ending
 
 
-def _check_distinct(
-    sheet: Sheet,
-    at: dict[str, int | None],
-    stamps: Stamps,
-    ends: Stamps | None,
-    value: int,
-    valid: NDArray,
-    used: list[int | None],
-) -> None:
-    """Many differing values for one period mean that an unread column tells them apart."""
-    roles = [role for role in ("site", "pollutant", "instrument") if at[role] is not None]
-    keys = {role: sheet.raw(at[role]) for role in roles}
-    keys |= {"day": stamps.dates, "time": stamps.seconds, "zone": stamps.offsets}
-    if ends:
-        keys["duration"] = seconds_between(stamps, ends)
-    rows = pd.DataFrame(keys | {"value": sheet.raw(value)})[valid]
-    clashes = rows.duplicated(list(keys)).sum() - rows.duplicated().sum()
-    if clashes > max(2, len(rows) / 50):
-        unused = [name for index, name in enumerate(sheet.names) if index not in used]
-        raise DataError(
-            f"{clashes:,} rows share their site, pollutant and time with another but differ in "
-            "value. Name the column that tells them apart in columns= (--column), as the site, "
-            "pollutant or time. If it marks kinds of value, such as hourly means and daily maxima, "
-            "name it as the flag and keep one kind with valid= (--valid). "
-            f"Unused columns: {listing(unused, 20) or 'none'}."
+def _in_zone(sheet: Sheet, stamps: Stamps, columns: list[Any], naming: Naming) -> Stamps:
+    """Return the stamps, in UTC if their header says so, and tell if days are counted in UTC."""
+    header = " ".join(sheet.names[index] for index in columns if index is not None)
+    if re.search(r"(?<![a-z])(utc|gmt)(?![a-z]|\s*[+-])", header, re.I):
+        stamps = replace(stamps, offsets=np.nan_to_num(stamps.offsets))
+    if not naming.timezone and (stamps.offsets == 0).all() and np.ptp(stamps.seconds) > 0:
+        sheet.notes.append(
+            "The stamps are in UTC, so days were counted in UTC. For local days, give timezone= "
+            "(tsexposure monitors --timezone)."
         )
+    return stamps
 
 
 def _unquoted(text: str) -> str:
