@@ -90,6 +90,7 @@ def test_a_group_called_total_is_kept_whole():
     rows = [[sex, area, n] for area in "AB" for sex, n in (("F", 1), ("M", 2), ("Total", 3))]
     found = read(text([["sex", "area", "n"], *rows]))
     assert len(found) == 6
+    assert len(read(text([["sex", "area", "n"], *rows[2::3]]))) == 2
     assert "Kept 2 rows labelled 'Total'" in downloads.notes(found)
 
 

@@ -16,6 +16,7 @@ from tsexposure.core.families import NegativeBinomial
 from tsexposure.core.hat import hat_diagonals
 from tsexposure.core.smoothing import _Criterion
 from tsexposure.core.solver import refit
+from tsexposure.series.correction.calibration import Adjustment
 
 MGCV = json.loads((REFERENCE / "smooths.json").read_text())
 CR, NB = MGCV["cases"][0]["formula"], "negative-binomial"
@@ -236,6 +237,17 @@ def test_the_figure_draws_the_smooth(data):
     assert result.smooth("date")["value"].iloc[0] == pd.Timestamp("1987-01-21")
     with pytest.raises(tx.OptionError, match="term must be one of"):
         result.smooth()
+
+
+@pytest.mark.parametrize("furthest", [3, 60])
+def test_the_calibration_absorbs_error_by_the_penalised_smoother(data, furthest):
+    solved = model(data).fit()._estimate
+    fit, size = solved.fit, len(solved.fit.gamma)
+    columns = fit.gradient.toarray()[:, :size] * np.sqrt(fit.weights)[:, None]
+    hat = columns @ np.linalg.solve(columns.T @ columns + fit.penalty[:size, :size], columns.T)
+    apart = solved.days[:, None] - solved.days
+    expected = [hat[apart == k].sum() / len(hat) for k in range(furthest + 1)]
+    assert_allclose(Adjustment(fit, solved.days).absorbed(furthest), expected, atol=1e-8)
 
 
 def test_a_long_trend_stays_sparse(data):

@@ -138,6 +138,8 @@ def totals(body: Body, keep: NDArray, profile: dict[int, str], notes: list[str])
     """Return which rows are totals, wherever they stand."""
     found, leading = np.zeros(len(keep), dtype=bool), keep.copy()
     for index, cells in body.cells.items():
+        if profile.get(index) == "number" and not leading.any():
+            continue
         if profile.get(index) == "date":
             labels = [cell for cell in cells.cat.categories if TOTAL.fullmatch(str(cell))]
             found |= cells.isin(labels).to_numpy() & keep
@@ -157,6 +159,8 @@ def totals(body: Body, keep: NDArray, profile: dict[int, str], notes: list[str])
 
 def _is_a_group(body: Body, label: int, rows: NDArray, others: NDArray) -> bool:
     """Return whether several rows are complete and have keys, as those of both sexes do."""
+    if not others.any():
+        return True
     filled = [index for index, cells in body.cells.items() if (cells[others] != "").mean() > 0.9]
     columns = [body.cells[index] for index in filled if index != label]
     if rows.sum() < 2 or label not in filled or any((each[rows] == "").all() for each in columns):

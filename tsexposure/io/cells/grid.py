@@ -47,9 +47,9 @@ class Body:
     filled: NDArray  # whether it holds anything at all
 
     @functools.cached_property
-    def _arrays(self) -> dict[int, tuple[NDArray, NDArray]]:
+    def _arrays(self) -> dict[int, tuple[pd.Index, NDArray]]:
         each = self.cells.items()
-        return {i: (c.cat.categories.to_numpy(), c.cat.codes.to_numpy()) for i, c in each}
+        return {i: (c.array.categories, c.array.codes) for i, c in each}
 
     def row(self, at: int, width: int) -> list[str]:
         """Return one row as text, with blanks for the columns that were not read."""

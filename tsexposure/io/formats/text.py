@@ -145,6 +145,10 @@ def _table_lines(lines: list[str]) -> list[str]:
         least = 0.6 if separator == " " else 0
         return sum(share**2 * size for share, size in shares if share > least)
 
+    if not lines or any(
+        {line.count(m) for line in lines[1:]} == {lines[-1].count(m) or -1} for m in "\t;|,"
+    ):
+        return lines
     return lines[: len(without_notes(_split(lines, max("\t;|, " + _END, key=merit))))]
 
 
@@ -177,7 +181,7 @@ def _guess_separator(lines: list[str]) -> str:
     ):
         return " "
     # Runs of spaces take in tabs, and so read a header of spaces above rows of tabs.
-    tabbed = next((row for row in _split(lines, "\t") if len(row) > 1), [])
-    if best == "\t" and spaced_count > count and tabbed and is_value(tabbed[0]):
+    tabbed = next((line for line in lines if "\t" in line), "")
+    if best == "\t" and spaced_count > count and is_value(tabbed.partition("\t")[0].strip()):
         return " "
     return best if count else _END

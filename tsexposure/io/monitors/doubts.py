@@ -77,7 +77,7 @@ def running_doubts(readings: pd.DataFrame, periods: pd.DataFrame) -> list[str]:
 def stuck_doubts(days: pd.DataFrame, name: str, sites: NDArray) -> list[str]:
     """Return a warning, if an instrument gives one daily value for longer than chance allows, by
     how often values repeat on the other days."""
-    order = np.lexsort((days["day"], days["series"]))
+    order = np.argsort(days["series"].to_numpy() * 2**24 + days["day"].to_numpy(), kind="stable")
     series, values = (days[column].to_numpy()[order] for column in ("series", "value"))
     follows = np.diff(series, prepend=-1) == 0
     repeats = follows & np.isclose(values, np.roll(values, 1), rtol=1e-9, atol=0)
