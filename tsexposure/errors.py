@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 EXTRAS = {
-    "bayes": ["numpyro>=0.18", "arviz>=0.20,<1"],
+    "bayes": ["numpyro>=0.18", "arviz>=0.20"],
     "cluster": ["distributed>=2024.8"],
     "grids": [
         "xarray>=2024.7",

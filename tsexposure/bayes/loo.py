@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tsexposure.areas.rows import identifiers
-from tsexposure.bayes.results import MOST_PARETO_K, BayesResults
+from tsexposure.bayes.results import BayesResults, unreliable
 from tsexposure.errors import DataError, OptionError, listing
 
 
@@ -56,7 +56,7 @@ def compare(fits: Mapping[str, BayesResults]) -> pd.DataFrame:
                 "se": found[name]["se"],
                 "difference": gaps.sum(),
                 "difference_se": np.sqrt(len(gaps)) * gaps.std(ddof=0),
-                "unreliable": int(np.sum(~(found[name]["pareto_k"].to_numpy() <= MOST_PARETO_K))),
+                "unreliable": int(unreliable(found[name]).sum()),
             }
         )
     return pd.DataFrame(rows)

@@ -21,7 +21,6 @@ from tsexposure.present.storage import Stored, stored_as
 from tsexposure.present.summary import Summary, summary_text
 
 _MOST_RHAT, _LEAST_ESS, _LEAST_EFFECT_ESS = 1.01, 100, 400
-MOST_PARETO_K = 0.7
 
 
 def faults(
@@ -224,16 +223,20 @@ class BayesResults(AreaFit, Stored):
 
     @cached_property
     def idata(self) -> Any:
-        """The draws as ArviZ's InferenceData. Each area's ``log_likelihood`` has its own effect
-        integrated out."""
+        """The draws as ArviZ's InferenceData or, from its version 1, as a DataTree. Each area's
+        ``log_likelihood`` has its own effect integrated out."""
         likelihood = self._log_likelihood
-        return arviz().from_dict(
-            posterior=self.draws | {"relative_risk": np.exp(self._log_risk)},
-            log_likelihood=None if likelihood is None else {"count": likelihood.astype(float)},
-            sample_stats={"diverging": self._diverging},
-            coords={"area": self._areas[self._area].to_numpy()},
-            dims={"relative_risk": ["area"], "count": ["area"]},
-        )
+        groups = {
+            "posterior": self.draws | {"relative_risk": np.exp(self._log_risk)},
+            "sample_stats": {"diverging": self._diverging},
+        } | ({} if likelihood is None else {"log_likelihood": {"count": likelihood.astype(float)}})
+        places = {
+            "coords": {"area": self._areas[self._area].to_numpy()},
+            "dims": {"relative_risk": ["area"], "count": ["area"]},
+        }
+        if arviz().__version__.startswith("0."):
+            return arviz().from_dict(**groups, **places)
+        return arviz().from_dict(groups, **places)
 
     def loo(self) -> Any:
         """Return how well each area's count is predicted from the others': ArviZ's ``loo``, with
@@ -244,11 +247,13 @@ class BayesResults(AreaFit, Stored):
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", UserWarning)  # ours names the areas
             found = arviz().loo(self.idata, pointwise=True)
-        unsure = ~(found["pareto_k"].to_numpy() <= MOST_PARETO_K)
+        if not isinstance(found, pd.Series):  # version 1 has other names for these
+            found.elpd_loo, found.p_loo, found.loo_i = found.elpd, found.p, found.elpd_i
+        unsure = unreliable(found)
         if unsure.any():
             warnings.warn(
                 f"Leave-one-out is unreliable in {unsure.sum():,} of {self.nobs:,} areas, which "
-                f"each sway the fit (Pareto k over {MOST_PARETO_K}): "
+                f"each sway the fit (Pareto k over {found['good_k']:.2g}): "
                 f"{listing(self._areas[self._area][unsure])}. It may flatter this model.",
                 TsExposureWarning,
                 stacklevel=2,
@@ -268,3 +273,8 @@ class BayesResults(AreaFit, Stored):
     def __repr__(self) -> str:
         caution = "; SEE .warnings" if self.warnings else ""
         return f"<BayesResults: {self.effect()}{caution}>"
+
+
+def unreliable(loo: Any) -> Array:
+    """Return which areas have a Pareto k over ArviZ's limit, which is lower for fewer draws."""
+    return ~(loo["pareto_k"].to_numpy() <= loo["good_k"])
