@@ -30,6 +30,14 @@ from tsexposure.io.cells.columns import IF_SUPPRESSED
 
 _MAX_CELLS = 500_000_000
 _MOST_STACKED = 2000  # columns
+_FROM_R = {
+    r"\bas\.(factor|ordered|character)\(": "Write C(x).",
+    r"\bas\.(numeric|integer|double)\(": "Write the column alone, even if it is a date.",
+    r"\bis\.na\(": "Write x.isna().",
+    r"%in%": "Write x.isin([1, 2]).",
+    r"\b\w+::": "Leave out the package's name.",
+    r"(^|(?<=[+\s]))\.(?=$|[-+\s])": "Name each term.",
+}
 
 
 def quote(name: str) -> str:
@@ -41,7 +49,10 @@ def quote(name: str) -> str:
 def split_formula(formula: str) -> tuple[str, str]:
     """Return the text on each side of the tilde. R's `backticks` become Q("...")."""
     if not isinstance(formula, str):
-        raise FormulaError(f"A formula is text, such as 'count ~ 1'; found {formula!r}.")
+        raise FormulaError(
+            f"A formula is text, such as 'count ~ 1'; found a {type(formula).__name__}. From R, "
+            "write it in quotes, or give deparse1(formula)."
+        )
     text = re.sub(r"`([^`]+)`", lambda match: f"Q({match[1]!r})", " ".join(formula.splitlines()))
     match = re.match(r"""((?:[^~'"]|'[^']*'|"[^"]*")*|[^~]*)~(.*)""", text)
     return (match[1].strip(), match[2].strip()) if match else ("", text.strip())
@@ -49,6 +60,10 @@ def split_formula(formula: str) -> tuple[str, str]:
 
 @functools.lru_cache(maxsize=128)
 def _parse(terms: str) -> tuple[tuple[str, ...], ...]:
+    bare = re.sub(r"""'[^']*'|"[^"]*\"""", "", terms)
+    for pattern, advice in _FROM_R.items():
+        if found := re.search(pattern, bare):
+            raise FormulaError(f"{found[0].strip('( ')} is R's way of writing a formula. {advice}")
     try:
         description = patsy.ModelDesc.from_formula(terms)
     except patsy.PatsyError as problem:
@@ -121,6 +136,15 @@ class Design:
             if code in self.smooths:
                 raise FormulaError(f"In the term {code!r}: {BY}.")
         for code, shape in shapes:
+            # Coding a factor takes memory in the square of its levels, so this comes first.
+            levels = 0 if isinstance(shape, int) else len(shape[0])
+            if not table.stacked and levels > max(
+                _MOST_STACKED, min(len(table) / 2, _MAX_CELLS / len(table))
+            ):
+                raise FormulaError(
+                    f"{code} has {levels:,} levels, too many for {len(table):,} rows. For a trend, "
+                    "write ns(date, per_year=7); for many groups of days, give strata= (--strata)."
+                )
             if table.stacked and not isinstance(shape, int) and len(shape[0]) > _MOST_STACKED:
                 raise FormulaError(
                     f"{code} has {len(shape[0]):,} levels, and the limit is {_MOST_STACKED:,}. "

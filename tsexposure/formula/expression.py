@@ -67,6 +67,8 @@ _FROM_R = {
     ),
     "poly": "Write x + I(x**2), or ns(x, df).",
     **dict.fromkeys(["ti", "t2"], SURFACE),
+    "relevel": "Write C(x, Treatment(reference='a')).",
+    "ifelse": "Write np.where(condition, a, b).",
     "cut": "For groups by quantile, write quantiles(x, 4).",
     "c": "Write a list, such as [10, 20].",
 }

@@ -21,8 +21,8 @@ from tsexposure.io.cells.suppressed import settle_zeros, split_ranges
 def require_frame(frame: object) -> pd.DataFrame:
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
-            f"The data must be a pandas DataFrame; found {type(frame).__name__}. "
-            "tx.read_table(path) reads one from a file."
+            "The data must be a table, such as a pandas or polars DataFrame; found "
+            f"{type(frame).__name__}. tx.read_table(path) reads one from a file."
         )
     if not len(frame):
         raise DataError("The table has no rows.")

@@ -21,19 +21,30 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 def check_output(path: Path, inputs: Iterable[Path]) -> None:
     """Refuse, before any work is done, a path that cannot or must not be written."""
+    _require_reachable(path)
     if path.is_dir():
         raise OptionError(f"{path} is a folder. Name a file to write.")
     if not path.parent.is_dir():
         raise OptionError(f"Cannot write {path}: there is no folder {path.parent}.")
-    inputs = (
-        each if each.exists() else Path(str(each).rpartition(":")[0]) for each in inputs
-    )  # less a layer
-    if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+    # A name may end in a layer of its file.
+    files = (name for each in inputs for name in (each, str(each).rpartition(":")[0]))
+    if path.exists() and any(os.path.exists(each) and path.samefile(each) for each in files):
         raise OptionError(f"{path} is an input, and would be overwritten. Choose another name.")
+
+
+def _require_reachable(path: Path) -> None:
+    """Refuse a name that is too long, or that lies in a folder which the user may not enter."""
+    try:
+        os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except OSError as problem:
+        raise OptionError(f"Cannot write {path}: {problem.strerror}.") from None
 
 
 def write_text(path: Path, text: str) -> None:
     """Write through a temporary file, so that a reader or a crash never sees half of it."""
+    _require_reachable(path)
     # A device or a pipe must not be replaced, nor the file to which a shell sends the output.
     if _STREAM.fullmatch(str(path)) or (path.exists() and not path.is_file()):
         try:
@@ -89,8 +100,12 @@ def check_new_folder(path: Path) -> None:
 
 
 def write_new_folder(path: Path, files: Mapping[str, bytes]) -> None:
-    """Write all of the files, by their paths within it; or, if one cannot be written, none."""
     check_new_folder(path)
+    write_files(path, files)
+
+
+def write_files(path: Path, files: Mapping[str, bytes]) -> None:
+    """Write all of these new files, by their paths within a folder; or, if one fails, none."""
     made: list[Path] = []
     try:
         for name, content in files.items():
@@ -101,8 +116,10 @@ def write_new_folder(path: Path, files: Mapping[str, bytes]) -> None:
             with open(path / name, "xb") as stream:
                 made.append(path / name)
                 stream.write(content)
-    except OSError as problem:
+    except BaseException as problem:  # Ctrl-C among them
         for each in reversed(made):
             with contextlib.suppress(OSError):
                 each.rmdir() if each.is_dir() else each.unlink()
+        if not isinstance(problem, OSError):
+            raise
         raise OptionError(f"Cannot write to {path}: {problem.strerror}.") from None

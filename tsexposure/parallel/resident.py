@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
-from tsexposure.errors import TsExposureError
 from tsexposure.parallel.workers import (
     Opaque,
     Workers,
@@ -75,18 +74,13 @@ def _here(loaders: Sequence[Loader[Any]], mapping: Callable[..., Iterable[Any]])
 
 
 def _on_cluster(loaders: Sequence[Loader[Any]], client: Any) -> EachLoader:
-    import distributed
-
     sent = (Opaque(each if each.portable else functools.partial(list, each())) for each in loaders)
     held = [client.submit(single_threaded, _load, each, pure=False) for each in sent]
 
     def each_loader(function: Callable[[Any], Any]) -> Iterator[list[Any]]:
         run = functools.partial(_apply, function)
         for future in [client.submit(single_threaded, run, each, pure=False) for each in held]:
-            try:
-                yield future.result()
-            except (distributed.KilledWorker, distributed.CancelledError) as problem:
-                raise TsExposureError(f"The cluster could not finish a task: {problem}") from None
+            yield future.result()
 
     return each_loader
 

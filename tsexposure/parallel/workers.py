@@ -7,6 +7,7 @@ import functools
 import itertools
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -45,7 +46,13 @@ def map_unordered(
 
         with parallel_config("loky", inner_max_num_threads=1):
             run = Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-        yield from run(delayed(function)(task) for task in tasks)
+        try:
+            yield from run(delayed(function)(task) for task in tasks)
+        except BrokenExecutor:
+            raise TsExposureError(
+                "A worker died, as one does when the system runs out of memory. Give fewer jobs= "
+                "(--jobs), or 1 to run in this process."
+            ) from None
 
 
 @dataclass(frozen=True)
@@ -89,6 +96,8 @@ def single_threaded(function: Callable[[Any], Any], task: Any) -> Any:
 @contextlib.contextmanager
 def dask_client(address: str) -> Iterator[Any]:
     distributed = import_extra("distributed", "cluster", "Running on a Dask scheduler")
+    from distributed.comm import CommClosedError
+
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as problem:
@@ -101,7 +110,16 @@ def dask_client(address: str) -> Iterator[Any]:
                 file=sys.stderr,
                 flush=True,
             )
-        yield client
+        try:
+            yield client
+        except Exception as problem:  # a scheduler that closes makes every call fail in its own way
+            lost = distributed.KilledWorker, distributed.CancelledError, CommClosedError
+            if isinstance(problem, lost) or client.status != "running":
+                raise TsExposureError(
+                    f"The cluster could not finish a task, or its scheduler at {address} closed: "
+                    f"{' '.join(str(problem).split()) or type(problem).__name__}"
+                ) from None
+            raise
 
 
 def _on_dask(function: Callable[[Any], Any], tasks: Iterator[Any], address: str) -> Iterator[Any]:
@@ -119,10 +137,7 @@ def _on_dask(function: Callable[[Any], Any], tasks: Iterator[Any], address: str)
         function = _Unwrapping(function)
         fill()
         for future in pending:
-            try:
-                result = future.result()
-            except (distributed.KilledWorker, distributed.CancelledError) as problem:
-                raise TsExposureError(f"The cluster could not finish a task: {problem}") from None
+            result = future.result()
             fill()
             yield result
 
