@@ -12,6 +12,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, as_list, listing
 from tsexposure.formula.design import Outcome, read_outcome
 from tsexposure.formula.table import require_frame
+from tsexposure.io.frames import as_pandas
 
 _MOST_ROUNDS = 500
 
@@ -32,6 +33,7 @@ def expected_counts(
     row an ``area``. Its counts and people are summed, and its other columns are kept where they
     do not vary within areas. An area without people has no expected count.
     """
+    data = as_pandas(data)
     strata = [] if strata is None else as_list(strata)
     if name in require_frame(data).columns:
         raise DataError(f"The table has a column {name!r} already. Give another name=.")

@@ -17,6 +17,7 @@ from tsexposure.core.arrays import Array
 from tsexposure.core.places import as_points, look_like_degrees
 from tsexposure.errors import DataError, OptionError, as_list, check_number, listing, plural
 from tsexposure.formula.table import DataTable, require_frame
+from tsexposure.io.frames import as_pandas
 from tsexposure.present.storage import Stored, stored_as
 
 MAX_JOINT = 6000  # points drawn jointly, which takes a dense matrix
@@ -60,6 +61,7 @@ class Field(Stored):
         decay_range: tuple[float, float] | None = None,
         cap: float | None = None,
     ) -> None:
+        monitors = as_pandas(monitors)
         if isinstance(coordinates, str) or len(coordinates) != 2:
             raise OptionError("coordinates must name two columns, such as ('x', 'y').")
         self.value, self.coordinates, self.degrees = value, tuple(coordinates), degrees
@@ -223,6 +225,7 @@ class Field(Stored):
     def predict(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return ``log_mean``, ``log_variance`` and the lognormal ``mean`` at each row's
         coordinates."""
+        frame = as_pandas(frame)
         points = self._locate(require_frame(frame))
         parts = []
         for piece in np.array_split(points, 1 + len(points) * len(self._logs) // 2**22):

@@ -15,6 +15,7 @@ from tsexposure.areas.rows import AreaRows, Members
 from tsexposure.core.arrays import Array
 from tsexposure.errors import OptionError, as_list, check_choice, check_number, listing
 from tsexposure.formula.table import require_frame
+from tsexposure.io.frames import as_pandas
 from tsexposure.present.storage import Stored
 
 METHODS = get_args(choices.SampleMethod)
@@ -41,6 +42,7 @@ class SubAreas(Stored):
         value: str | Sequence[str] | Field,
         population: str | None = None,
     ) -> None:
+        frame = as_pandas(frame)
         self.frame = require_frame(frame).copy()
         self.value, self.population = value, population
 
@@ -114,6 +116,7 @@ class Sample(Stored):
         method: choices.SampleMethod | None = None,
         outcome: str | None = None,
     ) -> None:
+        frame = as_pandas(frame)
         names = as_list(value)
         if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
             raise OptionError(f"value must name one column, or several different; found {value!r}.")

@@ -30,6 +30,7 @@ from tsexposure.errors import (
 )
 from tsexposure.formula.design import Design, Outcome, quote
 from tsexposure.formula.table import require_frame
+from tsexposure.io.frames import as_pandas
 from tsexposure.present.storage import FixedModel, stored_as
 
 
@@ -91,6 +92,7 @@ class AreaModel(FixedModel):
         link: choices.Link = "log",
         strata: str | Sequence[str] = (),
     ) -> None:
+        data = as_pandas(data)
         check_exposure(exposure, link)
         if link == "logit" and expected is not None:
             raise OptionError("The logit link needs each area's population=, not expected=.")

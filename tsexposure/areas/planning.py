@@ -34,6 +34,7 @@ from tsexposure.errors import (
 )
 from tsexposure.formula.design import read_counts
 from tsexposure.formula.table import require_frame
+from tsexposure.io.frames import as_pandas
 
 
 def ecological_bias(
@@ -53,6 +54,7 @@ def ecological_bias(
     ``bias``; the ``se`` of the right area model and the ``individual_se`` with linked records;
     their ``variance_ratio``; and the ``between_share`` of the exposure's variance.
     """
+    data = as_pandas(data)
     check_exposure(exposure, link)
     if isinstance(exposure, str | Sample) or len(exposure.names) > 1:
         raise OptionError("Give one exposure, as a distribution or as sub-areas.")
@@ -128,6 +130,7 @@ def compare_radii(
     Each radius has two rows: the ``model`` on the monitors' values, and the convolution model on
     kriged ones. ``kriging_sd`` is the typical error in a person's log exposure.
     """
+    sub_areas = as_pandas(sub_areas)
     rows = AreaRows(require_frame(sub_areas), None)
     counts, people = read_counts(cases, rows.table)[0], rows.table.numbers(population, "count")
     rows.refuse(np.isnan(counts + people), "Cases or population are missing in")

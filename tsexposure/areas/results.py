@@ -21,6 +21,7 @@ from tsexposure.areas.summary import AreaFit, Description, exposure_words
 from tsexposure.areas.variance import COV_TYPES, area_df, fit_covariance, influence, require_areas
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, TsExposureWarning, check_choice, check_whole
+from tsexposure.io.frames import as_pandas
 from tsexposure.present.effects import (
     Effect,
     critical_value,
@@ -176,6 +177,7 @@ class AreaResults(AreaFit, Stored):
 
         ``neighbours`` is as in ``bayes.SpatialModel``. Each area's neighbours share a weight of 1.
         """
+        neighbours = as_pandas(neighbours)
         if self.area is None:
             raise OptionError(
                 "Moran's I needs a model with area=, the column that names the areas."

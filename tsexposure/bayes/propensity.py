@@ -34,6 +34,7 @@ from tsexposure.errors import (
 )
 from tsexposure.formula.design import quote
 from tsexposure.formula.table import require_frame
+from tsexposure.io.frames import as_pandas
 from tsexposure.present.effects import Effect, effect_columns
 
 _SMOOTH_FROM = 10  # distinct values of an area confounder
@@ -92,6 +93,7 @@ class PropensityModel(BayesModel):
         surveyed_only: bool = False,
         weights: str | None = None,
     ) -> None:
+        data, survey, neighbours = map(as_pandas, (data, survey, neighbours))
         check_choice("method", method, ("joint", "score"))
         self.confounders = list(dict.fromkeys(as_list(confounders)))
         if not isinstance(exposure, str):

@@ -25,6 +25,7 @@ from tsexposure.bayes.sampler import Sampling, sample
 from tsexposure.errors import OptionError, as_list, check_choice
 from tsexposure.formula.table import require_frame
 from tsexposure.io.cells.columns import find_column
+from tsexposure.io.frames import as_pandas
 from tsexposure.present.storage import FixedModel, stored_as
 
 _BERKSON = (
@@ -129,6 +130,7 @@ class SpatialModel(BayesModel):
         kriging_error: bool = True,
         link: choices.Link = "log",
     ) -> None:
+        data, neighbours = map(as_pandas, (data, neighbours))
         _check_exposure(exposure, link)
         if link == "logit" and expected is not None:
             raise OptionError("The logit link needs each area's population=, not expected=.")

@@ -27,6 +27,7 @@ from tsexposure.errors import (
     listing,
 )
 from tsexposure.formula.table import require_frame, with_date_column
+from tsexposure.io.frames import as_pandas
 from tsexposure.parallel.workers import Workers
 from tsexposure.pooling.parts import Parts, once_a_day, readings_of
 from tsexposure.present.effects import increment
@@ -150,6 +151,7 @@ def compare(
     6      no2  mean of lags 0-1             0.0      1.9
     7      no2  mean of lags 0-1             0.1      2.1
     """
+    data, offset = map(as_pandas, (data, offset))
     given = dict(locals())
     data = with_offset(require_frame(data), offset)
     if series is None or date in (*data.columns, data.index.name):  # sets need no dates

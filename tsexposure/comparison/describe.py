@@ -14,6 +14,7 @@ from tsexposure.formula.design import evaluate_column
 from tsexposure.formula.table import DailyTable, DataTable
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.suppressed import split_ranges
+from tsexposure.io.frames import as_pandas
 from tsexposure.io.monitors.vocabulary import is_pollutant
 from tsexposure.pooling.parts import Parts
 
@@ -64,6 +65,7 @@ def describe(
     pm10    1000        0   25.71    1.00
     no2     1000        0   34.66    0.64
     """
+    data = as_pandas(data)
     check_choice("method", method, ("pearson", "spearman"))
     names, parts = list(dict.fromkeys(as_list(columns))), Parts(data, by)
     if not names or not all(isinstance(name, str) for name in names):

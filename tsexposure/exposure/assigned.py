@@ -39,6 +39,7 @@ from tsexposure.exposure.readings import of_pollutant, only, site_days
 from tsexposure.exposure.rules import InverseSquare, Mean, Nearest, Rule
 from tsexposure.formula.stacked import MOST_ROWS
 from tsexposure.io.cells.dates import day_label, day_values
+from tsexposure.io.frames import as_pandas
 from tsexposure.present.storage import DAILY_FORMAT, check_format
 from tsexposure.series.error.held_out import FEWEST_MONITORS, HeldOutError, Monitors
 from tsexposure.series.setup.strata import months_of
@@ -267,6 +268,7 @@ def assign_monitors(
     0 2020-05-01  North   20.0
     1 2020-05-01  South   30.0
     """
+    readings, sites, places = map(as_pandas, (readings, sites, places))
     check_choice("method", method, METHODS)
     check_series(series)
     readings = of_pollutant(readings, pollutant)

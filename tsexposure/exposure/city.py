@@ -12,6 +12,7 @@ from tsexposure.errors import DataError, OptionError, check_choice, plural
 from tsexposure.exposure.readings import of_pollutant, only, site_days
 from tsexposure.formula.table import require_frame
 from tsexposure.io.cells.dates import day_numbers, day_values
+from tsexposure.io.frames import as_pandas
 from tsexposure.present.storage import DAILY_FORMAT, check_format, pack_frame, unpack_frame
 from tsexposure.series.error.monitor import MonitorError, measured_error
 from tsexposure.series.error.scales import SCALES, UNNAMED, pack_scale, unpack_scale
@@ -35,6 +36,7 @@ class CitySeries:
     scale: str = UNNAMED
 
     def __init__(self, readings: pd.DataFrame, *, scale: choices.Scale | None = UNNAMED) -> None:
+        readings = as_pandas(readings)
         self.scale = scale = UNNAMED if scale is None else scale
         check_choice("scale", scale, SCALES)
         self.notes: list[str] = list(require_frame(readings).attrs.get("notes", []))
@@ -193,6 +195,7 @@ def combine_monitors(
     0     1   20.0      2
     1     2   40.0      1
     """
+    readings = as_pandas(readings)
     return CitySeries(of_pollutant(readings, pollutant), scale=scale)
 
 

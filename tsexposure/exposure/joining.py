@@ -27,6 +27,7 @@ from tsexposure.formula.table import require_frame
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.dates import day_label, day_numbers, day_values
 from tsexposure.io.cells.spacing import Spacing
+from tsexposure.io.frames import as_pandas
 from tsexposure.series.terms.lags import DistributedLag, LagRange, MeanLag, as_lag_range
 
 Source: TypeAlias = CitySeries | AssignedExposure | pd.DataFrame
@@ -55,7 +56,8 @@ def join_readings(
     A city's weekly or monthly counts get the mean of their days' readings. ``date_marks`` must then
     say whether a date is the ``"start"`` or the ``"end"`` of its period, or is one ``"day"`` only.
     """
-    given: list[Any] = list(city) if isinstance(city, list | tuple) else [city]
+    counts = as_pandas(counts)
+    given: list[Any] = [*map(as_pandas, city if isinstance(city, list | tuple) else [city])]
     for each in given or [city]:
         if not isinstance(each, Source):
             raise OptionError(

@@ -26,6 +26,7 @@ from tsexposure.exposure.places import (
 from tsexposure.exposure.readings import site_days
 from tsexposure.formula.table import require_frame
 from tsexposure.io.cells.columns import find_column, to_numbers
+from tsexposure.io.frames import as_pandas
 from tsexposure.present.storage import DAILY_FORMAT, check_format
 from tsexposure.series.error.held_out import HeldOutError, Monitors
 from tsexposure.series.setup.strata import months_of
@@ -79,6 +80,7 @@ class Validation(HeldOutError):
         series: str = "area",
         population: str | None = None,
     ) -> None:
+        pairs, sites, places = map(as_pandas, (pairs, sites, places))
         check_series(series)
         self.series, self.notes = series, list(require_frame(pairs).attrs.get("notes", []))
         names = [find_column(pairs.columns, name) for name in ("reading", "prediction")]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tsexposure.errors import DataError, TsExposureWarning, plural
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.dates import day_label, day_numbers, day_values
+from tsexposure.io.frames import as_pandas
 
 _SEASON = 61  # days
 _OVERDISPERSED = (
@@ -26,6 +27,7 @@ def count_events(
 
     The days run from the first event to the last; with ``by``, from each group's own.
     """
+    events = as_pandas(events)
     notes = list(events.attrs.get("notes", []))
     if not len(events):
         raise DataError("The list of events has no rows.")

@@ -12,6 +12,7 @@ from tsexposure.io.cells.columns import MISSING_TEXT, find_column, marker_notes
 from tsexposure.io.cells.dates import day_label, day_numbers, day_values
 from tsexposure.io.cells.spacing import Spacing
 from tsexposure.io.cells.suppressed import count_range
+from tsexposure.io.frames import as_pandas
 from tsexposure.io.merging import labels_of
 
 ABSENT = "absent"
@@ -56,6 +57,7 @@ def mark_suppressed(
     >>> list(tx.mark_suppressed(data, "cases", {"absent": 0})["cases"])
     [2, 1, 0, 3]
     """
+    data, rows = map(as_pandas, (data, rows))
     if not isinstance(data, pd.DataFrame) or not isinstance(marks, Mapping):
         raise OptionError("Give a DataFrame, its column of counts, and marks like {'*': '1-4'}.")
     column = data[find_column(data.columns, count)].astype(object)

@@ -11,6 +11,7 @@ from tsexposure.errors import DataError, TsExposureWarning, check_whole, plural
 from tsexposure.io.cells.columns import find_column
 from tsexposure.io.cells.dates import day_label, day_numbers, day_values
 from tsexposure.io.events import empty_days_doubt
+from tsexposure.io.frames import as_pandas
 
 SET, CASE = "set", "case"
 _WEEKS = 7 * np.arange(-4, 5)  # the furthest that a day of the same month and weekday can lie
@@ -49,6 +50,7 @@ def matched_days(events: pd.DataFrame, *, date: str = "date", lags: int = 0) -> 
     2    1 2021-02-17     0   71
     3    1 2021-02-24     0   71
     """
+    events = as_pandas(events)
     lags = check_whole("lags", lags, 0, _MOST_LAGS)
     if not isinstance(events, pd.DataFrame) or not len(events):
         raise DataError("The list of events must be a DataFrame with a row for each event.")

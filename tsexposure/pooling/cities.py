@@ -13,6 +13,7 @@ import pandas as pd
 from tsexposure import choices
 from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, TsExposureError, TsExposureWarning, attempt, listing
+from tsexposure.io.frames import as_pandas
 from tsexposure.parallel.workers import Workers
 from tsexposure.pooling.parts import Parts, readings_of
 from tsexposure.present.storage import FORMAT, check_format
@@ -158,6 +159,7 @@ def fit_many(
     >>> fits[3].nobs
     500
     """
+    data = as_pandas(data)
     request, tables = read_cities(locals() | {"error": None})
     by_city = isinstance(error, Mapping) and (
         set(tables) <= set(error) or not set(error) <= set(request.settings.names)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from tsexposure import choices
 from tsexposure.errors import DataError, check_choice, listing
+from tsexposure.io.frames import as_pandas
 from tsexposure.parallel.workers import Workers
 from tsexposure.pooling.cities import failure_notes, fit_cities, fit_many, read_cities, warn_of
 from tsexposure.pooling.coefficients import METHODS
@@ -145,6 +146,7 @@ def pooled_sensitivity(
     keeps the other settings of ``error``, which is the same for all cities. A city that cannot be
     fitted in one row is left out of all.
     """
+    data, moderators, within = map(as_pandas, (data, moderators, within))
     increments = Increments(None if per is None else increment(per, None), level, at, reference)
     check_choice("method", method, METHODS)
     given = inspect.signature(fit_many).bind(formula, data, error=error, **options)

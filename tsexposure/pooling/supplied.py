@@ -10,6 +10,7 @@ import pandas as pd
 from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, check_choice, listing
+from tsexposure.io.frames import as_pandas
 from tsexposure.pooling.coefficients import METHODS, PooledCoefficients
 from tsexposure.pooling.groups import read_groups, variance_notes
 from tsexposure.pooling.moderators import has_labels, read_moderators
@@ -48,6 +49,9 @@ def pool_coefficients(
     >>> print(tx.pool_coefficients(slopes, variances, within=list("aabbcc")).effect())
     Relative risk 1.0079 (95% CI 1.0025 to 1.0133) per 1 unit of coef1
     """
+    coefficients, covariances, moderators, within = map(
+        as_pandas, (coefficients, covariances, moderators, within)
+    )
     check_choice("method", method, METHODS)
     estimates = _numbers(coefficients, "coefficients")
     if estimates.ndim not in (1, 2) or not estimates.size:

@@ -14,6 +14,7 @@ from tsexposure.core.covariance import check_cov_type
 from tsexposure.errors import OptionError, TsExposureWarning, as_list, attempt
 from tsexposure.formula.table import own_copy
 from tsexposure.io.formats.source import PathLike
+from tsexposure.io.frames import as_pandas
 from tsexposure.parallel.workers import Workers
 from tsexposure.series.effects.rows import Increments, sensitivity_table
 from tsexposure.series.error.imputation import require_imputable
@@ -35,6 +36,8 @@ class DailyCountModel(Specification):
     """Quasi-Poisson regression of daily counts on exposures that may be measured with error.
 
         E[count_t] = exp(offset_t + z_t' gamma) * E[exp(beta X_t) | all readings]
+
+    ``tx.formula_help()`` lists the terms that a formula may use.
 
     Parameters
     ----------
@@ -81,8 +84,6 @@ class DailyCountModel(Specification):
         How the smoothness of any ``s()`` in the formula is chosen: ``"reml"``, or ``"gcv"``, which
         is the default of R's mgcv.
 
-    ``tx.formula_help()`` lists the terms that a formula may use.
-
     Examples
     --------
     >>> import tsexposure as tx
@@ -116,6 +117,7 @@ class DailyCountModel(Specification):
         lag_columns: str | None = None,
         smoothing: choices.Smoothing = "reml",
     ) -> None:
+        data, offset = map(as_pandas, (data, offset))
         settings = arguments.read_settings(locals())
         if not (settings.series and isinstance(data, str | os.PathLike)):
             super().__init__(settings, with_offset(own_copy(data), offset))

@@ -30,6 +30,7 @@ from tsexposure.errors import (
 from tsexposure.exposure.assigned import METHODS as RULES
 from tsexposure.exposure.city import CitySeries, combine_monitors
 from tsexposure.io.formats.source import PathLike
+from tsexposure.io.frames import as_pandas
 from tsexposure.parallel.replicates import Records
 from tsexposure.present.effects import Effect
 from tsexposure.series.error.held_out import FEWEST_MONITORS
@@ -154,6 +155,7 @@ def real_error(
     seed, jobs, scheduler, out, progress
         As in ``seattle``.
     """
+    readings, confounders, site_table = map(as_pandas, (readings, confounders, site_table))
     check_cov_type(cov_type, None)
     check_number("error_fraction", error_fraction, above=0, below=1)
     check_number("baseline", baseline, above=0)

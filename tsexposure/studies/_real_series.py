@@ -24,6 +24,7 @@ from tsexposure.errors import (
     check_whole,
 )
 from tsexposure.io.formats.source import PathLike
+from tsexposure.io.frames import as_pandas
 from tsexposure.present.effects import critical_value
 from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.error.scales import SCALES
@@ -104,6 +105,7 @@ def real_series(
     seed, jobs, scheduler, out, progress
         As in ``seattle``.
     """
+    data = as_pandas(data)
     check_cov_type(cov_type, None)
     check_number("error_fraction", error_fraction, above=0, below=1)
     check_number("baseline", baseline, above=0)

@@ -24,6 +24,7 @@ from tsexposure.exposure.places import check_series, open_places
 from tsexposure.formula.stacked import MOST_ROWS
 from tsexposure.io.cells.dates import day_values
 from tsexposure.io.formats.source import PathLike
+from tsexposure.io.frames import as_pandas
 from tsexposure.io.monitors.vocabulary import UNITS, split_unit
 
 _PIECE = 4_000_000  # values that are read at a time
@@ -83,6 +84,7 @@ def read_grid(
         Kelvin are given as °C, and kg/m³ as µg/m³. ``attrs`` has the ``unit``, the ``hours`` of a
         step, and the ``notes``.
     """
+    places = as_pandas(places)
     check_series(series)
     table, files = open_places(places, "places"), grid_files(path)
     people = _population(population, table)

@@ -26,6 +26,7 @@ from tsexposure.io.cells.grid import Grid
 from tsexposure.io.cells.structure import header_row
 from tsexposure.io.formats.packages import read_typed
 from tsexposure.io.formats.source import PathLike, open_sources
+from tsexposure.io.frames import as_pandas
 from tsexposure.io.monitors.collector import Collector
 from tsexposure.io.monitors.daily import daily_values
 from tsexposure.io.monitors.layouts import airdata, aqs, eea, laqn, named, openaq, ukair
@@ -112,6 +113,7 @@ def read_monitors(
     1  North   18.0
     2  South   25.0
     """
+    paths = as_pandas(paths)
     sites, wide, valid, na_values = map(as_list, (sites, wide, valid, na_values))
     wanted = [
         pollutant_name(str(name)) for name in ([] if pollutant is None else as_list(pollutant))

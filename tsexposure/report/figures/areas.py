@@ -14,6 +14,7 @@ from tsexposure.areas.rows import identifiers, positions
 from tsexposure.areas.spatial.neighbours import read_shapes, require_shapes
 from tsexposure.areas.summary import AreaFit
 from tsexposure.errors import OptionError, check_choice
+from tsexposure.io.frames import as_pandas
 from tsexposure.report.figures.style import (
     BLUE,
     COLOURS,
@@ -79,6 +80,7 @@ def plot_map(
 
 def plot_ecological_bias(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the usual fit's limit against the true effect, from ``ecological_bias``."""
+    table = as_pandas(table)
     ax = axes(ax)
     ax.plot(table["effect"], table["effect"], "--", color=GREY, label="No bias")
     ax.plot(
@@ -90,6 +92,7 @@ def plot_ecological_bias(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes
 
 def plot_information_loss(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw how much aggregation inflates the effect's variance, from ``ecological_bias``."""
+    table = as_pandas(table)
     ax = axes(ax)
     ax.plot(table["effect"], table["variance_ratio"], "o-", color=BLUE, markersize=3)
     ax.axhline(1, color=GREY, linewidth=0.8)
@@ -106,6 +109,7 @@ def plot_sample_sizes(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
     Of more than ten models, it draws those of the paper's Figures 3 and 5, and our default.
     """
+    table = as_pandas(table)
     if "sample_size" not in table or table["scenario"].nunique() != 1:
         raise OptionError("This figure takes the table of studies.hybrid, for one scenario.")
     cells = pd.MultiIndex.from_frame(table[["model", "prior"]])
@@ -150,11 +154,13 @@ def _grouped(table: pd.DataFrame, x: str, groups: list[str], title: str, ax: Axe
 
 def plot_radii(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the effect against the radius around monitors, from ``compare_radii``."""
+    table = as_pandas(table)
     return _grouped(table, "radius", ["model"], "Radius around each monitor", ax)
 
 
 def plot_area_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the effect against what is assumed within areas, from ``AreaModel.sensitivity``."""
+    table = as_pandas(table)
     titles = {
         "variance": "Assumed variance within areas",
         "slope": "Assumed rise in the variance with the mean",

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from tsexposure.errors import OptionError, TsExposureWarning
 from tsexposure.formula.design import split_formula
 from tsexposure.formula.table import DailyTable
+from tsexposure.io.frames import as_pandas
 from tsexposure.pooling.results import PooledResults
 from tsexposure.report.figures.style import (
     BLUE,
@@ -239,6 +240,7 @@ def _against(table: pd.DataFrame, column: str, title: str, ax: Axes | None) -> A
 
 def plot_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the effect against the error fraction, from ``model.sensitivity()``."""
+    table = as_pandas(table)
     title, fractions = "Error fraction (0 is uncorrected)", table["error_fraction"]
     measured = fractions.isna() & table["ratio"].notna()
     if not measured.any():
@@ -254,6 +256,7 @@ def plot_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 def plot_trend_sensitivity(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the effect against the trend's flexibility, from ``model.trend_sensitivity()``."""
+    table = as_pandas(table)
     return _against(table, "per_year", "Degrees of freedom a year in the trend", ax)
 
 
