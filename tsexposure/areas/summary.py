@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -72,6 +73,11 @@ class AreaFit(Results, abc.ABC):
 
     @abc.abstractmethod
     def areas(self) -> pd.DataFrame: ...
+
+    def _described(self) -> dict[str, Any]:
+        effect = self.effect()  # type: ignore[attr-defined]
+        settings = {name: own for name, own in asdict(self.description).items() if own is not None}
+        return {"kind": "areas", "settings": settings, "nobs": self.nobs, "effects": [effect]}
 
     @abc.abstractmethod
     def effect(self, per: float | str = 1, *, level: float = 0.95) -> Effect: ...

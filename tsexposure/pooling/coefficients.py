@@ -268,6 +268,17 @@ class PooledCoefficients(Results):
         blocks: list[Block] = [coefficient_table(self.tidy(), self._names)]
         return summary_text("Pooled coefficients", self._facts(), blocks, self.notes)
 
+    def _usual_effects(self) -> list[Effect]:
+        return [self.effect(at=name) for name in self._coefficients]
+
+    def _described(self) -> dict[str, Any]:
+        settings = {"method": self.method, "cities": self._cities, "within": self._within}
+        return {
+            "kind": "pooled",
+            "settings": settings | {"moderators": self.moderators},
+            "effects": self._usual_effects(),
+        } | {name: getattr(self, name) for name in ("nobs", "between", "between_groups", "i2")}
+
     def _inputs(self) -> dict[str, Any]:
         """Return the arguments that a pooling of fits has too."""
         return {

@@ -19,6 +19,7 @@ from tsexposure.core.solver import Problem, solve
 from tsexposure.errors import ConvergenceError
 from tsexposure.series.effects.fitted import Fitted, Spikes
 from tsexposure.series.estimation import Estimate
+from tsexposure.series.saved import SavedFit
 from tsexposure.series.terms.term import places
 
 MOST_BIAS = 0.3  # of the pooled standard error
@@ -36,7 +37,7 @@ def has_remedy(fit: Fitted) -> bool:
     """Return whether it is an uncorrected fit of straight lines, with strata."""
     settings = fit.request.settings
     plain = not (fit.corrected or fit.suppressed or fit.stacked or settings.personal)
-    plain &= not (fit.smooths or fit.theta)
+    plain &= not (fit.smooths or fit.theta or isinstance(fit, SavedFit))  # which lacks its days
     return plain and bool(settings.strata) and all(term.straight for term in fit.terms)
 
 

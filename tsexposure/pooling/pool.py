@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,8 @@ import pandas as pd
 from tsexposure import choices
 from tsexposure.core.arrays import Array
 from tsexposure.errors import DataError, OptionError, TsExposureWarning, check_choice, listing
+from tsexposure.io.formats.source import PathLike
+from tsexposure.io.frames import as_pandas
 from tsexposure.pooling.attributable import CityDays
 from tsexposure.pooling.cities import CityResults
 from tsexposure.pooling.coefficients import METHODS, city_weights
@@ -27,6 +31,7 @@ from tsexposure.pooling.few_days import (
     sparse_words,
     spiky_warnings,
 )
+from tsexposure.pooling.files import SavedResult, read_result
 from tsexposure.pooling.groups import read_groups, variance_notes
 from tsexposure.pooling.moderators import read_moderators
 from tsexposure.pooling.results import PooledResults, usual_effect
@@ -38,6 +43,7 @@ from tsexposure.series.effects.response import Response
 from tsexposure.series.effects.rows import Increments
 from tsexposure.series.results import DailyCountResults
 
+Poolable: TypeAlias = DailyCountResults | SavedResult | Effect
 _SHARED_NETWORK = (
     "These fits' errors were measured by the same monitors, so their corrections err together, and "
     "the pooled interval is too narrow. Fit all the places as one table instead, with modifier= "
@@ -61,7 +67,7 @@ class SecondStage:
 
 
 def pool(
-    fits: Mapping[Any, DailyCountResults | Effect] | Iterable[DailyCountResults | Effect],
+    fits: Mapping[Any, Poolable | PathLike] | Iterable[Poolable | PathLike],
     *,
     method: choices.Pooling = "reml",
     moderators: Any = None,
@@ -75,7 +81,8 @@ def pool(
     ----------
     fits
         What ``fit_many`` returns, or a list or dict of results or effects. Results bring their lag
-        effects and their curve, which must be on one basis.
+        effects and their curve, which must be on one basis. A result may be the path of the file
+        that its ``to_json`` wrote.
     method
         ``"reml"`` or ``"ml"`` for random effects, or ``"fixed"``.
     moderators
@@ -101,20 +108,30 @@ def pool(
     >>> print(tx.pool(fits).effect(per=10))
     Relative risk 1.0372 (95% CI 1.0164 to 1.0584) per 10 units of pm10, lag 0
     """
+    moderators, within = map(as_pandas, (moderators, within))
     check_choice("method", method, METHODS)
     by, notes = (fits.by, fits.notes) if isinstance(fits, CityResults) else (None, [])
     named = _named(fits)
     stage = SecondStage(by, method, moderators, within)
 
     def again(own: Mapping[Any, Any]) -> PooledResults:
-        return pool_fitted(_records(own), stage, exposure, group, notes, own.__getitem__)
+        return pool_fitted(_records(own), stage, exposure, group, notes, partial(_whole, own))
 
+    saved = {city: each for city, each in named.items() if isinstance(each, SavedResult)}
+    notes = [*notes, *_saved_notes(saved)]
     pooled = again(named)
+    if len(saved) == len(named):
+        pooled._files = (
+            [each._text for each in saved.values()],
+            {"exposure": exposure, "group": group},
+        )
     for text in pooled.warnings:
         warnings.warn(text, TsExposureWarning, stacklevel=2)
 
     def uncorrected() -> tuple[PooledResults, Departures]:
-        results = {city: each for city, each in named.items() if not isinstance(each, Effect)}
+        if any(each._fit and each._fit.corrected for each in saved.values()):
+            raise OptionError("A bias analysis starts from uncorrected fits, so pool their files.")
+        results = {c: each for c, each in named.items() if isinstance(each, DailyCountResults)}
         models = [each._specification._settings for each in results.values()]
         for model in models:
             require_slopes(model, exposure)
@@ -227,31 +244,63 @@ def _days(result: DailyCountResults, term: int, group: int) -> CityDays:
 
 
 def _shared_network(fits: list[Fitted]) -> list[str]:
-    networks = [each._monitors.sites for fit in fits for each in fit.request.settings.held_out[:1]]
-    return [_SHARED_NETWORK] * (
-        len({own.coordinates.tobytes() for own in networks}) < len(networks)
-    )
+    networks = [fit.network for fit in fits if fit.network]
+    return [_SHARED_NETWORK] * (len(set(networks)) < len(networks))
 
 
-def _named(fits: Any) -> dict[Any, DailyCountResults | Effect]:
+def _named(fits: Any) -> dict[Any, Poolable]:
     if not isinstance(fits, Iterable) or isinstance(fits, pd.DataFrame | str):
         raise OptionError(
             "pool takes what fit_many returns, or a list or dict of results or effects."
         )
-    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits, 1))
+    named = {}
+    for city, each in fits.items() if isinstance(fits, Mapping) else enumerate(fits, 1):
+        each = read_result(each) if isinstance(each, str | os.PathLike) else each
+        if not isinstance(each, Poolable):
+            raise OptionError(f"pool takes results or effects; {city} is a {type(each).__name__}.")
+        if isinstance(each, SavedResult) and not isinstance(fits, Mapping):
+            city = each.name
+        if city in named:
+            raise DataError(
+                f"Two results are named {city!r}. If they are different cities, give each its own "
+                "name= in to_json, or its own file's name."
+            )
+        named[city] = each
     if not named:
         raise DataError("There is nothing to pool.")
-    for city, each in named.items():
-        if not isinstance(each, DailyCountResults | Effect):
-            raise OptionError(f"pool takes results or effects; {city} is a {type(each).__name__}.")
     return named
 
 
-def _records(named: Mapping[Any, DailyCountResults | Effect]) -> dict[Any, Fitted | Effect]:
-    return {
-        city: each if isinstance(each, Effect) else each._with_spikes()
-        for city, each in named.items()
-    }
+def _records(named: Mapping[Any, Poolable]) -> dict[Any, Fitted | Effect]:
+    records: dict[Any, Any] = dict(named)
+    for city, each in named.items():
+        if not isinstance(each, Effect):
+            records[city] = (
+                each._for_pooling() if isinstance(each, SavedResult) else each._with_spikes()
+            )
+    return records
+
+
+def _whole(named: Mapping[Any, Any], city: Any) -> DailyCountResults:
+    if not isinstance(named[city], DailyCountResults):
+        raise OptionError(f"This needs the days of {city}, which a result's file does not keep.")
+    return named[city]
+
+
+def _saved_notes(saved: Mapping[Any, SavedResult]) -> list[str]:
+    """Return what the reader of others' files cannot know: their warnings, and how they differ."""
+    notes = [f"For {city}: {text}" for city, each in saved.items() for text in each.warnings]
+    for name in ("formula", "strata", "family", "cov_type", "version"):
+        own = {
+            str(each.settings.get(name, getattr(each, name, None))): c for c, each in saved.items()
+        }
+        if len(own) > 1:
+            examples = "; ".join(f"{city} has {value}" for value, city in list(own.items())[:2])
+            notes.append(f"The files differ in their {name}: {examples}.")
+    alike = {each.params.to_numpy().tobytes(): city for city, each in saved.items()}
+    if twins := [city for city in saved if city not in alike.values()]:
+        raise DataError(f"The result of {listing(twins)} is there twice, and would count twice.")
+    return notes
 
 
 def _require_one_measure(effects: Mapping[Any, Effect]) -> None:
@@ -273,10 +322,7 @@ def _require_alike(effects: Mapping[Any, Effect], aspect: str, words: str) -> No
 
 def shares_assumption(fits: Iterable[Fitted]) -> bool:
     """Return whether several cities were corrected under one assumed error."""
-    assumed = [
-        [each for each in fit.request.settings.corrections if not each.measured] for fit in fits
-    ]
-    assumed = list(filter(None, assumed))
+    assumed = [fit.assumption for fit in fits if fit.assumption]
     return any(own in assumed[:index] for index, own in enumerate(assumed))
 
 

@@ -69,6 +69,8 @@ class PooledResults(PooledCoefficients):
     _uncorrected: Callable[[], tuple[PooledResults, Departures]] | None = None
     _read_days: Callable[[Any], CityDays] | None = None  # which pool sets too
 
+    _files: tuple[list[str], dict[str, Any]] | None = None  # if it read them, and what it chose
+
     def __init__(
         self,
         cities: list[Any],
@@ -365,6 +367,9 @@ class PooledResults(PooledCoefficients):
         blocks.append(cities_text(self.cities(**asked), effect, "City"))
         return summary_text("Pooled effect", facts, blocks, self.notes)
 
+    def _usual_effects(self) -> list[Effect]:
+        return [self.effect(**usual_effect(self, None))]
+
     def __getstate__(self) -> dict[str, Any]:
         arguments = (
             self._words
@@ -402,3 +407,8 @@ def response_of(pooled: PooledResults, city: Any = None) -> Response:
 def usual_effect(pooled: PooledResults, per: float | None) -> dict[str, Any]:
     """Return the arguments for a summary's effect, which for a curve are its quartiles."""
     return pooled._response().usual_increment(per)._asdict() if pooled._stage else {"per": per}
+
+
+def files_of(pooled: PooledResults) -> tuple[list[str], dict[str, Any]] | None:
+    """Return the text of each city's file and the choice among its effects, if all were files."""
+    return pooled._files

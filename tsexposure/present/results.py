@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import json
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +15,12 @@ import pandas as pd
 from tsexposure.core.arrays import Array
 from tsexposure.core.solver import Fit
 from tsexposure.errors import check_number, plural
+from tsexposure.io.formats.source import PathLike
+from tsexposure.io.output import check_output, write_text
 from tsexposure.present.effects import critical_value, two_sided
+from tsexposure.present.storage import RESULT_FORMAT
 from tsexposure.present.summary import Summarised
+from tsexposure.version import __version__
 
 
 def positions(names: Sequence[str], block: Iterable[str]) -> list[int]:
@@ -60,6 +68,19 @@ def aliased_notes(
         others = "the strata or earlier terms" if absorbed else "earlier terms"
         notes.append(f"Left out {what}: collinear with {others} in the {row}s fitted.")
     return notes
+
+
+def _plain(value: Any) -> Any:
+    """Return what strict JSON can hold. A number that is not finite becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): _plain(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    return value if isinstance(value, int | None) else str(value)
 
 
 class Results(Summarised):
@@ -113,6 +134,35 @@ class Results(Summarised):
         return pd.DataFrame(
             dict(enumerate(self._limits(1 - check_number("alpha", alpha, above=0, below=1))))
         )
+
+    def _described(self) -> dict[str, Any]:
+        """Return its ``kind``, its ``settings`` and its ``effects``, for ``to_json``."""
+        raise NotImplementedError
+
+    def to_json(self, path: PathLike | None = None, *, name: str | None = None) -> str:
+        """Return the estimates, their covariance, the settings, the notes and the version as JSON,
+        and write it to any ``path``. It has no row of the data.
+
+        ``tx.read_result`` opens such a file, and ``tx.pool`` pools them. ``name`` is the city's.
+        """
+        content = self._described()
+        opening = {"format": RESULT_FORMAT, "tsexposure": __version__, "name": name}
+        content = (
+            opening
+            | content
+            | {
+                "effects": [asdict(each) | {"ratio": each.ratio} for each in content["effects"]],
+                "estimates": {"terms": self._names, "values": self._params},
+                "covariance": self._cov_matrix(),
+                "notes": self.notes,
+                "warnings": getattr(self, "warnings", []),
+            }
+        )
+        text = json.dumps(_plain(content), ensure_ascii=False, indent=1) + "\n"
+        if path is not None:
+            check_output(Path(path), [])
+            write_text(Path(path), text)
+        return text
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return one row a coefficient, on the scale of the linear predictor."""

@@ -13,6 +13,7 @@ from tsexposure.errors import DataError
 
 FORMAT = 1
 DAILY_FORMAT = 10  # of all that belongs to the daily model; series/storage.py describes it
+RESULT_FORMAT = 1  # of a result as JSON
 
 
 def check_format(state: dict[str, Any], newest: int = FORMAT) -> None:

@@ -17,6 +17,7 @@ from tsexposure.core.families import negative_binomial
 from tsexposure.core.threads import one_thread
 from tsexposure.errors import DataError, OptionError, TsExposureWarning
 from tsexposure.formula.table import DailyTable, require_frame
+from tsexposure.io.frames import as_pandas
 from tsexposure.parallel.workers import Workers
 from tsexposure.present.effects import Effect, critical_value
 from tsexposure.present.results import Results
@@ -45,6 +46,7 @@ from tsexposure.series.error.exposure_model import describe
 from tsexposure.series.estimation import Estimate
 from tsexposure.series.notes import extrapolation_warning
 from tsexposure.series.record import ByRow, Record, make_record, spikes_of
+from tsexposure.series.saved import described
 from tsexposure.series.setup.layout import OFFSET_COLUMN, with_offset
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.smooths import smooth_curve
@@ -462,6 +464,7 @@ class DailyCountResults(Results, Effects):
         a column's name, a Series indexed by date, or a dict of those by pollutant. Otherwise a day
         that the error does not know takes a column called ``sites``, or else the usual number.
         """
+        new, offset, sites = map(as_pandas, (new, offset, sites))
         model = self._specification
         has_sites = any(error.sites is not None for error in model._settings.corrections)
         if sites is not None and (new is None or not has_sites):
@@ -501,6 +504,9 @@ class DailyCountResults(Results, Effects):
         stacked = self._record.stacked
         rows = stacked.rows if stacked else len(self._specification._data)
         return summarise(self._record, rows, shape_tests(self), self.tidy(), per, full)
+
+    def _described(self) -> dict[str, Any]:
+        return described(self._with_spikes())
 
     def __getstate__(self) -> dict[str, Any]:
         record = replace(self._record, cov=self._cov_matrix())

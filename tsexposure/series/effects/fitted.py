@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ import numpy as np
 
 from tsexposure import choices
 from tsexposure.core.arrays import Array
-from tsexposure.errors import OptionError, check_choice, listing
+from tsexposure.errors import OptionError, as_list, check_choice, listing
 from tsexposure.series.correction.kinds import CALIBRATED, NONE
 from tsexposure.series.effects.freedom import Freedom, Recovered
 from tsexposure.series.effects.response import Change, Response, Spread
+from tsexposure.series.error.monitor import MonitorError
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.setup.strata import MONTH_WEEKDAY
 from tsexposure.series.terms.term import ExposureTerm, places
@@ -122,6 +124,18 @@ class Fitted:
         return self.correction == CALIBRATED
 
     @property
+    def assumption(self) -> list[dict[str, Any]]:
+        """The errors that were assumed and not measured, as plain values."""
+        return [error_facts(e) for e in self.request.settings.corrections if not e.measured]
+
+    @property
+    def network(self) -> str | None:
+        """A mark that is the same for all fits whose error the same held-out monitors measured."""
+        for error in self.request.settings.held_out:
+            return hashlib.sha256(error._monitors.sites.coordinates.tobytes()).hexdigest()[:16]
+        return None
+
+    @property
     def groups(self) -> list[Any]:
         return list(self.terms[0].groups) if self.terms[0].modifier else []
 
@@ -187,6 +201,17 @@ class Fitted:
         change = change or response.change(*response.usual_increment(1))
         contrast[places(self.terms)[term][group].ravel()] = change.per * response.contrast(change)
         return contrast
+
+
+def error_facts(error: MonitorError) -> dict[str, Any]:
+    """Return an error's arguments, less the sites' readings and their numbers on each day."""
+    facts = {name: own for name, own in vars(error).items() if name not in ("sites", "measured")}
+    predictors = as_list(error.predictors or [])
+    return facts | {
+        "scale": str(error.scale),
+        "predictors": predictors,
+        "measured": bool(error.measured),
+    }
 
 
 def _same(label: Any, group: Any) -> bool:
