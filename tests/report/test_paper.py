@@ -47,7 +47,7 @@ def percent(effect):
     )
 
 
-def test_it_leads_with_the_uncorrected_estimate_and_the_range_in_any_order(tmp_path):
+def test_it_leads_with_the_uncorrected_estimate_and_the_corrected_ones_in_any_order(tmp_path):
     plain, small, large = fits([0, 0.05, 0.2])
     text = words(tmp_path, [large, small], units="ug/m3")
     assert text == words(tmp_path, [plain, small, large], units="ug/m3")
@@ -56,15 +56,13 @@ def test_it_leads_with_the_uncorrected_estimate_and_the_range_in_any_order(tmp_p
         "Daily asthma in relation to pm10 Uncorrected, the change in asthma per 10 µg/m³ of pm10 "
         f"(lag 0) was {first.percent:.2f}% (95% CI"
     )
-    assert (
-        f"from 0.05 to 0.2, it was {low.percent:.2f}% to {high.percent:.2f}%, a relative risk of "
-        f"{low.ratio:.4f} to {high.ratio:.4f}."
-    ) in text
+    assert f"fraction of 0.05, it was {low.percent:.2f}% (95% CI" in text
+    assert f"fraction of 0.2, it was {high.percent:.2f}% (95% CI" in text
     methods = text.partition("Methods Daily")[2]
     assert "a natural spline of time with 4 degrees of freedom a year and temperature" in methods
     assert "assumed to be 5.0% or 20.0%" in methods
     assert "ns(" not in methods
-    assert re.findall(r"\((\d{4})\)\.", methods) == ["2000", "2004"]
+    assert re.findall(r"\((\d{4})\)\.", methods) == ["1999", "2000"]
 
 
 def test_a_unit_is_known_from_the_monitors_or_from_a_columns_name(tmp_path):
@@ -231,10 +229,7 @@ def test_the_checks_explain_a_gap_between_standard_errors_and_a_failed_correctio
     text = words(tmp_path, result)
     assert re.search("Look into it They differ widely. Much of the gap .* around 2003-08", text)
     assert "Look into it The correction may not hold. The answer depends on the scale" in text
-    assert (
-        "A warning for n, per 10 units of o3 (lag 0), error fraction 0.15"
-        in text.partition("Table")[0]
-    )
+    assert "has a warning. For error fraction 0.15" in text.partition("Table")[0]
     assert f"{percent(result.effect())}†" in text
 
 

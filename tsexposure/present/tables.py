@@ -3,6 +3,8 @@ already."""
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -11,13 +13,22 @@ import pandas as pd
 
 from tsexposure.present.effects import Effect
 
-_LATEX_LINE, _LATEX_CELL = 115, 32  # in characters of small type
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "†": r"\dag{}",
-    "µ": r"$\mu$", "μ": r"$\mu$", "³": r"$^3$", "²": r"$^2$",
+    "µ": r"$\mu$", "μ": r"$\mu$", "³": r"$^3$", "²": r"$^2$", "≥": r"$\geq$", "≤": r"$\leq$",
+    "×": r"$\times$", "±": r"$\pm$", "−": "$-$", "≈": r"$\approx$", "≠": r"$\neq$", "·": r"$\cdot$",
+    "°": r"$^\circ$", "⁻": "$^-$", "⁺": "$^+$", "→": r"$\to$", "…": r"\ldots{}",
     "[": "{[}", "*": "{*}",  # at the start of a row these would belong to the line break before it
 } | {character: "\\" + character for character in "&%$#_{}"}  # fmt: skip
+_LATEX_KNOWS = "ßæÆœŒøØłŁı–—‘’“”§¶¡¿£©"
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
+        "`'^~=u.\"rHvdc",
+        strict=True,
+    )
+)
 
 
 @dataclass(frozen=True)
@@ -53,27 +64,40 @@ def markdown_table(table: pd.DataFrame) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in escaped)
 
 
-def latex_columns(table: pd.DataFrame) -> str:
-    """Return the columns' layout. Columns of sentences wrap, and share what the others leave of the
-    line."""
-    cells = np.array([max(map(len, column)) for column in zip(*_cells(table), strict=True)])
-    wraps = cells > _LATEX_CELL
-    left = max(1 - np.sum(cells[~wraps] + 2) / _LATEX_LINE, 0.25)
-    shares = left * np.sqrt(cells) / max(np.sqrt(cells[wraps]).sum(), 1)
-    return "".join(
-        rf"p{{\dimexpr {share:.2f}\linewidth-2\tabcolsep}}" if wrap else "l"
-        for share, wrap in zip(shares, wraps, strict=True)
-    )
-
-
-def latex_table(table: pd.DataFrame, columns: str | None = None) -> str:
+def latex_table(table: pd.DataFrame) -> str:
     headings, *body = map(_latex_row, _cells(table))
-    opening = rf"\begin{{tabular}}{{{columns or 'l' * table.shape[1]}}}"
+    opening = rf"\begin{{tabular}}{{{'l' * table.shape[1]}}}"
     return "\n".join([opening, r"\hline", headings, r"\hline", *body, r"\hline", r"\end{tabular}"])
 
 
 def latex_text(text: str) -> str:
-    return " ".join(text.split()).translate(str.maketrans(_LATEX)).replace("--", "-{}-")
+    """Return LaTeX for a text, which pdflatex compiles whatever characters it has."""
+    words = unicodedata.normalize("NFC", " ".join(text.split()))
+    return "".join(_LATEX.get(each) or _latex_character(each) for each in words).replace(
+        "--", "-{}-"
+    )
+
+
+def _latex_character(character: str) -> str:
+    name, plain = unicodedata.name(character, ""), unicodedata.normalize("NFKD", character)
+    if not character.isprintable():
+        return ""
+    if character.isascii() or character in _LATEX_KNOWS:
+        return character
+    for kind in ("sub", "super"):
+        if unicodedata.decomposition(character).startswith(f"<{kind}>"):
+            return rf"\text{kind}script{{{latex_text(plain)}}}"
+    if len(plain) == 2 and plain[0].isascii() and plain[0].isalpha() and plain[1] in _ACCENTS:
+        letter = {"i": r"\i", "j": r"\j"}.get(plain[0], plain[0])
+        return character if ord(character) < 256 else rf"\{_ACCENTS[plain[1]]}{{{letter}}}"
+    if greek := re.fullmatch(
+        r"GREEK (?:SMALL LETTER (?!OMICRON|LAMDA)(\w+)|CAPITAL LETTER DELTA)", name
+    ):
+        return rf"$\{greek[1].lower() if greek[1] else 'Delta'}$"
+    if plain != character and plain.isascii():
+        return latex_text(plain)
+    # XeLaTeX and LuaLaTeX can print it, given a font. In pdflatex its code shows what is lacking.
+    return rf"\ifdefined\Umathcode {character}\else{{[U+{ord(character):04X}]}}\allowbreak\fi{{}}"
 
 
 def _latex_row(cells: Iterable[str]) -> str:

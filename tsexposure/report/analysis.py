@@ -17,11 +17,12 @@ from tsexposure.exposure.units import printed_units
 from tsexposure.pooling.cities import fit_cities
 from tsexposure.pooling.pool import SecondStage
 from tsexposure.pooling.runs import PooledRun, pool_runs
-from tsexposure.report.entries import Entry, alike, together
+from tsexposure.report.entries import Entry, Style, alike, together
 from tsexposure.report.fits import city_tables
+from tsexposure.report.labels import NONE, Labels
 from tsexposure.report.options import ABOUT_EFFECTS, ReportOptions
 from tsexposure.series.effects.account import Account
-from tsexposure.series.effects.rows import EffectRow, Increments, sensitivity_table
+from tsexposure.series.effects.rows import EffectRow, Increments, finest, sensitivity_table
 from tsexposure.series.runs import Run, require_sound, table_rows
 from tsexposure.series.setup.settings import Request
 from tsexposure.series.terms.term import Point
@@ -88,10 +89,14 @@ class Analysis:
     stage: SecondStage
     data: pd.DataFrame
     table: pd.DataFrame
-    units: dict[str, str]
+    style: Style
     notes: list[str]
     plan: Plan | None = None
     differences: Sequence[Entry] = ()
+
+    @property
+    def units(self) -> dict[str, str]:
+        return dict(self.style.units)
 
     @property
     def exposures(self) -> list[str]:
@@ -106,6 +111,26 @@ class Analysis:
         return len(self.account.cities) > 1
 
 
+def _style(
+    rows: Sequence[EffectRow],
+    units: dict[str, str],
+    data: pd.DataFrame,
+    modifier: str | None,
+    subgroup: str | None,
+    options: ReportOptions,
+) -> Style:
+    if not options.labels:
+        return Style(units, NONE, finest(rows))
+    groups = {modifier: {row.group for row in rows}, subgroup: {row.subgroup for row in rows}}
+    labels = Labels(
+        options.labels,
+        [*data.columns, *(row.exposure for row in rows)],
+        {name: own for name, own in groups.items() if name},
+        dict.fromkeys(row.outcome for row in rows),
+    )
+    return Style(units, labels, finest(rows))
+
+
 def of_fits(runs: Sequence[Run], by: str | None, options: ReportOptions) -> Analysis:
     """Return the analysis of one model's runs, which differ only in their error."""
     stage, increments = (
@@ -118,7 +143,8 @@ def of_fits(runs: Sequence[Run], by: str | None, options: ReportOptions) -> Anal
     data = pd.concat([t.assign(**{by: [c] * len(t)}) if by else t for c, t in tables.items()])
     data.attrs = {"units": runs[-1].example.model.data.attrs.get("units", {})}
     units = printed_units(data, runs[0].request.settings.names, options.units)
-    entries = together((Entry.of(row, units) for row in rows), "change")
+    style = _style(rows, units, data, runs[0].request.settings.modifier, None, options)
+    entries = together((Entry.of(row, style) for row in rows), "change")
     requests = {run.error: {city: fit.request for city, fit in run.fits.items()} for run in runs}
     of_pools = [
         ((run.error,), [note for pooled in run.pools for note in pooled.notes])
@@ -143,7 +169,7 @@ def of_fits(runs: Sequence[Run], by: str | None, options: ReportOptions) -> Anal
         stage=stage,
         data=data.reset_index(drop=True),
         table=sensitivity_table(rows, after=[*(["cities", "i2"] if by else []), "error"]),
-        units=units,
+        style=style,
         notes=[*named_notes(of_pools), *named_notes(own)],
     )
 
@@ -161,7 +187,8 @@ def of_comparison(comparison: Comparison, options: ReportOptions) -> Analysis:
     stage = plan.stage(data)
     increments = Increments(plan.per, plan.level)
     increments.fixed = {row.exposure: row.increment for row in rows}
-    entries = [Entry.of(row, units) for row in rows]
+    style = _style(rows, units, data, plan.model.modifier, plan.subgroup, options)
+    entries = [Entry.of(row, style) for row in rows]
     main = [entry for entry in entries if not (entry.row.lag_choice or entry.row.adjusted_for)]
     models, tables_of = [], cache(partial(subgroup_tables, comparison))
     for own in alike(main, "count", "exposure", "subgroup"):
@@ -178,7 +205,7 @@ def of_comparison(comparison: Comparison, options: ReportOptions) -> Analysis:
         models.append(MainModel(own, requests, tables, stage, increments, reference))
     # A test is marked by no warning of its first subgroup's, and lacks a result without them all.
     tests = [
-        Entry.of(replace(row, note="", nobs=int(test.pvalue >= 0)), units).having(**test._asdict())
+        Entry.of(replace(row, note="", nobs=int(test.pvalue >= 0)), style).having(**test._asdict())
         for row, test in differences
     ]
     cells = dict.fromkeys(plan.cell_of(row) for row in rows if row.fitted)
@@ -190,7 +217,7 @@ def of_comparison(comparison: Comparison, options: ReportOptions) -> Analysis:
         stage=stage,
         data=data,
         table=comparison.table,
-        units=units,
+        style=style,
         notes=comparison.notes,
         plan=plan,
         differences=tests,

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from tsexposure.areas.members import Sample
 from tsexposure.areas.results import AreaResults
 from tsexposure.areas.summary import AreaFit, effects_table
 from tsexposure.formula.design import split_formula
@@ -17,6 +19,8 @@ from tsexposure.present.tables import Table
 from tsexposure.report.document import Document, Picture
 from tsexposure.report.figures import bayes as bayes_plots
 from tsexposure.report.figures.areas import plot_areas, plot_map
+from tsexposure.report.labels import NONE, Labels
+from tsexposure.report.references import references
 from tsexposure.version import __version__
 
 _MAPS = {
@@ -25,7 +29,7 @@ _MAPS = {
 }
 
 
-def area_methods(result: AreaFit, effect: Effect) -> str:
+def area_methods(result: AreaFit, effect: Effect, labels: Labels) -> str:
     about = result.description
     counts, terms = split_formula(about.formula)
     strata = [f"strata of {about.strata}"] if about.strata else []
@@ -33,7 +37,7 @@ def area_methods(result: AreaFit, effect: Effect) -> str:
     adjusted = f"adjusted for {words}" if words else "without other terms"
     rows = "strata within areas" if about.stratified else "areas"
     sentences = [
-        f"Counts of {code_in_words(counts)} in {result.nobs:,} {rows} were related to "
+        f"Counts of {labels(code_in_words(counts))} in {result.nobs:,} {rows} were related to "
         f"{about.exposure}, {adjusted}."
     ]
     if any("fitted as censored" in note for note in result.notes):
@@ -44,15 +48,19 @@ def area_methods(result: AreaFit, effect: Effect) -> str:
             f"A person's risk had the {about.link} link, and an area's expected count was its "
             f"mean risk times {size}. The covariance was {about.covariance}."
         )
+        sentences += _source(result.model.exposure, about.link)
     else:
         family = "logistic" if about.link == "logit" else "Poisson"
+        source = " (Besag and others 1991)" * ("BYM2" in str(about.area_effects))
         sentences.append(
             f"The model was a Bayesian {family} regression ({about.title.lower()}); the areas' "
-            f"random effects were {about.area_effects}."
+            "random effects were "
+            f"{about.area_effects}{source}."
         )
         if about.surveyed_confounders:
             sentences.append(
-                f"It also adjusted for {about.surveyed_confounders}, known in some areas only."
+                f"It also adjusted for {about.surveyed_confounders}, known in some areas only "
+                "(Wang and others 2017)."
             )
         sentences.append(
             "Standardised coefficients had unit normal priors, and the effects' standard deviation "
@@ -65,6 +73,15 @@ def area_methods(result: AreaFit, effect: Effect) -> str:
     return " ".join(sentences)
 
 
+def _source(exposure: Any, link: str | None) -> list[str]:
+    """Return a sentence on whose method averages the risk within areas, if one does."""
+    if isinstance(exposure, str):
+        return []
+    source = "Salway and Wakefield 2005a" if link == "logit" else "Wakefield and Shaddick 2006"
+    source = "Salway and Wakefield 2005b" if isinstance(exposure, Sample) else source
+    return [f"That mean allowed for the exposure's variation within areas ({source})."]
+
+
 def area_document(
     fits: Sequence[Any],
     effects: Sequence[Effect],
@@ -72,6 +89,7 @@ def area_document(
     shapes: Any = None,
     doubts: Sequence[str] = (),
     extra_tables: Sequence[Table] = (),
+    labels: Any = None,
 ) -> Document:
     last, effect = fits[-1], effects[-1]
     tables = {f"{effect.measure} {effect.increment}": effects_table(fits, effects)}
@@ -111,8 +129,12 @@ def area_document(
             Picture("map", caption, partial(plot_map, last, shapes, column=column), (6.5, 5))
             for column, caption in _MAPS.items()
         ]
+    counts, terms = split_formula(last.description.formula)
+    columns = [effect.exposure, *re.findall(r"[^\W\d]\w*(?![\w(])", terms)]
+    named = Labels(labels, columns, outcomes=[code_in_words(counts)]) if labels else NONE
+    methods = area_methods(last, effect, named)
     return Document(
-        title=f"{code_in_words(split_formula(last.description.formula)[0])} and {effect.exposure}",
+        title=f"{named(code_in_words(counts))} and {named(effect.exposure)}",
         lead=[f"{effect}.", *last.warnings, *doubts],
         sections={
             "Estimates": [
@@ -122,5 +144,7 @@ def area_document(
             "Figures": [*pictures],
         },
         notes=list(dict.fromkeys([*notes, *(note for each in fits for note in each.notes)])),
-        methods=area_methods(last, effect),
-    )
+        methods=methods,
+        references=references(methods),
+        labels=named,
+    ).finished()

@@ -10,12 +10,13 @@ from tsexposure.formula.words import in_a_sentence
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.document import Document, Part
 from tsexposure.report.options import ReportOptions
+from tsexposure.report.references import references
 from tsexposure.report.sections import details, estimates, on_request
 from tsexposure.report.sections.attributable import attributable_parts
 from tsexposure.report.sections.checks import checks
 from tsexposure.report.sections.first_table import description
-from tsexposure.report.sections.lead import lead
-from tsexposure.report.sections.methods import methods_text, references
+from tsexposure.report.sections.lead import cautions, lead
+from tsexposure.report.sections.methods import methods_text
 from tsexposure.report.sections.network import network_parts
 from tsexposure.report.sections.smooths import smooth_parts
 from tsexposure.series.summary import how_often
@@ -40,16 +41,19 @@ def daily_document(analysis: Analysis, options: ReportOptions, notes: Iterable[s
         if options.bias:
             sentence, sections["Bias analysis"] = on_request.bias_parts(analysis, options.bias)
             paragraphs += sentence
-        sections["Checks"] = checks(analysis)
-    methods, outcomes = methods_text(analysis, options), in_a_sentence(analysis.outcomes)
+        sections["Checks"], failed = checks(analysis)
+    methods, labels = methods_text(analysis, options), analysis.style.labels
+    outcomes, exposures = ([*map(labels, each)] for each in (analysis.outcomes, exposures))
     often = how_often(analysis.account.period)
     warned = [entry.row.note for entry in analysis.entries]
+    told = warnings_first(told, warned)
     return Document(
-        title=f"{often} {outcomes} in relation to {in_a_sentence(exposures)}",
-        lead=paragraphs,
+        title=f"{often} {in_a_sentence(outcomes)} in relation to {in_a_sentence(exposures)}",
+        lead=[*paragraphs, *cautions(analysis, told, failed)],
         sections={heading: parts for heading, parts in sections.items() if parts},
-        notes=warnings_first(told, warned),
+        notes=told,
         methods=methods,
         references=references(methods),
         units=analysis.units,
-    )
+        labels=labels,
+    ).finished()

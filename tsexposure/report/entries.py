@@ -4,20 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from tsexposure.present.effects import Effect
 from tsexposure.present.tables import Table, joined, percent_text, ratios_text, span
-from tsexposure.series.effects.rows import EffectRow, finest
+from tsexposure.report.labels import Labels
+from tsexposure.series.effects.rows import EffectRow
 from tsexposure.series.error.labels import UNCORRECTED
 
 Item = TypeVar("Item")
 NUMBERS = ["error_fraction", "beta", "se", "per", "ratio", "lower", "upper", "nobs"]
 WARNED, FAILED = "†", "no fit"
 _LIMITS = ("ratio", "lower", "upper")
+
+
+class Style(NamedTuple):
+    """How one report prints its estimates. All have the decimal places that ``like`` needs."""
+
+    units: Mapping[str, str]
+    labels: Labels
+    like: Effect
 
 
 @dataclass(frozen=True)
@@ -29,15 +38,24 @@ class Entry:
     outcome: str  # with any subgroup
     increment: str  # in the pollutant's unit
     values: Mapping[str, Any]
+    style: Style
 
     @classmethod
-    def of(cls, row: EffectRow, units: Mapping[str, str]) -> Entry:
-        outcome = row.outcome if row.subgroup == "" else f"{row.outcome} ({row.subgroup})"
-        increment = increment_words(row.effect, units.get(row.exposure))
-        change = f"{increment} ({joined(row.effect.lags, row.effect.group)})"
+    def of(cls, row: EffectRow, style: Style) -> Entry:
+        labels, effect = style.labels, row.effect
+        outcome = labels(row.outcome) + f" ({labels(row.subgroup)})" * (row.subgroup != "")
+        increment = increment_words(effect, style.units.get(row.exposure))
+        increment = labels.within(increment, certain=True)
+        change = f"{increment} ({joined(effect.lags, labels.within(effect.group))})"
         words = {"outcome": outcome, "increment": increment, "change": change}
         fraction = row.error_fraction if row.count else row.model_fraction  # as its table has it
-        return cls(row, outcome, increment, row.columns | words | {"error_fraction": fraction})
+        values = row.columns | words | {"error_fraction": fraction}
+        return cls(row, outcome, increment, values, style)
+
+    def text(self, key: str) -> str:
+        """Return one of its values, as the report calls it."""
+        named = key in ("count", "exposure", "subgroup", "group", "adjusted_for")
+        return self.style.labels(self.values[key]) if named else str(self.values[key])
 
     @property
     def change(self) -> str:
@@ -82,8 +100,8 @@ def together(entries: Iterable[Entry], *names: str) -> list[Entry]:
     return [entry for own in alike(entries, *names) for entry in own]
 
 
-def finest_of(entries: Iterable[Entry]) -> Effect:
-    return finest(entry.row for entry in entries)
+def finest_of(entries: Sequence[Entry]) -> Effect:
+    return entries[0].style.like
 
 
 def interval_words(entries: Sequence[Entry]) -> str:
@@ -107,7 +125,7 @@ def marked(text: Text, entry: Entry, like: Effect) -> str:
 def footnote(entries: Sequence[Entry]) -> str:
     parts = []
     if any(entry.row.fitted and entry.row.note for entry in entries):
-        parts.append(f"{WARNED} This fit has a warning, which is among the notes.")
+        parts.append(f"{WARNED} This fit has a warning, which the opening or the notes give.")
     if not all(entry.row.fitted for entry in entries):
         parts.append(f'Where there is "{FAILED}", the notes give the reason.')
     return " ".join(parts)
@@ -138,7 +156,7 @@ def by_error(
     like, headings, lines = finest_of(entries), error_headings(entries), []
     for own in alike(entries, *keys):
         cells = {entry.row.error: marked(text, entry, like) for entry in own}
-        names = [str(own[0].values[key]) for key in keys]
+        names = [own[0].text(key) for key in keys]
         lines.append([*names, *(cells.get(label, FAILED) for label in headings)])
     shown = pd.DataFrame(lines, columns=[*keys.values(), *headings.values()])
     tidy = numbers_of(entries, [*keys, "error", *numbers])

@@ -30,6 +30,7 @@ class ReportOptions:
     trend: Sequence[float] = ()
     attributable: Point | Mapping[str, Point] | None = None
     bias_analysis: bool | Mapping[str, float] = False
+    labels: Mapping[Any, str] | None = None
 
     @property
     def bias(self) -> BiasAnalysis | None:

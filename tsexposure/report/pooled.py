@@ -16,9 +16,11 @@ from tsexposure.present.effects import effect_columns
 from tsexposure.present.tables import Table, intervals_text, joined, ratio_columns
 from tsexposure.report.document import Document, Part
 from tsexposure.report.entries import increment_words
+from tsexposure.report.labels import NONE, Labels
 from tsexposure.report.options import ReportOptions
+from tsexposure.report.references import references
 from tsexposure.report.sections.cities import city_parts, heterogeneity_parts
-from tsexposure.report.sections.methods import pooling_sentences, references
+from tsexposure.report.sections.methods import pooling_sentences
 from tsexposure.version import __version__
 
 _OPTIONS = ("per", "level", "at", "reference", "units")
@@ -26,7 +28,7 @@ _OPTIONS = ("per", "level", "at", "reference", "units")
 
 def _asked(pooled: PooledCoefficients, options: ReportOptions) -> list[dict[str, Any]]:
     """Return the arguments of each effect: the one that was asked for, or each coefficient's."""
-    if unused := [name for name in options.given() if name not in _OPTIONS]:
+    if unused := [name for name in options.given() if name not in (*_OPTIONS, "labels")]:
         raise OptionError(f"These effects are pooled already, so they take no {listing(unused)}.")
     given = {name: getattr(options, name) for name in _OPTIONS[:-1]}
     if options.at is not None or options.reference is not None:
@@ -97,4 +99,5 @@ def pooled_document(
         methods=" ".join(methods),
         references=references(" ".join(methods)),
         units=units,
-    )
+        labels=Labels(options.labels, [*names, *pooled.moderators]) if options.labels else NONE,
+    ).finished()

@@ -14,11 +14,12 @@ from tsexposure.comparison.results import Comparison
 from tsexposure.errors import OptionError, as_list, listing
 from tsexposure.exposure.units import UnitsArgument
 from tsexposure.io.formats.source import PathLike
+from tsexposure.io.frames import as_pandas
 from tsexposure.io.output import check_new_folder, check_output, write_new_folder, write_text
 from tsexposure.pooling.cities import CityResults
 from tsexposure.pooling.coefficients import PooledCoefficients
 from tsexposure.report.analysis import Analysis, of_comparison, of_fits
-from tsexposure.report.areas import area_document, area_methods
+from tsexposure.report.areas import area_document
 from tsexposure.report.daily import daily_document
 from tsexposure.report.document import Document
 from tsexposure.report.fits import as_run, ordered_runs
@@ -49,6 +50,7 @@ def write_report(
     attributable: Point | Mapping[str, Point] | None = None,
     bias_analysis: bool | Mapping[str, float] = False,
     shapes: Any = None,
+    labels: Mapping[Any, str] | None = None,
 ) -> None:
     """Write one self-contained HTML page, with the estimates, checks, notes, methods and figures.
 
@@ -81,6 +83,8 @@ def write_report(
         Whether to add one for each main slope; or its ``attenuation`` and ``spread``, as a dict.
     shapes
         For area fits, a file of shapes or a GeoDataFrame, on which their risks are mapped.
+    labels
+        What to call columns and groups, as in ``{"resp": "respiratory admissions", "F": "women"}``.
 
     Examples
     --------
@@ -91,10 +95,11 @@ def write_report(
     >>> fits = [model.with_error(fraction).fit() for fraction in (0, 0.1, 0.2)]
     >>> tx.report.write_report(f"{tempfile.mkdtemp()}/report.html", fits, units="ug/m3")
     """
+    moderators, within = map(as_pandas, (moderators, within))
     check_output(Path(path), [])
     options = ReportOptions(
         per, level, pooling, moderators, within, at, reference, units, tuple(as_list(trend)),
-        attributable, bias_analysis,
+        attributable, bias_analysis, labels,
     )  # fmt: skip
     if (areas := _area_fits(fits)) is not None:
         document = _area_document(areas, options, notes, shapes)
@@ -113,10 +118,11 @@ def write_folder(folder: PathLike, fits: Any, *, notes: Iterable[str] = (), **op
     Parameters
     ----------
     folder
-        It gets ``report.html`` and ``methods.txt``; each table as CSV and LaTeX in ``tables``; each
-        figure as PDF and PNG in ``figures``; and ``analysis.py``, which repeats the analysis from
-        ``data.csv``, a copy of the columns that the models read. Sites that measured an error
-        are in ``sites1.csv`` and so on. Nothing is overwritten.
+        It gets ``report.html`` and ``methods.txt``; the tables and the methods as ``report.docx``;
+        each table as CSV and LaTeX in ``tables``; each figure as PDF and PNG in ``figures``; and
+        ``analysis.py``, which repeats the analysis from ``data.csv``, a copy of the columns that
+        the models read. Sites that measured an error are in ``sites1.csv`` and so on. Nothing is
+        overwritten.
     fits, notes, options
         As in ``write_report``.
 
@@ -157,29 +163,35 @@ def estimates_table(fits: Any, **options: Any) -> pd.DataFrame:
 
 
 def methods_paragraph(
-    result: Any, *, per: float | str | None = None, level: float = 0.95, units: UnitsArgument = None
+    result: Any,
+    *,
+    per: float | str | None = None,
+    level: float = 0.95,
+    units: UnitsArgument = None,
+    labels: Mapping[Any, str] | None = None,
 ) -> str:
     """Return the methods of one fit, or of a comparison, in words for a paper.
 
     It cites by author and year. A report, and its folder's ``methods.txt``, list those references.
     """
     if isinstance(result, AreaFit):
-        return area_methods(result, result.effect(1 if per is None else per, level=level))
-    options = ReportOptions(per, level, units=units)
+        return _area_document([result], ReportOptions(per, level, labels=labels), [], None).methods
+    options = ReportOptions(per, level, units=units, labels=labels)
     if isinstance(result, PooledCoefficients):
         return pooled_document(result, options, []).methods
     if isinstance(result, Comparison):
-        analysis = of_comparison(result, ReportOptions(units=units))
+        analysis = of_comparison(result, ReportOptions(units=units, labels=labels))
     elif isinstance(result, DailyCountResults | CityResults):
         analysis = of_fits([as_run(result)], getattr(result, "by", None), options)
     else:
         raise OptionError(f"methods_paragraph takes one fit; found {type(result).__name__}.")
-    return methods_text(analysis, options).replace("\n\n", " ")
+    return analysis.style.labels.within(methods_text(analysis, options)).replace("\n\n", " ")
 
 
 def _options(given: dict[str, Any]) -> ReportOptions:
     if unknown := [name for name in given if name not in vars(ReportOptions())]:
         raise OptionError(f"A report has no option {listing(unknown)}; see help(write_report).")
+    given = {name: as_pandas(value) for name, value in given.items()}
     given["trend"] = tuple(as_list(given.get("trend", ())))
     return ReportOptions(**given)
 
@@ -216,4 +228,4 @@ def _area_document(
     effects = [each.effect(per, level=options.level) for each in fits]
     if len({(each.measure, each.increment) for each in effects}) > 1:
         raise OptionError("A report's fits must share their exposure, increment and link.")
-    return area_document(fits, effects, notes, shapes)
+    return area_document(fits, effects, notes, shapes, labels=options.labels)

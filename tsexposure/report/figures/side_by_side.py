@@ -12,7 +12,7 @@ from tsexposure.comparison.results import Comparison, contents
 from tsexposure.errors import OptionError, check_choice
 from tsexposure.exposure.units import UnitsArgument, printed_units
 from tsexposure.present.tables import joined
-from tsexposure.report.entries import Entry, alike, error_headings, grouped, interval_words
+from tsexposure.report.entries import Entry, Style, alike, error_headings, grouped, interval_words
 from tsexposure.report.figures.style import (
     COLOURS,
     GREY,
@@ -23,6 +23,8 @@ from tsexposure.report.figures.style import (
     short,
     wrapped,
 )
+from tsexposure.report.labels import NONE
+from tsexposure.series.effects.rows import finest
 from tsexposure.series.error.labels import UNCORRECTED
 
 Placing = Callable[[Entry], tuple[str, str]]  # the heading of an entry's block, and its own line
@@ -105,5 +107,7 @@ def plot_comparison(
         adjusted = row.adjusted_for and f"with {row.adjusted_for}"
         return entry.increment, joined(adjusted, row.subgroup, row.effect.group, row.effect.lags)
 
-    entries = [Entry.of(row, known) for row in rows if row.count == count]
+    entries = [
+        Entry.of(row, Style(known, NONE, finest(rows))) for row in rows if row.count == count
+    ]
     return draw_estimates(entries, placing, str(count), ax=ax)

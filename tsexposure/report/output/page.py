@@ -11,8 +11,10 @@ import jinja2
 
 from tsexposure.present.tables import Table
 from tsexposure.report.document import Document, Picture, image
+from tsexposure.report.output.widths import extents
 from tsexposure.version import __version__
 
+_PRINTED_LINE = 100  # in the widths of digits
 _PACKAGES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "matplotlib")
 
 
@@ -26,6 +28,7 @@ def page(document: Document, images: Iterable[bytes] | None = None) -> str:
         undefined=jinja2.StrictUndefined,
     )
     environment.tests["table"] = lambda part: isinstance(part, Table)
+    environment.tests["crowded"] = lambda table: extents(table.shown)[0].sum() > _PRINTED_LINE
     versions = {"tsexposure": __version__, "Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _PACKAGES}
     return environment.get_template("report.html").render(

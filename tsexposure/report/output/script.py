@@ -25,7 +25,7 @@ from tsexposure.io.cells.dates import day_numbers, day_values
 from tsexposure.io.output import csv_text, inert
 from tsexposure.pooling.cities import fit_many
 from tsexposure.pooling.coefficients import PooledCoefficients
-from tsexposure.pooling.results import PooledResults
+from tsexposure.pooling.results import PooledResults, files_of
 from tsexposure.pooling.supplied import as_table
 from tsexposure.report.analysis import Analysis
 from tsexposure.report.options import ABOUT_EFFECTS, ReportOptions
@@ -96,7 +96,8 @@ def script_and_data(analysis: Analysis, options: ReportOptions) -> dict[str, str
 
 def pooled_script(pooled: PooledCoefficients, options: ReportOptions) -> dict[str, str]:
     """Return the same for coefficients that were fitted elsewhere."""
-    if isinstance(pooled, PooledResults):
+    saved = files_of(pooled) if isinstance(pooled, PooledResults) else None
+    if isinstance(pooled, PooledResults) and not saved:
         raise OptionError(
             "A folder has the data and a script that repeats the fits. So give it what fit_many "
             "returns, with pooling=, moderators= and within=."
@@ -105,6 +106,15 @@ def pooled_script(pooled: PooledCoefficients, options: ReportOptions) -> dict[st
     text, reading = _table("data", table, "")
     arguments = {name: _Code(f"data[{own!r}]") for name, own in columns.items()}
     call = _call("tx.pool_coefficients", [], arguments | {"method": pooled.method})
+    files = {"data.csv": text}
+    if saved:
+        files |= {f"cities/{number}.json": each for number, each in enumerate(saved[0], 1)}
+        paths = (
+            "{c: Path(__file__).parent / f'cities/{n}.json' for n, c in enumerate(data.index, 1)}"
+        )
+        own = {name: each for name, each in arguments.items() if name in ("moderators", "within")}
+        chosen = {name: each for name, each in saved[1].items() if each is not None}
+        call = _call("tx.pool", [paths], own | chosen | {"method": pooled.method})
     estimates = _call("tx.report.estimates_table", ["results"], options.given(*ABOUT_EFFECTS))
     script = _SCRIPT.format(
         version=__version__,
@@ -113,7 +123,7 @@ def pooled_script(pooled: PooledCoefficients, options: ReportOptions) -> dict[st
         fitting=f"results = {call}\ntable = {estimates}",
         written=", ".join(["results", *(f"{n}={code(v)}" for n, v in options.given().items())]),
     )
-    return {"data.csv": text, "analysis.py": script}
+    return files | {"analysis.py": script}
 
 
 def _held_out(error: HeldOutError, number: int, files: dict[str, str]) -> str:

@@ -34,12 +34,13 @@ _STACKED_KINDS: dict[Any, str] = {"model": "Quasi-Poisson", None: "Clustered"}  
 _MOST_NAMED = 6
 
 
-def checks(analysis: Analysis) -> list[Part]:
-    """Return the checks of each main model's first effect, under the smallest error. Cities are
-    many, so with them each outcome is checked on its first pollutant alone."""
+def checks(analysis: Analysis) -> tuple[list[Part], list[str]]:
+    """Return the checks of each main model's first effect, under the smallest error, and the
+    names of those that failed. Cities are many, so with them each outcome is checked on its first
+    pollutant alone."""
     fitted = [entry for model in analysis.models for entry in model.entries if entry.row.fitted]
     if not fitted:
-        return []
+        return [], []
     error, by, plan = next(iter(error_headings(fitted))), analysis.stage.by, analysis.plan
     models = [model for model in analysis.models if error in model.errors]
     leading = [own[0] for own in grouped(models, lambda model: model.entries[0].outcome)]
@@ -48,7 +49,7 @@ def checks(analysis: Analysis) -> list[Part]:
     intervals, pools = [], []
     for model in models:
         entry = _checked(model, error)
-        whose = f"{entry.outcome} on {entry.row.exposure}" if len(models) > 1 else ""
+        whose = f"{entry.outcome} on {entry.text('exposure')}" if len(models) > 1 else ""
         effects, own = _check(model, entry, whose, found)
         intervals.append((entry, effects))
         pools += [(entry, own)] * analysis.pooled
@@ -61,13 +62,18 @@ def checks(analysis: Analysis) -> list[Part]:
     if plan:
         error = f"{plan.lag_labels()[0]}, {error}"
         if len(models) == 1:
-            error = f"{entry.outcome} on {entry.row.exposure}, {error}"
+            error = f"{entry.outcome} on {entry.text('exposure')}, {error}"
+    failed = []
+    for check, by_fit in found.items():
+        if count := sum(not each.passed for each in by_fit.values()):
+            name = check[0].lower() + check[1:].partition(", ")[0]
+            failed.append(name + f", in {count:,} of {len(by_fit):,} fits" * (len(by_fit) > 1))
     return [
         _verdict_table(found, error),
         _interval_table(intervals, error, analysis.account),
         *([_heterogeneity_table(pools, error, analysis.account)] if pools else []),
         *pictures,
-    ]
+    ], failed
 
 
 def _usual(negative_binomial: bool) -> str:
@@ -208,7 +214,7 @@ def _interval_table(
     intervals: Sequence[tuple[Entry, dict[str, Effect]]], error: str, account: Account
 ) -> Table:
     kinds, period = _headings(account), account.period
-    like = max((own["model"] for _, own in intervals), key=lambda effect: effect.decimals)
+    like = intervals[0][0].style.like
     lines, numbers = [], []
     for entry, own in intervals:
         line = {"Outcome": entry.outcome, "Change in exposure": entry.change}

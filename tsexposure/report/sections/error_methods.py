@@ -70,7 +70,7 @@ def error_paragraph(requests: Sequence[Request], account: Account) -> list[str]:
     if not all(calibrated):
         sentences.append(
             "The standard errors include Liang and Liu's term for having estimated the readings' "
-            "model."
+            "model, as Sheppard and Damian give it."
         )
     if account.over_sites:
         sentences.append(

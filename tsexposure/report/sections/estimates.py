@@ -41,7 +41,7 @@ def estimates_picture(
 
 
 def _of_one_model(analysis: Analysis) -> list[Part]:
-    entries, outcome = analysis.entries, analysis.outcomes[0]
+    entries, outcome = analysis.entries, analysis.entries[0].outcome
     like, interval = printed.finest_of(entries), interval_words(entries)
     headings, several = printed.error_headings(entries), len(alike(entries, "change")) > 1
     lines = [
@@ -72,7 +72,7 @@ def _of_one_model(analysis: Analysis) -> list[Part]:
     )
 
     def placing(entry: Entry) -> tuple[str, str]:
-        lags, group = entry.row.effect.lags, entry.row.effect.group
+        lags, group = entry.row.effect.lags, entry.style.labels.within(entry.row.effect.group)
         return (joined(entry.increment, lags), group) if group else (entry.increment, lags)
 
     if len(entries) == 1:
@@ -102,14 +102,17 @@ def _numbers(plan: Plan) -> list[str]:
 def _placing(last: Callable[[Entry], str]) -> Placing:
     return lambda each: (
         each.increment,
-        joined(each.row.subgroup, each.row.effect.group, last(each)),
+        joined(each.text("subgroup"), each.style.labels.within(each.row.effect.group), last(each)),
     )
 
 
 def _by_lag(analysis: Analysis, plan: Plan) -> list[Part]:
     parts: list[Part] = []
     for own in alike((each for each in analysis.entries if not each.row.adjusted_for), "count"):
-        outcome, pooled = own[0].row.outcome, "pooled " if analysis.pooled else ""
+        outcome, pooled = (
+            analysis.style.labels(own[0].row.outcome),
+            "pooled " if analysis.pooled else "",
+        )
         caption = (
             f"The {pooled}percent change in {outcome} ({interval_words(own)}), with one pollutant "
             "in each model."
@@ -138,10 +141,10 @@ def _adjusted(entries: Sequence[Entry], plan: Plan) -> list[Part]:
     """Return each outcome's table, which has every lag, and its figure, which has the first."""
     parts: list[Part] = []
     keys = _keys(plan) | {"adjusted_for": "Adjusted for"}
-    placing = _placing(lambda each: f"adjusted for {each.values['adjusted_for']}")
+    placing = _placing(lambda each: f"adjusted for {each.text('adjusted_for')}")
     for own in alike(entries, "count"):
         own = [each.having(adjusted_for=each.row.adjusted_for or "nothing") for each in own]
-        own, outcome = together(own, *_keys(plan)), own[0].row.outcome
+        own, outcome = together(own, *_keys(plan)), own[0].style.labels(own[0].row.outcome)
         caption = (
             f"The percent change in {outcome} ({interval_words(own)}) for each pollutant alone, "
             "and adjusted for each other. The two are corrected together."

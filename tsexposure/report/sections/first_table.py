@@ -69,7 +69,7 @@ def description(analysis: Analysis) -> list[Part]:
     values = f"{how_often(period).lower()} values"
     whose = f"The {values} of {len(cities)} cities together" if len(cities) > 1 else f"The {values}"
     shown = pd.DataFrame(map(_line, numbers.to_numpy()), columns=[f"{period.title()}s", *_HEADINGS])
-    shown.insert(0, "Variable", [_with_unit(n, analysis.units.get(n)) for n in numbers.index])
+    shown.insert(0, "Variable", [_with_unit(name, analysis) for name in numbers.index])
     caption = f"{whose}, from {' to '.join(ends)}. Pollutants are as read, without correction."
     if any(own[name].index.has_duplicates for own, _ in by_city for name in levels):
         caption += f" Where the groups of {subgroup} have readings of their own, all of them count."
@@ -105,7 +105,7 @@ def _of_all_rows(analysis: Analysis) -> Table:
     values = values[values[counts].notna().any(axis=1)]  # the others serve only the lags
     numbers = summarise(values, 0)[STATISTICS].rename(columns={"days": "rows"})
     shown = pd.DataFrame(map(_line, numbers.to_numpy()), columns=["Rows", *_HEADINGS])
-    shown.insert(0, "Variable", [_with_unit(n, analysis.units.get(n)) for n in numbers.index])
+    shown.insert(0, "Variable", [_with_unit(name, analysis) for name in numbers.index])
     caption = "The values in all the rows that have a count. Pollutants are as read."
     return Table("descriptive", caption, shown, numbers.reset_index())
 
@@ -135,7 +135,8 @@ def _columns(
     return columns, pd.concat(each[levels] - each[levels].mean() for each in series)
 
 
-def _with_unit(name: str, unit: str | None) -> str:
+def _with_unit(name: str, analysis: Analysis) -> str:
+    unit, name = analysis.units.get(name), analysis.style.labels.within(name, certain=True)
     return f"{name} ({unit})" if unit and not name.endswith((")", "]")) else name
 
 

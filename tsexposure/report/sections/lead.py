@@ -1,4 +1,4 @@
-"""What a report opens with: each uncorrected estimate, and the range of the corrected ones."""
+"""What a report opens with: each uncorrected estimate, the corrected ones, and any doubts."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tsexposure.errors import listing
+from tsexposure.comparison.notes import is_among
+from tsexposure.errors import listing, plural
 from tsexposure.formula.words import in_a_sentence
 from tsexposure.present.effects import Effect
 from tsexposure.present.tables import Table, percent_text, ratios_text, span
@@ -32,7 +33,7 @@ def lead(analysis: Analysis) -> tuple[list[str], list[Part]]:
     paragraphs = [_in_words(own, pooled) for own in effects]
     tables: list[Part] = []
     if len(effects) > _MOST_SENTENCES:
-        paragraphs, tables = [_about_table(entries, pooled)], [_table(effects)]
+        paragraphs, tables = [paragraphs[0], _about_table(entries, pooled)], [_table(effects)]
     if (plan := analysis.plan) and len(plan.lags) > 1:
         opening = (
             f"The main results are at the first of the lags asked for ({plan.lag_labels()[0]})."
@@ -42,14 +43,27 @@ def lead(analysis: Analysis) -> tuple[list[str], list[Part]]:
         paragraphs[-1] += f" {STAND_FOR}"
     if any(not np.isnan(entry.fraction) for entry in _split(entries)[1]):
         paragraphs[-1] = " ".join([paragraphs[-1], _FRACTION, *_whose_fractions(analysis, entries)])
-    if warned := [entry for entry in entries if entry.row.fitted and entry.row.note]:
-        last = warned[-1]
-        which = f"{last.outcome}, {last.change}, {last.row.error}"
-        opening = (
-            f"Of these fits, {len(warned)} have a warning. For" if warned[1:] else "A warning for"
-        )
-        paragraphs.append(f"{opening} {which}: {last.row.note}")
     return [*_missing_cities(entries), *paragraphs], tables
+
+
+def cautions(analysis: Analysis, notes: Sequence[str], failed: Sequence[str]) -> list[str]:
+    """Return what the opening says of the main fits' warnings, and of the checks that
+    ``failed``."""
+    rows = [entry.row for model in analysis.models for entry in model.entries if entry.row.fitted]
+    warned, paragraphs = [row.note for row in rows if row.note], []
+    if warned:
+        own = [note for note in notes if is_among(note, " ".join(dict.fromkeys(warned)))] or warned[
+            -1:
+        ]
+        which = f"Of these fits, {len(warned)} have" if warned[1:] else "One of these fits has"
+        more = f" The notes have {len(own) - 1:,} more." * (len(own) > 1)
+        paragraphs.append(f"{which if rows[1:] else 'This fit has'} a warning. {own[0]}{more}")
+    if failed:
+        paragraphs.append(
+            f"{plural(len(failed), 'check')} failed: {'; '.join(failed)}. The section on checks "
+            "says what to do."
+        )
+    return paragraphs
 
 
 def _whose_fractions(analysis: Analysis, entries: Sequence[Entry]) -> list[str]:
@@ -124,7 +138,7 @@ def _ratio(like: Effect, ratio: float) -> str:
 def _in_words(entries: Sequence[Entry], pooled: str) -> str:
     (plain, corrected), like = _split(entries), printed.finest_of(entries)
     subject = f"the {pooled}change in {entries[0].outcome} {entries[0].change}"
-    percent, ratio = partial(_percent, like), partial(_ratio, like)
+    percent = partial(_percent, like)
 
     def one(entry: Entry) -> str:
         effect = entry.row.effect
@@ -137,29 +151,31 @@ def _in_words(entries: Sequence[Entry], pooled: str) -> str:
     if not corrected:
         if not plain:
             return f"No fit gave {subject}."
-        name = plain[0].row.exposure
+        name = plain[0].text("exposure")
         return f"{sentences[0]} No estimate was corrected for monitor error in {name}."
-    opening = (
-        f"Corrected for monitor error, {_fractions(corrected)}, {'it' if plain else subject} was"
-    )
-    if len(corrected) == 1:
-        return " ".join([*sentences, opening, one(corrected[0])])
-    ratios = [entry.row.effect.ratio for entry in corrected]
-    limits = [getattr(entry.row.effect, end) for entry in corrected for end in ("lower", "upper")]
-    return " ".join(
-        [
-            *sentences,
-            f"{opening} {span(ratios, percent)}, a relative risk of {span(ratios, ratio)}.",
-            f"Those fits' intervals together run from {span(limits, percent)}.",
-        ]
-    )
+    for entry in _ends(corrected):
+        opening = "Corrected for monitor error," if entry is _ends(corrected)[0] else "Corrected"
+        how = _fractions([entry])
+        if len({_fractions([each]) for each in _ends(corrected)}) < len(_ends(corrected)):
+            how = f"under {entry.row.error}"
+        sentences.append(f"{opening} {how}, {'it' if sentences else subject} was {one(entry)}")
+    if len(corrected) > 2:
+        sentences.append(f"Those are the lowest and highest of {len(corrected)} corrections.")
+    return " ".join(sentences)
+
+
+def _ends(corrected: Sequence[Entry]) -> list[Entry]:
+    """Return the lowest and the highest estimate. Each is given with its own interval, as two
+    numbers alone would read as one."""
+    ordered = sorted(corrected, key=lambda entry: entry.row.effect.ratio)
+    return [*ordered[:1], *ordered[1:][-1:]]
 
 
 def _about_table(entries: Sequence[Entry], pooled: str) -> str:
     plain, corrected = _split(entries)
     parts = [f"each {pooled}effect without correction"] if plain else []
     if corrected:
-        which = "the range of the estimates" if _several(corrected) else "the estimate"
+        which = "the lowest and highest of the estimates" if _several(corrected) else "the estimate"
         parts.append(f"{which} corrected for monitor error, {_fractions(corrected)}")
     lacking = "" if corrected else " No estimate was corrected for monitor error."
     return f"Table 1 gives {', and '.join(parts) or 'no estimate'}.{lacking}"
@@ -169,7 +185,10 @@ def _table(effects: Sequence[Sequence[Entry]]) -> Table:
     entries = [entry for own in effects for entry in own]
     like, interval = printed.finest_of(entries), printed.interval_words(entries)
     any_plain, any_corrected = _split(entries)
-    lines = []
+    headings = (
+        ["Lowest corrected", "Highest corrected"] if _several(any_corrected) else ["Corrected"]
+    )
+    lines, headings = [], headings * bool(any_corrected)
     for own in effects:
         plain, corrected = _split(own)
         line = {"Outcome": own[0].outcome, "Change in exposure": own[0].change}
@@ -177,21 +196,21 @@ def _table(effects: Sequence[Sequence[Entry]]) -> Table:
             text = printed.marked(printed.as_percent, plain[0], like) if plain else printed.FAILED
             line[f"Uncorrected, % ({interval})"] = text
             line["RR"] = _ratio(like, plain[0].row.effect.ratio) if plain else ""
-        if corrected:
-            ratios = [entry.row.effect.ratio for entry in corrected]
-            mark = printed.WARNED if any(entry.row.note for entry in corrected) else ""
-            line["Corrected, %"] = span(ratios, lambda each: percent_text(each, like)) + mark
-            line["Corrected RR"] = span(ratios, partial(_ratio, like))
-        elif any_corrected and all(entry.row.fitted for entry in own):
-            line |= {"Corrected, %": "not corrected", "Corrected RR": ""}
+        ends = _ends(corrected)
+        for heading, entry in zip(headings, ends * 2 if len(ends) == 1 else ends, strict=False):
+            line[f"{heading}, % ({interval})"] = printed.marked(printed.as_percent, entry, like)
+            line[f"{heading.split()[0]} RR"] = _ratio(like, entry.row.effect.ratio)
+        if not corrected and all(entry.row.fitted for entry in own):
+            for heading in headings:
+                line |= {
+                    f"{heading}, % ({interval})": "not corrected",
+                    f"{heading.split()[0]} RR": "",
+                }
         lines.append(line)
     caption = "The main effects, as percent changes and relative risks (RR)."
     if any_corrected:
         which = "the lowest and highest estimates " if _several(any_corrected) else ""
-        caption += (
-            f" The corrected ones are {which}{_fractions(any_corrected)}; the tables below have "
-            "their intervals."
-        )
+        caption += f" The corrected ones are {which}{_fractions(any_corrected)}."
     shown = printed.without_repeats(pd.DataFrame(lines).fillna(printed.FAILED), 1)
     numbers = printed.numbers_of(entries, ["outcome", "change", "error", *printed.NUMBERS])
     return Table("main", caption, shown, numbers, printed.footnote(entries))

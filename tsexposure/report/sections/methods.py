@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from tsexposure.comparison.plan import Plan
-from tsexposure.errors import listing
+from tsexposure.errors import attempt, listing
 from tsexposure.formula.design import split_formula, term_names
 from tsexposure.formula.words import code_in_words, in_a_sentence, terms_in_words
+from tsexposure.io.cells.dates import day_label, repeated_day_numbers
 from tsexposure.pooling.few_days import REMEDIED
 from tsexposure.pooling.groups import read_groups
 from tsexposure.pooling.moderators import moderator_names, read_moderators
@@ -25,41 +28,15 @@ from tsexposure.series.setup.layout import OFFSET_COLUMN
 from tsexposure.series.setup.settings import Settings
 from tsexposure.series.summary import how_often
 from tsexposure.series.terms.lags import DistributedLag, LagRange, constraint_words
+from tsexposure.series.terms.term import point_words
 from tsexposure.version import __version__
 
-_REFERENCES = {
-    "Armstrong and others 2014": (
-        "Armstrong BG, Gasparrini A, Tobias A (2014). Conditional Poisson models: a flexible "
-        "alternative to conditional logistic case cross-over analysis. BMC Medical Research "
-        "Methodology 14, 122."
-    ),
-    "Gasparrini 2011": (
-        "Gasparrini A (2011). Distributed lag linear and non-linear models in R: the package dlnm. "
-        "Journal of Statistical Software 43(8)."
-    ),
-    "Gasparrini and Leone 2014": (
-        "Gasparrini A, Leone M (2014). Attributable risk from distributed lag models. BMC Medical "
-        "Research Methodology 14, 55."
-    ),
-    "Sheppard and Damian 2000": (
-        "Sheppard L, Damian D (2000). Estimating short-term PM effects accounting for surrogate "
-        "exposure measurements from ambient monitors. Environmetrics 11, 675-687."
-    ),
-    "Viechtbauer 2010": (
-        "Viechtbauer W (2010). Conducting meta-analyses in R with the metafor package. Journal of "
-        "Statistical Software 36(3)."
-    ),
-    "Zeileis 2004": (
-        "Zeileis A (2004). Econometric computing with HC and HAC covariance matrix estimators. "
-        "Journal of Statistical Software 11(10)."
-    ),
-}
 _ROBUST = "allow for overdispersion and autocorrelation, by"
 _WEAVE = "the weighted empirical adaptive variance estimator"
 _COVARIANCES = {
-    "weave": f"{_ROBUST} {_WEAVE} (WEAVE; Zeileis 2004)",
-    "weave-smooth": f"{_ROBUST} {_WEAVE} with smooth weights (WEAVE; Zeileis 2004)",
-    "newey-west": _ROBUST + " the Newey-West estimator{lags} (Zeileis 2004)",
+    "weave": f"{_ROBUST} {_WEAVE} (WEAVE; Lumley and Heagerty 1999)",
+    "weave-smooth": f"{_ROBUST} {_WEAVE} with smooth weights (WEAVE; Lumley and Heagerty 1999)",
+    "newey-west": _ROBUST + " the Newey-West estimator{lags} (Newey and West 1987)",
     "spectral": f"{_ROBUST} a spectral estimator that fits an ARMA(1,1) process to the residuals",
     "sandwich": "use the sandwich estimator, which takes {period}s as independent (Zeileis 2004)",
     "model": "",
@@ -68,20 +45,18 @@ _COVARIANCES = {
 }
 
 
-def references(methods: str) -> list[str]:
-    """Return the references that a text cites."""
-    return [entry for citation, entry in _REFERENCES.items() if citation in methods]
-
-
 def methods_text(analysis: Analysis, options: ReportOptions) -> str:
     """Return three paragraphs: on the model, on the correction, and on the estimates."""
     settings, account, plan = analysis.requests[0].settings, analysis.account, analysis.plan
     pollutants = [each for request in analysis.requests for each in request.settings.pollutants]
     lags = list(dict.fromkeys((each.name, each.lag) for each in pollutants))
     one_each = len(lags) == len(dict(lags))
-    related = [f"{name} ({lag})" for name, lag in lags] if one_each else list(dict(lags))
+    labels = analysis.style.labels
+    related = (
+        [f"{labels(n)} ({lag})" for n, lag in lags] if one_each else [*map(labels, dict(lags))]
+    )
     fitted = [entry for entry in analysis.entries if entry.row.fitted]
-    outcomes = list(dict.fromkeys(entry.row.outcome for entry in fitted))
+    outcomes = list(dict.fromkeys(labels(entry.row.outcome) for entry in fitted))
     design = _regression(
         f"{how_often(account.period)} counts of {in_a_sentence(outcomes)}{_where(analysis)} were "
         f"related to {in_a_sentence(related)}",
@@ -96,9 +71,9 @@ def methods_text(analysis: Analysis, options: ReportOptions) -> str:
     if not one_each and len(lags) == len(distinct) * len(related):
         design.append(f"The exposure was taken at {in_a_sentence([*map(_lag_words, distinct)])}.")
     elif not one_each:
-        for name in related:
+        for name in dict(lags):
             own = in_a_sentence([_lag_words(lag) for whose, lag in lags if whose == name])
-            design.append(f"The exposure to {name} was taken at {own}.")
+            design.append(f"The exposure to {labels(name)} was taken at {own}.")
     if account.period != "day" and any(lag.last for lag in distinct):
         design.append("Lags count days.")
     for shapes in grouped(account.shapes, lambda each: each[0]):
@@ -112,7 +87,7 @@ def methods_text(analysis: Analysis, options: ReportOptions) -> str:
     paragraphs = [
         design,
         error_paragraph(analysis.requests, account),
-        _reporting(fitted, account, options, settings),
+        _reporting(fitted, analysis, options, settings),
     ]
     return "\n\n".join(" ".join(sentences) for sentences in paragraphs)
 
@@ -120,7 +95,7 @@ def methods_text(analysis: Analysis, options: ReportOptions) -> str:
 def _where(analysis: Analysis) -> str:
     account = analysis.account
     if analysis.pooled:
-        return f" in each of {len(account.cities):,} cities"
+        return f" in each of {len(account.cities):,} cities{_period(analysis)}"
     city = f" in {account.cities[0]}" if analysis.stage.by else ""
     if account.series:
         when = f" from {' to '.join(account.dates)}" if account.dates and account.dates[0] else ""
@@ -130,6 +105,21 @@ def _where(analysis: Analysis) -> str:
     rows = f"{span(account.nobs, '{:,}'.format)} {account.period}s"
     within = "on" if account.period == "day" else "in"
     return f"{city} {within} {rows} from {' to '.join(account.dates)}"
+
+
+def _period(analysis: Analysis) -> str:
+    """Return the first and the last day that any city has a count."""
+    settings, data = analysis.requests[0].settings, analysis.data
+    if settings.date not in data:
+        return ""
+    data = data[data[analysis.stage.by].isin(analysis.account.cities)]
+    if counts := [name for name in analysis.outcomes if name in data]:
+        data = data[data[counts].notna().any(axis=1)]
+    found = attempt(lambda: repeated_day_numbers(data[settings.date], []))
+    if not isinstance(found, tuple):
+        return ""
+    first, last = (day_label(end(found[0]), found[1]) for end in (np.min, np.max))
+    return f", between {first} and {last},"
 
 
 def _regression(opening: str, model: Settings, account: Account) -> list[str]:
@@ -156,7 +146,8 @@ def _regression(opening: str, model: Settings, account: Account) -> list[str]:
             )
         sentences.append(
             f"Any smoothing parameters that were not fixed were chosen by {how} in the uncorrected "
-            f"fit, and the smooths had {in_a_sentence(each)} effective degrees of freedom."
+            f"fit (Wood 2011), and the smooths had {in_a_sentence(each)} effective degrees of "
+            "freedom."
         )
     if account.theta:
         restricted = "restricted " * bool(account.edf or model.strata or model.series)
@@ -234,7 +225,8 @@ def pooling_sentences(method: str, groups: int, moderators: list[str]) -> list[s
     sentences = [f"The cities' estimates were pooled by {kind} (Viechtbauer 2010)."]
     if groups:
         sentences.append(
-            f"The cities were nested in {groups:,} groups, with a random effect at each level."
+            f"The cities were nested in {groups:,} groups, with a random effect at each level "
+            "(Sera and others 2019)."
         )
     if moderators:
         sentences.append(
@@ -274,8 +266,9 @@ def _pooling(analysis: Analysis, fitted: Sequence[Entry]) -> list[str]:
 
 
 def _reporting(
-    fitted: Sequence[Entry], account: Account, options: ReportOptions, model: Settings
+    fitted: Sequence[Entry], analysis: Analysis, options: ReportOptions, model: Settings
 ) -> list[str]:
+    account = analysis.account
     sentences = [
         f"Effects are given as percent changes and relative risks {_increments(fitted)}, with "
         f"{100 * fitted[0].row.effect.level:g}% {'Wald ' * (not account.clusters)}intervals."
@@ -316,6 +309,14 @@ def _reporting(
             f"Attributable cases compare each {account.period}'s risk with its risk had the levels "
             "never exceeded the reference, in the backward perspective (Gasparrini and Leone 2014)."
         )
+    if levels := options.references(analysis.exposures):
+        each = []
+        for name, level in levels.items():
+            unit = "" if isinstance(level, str) else analysis.units.get(name, "")
+            each.append(
+                f"{point_words(level)} {unit}".strip() + f" for {analysis.style.labels(name)}"
+            )
+        sentences.append(f"The reference level was {in_a_sentence(each)}.")
     return [*sentences, f"The analysis used tsexposure {__version__}."]
 
 
@@ -332,7 +333,9 @@ def _clusters(account: Account) -> str:
 def _increments(entries: Sequence[Entry]) -> str:
     """Return the increments, with the pollutants that share one named together."""
     alike: dict[str, list[str]] = {}
-    for words, name in dict.fromkeys((entry.increment, entry.row.exposure) for entry in entries):
+    for words, name in dict.fromkeys(
+        (entry.increment, entry.text("exposure")) for entry in entries
+    ):
         if words.endswith(f" of {name}"):
             alike.setdefault(words.removesuffix(name), []).append(name)
         else:

@@ -39,7 +39,7 @@ def trend_parts(analysis: Analysis, trend: Sequence[float]) -> tuple[list[Part],
         had_fits = any(model.errors for model in analysis.models)
         if had_fits and not any(row.fitted for row in rows):
             raise DataError(f"With {df:g} degrees of freedom a year in the trend: {rows[0].note}")
-        for entry in (Entry.of(row, analysis.units).having(per_year=f"{df:g}") for row in rows):
+        for entry in (Entry.of(row, analysis.style).having(per_year=f"{df:g}") for row in rows):
             entries.append(entry)
             whose = f"{entry.outcome}, {entry.change}, " if analysis.plan else ""
             if note := entry.row.note:
@@ -66,7 +66,7 @@ def bias_parts(analysis: Analysis, bias: BiasAnalysis) -> tuple[list[str], list[
     models = [request.settings for request in analysis.requests]
     main = [entry.row for model in analysis.models for entry in model.entries]
     rows = bias.rows(main, analysis.plan.model if analysis.plan else models[0])
-    entries = [Entry.of(row, analysis.units) for row in rows]
+    entries = [Entry.of(row, analysis.style) for row in rows]
     if not entries:
         return [], ["No uncorrected main effect has an estimate to start from."]
     like, interval = finest_of(entries), f"{100 * rows[0].effect.level:g}% interval"
