@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     from tsexposure.pooling.attributable import PooledAttributable
     from tsexposure.pooling.cities import CityResults, fit_many
     from tsexposure.pooling.coefficients import PooledCoefficients
+    from tsexposure.pooling.files import SavedResult, read_result
     from tsexposure.pooling.pool import pool
     from tsexposure.pooling.results import PooledResults
     from tsexposure.pooling.runs import pooled_sensitivity
@@ -77,6 +78,7 @@ if TYPE_CHECKING:
     from tsexposure.series.terms.lags import DistributedLag, MeanLag
     from tsexposure.series.terms.personal import PersonalExposure
     from tsexposure.series.terms.shapes import Spline, Threshold
+    from tsexposure.simulated import load_simulated
 
 __all__ = [
     "AccuracyWarning",
@@ -110,6 +112,7 @@ __all__ = [
     "PooledCoefficients",
     "PooledResults",
     "Sample",
+    "SavedResult",
     "Spline",
     "SubAreas",
     "Threshold",
@@ -130,6 +133,7 @@ __all__ = [
     "fit_many",
     "formula_help",
     "join_readings",
+    "load_simulated",
     "mark_suppressed",
     "matched_days",
     "neighbours_from_shapes",
@@ -139,6 +143,7 @@ __all__ = [
     "qaic",
     "read_grid",
     "read_monitors",
+    "read_result",
     "read_table",
     "report",
     "simulate_series",
@@ -182,6 +187,8 @@ _HOMES = {
     "series.model": ["DailyCountModel"],
     "exposure.joining": ["join_readings"],
     "series.setup.arguments": ["default_formula"],
+    "simulated": ["load_simulated"],
+    "pooling.files": ["SavedResult", "read_result"],
     "series.qaic": ["qaic"],
     "series.results": ["DailyCountResults"],
     "series.simulate": ["simulate_series"],

@@ -135,10 +135,10 @@ def commands(group=None, path=()):
 
 def test_each_commands_help_has_topics_and_an_example_that_parses(cli):
     for path, command in commands():
-        out = cli(*path, "--help")[1]
+        out = cli(*path, "--help-all")[1]
         example = re.search(r"Example:\n(.*?)\n\n", out, re.S)[1]
         words = shlex.split(example.replace("\\\n", " "))
         assert words[: 1 + len(path)] == ["tsexposure", *path]
         command.make_context(path[-1], words[1 + len(path) :])
-        assert out.endswith("Help:\n  -h, --help  Show this message and exit.\n")
+        assert "Help:\n  -h, --help  Show this message and exit.\n" in out
         assert all(each.opts[-1] in out for each in command.params if each.opts[-1].startswith("-"))

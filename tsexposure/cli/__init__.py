@@ -1,8 +1,10 @@
 """The command line. Commands import the models only when they run, so that help is quick."""
 
+import contextlib
+import os
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -18,11 +20,13 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-register(app, "fit", fit.FitOptions, fit.run, fit.EXAMPLE)
-register(app, "compare", compare.CompareOptions, compare.run, compare.EXAMPLE)
-register(app, "pool", pool.PoolOptions, pool.run, pool.EXAMPLE)
-register(app, "monitors", monitors.MonitorOptions, monitors.run, monitors.EXAMPLE)
-register(app, "areas", areas.AreaOptions, areas.run, areas.EXAMPLE)
+register(app, "fit", fit.FitOptions, fit.run, fit.EXAMPLE, fit.EVERYDAY)
+register(app, "compare", compare.CompareOptions, compare.run, compare.EXAMPLE, compare.EVERYDAY)
+register(app, "pool", pool.PoolOptions, pool.run, pool.EXAMPLE, pool.EVERYDAY)
+register(
+    app, "monitors", monitors.MonitorOptions, monitors.run, monitors.EXAMPLE, monitors.EVERYDAY
+)
+register(app, "areas", areas.AreaOptions, areas.run, areas.EXAMPLE, areas.EVERYDAY)
 app.add_typer(reproduce.app, name="reproduce")
 app.command("demo")(demo.run)
 
@@ -49,7 +53,24 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TsExposureWarning)  # each is printed as a note
-            app(arguments, prog_name="tsexposure")
+            try:
+                app(arguments, prog_name="tsexposure")
+            finally:
+                sys.stdout.flush()  # so that a full disk shows now, and not as Python exits
     except TsExposureError as problem:
-        print(f"Error: {problem}", file=sys.stderr)
-        sys.exit(2)
+        _stop(str(problem))
+    except MemoryError:
+        _stop("There is not enough memory. Is a column of identifiers being used as a factor?")
+    except OSError as problem:
+        if problem.filename:
+            _stop(f"Cannot use {problem.filename}: {problem.strerror}.")
+        with contextlib.suppress(OSError, ValueError):  # what is left in the buffer can go nowhere
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(problem, BrokenPipeError):  # its reader has had enough
+            sys.exit(1)
+        _stop(f"Cannot write the output: {problem.strerror or problem}.")
+
+
+def _stop(message: str) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(2)

@@ -1,12 +1,24 @@
 """``tsexposure demo``."""
 
 import math
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
 
 EFFECT, ERROR_FRACTION = 0.003, 0.1
 FORMULA = "asthma ~ ns(date, 32) + ns(temperature, 4) + weekday(date)"
 
 
-def run() -> None:
+def run(
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            help="Instead, write the simulated files that the docs use.", metavar="FOLDER"
+        ),
+    ] = None,
+) -> None:
     """Analyse eight simulated years of asthma admissions, and show the truth beside them."""
     import pandas as pd
 
@@ -14,12 +26,12 @@ def run() -> None:
     from tsexposure.present.tables import text_table
     from tsexposure.series.error.monitor import MonitorError
     from tsexposure.series.model import DailyCountModel
-    from tsexposure.series.simulate import simulate_series
+    from tsexposure.simulated import load_simulated, write_simulated
 
-    # The series in data/, made afresh so that an installed package needs no file.
-    data = simulate_series(
-        2922, effect=EFFECT, error_fraction=ERROR_FRACTION, confounded=True, seed=1
-    ).round({"pm10": 1, "true_pm10": 1, "temperature": 1})
+    if out:
+        print(f"Wrote {write_simulated(out)} files of simulated data to {out}.", file=sys.stderr)
+        return
+    data = load_simulated("asthma")
     model = DailyCountModel(
         FORMULA, data, exposure="pm10", error=MonitorError(0, predictors="stagnation")
     )
@@ -49,5 +61,6 @@ def run() -> None:
         f"Formula: {FORMULA}\n"
         "Stagnation predicts the exposure. Intervals allow for autocorrelation (WEAVE).\n"
         "A correction removes the bias from the monitor's error, not the chance in one series.\n\n"
+        "These data as files: tsexposure demo --out data\n"
         "Your own data: tsexposure fit FILE --count COLUMN --exposure COLUMN --error-fraction 0.1"
     )

@@ -27,6 +27,9 @@ from tsexposure.errors import OptionError, collected_warnings, plural
 if TYPE_CHECKING:
     import pandas as pd
 
+EVERYDAY = """
+output pollutant site statistic combine places site-file assign timezone column wide valid unit
+"""
 EXAMPLE = "tsexposure monitors download.csv --pollutant pm10 --combine -o city.csv"
 
 

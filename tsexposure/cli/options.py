@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -28,6 +29,11 @@ _FOR_SEVERAL: dict[tuple[str | None, str], str] = {
     ("fit", "--lag"): _COMPARE,
     ("fit", "--exposure"): f"{_COMPARE} For two in one model, use --co-exposure.",
 }
+_OF_NUMBERS = ("DAYS", "F", "V", "N", "LEVEL", "UNITS")  # as the help calls a flag's value
+# A number, a range of lags, a percentile or a word that stands for a number; perhaps a pollutant's.
+_AN_ITEM = re.compile(
+    r"([^=,]+=)?(-?(?!0\d)[\d.]+(e-?\d+)?(\s*[-:]\s*\d+|%)?|monitors|iqr|minimum)", re.I
+)
 _TAKE_LISTS: dict[str | None, tuple[str, ...]] = {
     "pool": ("--estimate", "--variance", "--moderator")
 }
@@ -46,7 +52,10 @@ Statistic = Annotated[
 ]
 Sites = Annotated[
     list[str] | None,
-    topics.downloads("Keep only this site; 53033* matches a start. Repeatable.", metavar="NAME"),
+    topics.downloads(
+        "Keep only this site; 53033* matches a start. Their places are in --site-file. Repeatable.",
+        metavar="NAME",
+    ),
 ]
 CovType = Annotated[
     Choice | None,
@@ -62,7 +71,10 @@ Date = Annotated[
 ]
 Adjust = Annotated[
     list[str] | None,
-    topics.model('More confounders, such as "ns(temp, 4)". Repeatable.', metavar="TERMS"),
+    topics.model(
+        'More confounders, such as "ns(temp, 4)". They are taken as exact. Repeatable.',
+        metavar="TERMS",
+    ),
 ]
 DfPerYear = Annotated[
     float | None,
@@ -80,7 +92,12 @@ Shape = Annotated[
     ),
 ]
 Modifier = Annotated[
-    str | None, topics.model("Give each group of this factor its own effect.", metavar="COLUMN")
+    str | None,
+    topics.model(
+        "Give each group of days or series its own effect. For what differs by city, use "
+        "--moderator.",
+        metavar="COLUMN",
+    ),
 ]
 Strata = Annotated[
     Choice | None,
@@ -109,6 +126,13 @@ Suppressed = Annotated[
     topics.data(
         'What a mark in the counts stands for, as in "*=1-4", blank=1-9 or absent=0. Repeatable.',
         metavar="MARK=RANGE",
+    ),
+]
+Labels = Annotated[
+    list[str] | None,
+    topics.output(
+        'What a report calls a column or a group, as in "pm10=Coarse particles". Repeatable.',
+        metavar="NAME=TEXT",
     ),
 ]
 Footer = Annotated[int | None, topics.reading("Rows to leave out at the end.", metavar="N")]
@@ -166,8 +190,31 @@ def _with_lists_repeated(args: list[str], flags: tuple[str, ...]) -> list[str]:
 class _Command(TyperCommand):
     """Groups its help by topic, and warns of an option that was repeated in vain."""
 
+    everyday: tuple[str, ...] = ()  # the flags that -h shows; without any, it shows them all
+
+    def _with_commas_split(self, ctx: Any, args: list[str]) -> list[str]:
+        """Return the arguments with "--lag 0,1" as "--lag 0 --lag 1", for repeatable numbers."""
+        flags = {
+            each.opts[-1]
+            for each in self.get_params(ctx)
+            if each.multiple and each.metavar in _OF_NUMBERS
+        }
+        spelt = []
+        for before, text in zip(["", *args], args, strict=False):
+            flag, _, value = text.partition("=") if before not in flags else (before, "", text)
+            items = [each.strip() for each in value.split(",")]
+            alike = len({"=" in each for each in items}) == 1  # 1,3-butadiene=5 is one value
+            if flag in flags and items[1:] and alike and all(map(_AN_ITEM.fullmatch, items)):
+                spelt += [word for item in items for word in (flag, item)][before in flags :]
+            else:
+                spelt.append(text)
+        return spelt
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if "--help-all" in args:
+            ctx.meta["help-all"], args = True, ["--help"]
         args = _with_lists_repeated(args, _TAKE_LISTS.get(self.name, ()))
+        args = self._with_commas_split(ctx, args)
         values, _, order = self.make_parser(ctx).parse_args(args=list(args))
         for parameter, times in Counter(order).items():
             value, flag = values.get(parameter.name), parameter.opts[-1]
@@ -187,10 +234,17 @@ class _Command(TyperCommand):
         records: dict[str, list[Any]] = {
             each: [] for each in ("Arguments", *topics.HEADINGS, "Help")
         }
+        hidden = 0
         for parameter in self.get_params(ctx):
             usual = "Arguments" if parameter.param_type_name == "argument" else "Help"
             heading = getattr(parameter, "rich_help_panel", None) or usual
-            records[heading].append(parameter.get_help_record(ctx))
+            wanted = heading in ("Arguments", "Help") or ctx.meta.get("help-all")
+            if wanted or not self.everyday or set(parameter.opts) & set(self.everyday):
+                records[heading].append(parameter.get_help_record(ctx))
+            else:
+                hidden += 1
+        if hidden:
+            records["Help"].append(("--help-all", f"Show these and {hidden} more options."))
         for heading, own in records.items():
             if own:
                 with formatter.section(heading):
@@ -201,7 +255,12 @@ class _Command(TyperCommand):
 
 
 def register(
-    app: typer.Typer, name: str, options: type, run: Callable[[Any], None], example: str
+    app: typer.Typer,
+    name: str,
+    options: type,
+    run: Callable[[Any], None],
+    example: str,
+    everyday: str = "",
 ) -> None:
     """Make a command of ``run``, with the dataclass's own options before its inherited ones."""
 
@@ -215,7 +274,8 @@ def register(
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in parameters}
     command.__doc__ = run.__doc__
-    app.command(name, cls=_Command, epilog=example)(command)
+    own_class = type("Command", (_Command,), {"everyday": [f"--{n}" for n in everyday.split()]})
+    app.command(name, cls=own_class, epilog=example)(command)
 
 
 def tell(notes: Iterable[str]) -> None:
@@ -234,6 +294,14 @@ def numbers(text: str | None, flag: str) -> list[float] | None:
     if text is None:
         return None
     return [number(each, f"{flag} takes numbers with commas between") for each in text.split(",")]
+
+
+def labels(given: list[str] | None, *, reported: bool) -> dict[str, str] | None:
+    if given and not reported:
+        raise OptionError("--label is for a report; give --report too.")
+    if not all("=" in each for each in given or ()):
+        raise OptionError('--label takes NAME=TEXT, as in --label "resp=Respiratory admissions".')
+    return dict(each.split("=", 1) for each in given or ()) or None
 
 
 def statistics(given: list[str] | None) -> Any:

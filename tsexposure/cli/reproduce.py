@@ -28,6 +28,7 @@ from tsexposure.cli.options import (
 )
 from tsexposure.errors import OptionError
 
+_RUNNING = "replicates seed jobs out"
 app = typer.Typer(
     help="Rerun a paper's simulation study, a variation on it, or one on your own readings.",
     no_args_is_help=True,
@@ -336,6 +337,7 @@ register(
     RealSeriesOptions,
     real_series,
     'tsexposure reproduce real-series days.csv --exposure o3 --adjust "ns(temp, 4)"',
+    f"exposure count date adjust formula lag strata error-fraction error-scale {_RUNNING}",
 )
 register(
     app,
@@ -343,6 +345,7 @@ register(
     RealErrorOptions,
     real_error,
     "tsexposure reproduce real-error download.csv --pollutant no2",
+    f"pollutant site sites method lag places site-file {_RUNNING}",
 )
 _plain(
     "convolution", ConvolutionOptions, "Sub-areas around monitors, with known and kriged exposures."

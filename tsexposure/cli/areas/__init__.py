@@ -1,5 +1,6 @@
 """``tsexposure areas``."""
 
+from tsexposure.cli.areas.options import EVERYDAY as EVERYDAY
 from tsexposure.cli.areas.options import EXAMPLE as EXAMPLE
 from tsexposure.cli.areas.options import AreaOptions
 

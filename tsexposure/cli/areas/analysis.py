@@ -17,7 +17,7 @@ from tsexposure.areas.summary import effects_table
 from tsexposure.cli import names
 from tsexposure.cli.areas.options import AreaOptions
 from tsexposure.cli.areas.tables import AreaTables
-from tsexposure.cli.options import json_text, number, tell
+from tsexposure.cli.options import json_text, labels, number, tell
 from tsexposure.errors import OptionError, check_choice, check_number, check_whole
 from tsexposure.io.output import check_output, csv_text, write_text
 from tsexposure.present.effects import Effect, critical_value, effect_columns
@@ -103,7 +103,15 @@ def run_areas(options: AreaOptions) -> None:
         from tsexposure.report.output.page import page
 
         told = [f"Of the residuals, {moran}."] if moran else []
-        document = area_document(fits, effects, told, shapes, doubts, list(extra_tables.values()))
+        document = area_document(
+            fits,
+            effects,
+            told,
+            shapes,
+            doubts,
+            list(extra_tables.values()),
+            labels(options.label, reported=True),
+        )
         write_text(options.report, page(document))
     if options.table:
         level = {} if isinstance(fits[-1], AreaResults) else {"level": options.level}
@@ -196,6 +204,7 @@ def _check(options: AreaOptions) -> None:
     if not (options.count or options.formula):
         raise OptionError("Name the column of cases with --count, or give --formula.")
     check_number("--per", options.per, above=0)
+    labels(options.label, reported=bool(options.report))
     critical_value(options.level)
     if options.cut is not None and options.per != 1:
         raise OptionError("--cut makes the exposure yes or no, so --per does not apply.")

@@ -7,8 +7,12 @@ from typing import Annotated
 import typer
 
 from tsexposure.cli import topics
-from tsexposure.cli.options import Choice, Footer, Json, Level, Reading, Report, Suppressed
+from tsexposure.cli.options import Choice, Footer, Json, Labels, Level, Reading, Report, Suppressed
 
+EVERYDAY = """
+exposure count population expected area adjust strata suppressed link variance sub-areas sample
+neighbours shapes per label json report table
+"""
 EXAMPLE = """\
 tsexposure areas areas.csv --count deaths --population people --adjust deprivation \\
     --exposure no2 --sub-areas sub_areas.csv --per 10"""
@@ -25,6 +29,7 @@ class AreaOptions(Reading):
     ]
     count: Annotated[str | None, topics.data("The column of cases.", metavar="COLUMN")] = None
     suppressed: Suppressed = None
+    label: Labels = None
     all_rows: Annotated[
         Path | None,
         topics.data("Every area, for --suppressed absent=.", metavar="FILE"),

@@ -1,5 +1,6 @@
 """``tsexposure compare``."""
 
+from tsexposure.cli.compare.options import EVERYDAY as EVERYDAY
 from tsexposure.cli.compare.options import EXAMPLE as EXAMPLE
 from tsexposure.cli.compare.options import CompareOptions
 

@@ -6,6 +6,10 @@ from typing import Annotated
 from tsexposure.cli import topics
 from tsexposure.cli.daily.options import DailyOptions
 
+EVERYDAY = """
+count exposure date subgroup series lag adjust adjusted formula strata shape error-fraction
+monitors by per unit label json report out jobs
+"""
 EXAMPLE = """\
 tsexposure compare days.csv --count resp --count cardio --exposure pm10 --exposure no2 \\
     --lag 0 --lag 1 --lag 0-1 --adjust "ns(temp, 4)" --error-fraction 0.1 --error-fraction 0.2 \\
@@ -29,11 +33,16 @@ class CompareOptions(DailyOptions):
     lag: Annotated[
         list[str] | None,
         topics.lags(
-            "A lag in days, or a range to average, such as 0-1; else 0. Repeatable.", metavar="DAYS"
+            "A lag in days, or a range to average, such as 0-1; else 0. Several are 0,1,0-1.",
+            metavar="DAYS",
         ),
     ] = None
     adjusted: Annotated[
-        bool, topics.model("Add each pollutant adjusted for each other.", "--adjusted")
+        bool,
+        topics.model(
+            "Also fit each --exposure beside each other. For confounders, use --adjust.",
+            "--adjusted",
+        ),
     ] = False
     same_days: Annotated[
         bool, topics.model("Hold all rows to the days that every row can use.", "--same-days")

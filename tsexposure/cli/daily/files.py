@@ -3,28 +3,29 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 from typing import Any
 
 from tsexposure.cli.daily.bias import bias_of
 from tsexposure.cli.daily.options import DailyOptions
 from tsexposure.cli.daily.parsing import by_pollutant, parse_point
-from tsexposure.cli.options import numbers
+from tsexposure.cli.options import labels, numbers
 from tsexposure.errors import OptionError, check_number
 from tsexposure.formula.design import replace_trend
 from tsexposure.io.output import check_new_folder, check_output
 
 
-def check_files(options: DailyOptions) -> None:
+def check_files(options: DailyOptions, saved: Path | None = None) -> None:
     if (options.vary_trend or options.attributable) and not (options.report or options.out):
         raise OptionError(
             "--vary-trend and --attributable add to a report; give --report or --out."
         )
-    if options.report:
+    if saved and options.report and saved.resolve() == options.report.resolve():
+        raise OptionError("--report and --save name the same file.")
+    for output in filter(None, (options.report, saved)):
         lists = options.monitors, options.join, options.grid
         single = options.file, options.places, options.site_file, options.validation
-        check_output(
-            options.report, [*filter(None, single), *(p for own in lists for p in own or ())]
-        )
+        check_output(output, [*filter(None, single), *(p for own in lists for p in own or ())])
     if options.out:
         check_new_folder(options.out)
         if options.report and options.out.resolve() in options.report.resolve().parents:
@@ -46,6 +47,7 @@ def report_options(
     }
     bias = bias_of(options)
     return {
+        "labels": labels(options.label, reported=bool(options.report or options.out)),
         "trend": trend,
         "attributable": levels or None,
         "bias_analysis": vars(bias) if bias else False,

@@ -18,6 +18,7 @@ from tsexposure.cli.options import (
     Footer,
     Jobs,
     Json,
+    Labels,
     Level,
     Modifier,
     PlacesFile,
@@ -114,7 +115,7 @@ class DailyOptions(Reading):
         list[str] | None,
         topics.error(
             "Correct for this share of the readings' day-to-day variance being error, such as 0.1; "
-            "or 'monitors' to measure it. Repeatable.",
+            "or 'monitors' to measure it. Several are 0.1,0.2.",
             metavar="F",
         ),
     ] = None
@@ -137,7 +138,12 @@ class DailyOptions(Reading):
         topics.error("Terms that predict the exposure. Repeatable.", metavar="TERMS"),
     ] = None
     correlation: Annotated[
-        str, topics.error("The exposure signal's model: ar or banded.", metavar="KIND")
+        str,
+        topics.error(
+            "The true level's model, ar or banded; not the error's, which has "
+            "--error-autocorrelation.",
+            metavar="KIND",
+        ),
     ] = "ar"
     error_autocorrelation: Annotated[
         float | None, topics.error("The error's lag-1 autocorrelation.", metavar="R")
@@ -236,6 +242,7 @@ class DailyOptions(Reading):
         str | None,
         topics.output("In the report, refit with these df a year, such as 4,7,10.", metavar="LIST"),
     ] = None
+    label: Labels = None
     attributable: Annotated[
         list[str] | None,
         topics.output(

@@ -1,5 +1,6 @@
 """``tsexposure fit``."""
 
+from tsexposure.cli.fit.options import EVERYDAY as EVERYDAY
 from tsexposure.cli.fit.options import EXAMPLE as EXAMPLE
 from tsexposure.cli.fit.options import FitOptions
 

@@ -35,7 +35,7 @@ def run_fit(options: FitOptions) -> None:
     per = None if options.per is None else parse_per(options.per)
     if per and options.by:
         increment(per, None)  # which refuses "iqr"
-    check_files(options)
+    check_files(options, options.save)
     given, settings = _read(options, per)
     for_report = report_options(options, settings.formula, given.date, given.exposures)
     levels = [parse_point(each, "--at") for each in options.at or ()]
@@ -71,6 +71,11 @@ def run_fit(options: FitOptions) -> None:
         notes=[*(str(run.problem) for run in runs if run.problem), *doubts],
         **for_report,
     )
+    if options.save:
+        runs[-1].example.to_json(options.save)
+        written.append(
+            f"Wrote the result ({pooled[-1].error}) to {options.save}, without the data."
+        )
     notes = [
         *given.data.attrs["notes"],
         *once_a_kind(note for run in pooled for note in notes_of(run, given)),
@@ -137,6 +142,9 @@ def _check(options: FitOptions, shape: Shape | None, per: float | str | None) ->
         raise OptionError("--at is for a --shape. A straight line's effect is --per some units.")
     if options.reference is not None and not (is_curve(shape) or options.at):
         raise OptionError("--reference is the level that --at is compared with; give both.")
+    errors = [*(options.error_fraction or ()), *(options.error_variance or ())]
+    if options.save and (options.by or len(errors) > 1):
+        raise OptionError("--save writes one result, so give it one error at most, and no --by.")
     if options.moderator and not options.by:
         raise OptionError("--moderator explains differences between cities, so it needs --by.")
     if options.scheduler and not (options.by or options.series):

@@ -1,12 +1,17 @@
 """``tsexposure fit``: its options."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 from tsexposure.cli import topics
 from tsexposure.cli.daily.options import DailyOptions
 from tsexposure.cli.options import Lag, Shape
 
+EVERYDAY = """
+count exposure date events series lag adjust formula strata shape co-exposure error-fraction
+bias-analysis monitors places by per unit label json report out save
+"""
 EXAMPLE = """\
 tsexposure fit days.csv --count deaths --exposure pm10 --lag 0-1 --adjust "ns(temp, 4)" \\
     --error-fraction 0.1 --error-fraction 0.2 --report report.html"""
@@ -44,7 +49,18 @@ class FitOptions(DailyOptions):
             "The level to compare it with, or minimum; else the median.", metavar="LEVEL"
         ),
     ] = None
+    save: Annotated[
+        Path | None,
+        topics.output(
+            "Also write the result, without the data, for tsexposure pool. --json only prints it.",
+            metavar="FILE",
+        ),
+    ] = None
     moderator: Annotated[
         list[str] | None,
-        topics.cities("A column with one value a city, to pool on. Repeatable.", metavar="COLUMN"),
+        topics.cities(
+            "A column with one value a city, to pool on. Within a city, use --modifier. "
+            "Repeatable.",
+            metavar="COLUMN",
+        ),
     ] = None

@@ -1,5 +1,6 @@
 """``tsexposure pool``."""
 
+from tsexposure.cli.pool.options import EVERYDAY as EVERYDAY
 from tsexposure.cli.pool.options import EXAMPLE as EXAMPLE
 from tsexposure.cli.pool.options import PoolOptions
 

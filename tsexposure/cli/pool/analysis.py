@@ -1,21 +1,27 @@
-"""``tsexposure pool``: from a table of coefficients to their pooled effect."""
+"""``tsexposure pool``: from a table of coefficients, or from saved results, to their pooled
+effect."""
 
 from __future__ import annotations
 
 import re
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tsexposure.cli import names
-from tsexposure.cli.options import json_text, tell
+from tsexposure.cli.daily.parsing import parse_point
+from tsexposure.cli.options import json_text, labels, tell
 from tsexposure.cli.pool.options import PoolOptions
 from tsexposure.errors import DataError, OptionError, check_choice, check_number, listing, plural
 from tsexposure.formula.table import DataTable
 from tsexposure.io.output import check_new_folder, check_output
 from tsexposure.io.table import read_table
 from tsexposure.pooling.coefficients import METHODS, PooledCoefficients, groups_text
+from tsexposure.pooling.pool import pool
+from tsexposure.pooling.results import PooledResults, usual_effect
 from tsexposure.pooling.supplied import pool_coefficients
 from tsexposure.present.effects import critical_value, effect_columns
 from tsexposure.present.tables import text_table
@@ -25,15 +31,18 @@ _LIKE_A_RATIO = re.compile(r"(?i)^(rr|or|hr|ratio|relative[\W_]risk|percent|pct)
 
 
 def run_pool(options: PoolOptions) -> None:
-    _check(options)
-    data = read_table(options.file, **options.reading(), footer=options.footer)
-    notes = list(data.attrs["notes"])
-    pooled = _pool(data, options, notes)
+    saved = [path for path in options.files if path.suffix.lower() == ".json"]
+    tables = [path for path in options.files if path not in saved]
+    _check(options, bool(saved), tables)
+    data = read_table(tables[0], **options.reading(), footer=options.footer) if tables else None
+    notes = [] if data is None else list(data.attrs["notes"])
+    pooled = _of_files(saved, data, options) if saved else _pool(data, options, notes)
     text = _as_json(pooled, options, notes) if options.json else _as_text(pooled, options)
     if options.report or options.out:
         from tsexposure.report import write_folder, write_report  # which loads matplotlib
 
-        asked: dict[str, Any] = {"per": options.per, "level": options.level, "units": options.unit}
+        asked: dict[str, Any] = _increment(pooled, options) | {"units": options.unit}
+        asked["labels"] = labels(options.label, reported=True)
         if options.report:
             write_report(options.report, pooled, notes=notes, **asked)
         if options.out:
@@ -45,7 +54,36 @@ def run_pool(options: PoolOptions) -> None:
     print(text)
 
 
-def _check(options: PoolOptions) -> None:
+def _check(options: PoolOptions, saved: bool, tables: list[Path]) -> None:
+    if len(tables) > 1:
+        raise OptionError(f"Give one table of the cities; found {listing(tables)}.")
+    if not saved:
+        _check_columns(options)
+    elif options.estimate or options.variance or options.se:
+        raise OptionError(
+            "The .json files have their estimates, so leave out --estimate and the like."
+        )
+    elif len({bool(tables), bool(options.by), bool(options.within or options.moderator)}) > 1:
+        raise OptionError(
+            "Beside .json files, --within and --moderator go with a table of the cities, and with "
+            "--by for its column of their names."
+        )
+    check_choice("--pooling", options.pooling, METHODS)
+    if options.per is not None:
+        check_number("--per", options.per, above=0)
+    critical_value(options.level)
+    labels(options.label, reported=bool(options.report or options.out))
+    if options.report:
+        check_output(options.report, options.files)
+    if options.out:
+        check_new_folder(options.out)
+        if options.report and options.out.resolve() in options.report.resolve().parents:
+            raise OptionError("The folder of --out has the report already, so leave out --report.")
+
+
+def _check_columns(options: PoolOptions) -> None:
+    if options.at or options.reference or options.group:
+        raise OptionError("--at, --reference and --group are for the .json files of fit --save.")
     if not options.estimate or bool(options.variance) == bool(options.se):
         raise OptionError("Name the columns with --estimate, and with either --variance or --se.")
     size, found = len(options.estimate), len(options.variance or [options.se])
@@ -56,18 +94,23 @@ def _check(options: PoolOptions) -> None:
         )
     if size > 1 and (options.exposure or options.unit):
         raise OptionError("--exposure and --unit are for one coefficient.")
-    check_choice("--pooling", options.pooling, METHODS)
-    check_number("--per", options.per, above=0)
-    critical_value(options.level)
-    if options.report:
-        check_output(options.report, [options.file])
-    if options.out:
-        check_new_folder(options.out)
-        if options.report and options.out.resolve() in options.report.resolve().parents:
-            raise OptionError("The folder of --out has the report already, so leave out --report.")
 
 
-def _pool(data: pd.DataFrame, options: PoolOptions, notes: list[str]) -> PooledCoefficients:
+def _of_files(paths: list[Path], data: Any, options: PoolOptions) -> PooledResults:
+    known: dict[str, Any] = {}
+    if data is not None:
+        column = partial(names.column, list(data.columns))
+        data = data.set_axis(_cities(data, [column(options.by or "")], []))
+        if options.moderator:
+            known["moderators"] = data[list(dict.fromkeys(map(column, options.moderator)))]
+        if options.within:
+            known["within"] = data[column(options.within)]
+    return pool(
+        paths, method=options.pooling, exposure=options.exposure, group=options.group, **known
+    )
+
+
+def _pool(data: Any, options: PoolOptions, notes: list[str]) -> PooledCoefficients:
     def columns(given: Any) -> list[str]:
         return [names.column(list(data.columns), each) for each in given or () if each]
 
@@ -124,8 +167,22 @@ def _cities(data: pd.DataFrame, by: list[str], within: list[str]) -> pd.Index:
     return pd.Index(labels.tolist())
 
 
+def _increment(pooled: PooledCoefficients, options: PoolOptions) -> dict[str, Any]:
+    if not isinstance(pooled, PooledResults):
+        return {"per": options.per or 1, "level": options.level}
+    given = {"at": options.at, "reference": options.reference}
+    levels = {name: parse_point(own, f"--{name}") for name, own in given.items() if own}
+    asked = {"per": options.per} | levels if levels else usual_effect(pooled, options.per)
+    return asked | {"level": options.level}
+
+
 def _asked(pooled: PooledCoefficients, options: PoolOptions) -> list[dict[str, Any]]:
-    return [{"per": options.per, "level": options.level, "at": n} for n in pooled.shrunken()]
+    asked = _increment(pooled, options)
+    return (
+        [asked]
+        if isinstance(pooled, PooledResults)
+        else [asked | {"at": n} for n in pooled.shrunken()]
+    )
 
 
 def _as_text(pooled: PooledCoefficients, options: PoolOptions) -> str:
@@ -140,10 +197,15 @@ def _as_text(pooled: PooledCoefficients, options: PoolOptions) -> str:
             places = effect.decimals
             lines.append(f"  In one more city: {new.lower:.{places}f} to {new.upper:.{places}f}")
     blocks = ["\n".join(lines)]
-    if options.within and len(asked) == 1:
+    if options.within and len(asked) == 1 and options.estimate:
         shown = groups_text(pooled.groups(**asked[0]), pooled.effect(**asked[0]))
         blocks.append(f"Each group, shrunken:\n{text_table(shown)}")
-    return "\n\n".join([*blocks, pooled.summary()])
+    return "\n\n".join(
+        [
+            *blocks,
+            pooled.summary(options.per) if isinstance(pooled, PooledResults) else pooled.summary(),
+        ]
+    )
 
 
 def _as_json(pooled: PooledCoefficients, options: PoolOptions, notes: list[str]) -> str:
@@ -151,7 +213,7 @@ def _as_json(pooled: PooledCoefficients, options: PoolOptions, notes: list[str])
     for own in _asked(pooled, options):
         new = pooled.prediction(**own)
         effects.append(
-            {"term": own["at"]}
+            {"term": own["at"] if options.estimate else new.increment}
             | effect_columns(pooled.effect(**own))
             | {"prediction_lower": new.lower, "prediction_upper": new.upper}
             | {"cities": pooled.cities(**own).to_dict("records")}

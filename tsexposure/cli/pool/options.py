@@ -7,8 +7,12 @@ from typing import Annotated
 import typer
 
 from tsexposure.cli import topics
-from tsexposure.cli.options import Footer, Json, Level, Pooling, Reading, Report, Within
+from tsexposure.cli.options import Footer, Json, Labels, Level, Pooling, Reading, Report, Within
 
+EVERYDAY = """
+estimate variance se by within moderator pooling per exposure at reference unit label level json
+report out
+"""
 EXAMPLE = """\
 tsexposure pool cities.csv --estimate beta --variance var --by city --within country \\
     --report report.html"""
@@ -16,7 +20,14 @@ tsexposure pool cities.csv --estimate beta --variance var --by city --within cou
 
 @dataclass(kw_only=True)
 class PoolOptions(Reading):
-    file: Annotated[Path, typer.Argument(help="A table with a row for each city.", metavar="FILE")]
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            help="A table with a row for each city; or the .json files of fit --save, with any "
+            "table of the cities' groups and moderators.",
+            metavar="FILE...",
+        ),
+    ]
     estimate: Annotated[
         list[str] | None,
         topics.data("The columns of coefficients, as log relative risks.", metavar="COLUMN..."),
@@ -39,15 +50,31 @@ class PoolOptions(Reading):
     ] = None
     pooling: Pooling = "reml"
     per: Annotated[
-        float, topics.effects("Give the effect of this many times a coefficient.", metavar="UNITS")
-    ] = 1
+        float | None,
+        topics.effects(
+            "Give the effect of this many units: else 1, or 10 for .json files.", metavar="UNITS"
+        ),
+    ] = None
+    at: Annotated[
+        str | None, topics.effects("For .json files with a curve, a level.", metavar="LEVEL")
+    ] = None
+    reference: Annotated[
+        str | None, topics.effects("The level to compare it with.", metavar="LEVEL")
+    ] = None
     exposure: Annotated[
-        str | None, topics.effects("What one coefficient is the effect of.", metavar="TEXT")
+        str | None,
+        topics.effects(
+            "What one coefficient is the effect of; in .json files, the pollutant.", metavar="TEXT"
+        ),
+    ] = None
+    group: Annotated[
+        str | None, topics.effects("In .json files, a group of the modifier.", metavar="NAME")
     ] = None
     unit: Annotated[
         str | None, topics.effects("The unit that it is for, such as ug/m3.", metavar="TEXT")
     ] = None
     level: Level = 0.95
+    label: Labels = None
     json: Json = False
     report: Report = None
     out: Annotated[
