@@ -3,12 +3,15 @@ BIN := .venv/bin
 
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-quick test-oldest bench
+.PHONY: demo docs test test-quick test-oldest bench
 
 demo: .venv/.installed
 	@$(BIN)/tsexposure demo
 
-test: .venv/.installed-test
+docs: .venv/.installed-test
+	$(BIN)/mkdocs build --strict
+
+test: docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -22,7 +25,7 @@ test-quick: .venv/.installed-test
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	sed '/^test = /,$$d' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' \
-		| grep -vE 'hatchling|glum|pyfixest' | sed 's/>=/==/' > build/oldest/bounds.txt
+		| grep -vE 'hatchling|glum|pyfixest|mkdocs' | sed 's/>=/==/' > build/oldest/bounds.txt
 	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds.txt --editable ".[test]"
 	$(ONE_THREAD) build/oldest/bin/pytest -q -n 2 --dist loadgroup
 

@@ -135,15 +135,22 @@ def test_the_page_on_smooths_prints_what_it_shows(capsys):
     assert capsys.readouterr().out == shown
 
 
-def test_the_readme_prints_what_it_shows(monkeypatch, capsys, cli):
-    monkeypatch.chdir(ROOT)
+def test_the_readme_prints_what_it_shows_notes_included(monkeypatch, capsys, cli, tmp_path):
+    monkeypatch.chdir(tmp_path)
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", readme, re.S)[1], {})
-    assert capsys.readouterr().out.strip() in readme
-    runs = re.findall(r"\$ tsexposure (.*?)\n(Relative.*?)```", readme, re.S)
-    assert len(runs) == 2
+    assert f"```text\n{capsys.readouterr().out}```" in readme
+    assert cli(*re.search(r"```sh\ntsexposure (.*)", readme)[1].split())[0] == 0
+    pages = readme + (ROOT / "docs" / "overview.md").read_text(encoding="utf-8")
+    runs = re.findall(r"\$ tsexposure (.*?[^\\])\n(.*?)```", pages, re.S)
+    assert len(runs) == 3
     for command, shown in runs:
-        assert cli(*shlex.split(command.replace("\\\n", " ")))[1] == shown
+        _, printed, told = cli(*shlex.split(command.replace("\\\n", " ")))
+        assert told + printed == shown
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {tx.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.slow
