@@ -28,7 +28,7 @@ register(
 )
 register(app, "areas", areas.AreaOptions, areas.run, areas.EXAMPLE, areas.EVERYDAY)
 app.add_typer(reproduce.app, name="reproduce")
-app.command("demo")(demo.run)
+register(app, "demo", demo.DemoOptions, demo.run, demo.EXAMPLE)
 
 
 def _version(wanted: bool) -> None:

@@ -2,23 +2,26 @@
 
 import math
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from tsexposure.cli import topics
 
+EXAMPLE = "tsexposure demo --out data"
 EFFECT, ERROR_FRACTION = 0.003, 0.1
 FORMULA = "asthma ~ ns(date, 32) + ns(temperature, 4) + weekday(date)"
 
 
-def run(
+@dataclass(kw_only=True)
+class DemoOptions:
     out: Annotated[
         Path | None,
-        typer.Option(
-            help="Instead, write the simulated files that the docs use.", metavar="FOLDER"
-        ),
-    ] = None,
-) -> None:
+        topics.output("Instead, write the simulated files that the docs use.", metavar="FOLDER"),
+    ] = None
+
+
+def run(options: DemoOptions) -> None:
     """Analyse eight simulated years of asthma admissions, and show the truth beside them."""
     import pandas as pd
 
@@ -28,7 +31,7 @@ def run(
     from tsexposure.series.model import DailyCountModel
     from tsexposure.simulated import load_simulated, write_simulated
 
-    if out:
+    if out := options.out:
         print(f"Wrote {write_simulated(out)} files of simulated data to {out}.", file=sys.stderr)
         return
     data = load_simulated("asthma")

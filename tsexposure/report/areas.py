@@ -79,7 +79,7 @@ def _source(exposure: Any, link: str | None) -> list[str]:
         return []
     source = "Salway and Wakefield 2005a" if link == "logit" else "Wakefield and Shaddick 2006"
     source = "Salway and Wakefield 2005b" if isinstance(exposure, Sample) else source
-    return [f"That mean allowed for the exposure's variation within areas ({source})."]
+    return [f"The mean risk allowed for the exposure's variation within areas ({source})."]
 
 
 def area_document(

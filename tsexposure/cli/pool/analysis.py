@@ -68,6 +68,8 @@ def _check(options: PoolOptions, saved: bool, tables: list[Path]) -> None:
             "Beside .json files, --within and --moderator go with a table of the cities, and with "
             "--by for its column of their names."
         )
+    if options.reference and not options.at:
+        raise OptionError("--reference is the level that --at is compared with; give both.")
     check_choice("--pooling", options.pooling, METHODS)
     if options.per is not None:
         check_number("--per", options.per, above=0)
