@@ -6,7 +6,7 @@ import re
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import tsexposure as tx
@@ -50,6 +50,7 @@ def workbook(**sheets):
     st.sampled_from([1, 1, 60]),
     st.sampled_from(["plain", "quoted", "sheet"]),
 )
+@example("areas", "\t", ["Figures Source: Source: only."], 1, "plain")
 def test_notes_under_a_table_leave_its_rows_unchanged(table, sep, notes, times, form):
     rows, notes = TABLES[table], notes * times
     if form == "sheet":

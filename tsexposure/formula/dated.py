@@ -68,14 +68,16 @@ def _marked(
     distinct = np.unique(days[known])
     years = (np.unique(distinct.astype("datetime64[Y]").astype(int)) + 1970).tolist()
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("always")
         listed = _holidays(country, subdiv, categories, years)
         chosen = filter(listed.is_working_day, distinct.tolist()) if working else listed
         marked = np.isin(days, np.array(list(chosen), dtype="datetime64[D]"))
         if context.memory:
             return pd.Series(np.where(known, marked, np.nan))
         context.memory["told"] = True
-        told = dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning)
+        told = dict.fromkeys(
+            str(each.message) for each in caught if each.category in (UserWarning, Warning)
+        )
         note = _holiday_note(context.source, listed, int(marked.sum()), distinct, working)
     context.table.notes.append(note)
     if told:

@@ -156,6 +156,8 @@ def _completed(
         for by in ([date] * timed, *([each] for each in series), series):
             whole[name] = _filled(whole, name, by, added)
     notes.append(f"Added {plural(int(added.sum()), 'absent row')} with {count} {value}{period}.")
+    if filled := [name for name in others if whole[name][added].notna().any()]:
+        notes[-1] += f" They took {listing(filled)} from the rows of their date or their series."
     if lacking := [name for name in others if whole[name][added].isna().any()]:
         notes[-1] += f" Some have no value for {listing(lacking)}."
     return whole

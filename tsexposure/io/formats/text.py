@@ -139,11 +139,14 @@ def _table_lines(lines: list[str]) -> list[str]:
     """Return the lines less the notes below the table, by the separator that best splits them into
     numbers and dates. Prose has few among its fields."""
 
-    def merit(separator: str) -> float:
-        rows = [row[:40] for row in _split(lines, separator) if row]
-        shares = [(sum(map(is_value, row)) / len(row), len(row)) for row in rows]
-        least = 0.6 if separator == " " else 0
-        return sum(share**2 * size for share, size in shares if share > least)
+    def merit(separator: str) -> tuple[bool, float]:
+        own = [line for line in lines if separator != " " or "\t" not in line]
+        rows = [row[:40] for row in _split(own, separator) if row]
+        found = [(sum(map(is_value, row)), len(row)) for row in rows]
+        if separator == " ":  # which splits prose too
+            return False, sum(count**2 / size for count, size in found if count > 0.6 * size)
+        sure = sum(count > 1 for count, _ in found) > 2
+        return sure, sum(count**2 / size for count, size in found)
 
     if not lines or any(
         {line.count(m) for line in lines[1:]} == {lines[-1].count(m) or -1} for m in "\t;|,"

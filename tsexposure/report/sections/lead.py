@@ -52,9 +52,8 @@ def cautions(analysis: Analysis, notes: Sequence[str], failed: Sequence[str]) ->
     rows = [entry.row for model in analysis.models for entry in model.entries if entry.row.fitted]
     warned, paragraphs = [row.note for row in rows if row.note], []
     if warned:
-        own = [note for note in notes if is_among(note, " ".join(dict.fromkeys(warned)))] or warned[
-            -1:
-        ]
+        texts = " ".join(dict.fromkeys(warned))
+        own = [note for note in notes if is_among(note, texts)] or warned[-1:]
         which = f"Of these fits, {len(warned)} have" if warned[1:] else "One of these fits has"
         more = f" The notes have {len(own) - 1:,} more." * (len(own) > 1)
         paragraphs.append(f"{which if rows[1:] else 'This fit has'} a warning. {own[0]}{more}")
