@@ -8,10 +8,12 @@ from unittest import mock
 
 import pandas as pd
 import pytest
+import typer
 
 import tsexposure as tx
 from tests.interface import flags
 from tests.support import ROOT
+from tsexposure.cli import app
 from tsexposure.io.output import write_new_folder
 from tsexposure.parallel.workers import map_unordered
 
@@ -25,6 +27,14 @@ def test_short_help_has_an_example_and_long_help_has_every_flag(cli, command):
     assert len(re.findall(r"^  -", short, re.M)) <= 25
     assert f"Example:\n  tsexposure {command}" in short
     assert [flag for flag in COMMANDS[command] if flag not in whole] == []
+
+
+def test_the_main_help_is_that_of_the_whole_app(cli):
+    listed = cli("--help")[1].partition("Commands:")[2].splitlines()[1:]
+    whole = typer.main.get_command(app).commands
+    assert {line.split()[0]: line.split()[1] for line in listed} == {
+        name: each.help.split()[0] for name, each in whole.items()
+    }
 
 
 def test_a_list_with_commas_is_the_repeated_flag(cli):

@@ -1,6 +1,7 @@
 """The command line. Commands import the models only when they run, so that help is quick."""
 
 import contextlib
+import copy
 import os
 import sys
 import warnings
@@ -46,6 +47,19 @@ def _options(
     """Air-pollution relative risks, corrected for error in the measured exposure."""
 
 
+def _app_for(arguments: list[str]) -> typer.Typer:
+    """Return the app, or one without its commands' options if it will only list the commands.
+    Building those takes most of that time."""
+    if arguments[:1] not in ([], ["-h"], ["--help"], ["--version"]):
+        return app
+    bare = copy.copy(app)
+    bare.registered_commands, bare.registered_groups = [], []
+    for each in app.registered_commands:
+        bare.command(each.name, help=each.callback.__doc__)(lambda: None)
+    bare.command("reproduce", help=reproduce.app.info.help)(lambda: None)
+    return bare
+
+
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no crash
@@ -54,7 +68,9 @@ def main(arguments: list[str] | None = None) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TsExposureWarning)  # each is printed as a note
             try:
-                app(arguments, prog_name="tsexposure")
+                _app_for(sys.argv[1:] if arguments is None else arguments)(
+                    arguments, prog_name="tsexposure"
+                )
             finally:
                 sys.stdout.flush()  # so that a full disk shows now, and not as Python exits
     except TsExposureError as problem:
